@@ -1,0 +1,9 @@
+"""Markov chain Monte Carlo for any pure JAX log-density over a pytree."""
+
+from samplers.diagnostics import Diagnostics, diagnose
+from samplers.errors import SamplerError
+from samplers.run import Run
+from samplers.sampling import sample
+from samplers.stopping import Until
+
+__all__ = ["Diagnostics", "Run", "SamplerError", "Until", "diagnose", "sample"]

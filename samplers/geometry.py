@@ -1,0 +1,172 @@
+"""Choosing the preconditioner and the chains' starts."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from samplers.curvature import Surface, positive_scales
+from samplers.errors import SamplerError
+from samplers.latent import find_latent_mode
+from samplers.mode import MOST_DENSE, Mode, find_mode, is_usable
+from samplers.preconditioners import Arrowhead, Linear, Standardised
+from samplers.target import Target
+
+PRECONDITIONERS = ("auto", "identity", "diagonal", "dense", "arrowhead", "standardised", "learnt")
+DISPERSION = 1.5  # starts are wider than the posterior, so that R-hat can detect slow mixing
+MOST_LEARNT_DENSE = 100
+
+
+class Geometry(NamedTuple):
+    """A named preconditioner, whitened starts (chain, size), and the globals' mode if used."""
+
+    name: str
+    preconditioner: Any
+    starts: np.ndarray
+    mode: Mode | None
+
+
+def find_geometry(
+    target: Target,
+    data: Any,
+    start: np.ndarray,
+    name: str,
+    *,
+    chains: int,
+    seed: int,
+    newton_steps: int,
+) -> Geometry:
+    layout = target.layout
+    has_latent = layout.n_global < layout.size
+    _require_possible(name, has_latent, layout.size)
+    surface = Surface(target, data, layout.size)
+    _require_finite(surface, start)
+    normals = np.stack([_stream(seed, 1, chain).normal(size=len(start)) for chain in range(chains)])
+
+    if name == "learnt":
+        return _without_mode(name, surface, start, normals)
+    if has_latent:
+        return _with_latent(name, target, data, surface, start, normals, seed, newton_steps)
+
+    mode = find_mode(surface, start)
+    if name in ("auto", "identity") and not is_usable(surface, mode, _stream(seed, 2)):
+        return _without_mode("learnt" if name == "auto" else name, surface, start, normals)
+    _require_found(mode, name)
+    if name == "auto":
+        name = "dense" if mode.root.ndim == 2 else "diagonal"
+    root = mode.root
+    if name == "identity":
+        root = np.ones(layout.size)
+    elif name == "diagonal" and root.ndim == 2:
+        root = positive_scales(surface.precision_diagonal(mode.position, layout.size))
+    linear = Linear(mode.position, root)
+    offsets = _pull_inside(surface, mode.displace, DISPERSION * normals)
+    return Geometry(name, linear, linear.whiten(mode.displace(offsets)), mode)
+
+
+def _with_latent(
+    name: str,
+    target: Target,
+    data: Any,
+    surface: Surface,
+    start: np.ndarray,
+    normals: np.ndarray,
+    seed: int,
+    newton_steps: int,
+) -> Geometry:
+    n_global = target.layout.n_global
+    mode, mean, sd = find_latent_mode(target, data, start, newton_steps)
+    if not mode.found and name in ("auto", "identity"):
+        return _without_mode("learnt" if name == "auto" else name, surface, start, normals)
+    _require_found(mode, name)
+
+    centre = np.concatenate([mode.position, mean])
+    coupling = -surface.precision_rows(centre, n_global)[:, n_global:] * sd**2
+    arrowhead = Arrowhead(Linear(mode.position, mode.root), Linear(mean, sd), coupling)
+
+    def displace(z: np.ndarray) -> np.ndarray:
+        head = mode.displace(z[..., :n_global])
+        tail = mean + (head - mode.position) @ coupling + sd * z[..., n_global:]
+        return np.concatenate([head, tail], axis=-1)
+
+    spread = np.where(np.arange(surface.size) < n_global, DISPERSION, 1.0)
+    offsets = _pull_inside(surface, displace, spread * normals)
+    if name == "arrowhead":
+        return Geometry(name, arrowhead, offsets, mode)
+    if name in ("auto", "standardised"):
+        standardised = Standardised(arrowhead.globals, mean, newton_steps)
+        return Geometry("standardised", standardised, offsets, mode)
+
+    scales = np.ones(surface.size)
+    if name == "diagonal":
+        # With every latent value on its mean, residuals are too small to show the variances' true
+        # curvature. A typical point has them scattered.
+        scatter = np.concatenate([np.zeros(n_global), _stream(seed, 2).normal(size=len(mean))])
+        scales = positive_scales(surface.precision_diagonal(displace(scatter), n_global))
+    linear = Linear(centre, scales)
+    return Geometry(name, linear, linear.whiten(displace(offsets)), mode)
+
+
+def _without_mode(name: str, surface: Surface, start: np.ndarray, normals: np.ndarray) -> Geometry:
+    dense = name == "learnt" and surface.size <= MOST_LEARNT_DENSE
+    linear = Linear(start, np.eye(surface.size) if dense else np.ones(surface.size))
+    return Geometry(name, linear, _pull_inside(surface, lambda z: start + z, normals), None)
+
+
+def _pull_inside(
+    surface: Surface, displace: Callable[[np.ndarray], np.ndarray], offsets: np.ndarray
+) -> np.ndarray:
+    """Halve each chain's offset until its start is in the support and not far down a cliff."""
+    floor = surface.value(displace(0 * offsets[0])) - 5 * (surface.size + 10)
+    for offset in offsets:
+        for _ in range(60):
+            if surface.value(displace(offset)) > floor:
+                break
+            offset /= 2
+    return offsets
+
+
+def _stream(seed: int, *purpose: int) -> np.random.Generator:
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=purpose))
+
+
+def _require_possible(name: str, has_latent: bool, size: int) -> None:
+    if name not in PRECONDITIONERS:
+        raise SamplerError(
+            f"preconditioner must be one of {', '.join(PRECONDITIONERS)}, not {name!r}."
+        )
+    if name in ("arrowhead", "standardised") and not has_latent:
+        raise SamplerError(
+            f'preconditioner="{name}" is for models with latent values: name them with latent=, '
+            'or use "dense".'
+        )
+    if name == "dense" and has_latent:
+        raise SamplerError(
+            'preconditioner="dense" would form a matrix over all latent values. Use "arrowhead", '
+            'which holds the same information, or "standardised".'
+        )
+    if name == "dense" and size > MOST_DENSE:
+        raise SamplerError(
+            f'preconditioner="dense" takes at most {MOST_DENSE:,} dimensions, not {size:,}. Use '
+            '"diagonal", or name the latent values with latent=.'
+        )
+
+
+def _require_finite(surface: Surface, start: np.ndarray) -> None:
+    value, gradient = surface.value_and_gradient(start)
+    where = f"at the start, init = {np.array2string(start, threshold=8)}"
+    if not np.isfinite(value):
+        raise SamplerError(f"The log-density is {value} {where}. Start inside the support.")
+    if not np.isfinite(gradient).all():
+        raise SamplerError(
+            f"The log-density's gradient is not finite {where}. Start elsewhere; or, if cells "
+            "that hold NaN are masked with jnp.where, replace the NaN before computing with them."
+        )
+
+
+def _require_found(mode: Mode, name: str) -> None:
+    if not mode.found:
+        raise SamplerError(
+            f'preconditioner="{name}" needs a mode, and the search found none. Use "learnt" or '
+            '"auto", or start nearer the mode.'
+        )

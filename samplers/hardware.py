@@ -1,0 +1,38 @@
+"""Precision, device and compiler settings, all local to a call."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import jax
+
+from samplers.errors import SamplerError
+
+# For programs that run a few times: optimising them takes longer than it saves.
+QUICK_COMPILE = {"xla_backend_optimization_level": 0}
+
+
+def find_device(device: str) -> jax.Device:
+    """The first device of a kind, or an error that says how to get one."""
+    if device not in ("cpu", "gpu"):
+        raise SamplerError(f'device must be "cpu", "gpu" or None, not {device!r}.')
+    try:
+        return jax.devices(device)[0]
+    except RuntimeError:
+        raise SamplerError(
+            f'device="{device}" was asked for, but JAX sees none. For an NVIDIA GPU, install the '
+            'extra: pip install ".[cuda]". Or leave device out.'
+        ) from None
+
+
+@contextmanager
+def compute_on(device: str | None = None) -> Iterator[None]:
+    """Work in float64 on `device`, leaving the caller's JAX settings as they were.
+
+    JAX arrays lose precision outside this context, so convert results to NumPy inside it.
+    """
+    with jax.enable_x64(True):
+        if device is None:
+            yield
+        else:
+            with jax.default_device(find_device(device)):
+                yield

@@ -1,0 +1,50 @@
+"""Hamiltonian Monte Carlo with trajectories of a set length."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from samplers.errors import require_count
+from samplers.kernels.base import Kernel, LogDensity, StepInfo, is_invalid
+
+MOST_STEPS = 128
+
+
+@dataclass(frozen=True)
+class Hmc:
+    """Takes `leapfrog_steps` steps, or by default enough for a quarter of an orbit.
+
+    On a standard normal, a quarter orbit gives independent draws.
+    """
+
+    target_acceptance: float = 0.8
+    leapfrog_steps: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.leapfrog_steps is not None:
+            require_count("leapfrog_steps", self.leapfrog_steps, 1)
+
+    def first_step_size(self, dimension: int) -> float:
+        return 1.4 / dimension**0.25
+
+    def build(self, logdensity: LogDensity, step_size: Array) -> Kernel:
+        from blackjax.mcmc import hmc
+
+        quarter_orbit = jnp.clip(jnp.round(math.pi / 2 / step_size), 1, MOST_STEPS).astype(int)
+        steps = self.leapfrog_steps or quarter_orbit
+
+        def step(key: PRNGKeyArray, state: Any) -> tuple[Any, StepInfo]:
+            jitter_key, move_key = jax.random.split(key)
+            # A fixed length can resonate with the target and return to where it began.
+            jittered = step_size * jax.random.uniform(jitter_key, minval=0.75, maxval=1.25)
+            mass = jnp.ones_like(state.position)
+            state, info = hmc.build_kernel()(move_key, state, logdensity, jittered, mass, steps)
+            return state, StepInfo(
+                info.acceptance_rate, is_invalid(info.proposal), info.is_divergent
+            )
+
+        return Kernel(lambda position: hmc.init(position, logdensity), step)

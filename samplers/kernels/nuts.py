@@ -1,0 +1,38 @@
+"""The no-U-turn sampler."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, PRNGKeyArray
+
+from samplers.errors import require_count
+from samplers.kernels.base import Kernel, LogDensity, StepInfo, is_invalid
+
+
+@dataclass(frozen=True)
+class Nuts:
+    """Doubles each trajectory until it turns back, at most `max_doublings` times."""
+
+    target_acceptance: float = 0.8
+    max_doublings: int = 10
+
+    def __post_init__(self) -> None:
+        require_count("max_doublings", self.max_doublings, 1)
+
+    def first_step_size(self, dimension: int) -> float:
+        return 1.4 / dimension**0.25
+
+    def build(self, logdensity: LogDensity, step_size: Array) -> Kernel:
+        from blackjax.mcmc import nuts
+
+        def step(key: PRNGKeyArray, state: Any) -> tuple[Any, StepInfo]:
+            mass = jnp.ones_like(state.position)
+            state, info = nuts.build_kernel()(
+                key, state, logdensity, step_size, mass, self.max_doublings
+            )
+            ends = info.trajectory_leftmost_state, info.trajectory_rightmost_state
+            invalid = is_invalid(ends[0]) | is_invalid(ends[1])
+            return state, StepInfo(info.acceptance_rate, invalid, info.is_divergent)
+
+        return Kernel(lambda position: nuts.init(position, logdensity), step)

@@ -1,0 +1,92 @@
+"""Geometry of models with a few globals and many conditionally independent latent values.
+
+Their joint mode is often degenerate (a variance of zero, with every latent value on its mean), so
+the globals are centred on the mode of the Laplace marginal. No n × n matrix is formed.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from samplers.curvature import Surface
+from samplers.errors import SamplerError
+from samplers.mode import Mode, find_mode
+from samplers.preconditioners import conditional_moments
+from samplers.target import Target
+
+MOST_ROUNDS = 30
+
+
+class LatentMode(NamedTuple):
+    """The globals' marginal mode, and the latent values' conditional modes and SDs there."""
+
+    globals: Mode
+    mean: np.ndarray
+    sd: np.ndarray
+
+
+@dataclass(frozen=True)
+class LaplaceMarginal:
+    """The globals' log-density, with the latent values integrated out as if Gaussian."""
+
+    target: Target
+    newton_steps: int
+
+    def __call__(self, head: Array, data_and_reference: tuple[Any, Array]) -> Array:
+        data, reference = data_and_reference
+        logdensity = partial(self.target, data=data)
+        mean, sd = conditional_moments(logdensity, head, reference, self.newton_steps)
+        return logdensity(jnp.concatenate([head, mean])) + jnp.sum(jnp.log(sd))
+
+
+def find_latent_mode(target: Target, data: Any, start: np.ndarray, newton_steps: int) -> LatentMode:
+    """Alternate between the latent values' conditional modes and the globals' marginal mode."""
+    n_global = target.layout.n_global
+    joint = Surface(target, data, target.layout.size)
+    _require_diagonal_block(joint, start, n_global)
+    marginal = LaplaceMarginal(target, newton_steps)
+    head, reference = np.split(start, [n_global])
+    reference, sd = _conditional_mode(joint, head, reference)
+    for _ in range(MOST_ROUNDS):
+        mode = find_mode(Surface(marginal, (data, reference), n_global), head)
+        head, previous = mode.position, reference
+        reference, sd = _conditional_mode(joint, head, previous)
+        if not mode.found or np.max(np.abs(reference - previous) / sd) < 0.05:
+            break
+    return LatentMode(mode, reference, sd)
+
+
+def _conditional_mode(
+    joint: Surface, head: np.ndarray, latent: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    x = np.concatenate([head, latent])
+    is_latent = 1.0 * (np.arange(len(x)) >= len(head))
+    for _ in range(100):
+        value, gradient = joint.value_and_gradient(x)
+        precision = np.maximum(np.abs(joint.precision_times(x, is_latent)), 1e-30)
+        step = is_latent * gradient / precision
+        if np.max(step**2 * precision) < 1e-6:
+            break
+        lengths = (size for size in 0.5 ** np.arange(40) if joint.value(x + size * step) > value)
+        length = next(lengths, None)
+        if length is None:
+            break
+        x = x + length * step
+    return x[len(head) :], precision[len(head) :] ** -0.5
+
+
+def _require_diagonal_block(joint: Surface, x: np.ndarray, n_global: int) -> None:
+    is_latent = 1.0 * (np.arange(len(x)) >= n_global)
+    probe = is_latent * np.random.default_rng(0).uniform(1, 2, len(x))
+    diagonal = joint.precision_times(x, is_latent)[n_global:]
+    probed = joint.precision_times(x, probe)[n_global:] / probe[n_global:]
+    if not np.allclose(probed, diagonal, rtol=1e-6, atol=1e-9 * np.abs(diagonal).max()):
+        raise SamplerError(
+            "The latent values depend on one another given the globals, so their block of the "
+            "Hessian is not diagonal. Leave latent out, or name only independent values."
+        )

@@ -1,0 +1,69 @@
+"""Learning a preconditioner from warm-up draws, where no mode describes the target."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from samplers.errors import SamplerError
+from samplers.geometry import Geometry
+from samplers.preconditioners import Linear
+from samplers.runner import Chains
+from samplers.whitened import Whitened
+
+# Shares of the warm-up. The rest of it tunes the step size for the final preconditioner.
+WINDOWS = (0.05, 0.05, 0.1, 0.2, 0.35)
+LEAST_WARMUP = 200
+MOST_STORED = 1000
+
+
+def learn_preconditioner(
+    transition: Whitened,
+    data: Any,
+    geometry: Geometry,
+    warmup: int,
+    start_chains: Callable[..., Chains],
+) -> tuple[Geometry, int]:
+    """The geometry after the learning windows, and how many iterations they took."""
+    if warmup < LEAST_WARMUP:
+        raise SamplerError(
+            f"The preconditioner is learnt during warm-up, which needs warmup of at least "
+            f'{LEAST_WARMUP}, not {warmup}. Raise it, or pass preconditioner="identity".'
+        )
+    linear, starts, iteration = geometry.preconditioner, geometry.starts, 0
+    dense = linear.root.ndim == 2
+    learner = dataclasses.replace(transition, keep=None if dense else _nothing)
+    for share in WINDOWS:
+        chains = start_chains(learner, (linear, data), starts, iteration=iteration)
+        length = int(share * warmup)
+        thin = -(-length // MOST_STORED)
+        chains.advance(length // 4)  # the step size settles first
+        draws = chains.draw((length - length // 4) // thin, thin)
+        centre, sd = chains.pooled_moments()
+        previous_sd = np.linalg.norm(linear.root, axis=1) if dense else linear.root
+        # A chain that stood still says only that the scale was too large.
+        sd = np.maximum(sd, previous_sd / 100)
+        root = sd[:, None] * _correlation_root(draws, transition) if dense else sd
+        z = np.asarray(chains.carry.state.position)
+        positions = linear.centre + (z @ linear.root.T if dense else z * linear.root)
+        linear = Linear(centre, root)
+        starts, iteration = linear.whiten(positions), chains.iteration
+    return Geometry("learnt", linear, starts, None), iteration
+
+
+def _correlation_root(draws: Any, transition: Whitened) -> np.ndarray:
+    """The Cholesky factor of the draws' correlations, shrunk toward none."""
+    columns = [leaf.reshape(leaf.shape[0] * leaf.shape[1], -1) for leaf in jax.tree.leaves(draws)]
+    flat = np.hstack([columns[leaf] for leaf in np.argsort(transition.target.layout.offsets)])
+    count, size = flat.shape
+    with np.errstate(invalid="ignore", divide="ignore"):
+        correlation = np.nan_to_num(np.atleast_2d(np.corrcoef(flat.T)))
+    correlation *= count / (count + 5 * size)
+    np.fill_diagonal(correlation, 1.0)
+    return np.linalg.cholesky(correlation)
+
+
+def _nothing(position: Any, data: Any = None) -> tuple[()]:
+    return ()

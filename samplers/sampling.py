@@ -1,0 +1,147 @@
+"""`sample`: from a log-density to finished chains."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from samplers.errors import SamplerError, require_count
+from samplers.geometry import find_geometry
+from samplers.hardware import compute_on
+from samplers.kernels import choose_sampler
+from samplers.learning import learn_preconditioner
+from samplers.progress import ProgressBar
+from samplers.run import Plan, Run, complete_run
+from samplers.runner import Chains
+from samplers.stopping import Until
+from samplers.target import Layout, Target
+from samplers.whitened import Whitened
+
+
+def sample(
+    logdensity: Callable[..., Any],
+    init: Any,
+    *,
+    data: Any = None,
+    sampler: str = "mala",
+    chains: int = 4,
+    warmup: int = 1000,
+    draws: int = 1000,
+    thin: int = 1,
+    seed: int = 0,
+    until: Until | None = None,
+    preconditioner: str = "auto",
+    latent: str | Sequence[str] = (),
+    newton_steps: int | None = None,
+    keep: Callable[..., Any] | None = None,
+    watch: Callable[[Any], Any] | None = None,
+    step_size: float | None = None,
+    target_acceptance: float | None = None,
+    max_drift: float | None = None,
+    leapfrog_steps: int | None = None,
+    max_doublings: int | None = None,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    device: str | None = None,
+) -> Run:
+    """Draw from a pure JAX log-density over a pytree, in float64.
+
+    Args:
+        logdensity: `logdensity(position)`, or `logdensity(position, data)` if `data` is given.
+        init: A position inside the support, from which the mode is sought.
+        data: A pytree of arrays. New data of the same shapes compile nothing.
+        sampler: `rwmh`, `mala`, `hmc` or `nuts`.
+        chains, warmup, draws, thin: Each chain keeps `draws` states, one every `thin`.
+        until: Go on past `draws` until this target is met.
+        preconditioner: `auto`, `identity`, `diagonal`, `dense`, `arrowhead`, `standardised` or
+            `learnt`. `auto` is `standardised` with latent values, else `dense` (`diagonal` above
+            1,000 dimensions), or `learnt` where there is no usable mode.
+        latent: The top-level keys of `init` whose values are independent given the rest.
+        newton_steps: Steps that find the latent values' conditional means (default 2; 1 is exact
+            for a Gaussian model).
+        keep: A pure function, called like `logdensity`, whose value is stored in place of the
+            position.
+        watch: A NumPy function of the stored draws, giving the pytree that is diagnosed.
+        step_size: Where tuning starts, in whitened units. With `warmup=0` it stays fixed.
+        target_acceptance: The rate that tuning aims for.
+        max_drift, leapfrog_steps, max_doublings: Options of `mala`, `hmc` and `nuts`.
+        chunk_size: Iterations between returns to Python. It never changes the draws.
+        progress: Show a bar; by default, on a terminal or in a notebook.
+
+    >>> import jax.numpy as jnp
+    >>> run = sample(lambda x: -jnp.sum((x["mu"] - 3) ** 2) / 2, {"mu": np.zeros(2)})
+    >>> run.draws["mu"].shape, run.converged, run.mean["mu"].round().tolist()
+    ((4, 1000, 2), True, [3.0, 3.0])
+    """
+    plan = Plan(chains, warmup, draws, thin, seed, until)
+    recipe = choose_sampler(
+        sampler,
+        target_acceptance=target_acceptance,
+        max_drift=max_drift,
+        leapfrog_steps=leapfrog_steps,
+        max_doublings=max_doublings,
+    )
+    layout = Layout.of(init, [latent] if isinstance(latent, str) else latent)
+    _check_options(plan, bool(latent), newton_steps, step_size, target_acceptance, chunk_size)
+    transition = Whitened(Target(logdensity, layout), recipe, keep)
+
+    with compute_on(device), ProgressBar(progress) as bar:
+        data = jax.device_put(data)
+        geometry = find_geometry(
+            transition.target,
+            data,
+            layout.flatten(init),
+            preconditioner,
+            chains=chains,
+            seed=seed,
+            newton_steps=newton_steps or 2,
+        )
+        start_chains = partial(
+            Chains,
+            step_size=np.full(chains, float(step_size or recipe.first_step_size(layout.size))),
+            seed=seed,
+            adapt_until=warmup,
+            chunk_size=chunk_size,
+            on_progress=bar.reach,
+        )
+        iteration = 0
+        if geometry.name == "learnt":
+            bar.aim("warming up", warmup)
+            geometry, iteration = learn_preconditioner(
+                transition, data, geometry, warmup, start_chains
+            )
+        started = start_chains(
+            transition, (geometry.preconditioner, data), geometry.starts, iteration=iteration
+        )
+        run = complete_run(started, plan, bar, watch, layout.unflatten)
+
+    mode = geometry.mode
+    return dataclasses.replace(
+        run,
+        preconditioner=geometry.name,
+        mode=mode.position if mode else None,
+        mode_covariance=mode.root @ mode.root.T if mode and mode.root.ndim == 2 else None,
+    )
+
+
+def _check_options(
+    plan: Plan,
+    has_latent: bool,
+    newton_steps: int | None,
+    step_size: float | None,
+    target_acceptance: float | None,
+    chunk_size: int | None,
+) -> None:
+    if newton_steps is not None:
+        require_count("newton_steps", newton_steps, 1)
+        if not has_latent:
+            raise SamplerError("newton_steps applies to latent values: name them with latent=.")
+    if chunk_size is not None:
+        require_count("chunk_size", chunk_size, 1)
+    if step_size is not None and not 0 < step_size < np.inf:
+        raise SamplerError(f"step_size must be positive, not {step_size!r}.")
+    if target_acceptance is not None and plan.warmup == 0:
+        raise SamplerError("target_acceptance needs a warm-up in which to tune the step size.")
