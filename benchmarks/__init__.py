@@ -1,0 +1,1 @@
+"""Speed, scaling and Monte Carlo studies. Run one with `python -m benchmarks.<name>`."""

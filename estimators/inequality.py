@@ -1,0 +1,86 @@
+"""Weighted inequality and poverty statistics, with their influence functions."""
+
+from typing import NamedTuple
+
+from estimators.arrays import AnyArray, namespace
+
+QUANTILES = {"p10": 0.1, "p50": 0.5, "p90": 0.9}
+STATISTICS = ("mean", "sd", *QUANTILES, "p90/p10", "gini", "theil", "share_below")
+OF_LEVELS = STATISTICS[-4:]
+
+
+class Inequality(NamedTuple):
+    """`estimates` is (..., statistic) and `influence` (..., statistic, n), for the sandwich."""
+
+    estimates: AnyArray
+    influence: AnyArray | None
+
+
+def measure_inequality(
+    values: AnyArray, levels: AnyArray, weights: AnyArray, line: float = 0.0, influence: bool = True
+) -> Inequality:
+    """`STATISTICS` along the last axis. Leading axes, such as draws, are kept.
+
+    The mean, SD and quantiles are of `values`; the rest are of `levels`, which must rise with
+    them. Whole weights act as repeated rows. Quantiles follow Stata: the inverse of the
+    distribution function, averaged where it is flat. A statistic that negative levels leave
+    undefined is NaN.
+
+    >>> import numpy as np
+    >>> x = np.array([1.0, 2.0, 3.0])
+    >>> found = measure_inequality(x, x, np.array([1.0, 1.0, 2.0]))
+    >>> round(float(found.estimates[STATISTICS.index("gini")]), 5)
+    0.19444
+    """
+    xp = namespace(values, levels, weights)
+    shares = weights / weights.sum()
+    order = xp.argsort(values, axis=-1)
+    sorted_shares = shares[order]
+    sorted_levels = xp.take_along_axis(levels, order, axis=-1)
+    rank = xp.cumsum(sorted_shares, axis=-1)
+
+    def average(terms: AnyArray) -> AnyArray:
+        return (terms @ shares)[..., None]
+
+    def quantile(of: AnyArray, probability: AnyArray) -> AnyArray:
+        edges = [(rank < probability + nudge).sum(axis=-1) for nudge in (-1e-11, 1e-11)]
+        rows = xp.take_along_axis(order, xp.stack(edges, axis=-1).clip(0, len(shares) - 1), axis=-1)
+        return xp.take_along_axis(of, rows, axis=-1).mean(axis=-1, keepdims=True)
+
+    mean = average(values)
+    sd = xp.sqrt(average((values - mean) ** 2))
+    quantiles = [quantile(values, probability) for probability in QUANTILES.values()]
+    low, high = quantile(levels, 0.1), quantile(levels, 0.9)
+    low = xp.where(low > 0, low, xp.nan)
+    mean_level = average(levels)
+    mean_level = xp.where(mean_level > 0, mean_level, xp.nan)
+    held = sorted_shares * sorted_levels / mean_level
+    gini = (held * (2 * rank - sorted_shares - 1)).sum(axis=-1, keepdims=True)
+    relative = levels / mean_level
+    entropy = xp.where(relative < 0, xp.nan, relative * xp.log(xp.where(relative > 0, relative, 1)))
+    theil, below = average(entropy), 1.0 * (levels < line)
+    figures = [mean, sd, *quantiles, high / low, gini, theil, average(below)]
+    estimates = xp.concatenate(figures, axis=-1)
+    if not influence:
+        return Inequality(estimates, None)
+
+    # The quantile function's slope by a difference quotient, at Hall and Sheather's (1988) rate.
+    bandwidth = xp.minimum(0.4 * (shares @ shares) ** (1 / 3), 0.09)
+
+    def quantile_influence(of: AnyArray, probability: float) -> AnyArray:
+        rise = quantile(of, probability + bandwidth) - quantile(of, probability - bandwidth)
+        is_below = 1.0 * (of <= quantile(of, probability))
+        return (average(is_below) - is_below) * rise / (2 * bandwidth)
+
+    distance = sorted_levels / mean_level * (2 * rank - 1) + 1 - 2 * xp.cumsum(held, axis=-1)
+    distance = xp.take_along_axis(distance, xp.argsort(order, axis=-1), axis=-1)
+    functions = [
+        values - mean,
+        ((values - mean) ** 2 - sd**2) / (2 * xp.where(sd > 0, sd, 1.0)),
+        *(quantile_influence(values, probability) for probability in QUANTILES.values()),
+        (quantile_influence(levels, 0.9) - high / low * quantile_influence(levels, 0.1)) / low,
+        distance - gini * (relative + 1),
+        entropy - theil - (theil + 1) * (relative - 1),
+        below - average(below),
+    ]
+    return Inequality(estimates, xp.stack(functions, axis=-2) * shares)

@@ -1,0 +1,55 @@
+"""The one sandwich.
+
+An estimator supplies its influence: for each row, that row's contribution to the estimation
+error, which is the bread times its weighted moment. Stages are stacked by adding their influences
+within a survey; independent surveys add their covariances.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from estimators.arrays import AnyArray, namespace, sum_by_group
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """Each row's cluster, coded from 0 to `count` − 1."""
+
+    codes: AnyArray
+    count: int = field(metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        # JAX would drop or clamp a stray code without a word.
+        codes = self.codes
+        if isinstance(codes, np.ndarray) and ((codes < 0) | (codes >= self.count)).any():
+            raise ValueError(f"Cluster codes must lie between 0 and {self.count - 1}.")
+
+
+class Wald(NamedTuple):
+    statistic: AnyArray
+    df: int
+
+
+def sandwich(
+    influence: AnyArray, clusters: Clusters | None = None, fitted: int | None = None
+) -> AnyArray:
+    """The covariance implied by an influence matrix of shape (rows, estimates).
+
+    Given the number of coefficients `fitted`, it has Stata's small-sample factor.
+    """
+    rows = len(influence)
+    if clusters is not None:
+        influence = sum_by_group(influence, clusters.codes, clusters.count)
+    groups = len(influence)
+    factor = 1.0 if fitted is None else groups / (groups - 1) * (rows - 1) / max(rows - fitted, 1)
+    return factor * influence.T @ influence
+
+
+def wald(estimates: AnyArray, covariance: AnyArray) -> Wald:
+    """The chi-squared statistic for the hypothesis that all the estimates are zero."""
+    xp = namespace(estimates, covariance)
+    return Wald(estimates @ xp.linalg.solve(covariance, estimates), len(estimates))

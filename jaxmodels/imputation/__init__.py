@@ -1,0 +1,1 @@
+"""Imputation across two surveys (Smith and Tonetti 2014)."""

@@ -1,0 +1,256 @@
+"""The one formula layer: terms are learnt on one sample and applied unchanged to another."""
+
+import copy
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from formulaic import Formula, ModelSpec, SimpleFormula
+from formulaic.errors import DataMismatchWarning, FormulaicError
+
+from surveyjax.data.expressions import CONTEXT, LOGS, Expression
+from surveyjax.data.sample import Sample
+from surveyjax.trouble import DataError, listing, require_choice
+
+Formulas = str | Sequence[str] | None
+MOST_LEVELS = 1000
+LOOKS_NUMERIC = re.compile(r"[-+−$€£(]*\s*[\d.,' ]*\d[\d.,]*(e[-+]?\d+)?\s*[%)€]?", re.IGNORECASE)
+
+
+class Design(NamedTuple):
+    """One row for each kept row of a sample, and one named column for each coefficient."""
+
+    matrix: np.ndarray
+    names: tuple[str, ...]
+
+
+class Terms:
+    """The terms of one argument, such as `controls`. A list means its items joined by +.
+
+    The first call of `encode` learns categories, spline knots and centres; later calls reuse them.
+    """
+
+    def __init__(self, formula: Formulas, role: str) -> None:
+        self.role, self.text = role, _as_text(formula, role)
+        try:
+            parsed = Formula(self.text or "1")
+        except (FormulaicError, SyntaxError) as error:
+            reason = str(error).splitlines()[0].rstrip(".")
+            raise DataError(
+                f"{role}={self.text!r} cannot be read: {reason}. Join terms with +, put arithmetic "
+                "inside I(...), and put a name with spaces in backticks."
+            ) from None
+        if not isinstance(parsed, SimpleFormula):
+            raise DataError(f"{role}={self.text!r} must be terms joined by +, without ~ or |.")
+        self._formula = parsed
+        self.labels = tuple(str(term) for term in parsed if str(term) != "1")
+        self.has_intercept = len(self.labels) < len(parsed)
+        self.factors = {
+            factor.expr: Expression(factor.expr, factor.eval_method.value == "lookup")
+            for term in parsed
+            for factor in term.factors
+            if factor.eval_method.value != "literal"
+        }
+        names = (name for factor in self.factors.values() for name in factor.columns)
+        self.columns = tuple(dict.fromkeys(names))
+        self._spec: Any = None
+        self._refuse_formula_powers()
+
+    def each(self) -> list["Terms"]:
+        """The terms one by one, for arguments in which each is a variable of its own."""
+        quoted = {
+            expr: f"`{expr}`" if expr in factor.columns else f"{{{expr}}}"
+            for expr, factor in self.factors.items()
+        }
+        return [
+            Terms(":".join(quoted.get(part.expr, part.expr) for part in term.factors), self.role)
+            for term in self._formula
+            if str(term) != "1"
+        ]
+
+    @property
+    def logarithm(self) -> str | None:
+        """The name of the logarithm, if the terms are a single logged variable."""
+        functions = [factor.function for factor in self.factors.values()]
+        return functions[0] if len(functions) == 1 and functions[0] in LOGS else None
+
+    def filled(self, sample: Sample) -> np.ndarray:
+        """A mask over the whole table of kept rows in which no needed cell is empty."""
+        masks = [sample.column(name).notna().to_numpy() for name in self.columns]
+        return np.logical_and.reduce([sample.kept, *masks])
+
+    def screen(self, sample: Sample, nonpositive: str = "error", allow_empty: bool = False) -> None:
+        """Drop the rows on which the terms cannot be computed, or refuse them."""
+        require_choice("nonpositive", nonpositive, ("error", "drop"))
+        if not allow_empty:
+            sample.drop_empty(self.columns)
+        sample.screen_for_codes(self.columns)
+        for factor in self.factors.values():
+            for function, argument in factor.logarithms():
+                rows, floor = self.filled(sample), LOGS[function][0]
+                frame = self._frame(sample, rows)
+                outside = np.zeros_like(rows)
+                with _explained(sample, factor.source):
+                    outside[rows] = np.asarray(argument.evaluate(frame, {}), float) <= floor
+                fault = "zero or negative" if floor == 0 else f"{floor:g} or less"
+                if outside.any() and nonpositive == "error":
+                    raise sample.error(
+                        f"{factor.source} needs {'positive' if floor == 0 else 'larger'} values, "
+                        f"but {argument.source!r} is {fault} in {sample.where(outside)}. Pass "
+                        'nonpositive="drop" to leave them out, or use another transform.'
+                    )
+                sample.drop(outside, f"{argument.source!r} {fault}")
+
+    def encode(self, sample: Sample, intercept: bool = True) -> Design:
+        """The design on the kept rows, NaN in those with an empty cell.
+
+        `intercept=False` removes that column but still leaves out each category's base level.
+        """
+        rows = self.filled(sample)
+        if not rows.any():
+            raise sample.error(f"{self.text} is empty in every row.")
+        frame = self._frame(sample, rows)
+        levels = self._levels(sample, frame)
+        if self._spec is not None:
+            self._require_known_levels(sample, rows, levels)
+        with _explained(sample, self.text), np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataMismatchWarning)  # refused with a fuller message
+            spec = self._spec or ModelSpec(self._formula, output="numpy", na_action="ignore")
+            encoded = spec.get_model_matrix(frame, context=CONTEXT)
+        if self._spec is None:
+            self._spec = encoded.model_spec
+            self._require_known_levels(sample, rows, levels)
+        first = int(self.has_intercept and not intercept)
+        matrix = np.asarray(encoded.__wrapped__, dtype=float)[:, first:]
+        names = tuple(self._spec.column_names)[first:]
+        if not (finite := np.isfinite(matrix)).all():
+            column, broken = int(finite.all(axis=0).argmin()), np.zeros_like(rows)
+            broken[rows] = ~finite[:, column]
+            raise sample.error(
+                f"{names[column]} is infinite or undefined in {sample.where(broken)}. Correct "
+                "those rows, declare their values with missing=, or use another transform."
+            )
+        if rows.sum() == len(sample):
+            return Design(matrix, names)
+        whole = np.full((len(sample), len(names)), np.nan)
+        whole[rows[sample.kept]] = matrix
+        return Design(whole, names)
+
+    def encode_variable(self, sample: Sample) -> np.ndarray:
+        """The values of terms that must be one numeric variable."""
+        for name, factor in self.factors.items():
+            if name in factor.columns:
+                sample.numbers(name)
+        design = self.encode(sample, intercept=False)
+        if len(design.names) != 1 or self._learnt_levels():
+            raise sample.error(
+                f"{self.role} needs one numeric variable for each term, but {self.text} gives "
+                f"{listing(design.names) or 'none'}. Put arithmetic inside I(...)."
+            )
+        return design.matrix[:, 0]
+
+    def _refuse_formula_powers(self) -> None:
+        """In a formula, `age**2` and `age^2` mean age interacted with itself, which is age."""
+        closed_a_call, calls = False, list[bool]()
+        bare = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "x", self.text)
+        for token in re.finditer(r"\w\(|\{|\(|\)|\}|\*\*|\^", bare):
+            before = bare[: token.start()].rstrip()
+            if token[0] in ("**", "^"):
+                if not any(calls) and (not before.endswith(")") or closed_a_call):
+                    raise DataError(
+                        f"{self.role}={self.text!r}: outside I(...), {token[0]} is not a power and "
+                        "would be ignored. Write it as I(age**2)."
+                    )
+            elif token[0] in ")}":
+                closed_a_call = calls.pop() if calls else False
+            else:
+                calls.append(token[0] != "(")
+
+    def _frame(self, sample: Sample, rows: np.ndarray) -> pd.DataFrame:
+        columns = {name: self._typed(sample, name, rows) for name in self.columns}
+        return pd.DataFrame(columns, index=pd.RangeIndex(int(rows.sum())), copy=False)
+
+    def _typed(self, sample: Sample, name: str, rows: np.ndarray) -> Any:
+        """Numbers as float64, since Stata's small integers overflow; the rest as categories."""
+        column = sample.column(name)[rows]
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return column.array.remove_unused_categories()
+        if pd.api.types.is_integer_dtype(column) and column.abs().max() > 2**53:
+            return column.to_numpy("int64")
+        if pd.api.types.is_numeric_dtype(column):
+            return column.to_numpy(float)
+        distinct = column.unique()
+        in_c = any(f.function == "C" and name in f.columns for f in self.factors.values())
+        numeric = [bool(LOOKS_NUMERIC.fullmatch(str(value))) for value in distinct[:200]]
+        is_text = any(isinstance(value, str) for value in distinct)
+        if pd.api.types.infer_dtype(column) == "boolean" or (
+            numeric and np.mean(numeric) > 0.5 and not (in_c and is_text)
+        ):
+            return sample.numbers(name)[rows]
+        return pd.Categorical(column.astype(str))
+
+    def _levels(self, sample: Sample, frame: pd.DataFrame) -> dict[str, pd.Series]:
+        """The values of each categorical factor."""
+        state = copy.deepcopy(self._spec.transform_state) if self._spec else {}
+        levels = {}
+        for source, factor in self.factors.items():
+            with _explained(sample, source):
+                values = factor.evaluate(frame, state)
+            values = getattr(values, "__wrapped__", values)
+            kind = getattr(getattr(values, "dtype", None), "kind", "f")
+            if factor.function == "C" or kind in "OUT":
+                levels[source] = pd.Series(values)
+                if (count := levels[source].nunique()) > MOST_LEVELS:
+                    raise sample.error(
+                        f"{source} has {count:,} categories, and the limit is {MOST_LEVELS:,}. "
+                        "If it is a continuous variable, leave C() off; if an id, leave it out."
+                    )
+        return levels
+
+    def _learnt_levels(self) -> dict[str, list[Any]]:
+        states = self._spec.encoder_state.items()
+        return {name: state["categories"] for name, (_, state) in states if "categories" in state}
+
+    def _require_known_levels(
+        self, sample: Sample, rows: np.ndarray, levels: dict[str, pd.Series]
+    ) -> None:
+        learnt = self._learnt_levels()
+        for source in self.factors:
+            if (source in learnt) != (source in levels) and source in self._spec.encoder_state:
+                raise sample.error(
+                    f"{source} holds {'text' if source in levels else 'numbers'} here, but not in "
+                    "the other survey. Code it the same way in both."
+                )
+            if source in learnt and not (known := levels[source].isin(learnt[source])).all():
+                strays = np.zeros_like(rows)
+                strays[rows] = ~known
+                unseen = [repr(level) for level in levels[source][~known].unique().tolist()]
+                raise sample.error(
+                    f"{source} is {listing(unseen)} in {sample.where(strays)}, but was learnt with "
+                    f"only {listing([repr(level) for level in learnt[source]], most=15)}. Recode "
+                    "or merge the categories, or leave those rows out."
+                )
+
+
+def _as_text(formula: Any, role: str) -> str:
+    parts = [] if formula is None else [formula] if isinstance(formula, str) else formula
+    if not isinstance(parts, Sequence) or not all(isinstance(part, str) for part in parts):
+        raise DataError(f'{role} must be formula terms, such as "log(food) + size".')
+    return " + ".join(parts).strip()
+
+
+@contextmanager
+def _explained(sample: Sample, source: str) -> Iterator[None]:
+    try:
+        yield
+    except DataError:
+        raise
+    except (FormulaicError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise sample.error(
+            f"{source} cannot be computed ({error}). Check that its columns hold numbers where "
+            "it needs them."
+        ) from None

@@ -1,0 +1,70 @@
+"""Codes for missing answers: applying the declared ones, and spotting the others."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surveyjax.trouble import DataError, suggest
+
+Missing = Mapping[str, Any] | None
+HIGH_CODE = re.compile(r"9+[6-9]|8{4,}|7{4,}")
+LOW_CODE = re.compile(r"-([1-9]|9+[6-9]|8+|7+)")
+LEAST_DISTINCT = 8  # fewer values than this make a scale, on which −1 may be an answer
+
+
+def declared_codes(missing: Missing, frames: Sequence[pd.DataFrame]) -> dict[str, list[Any]]:
+    """The `missing` option as lists, once each column is found in one of the frames."""
+    if missing is None:
+        return {}
+    if not isinstance(missing, Mapping):
+        raise DataError('missing must map columns to codes, such as {"income": [9999999]}.')
+    columns = [column for frame in frames for column in frame.columns]
+    for column in missing:
+        if column not in columns:
+            raise DataError(f"missing names {column!r}, not a column. {suggest(column, columns)}")
+    return {
+        column: list(codes) if pd.api.types.is_list_like(codes) else [codes]
+        for column, codes in missing.items()
+    }
+
+
+def without_codes(column: pd.Series, codes: list[Any]) -> pd.Series:
+    """The column with the codes emptied. A code matches as a number or as text."""
+    as_numbers = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").dropna()
+    hits = column.isin([*codes, *as_numbers, *map(str, codes)])
+    if pd.api.types.is_integer_dtype(column) and hits.any():
+        column = column.astype("Int64")  # float would round long ids
+    return column.mask(hits)
+
+
+def suspected_codes(values: np.ndarray) -> dict[int, int]:
+    """Counts of values such as 9999999 or −9 that sit apart, at an edge of the range."""
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    if len(distinct) < LEAST_DISTINCT:
+        return {}
+    low = _leading_codes(distinct, LOW_CODE)
+    high = _leading_codes(distinct[::-1], HIGH_CODE)
+    rest = distinct[low : len(distinct) - high]
+    if len(rest) < 2:
+        return {}
+    spacing = np.median(np.diff(rest))
+    # Negative values that run on into zero, as a centred variable's do, are answers.
+    low_apart = low and rest[0] - distinct[low - 1] > (0 if spacing != 1 else 1)
+    high_apart = high and distinct[-high] - rest[-1] > max(3 * spacing, 0.05 * rest[-1])
+    piled_high = high and counts[-high:].max() >= max(5, 5 * np.median(counts))
+    edges = [*range(low if low_apart else 0), *range(-high if high_apart or piled_high else 0, 0)]
+    return {
+        int(distinct[edge]): int(counts[edge])
+        for edge in edges
+        if counts[edge] > 1 or abs(distinct[edge]) > 9000
+    }
+
+
+def _leading_codes(distinct: np.ndarray, code: re.Pattern[str]) -> int:
+    for position, value in enumerate(distinct):
+        if value != int(value) or not code.fullmatch(str(int(value))):
+            return position
+    return len(distinct)

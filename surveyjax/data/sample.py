@@ -1,0 +1,149 @@
+"""One survey's rows, narrowed step by step, with every loss counted."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estimators.sandwich import Clusters
+from surveyjax.data.missing_codes import suspected_codes, without_codes
+from surveyjax.trouble import DataError, InferenceWarning, Log, MissingCodeWarning, suggest
+
+FEW_CLUSTERS = 30
+
+
+class Sample:
+    """A table and the mask `kept` of its rows still in use.
+
+    Do all the dropping first: whatever returns values does so for the rows kept at that moment.
+    `label` opens each message.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        label: str,
+        log: Log,
+        codes: Mapping[str, list[Any]] | None = None,
+    ) -> None:
+        self.frame, self.label, self.log, self.codes = frame, label, log, dict(codes or {})
+        self.kept = np.ones(len(frame), dtype=bool)
+        self._cleaned: dict[str, pd.Series] = {}
+        self._screened: set[str] = set()
+        if len(frame) == 0:
+            raise self.error("the table has no rows.")
+
+    def __len__(self) -> int:
+        return int(self.kept.sum())
+
+    def error(self, message: str) -> DataError:
+        return DataError(f"{self.label}: {message}")
+
+    def where(self, hits: np.ndarray) -> str:
+        """Words for the rows that a mask over the whole table marks."""
+        first = self.frame.index[int(hits.argmax())]
+        return f"{hits.sum():,} of {len(hits):,} rows (first at row {first})"
+
+    def widen(self, hits: np.ndarray) -> np.ndarray:
+        """A mask over the kept rows, as one over the whole table."""
+        whole = np.zeros(len(self.kept), dtype=bool)
+        whole[self.kept] = hits
+        return whole
+
+    def column(self, name: str) -> pd.Series:
+        """A whole column by position, with declared codes and blank text made missing."""
+        if not isinstance(name, str):
+            raise self.error(f"a column's name is needed, not {type(name).__name__}.")
+        if name not in self._cleaned:
+            if name not in self.frame.columns:
+                raise self.error(
+                    f"there is no column {name!r}. {suggest(name, self.frame.columns)}"
+                )
+            column = self.frame[name]
+            if column.ndim > 1:
+                raise self.error(f"several columns are named {name!r}. Rename or remove one.")
+            column = column.reset_index(drop=True)
+            if name in self.codes:
+                column = without_codes(column, self.codes[name])
+            if not pd.api.types.is_numeric_dtype(column):
+                texts = (value for value in column.unique() if isinstance(value, str))
+                if blanks := [text for text in texts if not text.strip()]:
+                    column = column.mask(column.isin(blanks))
+            self._cleaned[name] = column
+        return self._cleaned[name]
+
+    def drop(self, hits: np.ndarray, reason: str) -> None:
+        """Leave out the rows that a mask over the whole table marks."""
+        if lost := int((hits & self.kept).sum()):
+            self.log.drop(f"{self.label}: {reason}", lost)
+            self.kept = self.kept & ~hits
+        if not self.kept.any():
+            raise self.error(f"no rows are left; the last {lost:,} were dropped for {reason}.")
+
+    def drop_empty(self, names: Iterable[str | None]) -> None:
+        for name in names:
+            if name is not None:
+                self.drop(self.column(name).isna().to_numpy(), f"empty {name!r}")
+
+    def screen_for_codes(self, names: Iterable[str]) -> None:
+        """Warn of values that look like undeclared codes for a missing answer."""
+        for name in names:
+            column = self.column(name)
+            if name in self._screened or not pd.api.types.is_numeric_dtype(column):
+                continue
+            self._screened.add(name)
+            if found := suspected_codes(column.to_numpy(float, na_value=np.nan)[self.kept]):
+                piles = " and ".join(f"{code} in {rows:,} rows" for code, rows in found.items())
+                self.log.warn(
+                    MissingCodeWarning,
+                    f"{self.label}: {name!r} is {piles}, at the edge of its range. If that stands "
+                    f'for a missing answer, pass missing={{"{name}": {list(found)}}}.',
+                )
+
+    def numbers(self, name: str) -> np.ndarray:
+        """A whole column as floats, NaN where empty."""
+        column = self.column(name)
+        if not pd.api.types.is_numeric_dtype(column):
+            parsed = pd.to_numeric(column.astype(object), errors="coerce")
+            text = (parsed.isna() & column.notna()).to_numpy() & self.kept
+            if text.any():
+                example = column[text].iloc[0]
+                raise self.error(
+                    f"{name!r} must hold numbers, but has text such as {example!r} in "
+                    f'{self.where(text)}. Correct it, or pass missing={{"{name}": [{example!r}]}}.'
+                )
+            column = parsed
+        return column.to_numpy(float, na_value=np.nan)
+
+    def drop_by_design(self, weights: str | None, cluster: str | None) -> None:
+        """Leave out rows without a weight or a cluster, and those of weight zero."""
+        self.drop_empty([weights, cluster])
+        if weights is not None:
+            values = self.numbers(weights)
+            bad = ((values < 0) | np.isinf(values)) & self.kept
+            if bad.any():
+                raise self.error(
+                    f"the weight {weights!r} is negative or infinite in {self.where(bad)}. "
+                    "Correct it, or declare such values with missing=."
+                )
+            self.drop(values == 0, f"zero weight {weights!r}")
+
+    def weights(self, name: str | None) -> np.ndarray:
+        """The kept rows' weights, scaled to average one."""
+        values = np.ones(len(self)) if name is None else self.numbers(name)[self.kept]
+        return values / values.mean()
+
+    def clusters(self, name: str | None) -> Clusters | None:
+        if name is None:
+            return None
+        codes, levels = pd.factorize(self.column(name)[self.kept])
+        if len(levels) < 2:
+            raise self.error(f"the cluster {name!r} has a single value. Use a finer one, or none.")
+        if len(levels) < FEW_CLUSTERS:
+            self.log.warn(
+                InferenceWarning,
+                f"{self.label}: {name!r} has only {len(levels)} clusters, so clustered errors are "
+                "likely too small.",
+            )
+        return Clusters(codes, len(levels))

@@ -1,0 +1,1 @@
+"""`impute`: Bayesian imputation of an outcome from one survey into another."""

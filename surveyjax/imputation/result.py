@@ -1,0 +1,185 @@
+"""What `impute` returns."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from surveyjax.data.formulas import Formulas
+from surveyjax.imputation.inequality import Request, imputed_inequality
+from surveyjax.imputation.recipient import DesignColumn, Recipient
+from surveyjax.imputation.regression import regress_imputed
+from surveyjax.imputation.stacking import FittedModel
+from surveyjax.results.base import Regression
+from surveyjax.results.bayesian import BayesianResult
+from surveyjax.results.inequality import By, group_columns
+from surveyjax.trouble import DataError, Log, require_choice, require_count, require_number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Imputation(BayesianResult):
+    """The posterior of the model's parameters, and of the outcome in each household.
+
+    Imputed values are in the units of the outcome term: logs for `log(ndur)`. Tables of them are
+    on the survey's own index, and empty in rows that were dropped.
+    """
+
+    outcome: str
+    _logarithm: str | None
+    _fitted: FittedModel
+    _recipient: Recipient
+    _donor_imputed: pd.DataFrame
+    _first_stage: dict[str, float]
+    _gap: pd.DataFrame
+    _exclusion: pd.DataFrame
+    overlap: float
+
+    @property
+    def imputed(self) -> pd.DataFrame:
+        """Each recipient's posterior `mean` and `sd`. The means alone understate inequality."""
+        latent = self._fitted.recipient
+        return self._on_index(np.column_stack([latent.mean, latent.sd]), ["mean", "sd"])
+
+    @property
+    def donor_imputed(self) -> pd.DataFrame:
+        """Each donor's true outcome: the measured one, with `sd` 0, unless it has error."""
+        return self._donor_imputed.copy()
+
+    @property
+    def first_stage(self) -> pd.Series:
+        """The proxies' partial `r_squared` and robust `f` in the donor."""
+        return pd.Series(self._first_stage)
+
+    @property
+    def gap(self) -> pd.DataFrame:
+        """By proxy, the recipient's mean less that of donors with the same controls."""
+        return self._gap.copy()
+
+    @property
+    def exclusion(self) -> pd.DataFrame:
+        """The tests of the exclusion restriction that these data allow; there may be none."""
+        return self._exclusion.copy()
+
+    def draws(self, m: int = 20) -> pd.DataFrame:
+        """`m` draws of every recipient's outcome. A larger `m` extends a smaller one."""
+        m = require_count("m", m, 1)
+        values, _ = self._fitted.recipient.draw(range(m))
+        return self._on_index(values.T, [f"draw_{number + 1}" for number in range(m)])
+
+    def regress(
+        self,
+        formula: Formulas,
+        *,
+        weights: DesignColumn = None,
+        cluster: DesignColumn = None,
+        nonpositive: str | None = None,
+    ) -> Regression:
+        """Regress the imputed outcome on the terms of `formula`.
+
+        Errors come from a sandwich stacked over both surveys. `weights`, `cluster` and
+        `nonpositive` default to those given to `impute`; False turns the first two off.
+        """
+        return regress_imputed(
+            self._fitted,
+            self._recipient.analyse(weights, cluster, self._inherited_log()),
+            formula,
+            outcome=self.outcome,
+            nonpositive=nonpositive or self._recipient.nonpositive,
+            failure=self._report.failure,
+        )
+
+    def inequality(
+        self,
+        by: By = None,
+        *,
+        line: float | None = None,
+        target: str = "population",
+        levels: bool = False,
+        logged: bool | None = None,
+        weights: DesignColumn = None,
+        cluster: DesignColumn = None,
+        alpha: float = 0.05,
+        draws: int = 400,
+    ) -> pd.DataFrame:
+        """Mean, SD, quantiles, 90/10, Gini, Theil and the share below `line`, by group.
+
+        Args:
+            by: One or more columns of the recipient.
+            line: A poverty line, in levels.
+            target: `"population"` adds the sampling error of both surveys; `"sample"` gives the
+                posterior interval for the sampled households.
+            levels: For a logged outcome, give the mean, SD and quantiles in levels too. The other
+                statistics always are, and the column `scale` says which is which.
+            logged: True if the outcome's column holds natural logs already.
+            weights, cluster: As in `regress`.
+            draws: How many posterior draws to average over.
+        """
+        require_choice("target", target, ("population", "sample"))
+        require_choice("levels", levels, (True, False))
+        require_choice("logged", logged, (None, True, False))
+        if target == "sample" and cluster:
+            raise DataError('cluster has no effect on target="sample". Leave one of them out.')
+        request = Request(
+            by,
+            None if line is None else require_number("line", line),
+            target,
+            levels,
+            self._logarithm if logged is None else (self._logarithm or "log") if logged else None,
+            require_number("alpha", alpha, 0, 1),
+            require_count("draws", draws, 20),
+        )
+        log = self._inherited_log()
+        log.doubts[:0] = filter(None, [self._report.failure])
+        if request.logarithm is None:
+            log.tell(f"{self.outcome} is taken to be in levels; if it is a log, pass logged=True.")
+        analysis = self._recipient.analyse(weights, cluster, log)
+        return imputed_inequality(self._fitted, analysis, request)
+
+    def plot(self, kind: str = "all", *, by: str | None = None) -> "Figure":
+        """The mean, SD and quantiles by group (`"inequality"`), the `"chains"`, or `"all"`.
+
+        `by` defaults to the recipient's column `year`, if it has one.
+        """
+        from surveyjax.imputation.figures import draw_inequality
+        from surveyjax.results import plots
+
+        require_choice("kind", kind, ("all", "inequality", "chains"))
+        if len(group_columns(by)) > (kind != "chains"):
+            raise DataError("by takes one column, and applies to the inequality figures only.")
+        terms = list(dict.fromkeys([self._names[0], *self._chains_of(None)]))[:3]
+        if kind == "chains":
+            return self.plot_chains(terms)
+        years = [name for name in self._recipient.frame if str(name).lower() == "year"]
+        table = self.inequality(by or years[:1])
+        figure = plots.new_figure(12, 4 if kind == "inequality" else 10.5)
+        if kind == "inequality":
+            draw_inequality(figure, table, self.outcome)
+        else:
+            top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[4, 6.5]).flat
+            draw_inequality(top, table, self.outcome)
+            plots.draw_chains(bottom, self._chains_of(terms))
+        return figure
+
+    def _inherited_log(self) -> Log:
+        """An analysis lacks the rows that the imputation dropped, and shares its doubts."""
+        return Log(dict(self._report.dropped), [], list(self._report.doubts))
+
+    def _on_index(self, values: np.ndarray, columns: list[str]) -> pd.DataFrame:
+        return on_index(values, self._recipient.fitted, self._recipient.frame.index, columns)
+
+    def _exports(self) -> dict[str, pd.DataFrame]:
+        tables = {"imputed": self.imputed, "donor_imputed": self.donor_imputed}
+        return super()._exports() | tables | {"draws": self.draws()}
+
+
+def on_index(
+    values: np.ndarray, kept: np.ndarray, index: pd.Index, columns: list[str]
+) -> pd.DataFrame:
+    """The kept rows' values, placed by position so that a repeated index does no harm."""
+    whole = np.full((len(kept), len(columns)), np.nan)
+    whole[kept] = values
+    return pd.DataFrame(whole, index.copy(), columns, copy=False)

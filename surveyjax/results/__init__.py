@@ -1,0 +1,1 @@
+"""What jobs return: results, their tables and plots, and their storage."""

@@ -1,0 +1,141 @@
+"""What every result offers."""
+
+import dataclasses
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from surveyjax.results.tables import Summary, build_summary
+from surveyjax.trouble import Log, require_number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True)
+class Report:
+    """The words of a summary. `failure` says that the fit did not converge, and why."""
+
+    title: str
+    facts: tuple[tuple[str, str], ...]
+    dropped: tuple[tuple[str, int], ...]
+    notices: tuple[str, ...]
+    doubts: tuple[str, ...]
+    failure: str | None = None
+
+    @classmethod
+    def of(
+        cls, title: str, facts: dict[str, str], log: Log, failure: str | None = None
+    ) -> "Report":
+        doubts = tuple(doubt for doubt in log.doubts if doubt != failure)
+        dropped = tuple(log.dropped.items())
+        return cls(title, tuple(facts.items()), dropped, tuple(log.notices), doubts, failure)
+
+
+def critical_value(alpha: float, df: float | np.ndarray | None = None) -> float | np.ndarray:
+    """The two-sided critical value of Student's t, or of the normal if `df` is None."""
+    from scipy import special
+
+    tail = 1 - require_number("alpha", alpha, 0, 1) / 2
+    return special.ndtri(tail) if df is None else special.stdtrit(df, tail)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """Named estimates with their covariance. Accessors return copies, so a result never changes.
+
+    A job subclasses this, adding fields that `storage` can save.
+    """
+
+    nobs: int
+    _names: tuple[str, ...]
+    _estimates: np.ndarray
+    _covariance: np.ndarray
+    _report: Report
+    _df: float | np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            if isinstance(value := getattr(self, field.name), np.ndarray):
+                value.flags.writeable = False
+
+    @property
+    def params(self) -> pd.Series:
+        return pd.Series(self._estimates, self._names, name="estimate", copy=True)
+
+    @property
+    def bse(self) -> pd.Series:
+        return pd.Series(np.sqrt(np.diag(self._covariance)), self._names, name="se")
+
+    @property
+    def dropped(self) -> pd.Series:
+        """The number of rows lost, by reason."""
+        return pd.Series(dict(self._report.dropped), dtype=int, name="rows")
+
+    @property
+    def converged(self) -> bool:
+        return self._report.failure is None
+
+    def cov_params(self) -> pd.DataFrame:
+        return pd.DataFrame(self._covariance, self._names, self._names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Intervals at level 1 − `alpha`, in columns `lower` and `upper`."""
+        margin = critical_value(alpha, self._df) * self.bse
+        return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
+
+    def table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The summary's main table, as numbers."""
+        from scipy import special
+
+        size = -np.abs(self.params / self.bse)
+        tail = special.ndtr(size) if self._df is None else special.stdtr(self._df, size)
+        return pd.concat([self.params, self.bse, self.conf_int(alpha)], axis=1).assign(p=2 * tail)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        report = self._report
+        lost = "; ".join(f"{rows:,} ({reason})" for reason, rows in report.dropped)
+        return build_summary(
+            report.title,
+            failure=report.failure,
+            facts={**dict(report.facts), "Rows dropped": lost or "none"},
+            tables=self._tables(alpha),
+            notes=[
+                *(f"Warning: {doubt}" for doubt in report.doubts),
+                *(f"Note: {notice}" for notice in report.notices),
+            ],
+        )
+
+    def plot(self) -> "Figure":
+        """The estimates with their 95% intervals."""
+        from surveyjax.results.plots import plot_coefficients
+
+        return plot_coefficients({"": self.table()}, self._report.title)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the whole result to one NetCDF file, which `surveyjax.load` opens."""
+        from surveyjax.results.storage import save
+
+        save(self, path, overwrite=overwrite)
+
+    def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
+        """The summary's tables, by caption."""
+        return {f"Estimates with {100 * (1 - alpha):g}% intervals": self.table(alpha)}
+
+    def _exports(self) -> dict[str, pd.DataFrame]:
+        """The tables that the command writes, by file name."""
+        return {"estimates": self.table().rename_axis("term")}
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Regression(Result):
+    """A regression's coefficients."""

@@ -1,0 +1,127 @@
+"""What every Bayesian fit adds: draws, diagnostics and the way to ArviZ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+import samplers
+from surveyjax.results.base import Report, Result
+from surveyjax.trouble import ConvergenceWarning, DataError, Log, require_number, suggest
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+DIAGNOSTICS = ("r_hat", "ess_bulk", "ess_tail", "mcse", "efficiency")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BayesianResult(Result):
+    """`params` and `bse` are posterior means and SDs; intervals are equal-tailed."""
+
+    acceptance_rate: float
+    _draws: np.ndarray  # (chain, draw, parameter)
+    _diagnostics: np.ndarray  # (parameter, DIAGNOSTICS)
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        return pd.DataFrame(self._diagnostics, self._names, DIAGNOSTICS, copy=True)
+
+    @property
+    def posterior(self) -> pd.DataFrame:
+        """The parameters' draws, indexed by chain and draw."""
+        chains, draws, width = self._draws.shape
+        index = pd.MultiIndex.from_product([range(chains), range(draws)], names=["chain", "draw"])
+        return pd.DataFrame(self._draws.reshape(-1, width), index, self._names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        tail = require_number("alpha", alpha, 0, 1) / 2
+        bounds = np.quantile(self._draws, [tail, 1 - tail], axis=(0, 1))
+        return pd.DataFrame(bounds.T, self._names, ["lower", "upper"])
+
+    def table(self, alpha: float = 0.05) -> pd.DataFrame:
+        checks = self.diagnostics[["r_hat", "ess_bulk"]]
+        return pd.concat([self.params, self.bse.rename("sd"), self.conf_int(alpha), checks], axis=1)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's data: one variable, `params`, along the dimension `term`."""
+        try:
+            import arviz
+        except ImportError:
+            raise DataError("to_arviz needs ArviZ: pip install arviz") from None
+        labels = {"coords": {"term": list(self._names)}, "dims": {"params": ["term"]}}
+        posterior = {"params": self._draws.copy()}
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=posterior, **labels)
+        return arviz.from_dict({"posterior": posterior}, **labels)
+
+    def plot_chains(self, terms: str | Sequence[str] | None = None) -> "Figure":
+        """Autocorrelation, first draws, trace and density by halves, one row for each term.
+
+        By default, the three terms with the fewest effective draws.
+        """
+        from surveyjax.results import plots
+
+        chosen = self._chains_of(terms)
+        figure = plots.new_figure(12, 0.4 + 2.1 * len(chosen))
+        plots.draw_chains(figure, chosen)
+        return figure
+
+    def _chains_of(self, terms: str | Sequence[str] | None) -> dict[str, np.ndarray]:
+        if terms is None:
+            terms = list(self.diagnostics["ess_bulk"].nsmallest(3).index)
+        terms = [terms] if isinstance(terms, str) else terms
+        for term in terms:
+            if term not in self._names:
+                raise DataError(f"There is no parameter {term!r}. {suggest(term, self._names)}")
+        return {term: self._draws[..., self._names.index(term)] for term in terms}
+
+    def _exports(self) -> dict[str, pd.DataFrame]:
+        return super()._exports() | {"diagnostics": self.diagnostics.rename_axis("term")}
+
+
+def posterior_fields(
+    run: samplers.Run,
+    draws: dict[str, np.ndarray],
+    *,
+    title: str,
+    facts: dict[str, str],
+    method: str,
+    log: Log,
+    remedy: str = "Raise max_draws or thin.",
+) -> dict[str, Any]:
+    """The fields of a `BayesianResult`, from a run that watched exactly these named draws."""
+    names, found = tuple(draws), run.diagnostics
+    order = [found.names.index(name) for name in names]
+    stacked = np.stack(list(draws.values()), axis=-1)
+    chains, kept, _ = stacked.shape
+    flat = stacked.reshape(chains * kept, -1)
+    failure = None
+    if run.problems:
+        failure = f"NOT CONVERGED: {'; '.join(run.problems)}. Do not use these numbers. {remedy}"
+        log.warn(ConvergenceWarning, failure)
+    if divergent := run.divergent.sum():
+        log.warn(
+            ConvergenceWarning,
+            f"{divergent:,} trajectories diverged, so part of the posterior may be missed. "
+            "Compare with another sampler.",
+        )
+    if invalid := run.invalid.sum():
+        log.tell(f"{invalid:,} proposals had an undefined density and were rejected.")
+    facts = facts | {
+        "Sampler": f"{method}; {chains} chains of {run.iterations:,} iterations, {kept:,} kept "
+        f"from each; acceptance {run.acceptance_rate.mean():.2f}",
+        "Convergence": f"largest R-hat {found.r_hat.max():.3f}, smallest bulk ESS "
+        f"{found.ess_bulk.min():,.0f}, smallest efficiency {found.efficiency.min():.2f}",
+    }
+    return {
+        "acceptance_rate": float(run.acceptance_rate.mean()),
+        "_names": names,
+        "_estimates": flat.mean(axis=0),
+        "_covariance": np.atleast_2d(np.cov(flat.T)),
+        "_report": Report.of(title, facts, log, failure),
+        "_draws": stacked,
+        "_diagnostics": np.column_stack([getattr(found, name)[order] for name in DIAGNOSTICS]),
+    }

@@ -1,0 +1,70 @@
+"""Groups of rows, and the table in which any job reports inequality."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estimators.inequality import STATISTICS
+from surveyjax.data.sample import Sample
+from surveyjax.results.tables import NotedTable, noted
+from surveyjax.trouble import InferenceWarning, Log, listing
+
+By = str | Sequence[str] | None
+MOST_GROUPS = 1000
+SMALL_GROUP = 30
+
+
+def group_columns(by: By) -> list[str]:
+    return [] if by is None else list(by) if isinstance(by, list | tuple) else [by]  # type: ignore[list-item]
+
+
+def find_groups(sample: Sample, by: By) -> dict[tuple[Any, ...], np.ndarray]:
+    """Each group's positions among the kept rows, in order. Rows in no group are dropped."""
+    columns = group_columns(by)
+    if not columns:
+        return {(): np.arange(len(sample))}
+    sample.drop_empty(columns)
+    keys = pd.DataFrame({name: sample.column(name)[sample.kept] for name in columns})
+    grouped = keys.reset_index(drop=True).groupby(columns, observed=True)
+    if grouped.ngroups > MOST_GROUPS:
+        raise sample.error(
+            f"{listing(columns)} makes {grouped.ngroups:,} groups, and the limit is "
+            f"{MOST_GROUPS:,}. Group by a coarser column."
+        )
+    groups = {key: rows.index.to_numpy() for key, rows in grouped}
+    if small := [
+        " ".join(map(str, key)) for key, rows in groups.items() if len(rows) < SMALL_GROUP
+    ]:
+        sample.log.warn(
+            InferenceWarning,
+            f"These groups have fewer than {SMALL_GROUP} rows, so their intervals are too narrow: "
+            f"{listing(small)}.",
+        )
+    return groups
+
+
+def inequality_table(
+    figures: dict[tuple[Any, ...], np.ndarray],
+    by: By,
+    scales: dict[str, str],
+    log: Log,
+) -> NotedTable:
+    """One row for each group and each statistic that `scales` names.
+
+    A group's figures are (estimate, lower, upper, point) by `STATISTICS`.
+    """
+    rows = {
+        (*key, statistic): [*values[:, STATISTICS.index(statistic)], scale]
+        for key, values in figures.items()
+        for statistic, scale in scales.items()
+    }
+    index = pd.MultiIndex.from_tuples(rows, names=[*group_columns(by), "statistic"])
+    table = pd.DataFrame(
+        list(rows.values()),
+        index if index.nlevels > 1 else index.get_level_values(0),
+        ["estimate", "lower", "upper", "point", "scale"],
+    )
+    lost = [f"Rows dropped: {count:,} ({reason})." for reason, count in log.dropped.items()]
+    return noted(table, [*(f"Warning: {doubt}" for doubt in log.doubts), *log.notices, *lost])
