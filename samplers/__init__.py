@@ -2,8 +2,20 @@
 
 from samplers.diagnostics import Diagnostics, diagnose
 from samplers.errors import SamplerError
+from samplers.gibbs import gibbs
+from samplers.gibbs_steps import Exact, Metropolis
 from samplers.run import Run
 from samplers.sampling import sample
 from samplers.stopping import Until
 
-__all__ = ["Diagnostics", "Run", "SamplerError", "Until", "diagnose", "sample"]
+__all__ = [
+    "Diagnostics",
+    "Exact",
+    "Metropolis",
+    "Run",
+    "SamplerError",
+    "Until",
+    "diagnose",
+    "gibbs",
+    "sample",
+]
