@@ -1,6 +1,6 @@
 """Step sizes by dual averaging (Hoffman and Gelman 2014), each chain on its own."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,30 +10,37 @@ from jaxtyping import Array
 # Stan's 0.05 suits the smooth acceptance rates of NUTS. Those of a single proposal are noisy, the
 # step size then swings widely, and its average misses the target rate.
 DAMPING = 0.3
+DELAY, FORGETTING = 10, 0.75
 
 
-def start_tuning(step_size: np.ndarray) -> Any:
-    """The tuner's state, with the shape of `step_size`."""
-    from blackjax.optimizers.dual_averaging import DualAveragingState
+class Tuning(NamedTuple):
+    """Logs of step sizes. Each field has the shape of the step size."""
 
-    log_step: Any = np.log(step_size)
-    ones: Any = np.ones_like(log_step)
-    return DualAveragingState(log_step, log_step, ones, 0 * ones, log_step)
+    first: Any
+    average: Any
+    shortfall: Any  # the sum so far of the target less the acceptance rate
+    steps: Any
+
+    @property
+    def trial(self) -> Array:
+        return self.first - jnp.sqrt(self.steps) / DAMPING * self.shortfall / (self.steps + DELAY)
 
 
-def current_step_size(tuning: Any, adapting: Array) -> Array:
+def start_tuning(step_size: np.ndarray) -> Tuning:
+    return Tuning(np.log(step_size), np.log(step_size), 0.0 * step_size, 0.0 * step_size)
+
+
+def current_step_size(tuning: Tuning, adapting: Array) -> Array:
     """The trial step size during warm-up, and their frozen average afterwards."""
-    return jnp.exp(jnp.where(adapting, tuning.log_x, tuning.log_x_avg))
+    return jnp.exp(jnp.where(adapting, tuning.trial, tuning.average))
 
 
-def tune(tuning: Any, shortfall: Array, adapting: Array) -> Any:
+def tune(tuning: Tuning, shortfall: Array, adapting: Array) -> Tuning:
     """Shorten the step if the acceptance rate fell short of its target, and the reverse."""
-    from blackjax.optimizers.dual_averaging import dual_averaging
-
-    _, update, _ = dual_averaging(gamma=DAMPING)
-    updated = update(tuning, shortfall)
-    return jax.tree.map(lambda new, old: jnp.where(adapting, new, old), updated, tuning)
+    new = tuning._replace(shortfall=tuning.shortfall + shortfall, steps=tuning.steps + 1)
+    new = new._replace(average=new.average + new.steps**-FORGETTING * (new.trial - new.average))
+    return jax.tree.map(lambda after, before: jnp.where(adapting, after, before), new, tuning)
 
 
-def tuned_step_size(tuning: Any) -> np.ndarray:
-    return np.exp(np.asarray(tuning.log_x_avg))
+def tuned_step_size(tuning: Tuning) -> np.ndarray:
+    return np.exp(np.asarray(tuning.average))

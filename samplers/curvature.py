@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from samplers.hardware import QUICK_COMPILE
+from samplers.hardware import LOOP_COMPILE, QUICK_COMPILE
 
 Density = Callable[[Array, Any], Array]
 QUICK_BELOW = 20_000  # numbers in the data and the position
@@ -21,7 +21,7 @@ def derivatives(density: Density, x: Array, direction: Array, data: Any) -> tupl
     return value, gradient, product
 
 
-_optimised = jax.jit(derivatives, static_argnums=0)
+_optimised = jax.jit(derivatives, static_argnums=0, compiler_options=LOOP_COMPILE)
 _quick = jax.jit(derivatives, static_argnums=0, compiler_options=QUICK_COMPILE)
 
 

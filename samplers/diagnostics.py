@@ -6,6 +6,7 @@ spends sampling.
 """
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -16,7 +17,8 @@ import numpy as np
 from samplers.errors import SamplerError
 
 LEAST_DRAWS = 8
-BLOCK_NUMBERS = 2**18
+BLOCK_NUMBERS = 2**15
+THREADS = 2
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,13 @@ def diagnose(draws: Any, names: Sequence[str] | None = None) -> Diagnostics:
     failed, failures = _find_failures(series, labels)
     figures = np.tile([[np.inf], [0.0], [0.0], [np.inf], [0.0]], len(series))
     sound = np.flatnonzero(~failed)
-    block = max(1, BLOCK_NUMBERS // series[0].size)
-    for first in range(0, len(sound), block):
-        rows = sound[first : first + block]
-        figures[:, rows] = _figures(series[rows])
+    size = max(1, BLOCK_NUMBERS // series[0].size)
+    blocks = [sound[first : first + size] for first in range(0, len(sound), size)]
+    with ThreadPoolExecutor(THREADS) as pool:
+        for rows, found in zip(
+            blocks, pool.map(lambda rows: _figures(series[rows]), blocks), strict=True
+        ):
+            figures[:, rows] = found
     r_hat, ess_bulk, ess_tail, mcse, efficiency = figures
     return Diagnostics(labels, r_hat, ess_bulk, ess_tail, mcse, efficiency, failures)
 
@@ -129,14 +134,12 @@ def _r_hat(halves: np.ndarray) -> np.ndarray:
 
 def _ess(halves: np.ndarray) -> np.ndarray:
     """Effective sample size, by Geyer's initial monotone sequence. NaN for a constant."""
-    from scipy import fft
-
     length, total = halves.shape[-1], halves[0].size
     means = halves.mean(axis=-1, keepdims=True)
-    padded = fft.next_fast_len(2 * length, real=True)
-    spectrum = fft.rfft(halves - means, padded)
+    padded = min(base << (2 * length // base).bit_length() for base in (2, 3, 5))
+    spectrum = np.fft.rfft(halves - means, padded)
     power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
-    autocovariance = fft.irfft(power, padded)[:, :length] / length
+    autocovariance = np.fft.irfft(power, padded)[:, :length] / length
     within = autocovariance[:, :1] * length / (length - 1)
     pooled = autocovariance[:, :1] + means.var(axis=1, ddof=1)
     rho = 1 - (within - autocovariance) / pooled

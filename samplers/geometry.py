@@ -34,7 +34,6 @@ def find_geometry(
     *,
     chains: int,
     seed: int,
-    newton_steps: int,
 ) -> Geometry:
     layout = target.layout
     has_latent = layout.n_global < layout.size
@@ -46,7 +45,7 @@ def find_geometry(
     if name == "learnt":
         return _without_mode(name, surface, start, normals)
     if has_latent:
-        return _with_latent(name, target, data, surface, start, normals, seed, newton_steps)
+        return _with_latent(name, target, data, surface, start, normals, seed)
 
     mode = find_mode(surface, start)
     if name in ("auto", "identity") and not is_usable(surface, mode, _stream(seed, 2)):
@@ -72,10 +71,9 @@ def _with_latent(
     start: np.ndarray,
     normals: np.ndarray,
     seed: int,
-    newton_steps: int,
 ) -> Geometry:
     n_global = target.layout.n_global
-    mode, mean, sd = find_latent_mode(target, data, start, newton_steps)
+    mode, mean, sd = find_latent_mode(target, data, start)
     if not mode.found and name in ("auto", "identity"):
         return _without_mode("learnt" if name == "auto" else name, surface, start, normals)
     _require_found(mode, name)
@@ -94,7 +92,7 @@ def _with_latent(
     if name == "arrowhead":
         return Geometry(name, arrowhead, offsets, mode)
     if name in ("auto", "standardised"):
-        standardised = Standardised(arrowhead.globals, mean, newton_steps)
+        standardised = Standardised(arrowhead.globals, mean)
         return Geometry("standardised", standardised, offsets, mode)
 
     scales = np.ones(surface.size)

@@ -7,8 +7,12 @@ import jax
 
 from samplers.errors import SamplerError
 
+# XLA's older CPU emitters compile twice as fast and run as fast. Later releases refuse the option.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+# For loops of many small operations, which gain nothing from the higher levels.
+LOOP_COMPILE = {"xla_backend_optimization_level": 1, **_OLDER_EMITTERS}
 # For programs that run a few times: optimising them takes longer than it saves.
-QUICK_COMPILE = {"xla_backend_optimization_level": 0}
+QUICK_COMPILE = {"xla_backend_optimization_level": 0, **_OLDER_EMITTERS}
 
 
 def find_device(device: str) -> jax.Device:

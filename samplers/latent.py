@@ -5,7 +5,6 @@ the globals are centred on the mode of the Laplace marginal. No n × n matrix is
 """
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +14,6 @@ from jaxtyping import Array
 from samplers.curvature import Surface
 from samplers.errors import SamplerError
 from samplers.mode import Mode, find_mode
-from samplers.preconditioners import conditional_moments
 from samplers.target import Target
 
 MOST_ROUNDS = 30
@@ -34,24 +32,22 @@ class LaplaceMarginal:
     """The globals' log-density, with the latent values integrated out as if Gaussian."""
 
     target: Target
-    newton_steps: int
 
     def __call__(self, head: Array, data_and_reference: tuple[Any, Array]) -> Array:
         data, reference = data_and_reference
-        logdensity = partial(self.target, data=data)
-        mean, sd = conditional_moments(logdensity, head, reference, self.newton_steps)
-        return logdensity(jnp.concatenate([head, mean])) + jnp.sum(jnp.log(sd))
+        mean, sd = self.target.latent_moments(head, reference, data)
+        return self.target(jnp.concatenate([head, mean]), data) + jnp.sum(jnp.log(sd))
 
 
-def find_latent_mode(target: Target, data: Any, start: np.ndarray, newton_steps: int) -> LatentMode:
+def find_latent_mode(target: Target, data: Any, start: np.ndarray) -> LatentMode:
     """Alternate between the latent values' conditional modes and the globals' marginal mode."""
     n_global = target.layout.n_global
     joint = Surface(target, data, target.layout.size)
     _require_diagonal_block(joint, start, n_global)
-    marginal = LaplaceMarginal(target, newton_steps)
+    marginal = LaplaceMarginal(target)
     head, reference = np.split(start, [n_global])
     reference, sd = _conditional_mode(joint, head, reference)
-    for _ in range(MOST_ROUNDS):
+    for _ in range(1 if target.conditional else MOST_ROUNDS):
         mode = find_mode(Surface(marginal, (data, reference), n_global), head)
         head, previous = mode.position, reference
         reference, sd = _conditional_mode(joint, head, previous)

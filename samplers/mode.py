@@ -63,7 +63,22 @@ def _newton(surface: Surface, x: np.ndarray) -> Mode:
                 break
         else:  # rounding error hides any further gain, or the mode is at an edge
             return Mode(x, root, bool(gain < 1e-3))
+        x = _polish(surface, x, root)
     return Mode(x, root, False)
+
+
+def _polish(surface: Surface, x: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """More steps with the same curvature, each far cheaper than a new Hessian."""
+    value, gradient = surface.value_and_gradient(x)
+    for _ in range(surface.size // 4):
+        step = root @ (root.T @ gradient)
+        gain = gradient @ step
+        next_value, gradient = surface.value_and_gradient(x + step)
+        improved = np.inf > next_value > value + gain / 4 and np.isfinite(gradient).all()
+        if gain < TOLERANCE / 10 or not improved:
+            break
+        x, value = x + step, next_value
+    return x
 
 
 def _truncated_newton(surface: Surface, start: np.ndarray) -> Mode:

@@ -6,15 +6,13 @@ preconditioning the kernel with LL', and it lets every kernel share every precon
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-Flat = Callable[[Array], Array]
+Moments = Callable[[Array, Array], tuple[Array, Array]]  # `Target.latent_moments`, with its data
 
 
 class Linear(NamedTuple):
@@ -23,7 +21,7 @@ class Linear(NamedTuple):
     centre: Any
     root: Any
 
-    def place(self, z: Array, logdensity: Flat) -> tuple[Array, Any]:
+    def place(self, z: Array, moments: Moments) -> tuple[Array, Any]:
         return self.centre + (self.root @ z if self.root.ndim == 2 else self.root * z), 0.0
 
     def whiten(self, x: np.ndarray) -> np.ndarray:
@@ -38,10 +36,10 @@ class Arrowhead(NamedTuple):
     latent: Linear
     coupling: Any  # (globals, latent): how each latent mean moves with each global
 
-    def place(self, z: Array, logdensity: Flat) -> tuple[Array, Any]:
+    def place(self, z: Array, moments: Moments) -> tuple[Array, Any]:
         n_global = len(self.coupling)
-        head, _ = self.globals.place(z[:n_global], logdensity)
-        tail, _ = self.latent.place(z[n_global:], logdensity)
+        head, _ = self.globals.place(z[:n_global], moments)
+        tail, _ = self.latent.place(z[n_global:], moments)
         return jnp.concatenate([head, tail + (head - self.globals.centre) @ self.coupling]), 0.0
 
     def whiten(self, x: np.ndarray) -> np.ndarray:
@@ -50,33 +48,14 @@ class Arrowhead(NamedTuple):
         return np.concatenate([self.globals.whiten(head), self.latent.whiten(tail)], axis=-1)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Standardised:
+class Standardised(NamedTuple):
     """Each latent value in units of its conditional mean and SD, which follow the globals."""
 
     globals: Linear
     reference: Any
-    newton_steps: int = field(metadata={"static": True})
 
-    def place(self, z: Array, logdensity: Flat) -> tuple[Array, Any]:
+    def place(self, z: Array, moments: Moments) -> tuple[Array, Any]:
         n_global = len(self.globals.centre)
-        head, _ = self.globals.place(z[:n_global], logdensity)
-        mean, sd = conditional_moments(logdensity, head, self.reference, self.newton_steps)
+        head, _ = self.globals.place(z[:n_global], moments)
+        mean, sd = moments(head, self.reference)
         return jnp.concatenate([head, mean + sd * z[n_global:]]), jnp.sum(jnp.log(sd))
-
-
-def conditional_moments(
-    logdensity: Flat, head: Float[Array, "g"], latent: Float[Array, "n"], newton_steps: int
-) -> tuple[Float[Array, "n"], Float[Array, "n"]]:
-    """Each latent value's mean and SD given the globals, by Newton steps from `latent`.
-
-    One step is exact for a Gaussian model. Elsewhere any error slows the chain but cannot bias
-    it, since this only defines a change of variable.
-    """
-    gradient = jax.grad(lambda latent: logdensity(jnp.concatenate([head, latent])))
-    for _ in range(newton_steps):
-        slope, curvature = jax.jvp(gradient, (latent,), (jnp.ones_like(latent),))
-        precision = jnp.maximum(jnp.abs(curvature), 1e-30)
-        latent = latent + slope / precision
-    return latent, jax.lax.rsqrt(precision)

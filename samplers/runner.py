@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array
 
 from samplers import adaptation
-from samplers.hardware import QUICK_COMPILE
+from samplers.hardware import LOOP_COMPILE, QUICK_COMPILE
 from samplers.kernels.base import Kernel, StepInfo
 
 CHUNK_SECONDS = 0.25
 MOST_SLOTS = 256
-CHUNK_BYTES = 2**24
+CHUNK_BYTES = 2**22
 
 
 class Transition(Protocol):
@@ -66,19 +66,17 @@ def start_states(transition: Transition, data: Any, positions: Any, step_size: A
     )
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@partial(jax.jit, static_argnums=(0, 1), compiler_options=LOOP_COMPILE)
 def run_chunk(
     transition: Transition, slots: int, data: Any, keys: Array, carry: Carry, schedule: Schedule
 ) -> tuple[Carry, Any]:
     """Advance all chains from `start` to `stop`, filling a slot every `thin` iterations."""
 
     def run_chain(raw_key: Array, carry: Carry) -> tuple[Carry, Any]:
-        chain_key = jax.random.wrap_key_data(raw_key, impl="threefry2x32")
-
         def iterate(iteration: Array, carry: Carry) -> Carry:
             adapting = iteration < schedule.adapt_until
             kernel = transition.kernel(data, adaptation.current_step_size(carry.tuning, adapting))
-            state, info = kernel.step(jax.random.fold_in(chain_key, iteration), carry.state)
+            state, info = kernel.step(_iteration_key(raw_key, iteration), carry.state)
             shortfall = jnp.asarray(transition.target_acceptance) - info.acceptance_rate
             tuning = adaptation.tune(carry.tuning, shortfall, adapting)
             tally = jax.tree.map(
@@ -97,6 +95,12 @@ def run_chunk(
         return jax.lax.scan(fill_slot, carry, jnp.arange(slots))
 
     return jax.vmap(run_chain)(keys, carry)
+
+
+def _iteration_key(raw_key: Array, iteration: Array) -> Array:
+    """Threefry gives independent streams for adjacent keys, so no hashing is needed here."""
+    offset = jnp.array([0, 1], jnp.uint32) * iteration.astype(jnp.uint32)
+    return jax.random.wrap_key_data(raw_key + offset, impl="threefry2x32")
 
 
 def _add_draw(moments: Moments, value: Array, counted: Array) -> Moments:

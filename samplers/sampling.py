@@ -35,6 +35,7 @@ def sample(
     until: Until | None = None,
     preconditioner: str = "auto",
     latent: str | Sequence[str] = (),
+    conditional: Callable[..., Any] | None = None,
     newton_steps: int | None = None,
     keep: Callable[..., Any] | None = None,
     watch: Callable[[Any], Any] | None = None,
@@ -60,8 +61,10 @@ def sample(
             `learnt`. `auto` is `standardised` with latent values, else `dense` (`diagonal` above
             1,000 dimensions), or `learnt` where there is no usable mode.
         latent: The top-level keys of `init` whose values are independent given the rest.
-        newton_steps: Steps that find the latent values' conditional means (default 2; 1 is exact
-            for a Gaussian model).
+        conditional: A function, called like `logdensity`, that gives the latent values' (means,
+            SDs) given the globals alone. Without it they come from autodiff, which is slower.
+        newton_steps: The steps that autodiff takes for that (default 2; 1 is exact for a Gaussian
+            model).
         keep: A pure function, called like `logdensity`, whose value is stored in place of the
             position.
         watch: A NumPy function of the stored draws, giving the pytree that is diagnosed.
@@ -85,8 +88,9 @@ def sample(
         max_doublings=max_doublings,
     )
     layout = Layout.of(init, [latent] if isinstance(latent, str) else latent)
-    _check_options(plan, bool(latent), newton_steps, step_size, target_acceptance, chunk_size)
-    transition = Whitened(Target(logdensity, layout), recipe, keep)
+    _check_latent_options(bool(latent), conditional, newton_steps)
+    _check_options(plan, step_size, target_acceptance, chunk_size)
+    transition = Whitened(Target(logdensity, layout, conditional, newton_steps or 2), recipe, keep)
 
     with compute_on(device), ProgressBar(progress) as bar:
         data = jax.device_put(data)
@@ -97,7 +101,6 @@ def sample(
             preconditioner,
             chains=chains,
             seed=seed,
-            newton_steps=newton_steps or 2,
         )
         start_chains = partial(
             Chains,
@@ -127,18 +130,22 @@ def sample(
     )
 
 
-def _check_options(
-    plan: Plan,
-    has_latent: bool,
-    newton_steps: int | None,
-    step_size: float | None,
-    target_acceptance: float | None,
-    chunk_size: int | None,
-) -> None:
+def _check_latent_options(has_latent: bool, conditional: object, newton_steps: int | None) -> None:
     if newton_steps is not None:
         require_count("newton_steps", newton_steps, 1)
-        if not has_latent:
-            raise SamplerError("newton_steps applies to latent values: name them with latent=.")
+        if conditional is not None:
+            raise SamplerError(
+                "With conditional given, no Newton steps are taken. Pass one of them."
+            )
+    if not has_latent and (newton_steps or conditional):
+        raise SamplerError(
+            "conditional and newton_steps apply to latent values: name them with latent=."
+        )
+
+
+def _check_options(
+    plan: Plan, step_size: float | None, target_acceptance: float | None, chunk_size: int | None
+) -> None:
     if chunk_size is not None:
         require_count("chunk_size", chunk_size, 1)
     if step_size is not None and not 0 < step_size < np.inf:

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -50,10 +52,15 @@ class Layout:
 
     def unflatten(self, flat: Any) -> Any:
         """The pytree that `flat` holds; leading axes are kept."""
-        leaves = [
-            flat[..., offset : offset + math.prod(shape)].reshape(flat.shape[:-1] + shape)
-            for offset, shape in zip(self.offsets, self.shapes, strict=True)
-        ]
+        # Splitting first keeps each global's gradient from being padded to the whole length.
+        head, tail = flat[..., : self.n_global], flat[..., self.n_global :]
+        leaves = []
+        for offset, shape in zip(self.offsets, self.shapes, strict=True):
+            part, start = (
+                (head, offset) if offset < self.n_global else (tail, offset - self.n_global)
+            )
+            leaf = part[..., start : start + math.prod(shape)]
+            leaves.append(leaf.reshape(flat.shape[:-1] + shape))
         return jax.tree.unflatten(self.tree, leaves)
 
 
@@ -66,15 +73,47 @@ class Target:
 
     logdensity: Callable[..., Any]
     layout: Layout
+    conditional: Callable[..., Any] | None = None
+    newton_steps: int = 2
 
     def __call__(self, flat: Float[Array, "size"], data: Any) -> Float[Array, ""]:
-        value = call_with_data(self.logdensity, self.layout.unflatten(flat), data)
-        if np.shape(value) != ():
-            raise SamplerError(
-                f"logdensity must return one number, but returned shape {np.shape(value)}. "
-                "Sum over the terms."
-            )
-        return value
+        return _evaluate(self, flat, data)
+
+    def latent_moments(
+        self, head: Float[Array, "g"], latent: Float[Array, "n"], data: Any
+    ) -> tuple[Float[Array, "n"], Float[Array, "n"]]:
+        """Each latent value's mean and SD given the globals `head`.
+
+        They come from `conditional`, or else from Newton steps that start at `latent`; one step
+        is exact for a Gaussian model. An error here slows the chain but cannot bias it, since
+        this only defines a change of variable.
+        """
+        if self.conditional is not None:
+            position = self.layout.unflatten(jnp.concatenate([head, latent]))
+            moments = call_with_data(self.conditional, position, data)
+            mean, sd = (jnp.concatenate([*map(jnp.ravel, jax.tree.leaves(m))]) for m in moments)
+            if not mean.shape == sd.shape == latent.shape:
+                raise SamplerError(
+                    "conditional must return (means, SDs), shaped like the latent values."
+                )
+            return mean, sd
+        gradient = jax.grad(lambda latent: self(jnp.concatenate([head, latent]), data))
+        for _ in range(self.newton_steps):
+            slope, curvature = jax.jvp(gradient, (latent,), (jnp.ones_like(latent),))
+            precision = jnp.maximum(jnp.abs(curvature), 1e-30)
+            latent = latent + slope / precision
+        return latent, jax.lax.rsqrt(precision)
+
+
+@partial(jax.jit, static_argnums=0)  # so that every program shares one trace of the density
+def _evaluate(target: Target, flat: Array, data: Any) -> Array:
+    value = call_with_data(target.logdensity, target.layout.unflatten(flat), data)
+    if np.shape(value) != ():
+        raise SamplerError(
+            f"logdensity must return one number, but returned shape {np.shape(value)}. "
+            "Sum over the terms."
+        )
+    return value
 
 
 def call_with_data(function: Callable[..., Any], position: Any, data: Any) -> Any:

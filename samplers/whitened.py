@@ -25,16 +25,16 @@ class Whitened:
 
     def kernel(self, data: tuple[Any, Any], step_size: Array) -> Kernel:
         preconditioner, user_data = data
-        logdensity = partial(self.target, data=user_data)
+        moments = partial(self.target.latent_moments, data=user_data)
 
         def whitened_logdensity(z: Array) -> Array:
-            x, log_jacobian = preconditioner.place(z, logdensity)
-            return logdensity(x) + log_jacobian
+            x, log_jacobian = preconditioner.place(z, moments)
+            return self.target(x, user_data) + log_jacobian
 
         return self.sampler.build(whitened_logdensity, step_size)
 
     def observe(self, position: Array, data: tuple[Any, Any]) -> tuple[Any, Array]:
         preconditioner, user_data = data
-        x, _ = preconditioner.place(position, partial(self.target, data=user_data))
+        x, _ = preconditioner.place(position, partial(self.target.latent_moments, data=user_data))
         natural = self.target.layout.unflatten(x)
         return (call_with_data(self.keep, natural, user_data) if self.keep else natural), x

@@ -123,6 +123,14 @@ def joint_loglik(factor: Factor, rows: Rows, latent: Float[Array, "n"] | None) -
     return total
 
 
+def latent_moments(factor: Factor, rows: Rows) -> tuple[Float[Array, "n"], Float[Array, "n"]]:
+    """Each latent value's exact conditional mean and SD."""
+    form = reduced_form(factor, rows.observed)
+    mean = _of_own_pattern(jnp.einsum("pr,nr->pn", form.mean, rows.values), rows)
+    sd = _of_own_pattern(jnp.sqrt(form.variance)[:, None], rows)
+    return mean, jnp.broadcast_to(sd, mean.shape)
+
+
 def simulate(
     key: PRNGKeyArray, factor: Factor, design: Float[Array, "n design"]
 ) -> tuple[Float[Array, "n"], Float[Array, "n measure"]]:

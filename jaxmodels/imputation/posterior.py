@@ -6,7 +6,13 @@ import jax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxmodels.imputation.factor import ReducedForm, collapsed_loglik, joint_loglik, reduced_form
+from jaxmodels.imputation.factor import (
+    ReducedForm,
+    collapsed_loglik,
+    joint_loglik,
+    latent_moments,
+    reduced_form,
+)
 from jaxmodels.imputation.models import Equations, Free, Model
 
 
@@ -53,6 +59,16 @@ def joint_logposterior(position: dict[str, Any], problem: Problem) -> Float[Arra
         + joint_loglik(donor, problem.donor, position["latent"].get("donor"))
         + joint_loglik(recipient, problem.recipient, position["latent"]["recipient"])
     )
+
+
+def latent_conditional(position: dict[str, Any], problem: Problem) -> tuple[Any, Any]:
+    """The means and the SDs of `position["latent"]`, given the globals."""
+    equations = problem.model.equations(position["globals"])
+    means, sds = {}, {}
+    for survey in position["latent"]:
+        rows = getattr(problem, survey)
+        means[survey], sds[survey] = latent_moments(getattr(equations, survey), rows)
+    return means, sds
 
 
 def keep_draw(position: dict[str, Any], problem: Problem) -> Draw:

@@ -1,7 +1,7 @@
 """The Metropolis-adjusted Langevin algorithm."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,13 @@ from jaxtyping import Array, PRNGKeyArray
 
 from samplers.errors import SamplerError
 from samplers.kernels.base import Kernel, LogDensity, StepInfo, is_invalid
+from samplers.kernels.metropolis import accept_or_reject, noise
+
+
+class MalaState(NamedTuple):
+    position: Array
+    logdensity: Array
+    logdensity_grad: Array  # truncated, if the drift is
 
 
 @dataclass(frozen=True)
@@ -16,8 +23,7 @@ class Mala:
     """Proposes `x + h²/2 · drift(x) + h·ε`, where h is the step size.
 
     The drift is the gradient, shortened to length `max_drift` if one is given (Roberts and
-    Tweedie 1996). BlackJAX's own kernel is not used whole because it hides the proposal, and NaN
-    proposals must be counted.
+    Tweedie 1996).
     """
 
     target_acceptance: float = 0.574
@@ -31,31 +37,22 @@ class Mala:
         return 1.65 / dimension ** (1 / 6)
 
     def build(self, logdensity: LogDensity, step_size: Array) -> Kernel:
-        from blackjax.mcmc import diffusions, mala, proposal
-
-        def value_and_drift(position: Array) -> tuple[Array, Array]:
-            value, gradient = jax.value_and_grad(logdensity)(position)
+        def init(position: Array) -> MalaState:
+            value, drift = jax.value_and_grad(logdensity)(position)
             if self.max_drift is not None:
-                gradient *= self.max_drift / jnp.maximum(self.max_drift, jnp.linalg.norm(gradient))
-            return value, gradient
+                drift *= self.max_drift / jnp.maximum(self.max_drift, jnp.linalg.norm(drift))
+            return MalaState(position, value, drift)
 
-        def init(position: Array) -> Any:
-            return mala.MALAState(position, *value_and_drift(position))
-
-        def step(key: PRNGKeyArray, state: Any) -> tuple[Any, StepInfo]:
-            move_key, accept_key = jax.random.split(key)
-            langevin = diffusions.overdamped_langevin(value_and_drift)
-            proposed: Any = mala.MALAState(*langevin(move_key, state, step_size**2 / 2))
+        def step(key: PRNGKeyArray, state: MalaState) -> tuple[MalaState, StepInfo]:
+            normals, uniform = noise(key, state.position)
+            move = step_size * (normals + step_size / 2 * state.logdensity_grad)
+            proposed = init(state.position + move)
             # The log ratio of the two proposal densities, with their common terms cancelled.
-            here, there = state.logdensity_grad, proposed.logdensity_grad
-            back = state.position - proposed.position + step_size**2 / 4 * (here - there)
-            log_proposal_ratio = jnp.sum(back * (here + there)) / 2
-            log_ratio = proposal.safe_energy_diff(
-                log_proposal_ratio, state.logdensity - proposed.logdensity
+            push = step_size / 2 * (state.logdensity_grad + proposed.logdensity_grad)
+            log_ratio = (
+                proposed.logdensity - state.logdensity - jnp.sum(push * (normals + push / 2))
             )
-            state, (_, rate, _) = proposal.static_binomial_sampling(
-                accept_key, log_ratio, state, proposed
-            )
+            state, rate = accept_or_reject(uniform, log_ratio, state, proposed)
             return state, StepInfo(rate, is_invalid(proposed), jnp.asarray(False))
 
         return Kernel(init, step)

@@ -1,13 +1,18 @@
 """Random-walk Metropolis."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from samplers.kernels.base import Kernel, LogDensity, StepInfo
+from samplers.kernels.metropolis import accept_or_reject, noise
+
+
+class RandomWalkState(NamedTuple):
+    position: Array
+    logdensity: Array
 
 
 @dataclass(frozen=True)
@@ -20,19 +25,14 @@ class RandomWalk:
         return 2.38 / dimension**0.5
 
     def build(self, logdensity: LogDensity, step_size: Array) -> Kernel:
-        from blackjax.mcmc import proposal, random_walk
+        def init(position: Array) -> RandomWalkState:
+            return RandomWalkState(position, logdensity(position))
 
-        def init(position: Array) -> Any:
-            return random_walk.init(position, logdensity)
-
-        def step(key: PRNGKeyArray, state: Any) -> tuple[Any, StepInfo]:
-            move_key, accept_key = jax.random.split(key)
-            move = step_size * jax.random.normal(move_key, state.position.shape)
-            proposed = init(state.position + move)
-            log_ratio = proposal.safe_energy_diff(-state.logdensity, -proposed.logdensity)
-            state, (_, rate, _) = proposal.static_binomial_sampling(
-                accept_key, log_ratio, state, proposed
-            )
+        def step(key: PRNGKeyArray, state: RandomWalkState) -> tuple[RandomWalkState, StepInfo]:
+            normals, uniform = noise(key, state.position)
+            proposed = init(state.position + step_size * normals)
+            log_ratio = proposed.logdensity - state.logdensity
+            state, rate = accept_or_reject(uniform, log_ratio, state, proposed)
             return state, StepInfo(rate, jnp.isnan(proposed.logdensity), jnp.asarray(False))
 
         return Kernel(init, step)

@@ -16,7 +16,7 @@ from surveyjax.trouble import DataError
 def name_parameters(
     equations: Any, spec: Specification, surveys: TwoSurveys, data: Standardised
 ) -> dict[str, np.ndarray]:
-    """Each free parameter's draws. `equations` holds NumPy arrays with leading axes (chain, draw)."""
+    """Each free parameter's draws, from equations in NumPy with leading axes (chain, draw)."""
     donor, recipient = equations
     units, named = data.units, dict[str, np.ndarray]()
     controls, proxies = surveys.donor.controls.names, surveys.donor.proxies.names

@@ -20,9 +20,11 @@ PRECONDITIONERS = {
 }
 # Iterations for each kept draw, so that kept draws are worth storing and diagnosing.
 THIN = {
-    "collapsed": {"rwmh": 100, "mala": 5},
+    "collapsed": {"rwmh": 100, "mala": 8},
     "joint": {"rwmh": 50, "mala": 20},
 }
+# Chains start near the mode with the preconditioner known, so only the step size needs tuning.
+WARMUP = {"collapsed": {"mala": 400, "hmc": 200, "nuts": 200}, "joint": {"hmc": 100, "nuts": 100}}
 
 
 @dataclass(frozen=True)
@@ -78,10 +80,12 @@ def run_chains(
         position["latent"] = {"recipient": np.zeros(len(data.recipient.values))}
         if donor_is_latent:
             position["latent"]["donor"] = data.donor.values[:, -1]
-        options = {"latent": "latent", "newton_steps": 1}
+        options = {"latent": "latent", "conditional": posterior.latent_conditional}
 
     thin = THIN[settings.route].get(settings.kernel, 1) if settings.thin is None else settings.thin
-    warmup = 300 if settings.kernel in ("hmc", "nuts") else 1000
+    warmup = WARMUP[settings.route].get(settings.kernel, 1000)
+    if settings.preconditioner == "learnt":
+        warmup = 1000
     with sampler_errors_as_data_errors():
         return samplers.sample(
             logposterior,
@@ -91,7 +95,7 @@ def run_chains(
             preconditioner=settings.preconditioner,
             chains=settings.chains,
             warmup=warmup if settings.warmup is None else settings.warmup,
-            draws=min(750 if settings.route == "collapsed" else 400, settings.until.max_draws),
+            draws=min(500 if settings.route == "collapsed" else 400, settings.until.max_draws),
             thin=thin,
             until=settings.until,
             keep=posterior.keep_draw,

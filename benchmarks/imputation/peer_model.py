@@ -1,0 +1,37 @@
+"""The default model's likelihood as a peer's user would write it, and the stopping rule."""
+
+import time
+
+import numpy as np
+
+FIRST_DRAWS = 400
+
+
+def loglik(xp, arrays, form, intercepts, slope, donor, recipient, error_sd, latent_sd):
+    """With the latent values integrated out by hand; `xp` is jax.numpy or pytensor.tensor."""
+    here, there, width = arrays["donor"], arrays["recipient"], arrays["embedding"].shape[1]
+    food_sd = xp.sqrt(error_sd**2 + (slope * latent_sd[1]) ** 2)
+    equations = [  # the columns, with the response last; the coefficients; the residuals' SD
+        (np.delete(here, width, axis=1), donor, latent_sd[0]),
+        (here[:, [*range(width), -1, width]], xp.concatenate([intercepts, slope[None]]), error_sd),
+        (there, xp.dot(arrays["embedding"], intercepts) + slope * recipient, food_sd),
+    ]
+    total = 0.0
+    for columns, coefficients, sd in equations:
+        design, response = np.ascontiguousarray(columns[:, :-1]), columns[:, -1].copy()
+        if form == "rows":
+            squares = xp.sum((response - xp.dot(design, coefficients)) ** 2)
+        else:
+            fitted = xp.dot(design.T @ design, coefficients)
+            squares = response @ response + xp.dot(coefficients, fitted - 2 * design.T @ response)
+        total += -squares / (2 * sd**2) - len(response) * xp.log(sd)
+    return total
+
+
+def check(draws) -> tuple[bool, float]:
+    """Whether the draws have converged by our standard, and how long it took to find out."""
+    began = time.perf_counter()
+    import samplers
+
+    converged = not samplers.Until().shortfalls(samplers.diagnose(draws))
+    return converged, time.perf_counter() - began

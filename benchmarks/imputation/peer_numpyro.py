@@ -1,0 +1,80 @@
+"""NumPyro's NUTS in `speed`: four parallel chains, extended until they converge."""
+
+import sys
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+from numpyro import distributions as dist
+from numpyro.infer import MCMC, NUTS, init_to_value
+
+from benchmarks.harness import report
+from benchmarks.imputation.peer_model import FIRST_DRAWS, check, loglik
+
+
+def collapsed(arrays, form):
+    n_recipient, n_control = arrays["embedding"].shape
+    weak, positive = dist.Normal(0, 10), dist.Gamma(2, 1)
+    parameters = [
+        numpyro.sample("intercepts", weak.expand([n_control])),
+        numpyro.sample("slope", weak),
+        numpyro.sample("donor", weak.expand([n_control])),
+        numpyro.sample("recipient", weak.expand([n_recipient])),
+        numpyro.sample("error_sd", positive),
+        numpyro.sample("latent_sd", positive.expand([2])),
+    ]
+    numpyro.factor("surveys", loglik(jnp, arrays, form, *parameters))
+
+
+def joint(arrays, form):
+    outcome = arrays["outcome"]
+    beta = numpyro.sample("intercepts", dist.Normal().expand([arrays["donor_controls"].shape[1]]))
+    slope = numpyro.sample("slope", dist.Normal())
+    error_sd = numpyro.sample("error_sd", dist.InverseGamma(11.0, 3.0))
+    outcome_sd = numpyro.sample("outcome_sd", dist.InverseGamma(6.0, 0.5))
+    for survey, shift, spread in (("donor", 1.0, 1.0), ("recipient", 1.08, 1.25)):
+        food = arrays[f"{survey}_food"]
+        prior = dist.Normal(shift * outcome.mean(), spread**0.5 * outcome.std())
+        latent = numpyro.sample(f"true_{survey}", prior.expand([len(food)]))
+        expected = arrays[f"{survey}_controls"] @ beta + slope * latent
+        numpyro.sample(f"food_{survey}", dist.Normal(expected, error_sd), obs=food)
+        if survey == "donor":
+            numpyro.sample("measured", dist.Normal(latent, outcome_sd), obs=outcome)
+
+
+if __name__ == "__main__":
+    numpyro.set_host_device_count(4)
+    numpyro.enable_x64()
+    arrays, form = dict(np.load(Path(sys.argv[1]) / "arrays.npz")), sys.argv[2]
+    spans = []
+    jax.monitoring.register_event_time_span_listener(lambda _, *span, **details: spans.append(span))
+    model = joint if form == "joint" else collapsed
+    # From NumPyro's wide default start, some chains stick in a local mode with a slope near zero.
+    start = init_to_value(values={"slope": np.ones(()), "recipient": np.zeros(len(arrays["embedding"]))})
+    mcmc = MCMC(
+        NUTS(lambda: model(arrays, form), init_strategy=start),
+        num_warmup=400,
+        num_samples=FIRST_DRAWS,
+        num_chains=4,
+        progress_bar=False,
+    )
+    began, rounds, uncounted, converged = time.time(), [], 0.0, False
+    while not converged:
+        mcmc.run(jax.random.key(len(rounds)))
+        mcmc.post_warmup_state = mcmc.last_state
+        samples = mcmc.get_samples(group_by_chain=True)
+        rounds.append({name: np.asarray(v) for name, v in samples.items() if "true" not in name})
+        draws = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *rounds)
+        converged, seconds = check(draws)
+        uncounted += seconds
+    compiling, reached = 0.0, began
+    for start, end in sorted(spans):  # traces nest, so their spans overlap
+        compiling, reached = compiling + max(0, end - max(start, reached)), max(end, reached)
+    report(
+        sampling=time.time() - began - uncounted - compiling,
+        slope=float(draws["slope"].mean() * (1 if form == "joint" else arrays["slope_units"])),
+        uncounted=uncounted,
+    )

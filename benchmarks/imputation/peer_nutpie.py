@@ -1,0 +1,66 @@
+"""nutpie in `speed`. It cannot extend a run, so only the run that converges is counted."""
+
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import nutpie
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+from benchmarks.harness import report
+from benchmarks.imputation.peer_model import FIRST_DRAWS, check, loglik
+
+
+def collapsed(arrays, form):
+    n_recipient, n_control = arrays["embedding"].shape
+    parameters = [
+        pm.Normal("intercepts", 0, 10, shape=n_control),
+        pm.Normal("slope", 0, 10),
+        pm.Normal("donor", 0, 10, shape=n_control),
+        pm.Normal("recipient", 0, 10, shape=n_recipient),
+        pm.Gamma("error_sd", 2, 1),
+        pm.Gamma("latent_sd", 2, 1, shape=2),
+    ]
+    pm.Potential("surveys", loglik(pt, arrays, form, *parameters))
+
+
+def joint(arrays, form):
+    outcome = arrays["outcome"]
+    beta = pm.Normal("intercepts", shape=arrays["donor_controls"].shape[1])
+    slope = pm.Normal("slope")
+    error_sd, outcome_sd = pm.InverseGamma("error_sd", 11, 3), pm.InverseGamma("outcome_sd", 6, 0.5)
+    for survey, shift, spread in (("donor", 1.0, 1.0), ("recipient", 1.08, 1.25)):
+        food = arrays[f"{survey}_food"]
+        prior = shift * outcome.mean(), spread**0.5 * outcome.std()
+        latent = pm.Normal(f"true_{survey}", *prior, shape=len(food))
+        expected = pt.dot(arrays[f"{survey}_controls"], beta) + slope * latent
+        pm.Normal(f"food_{survey}", expected, error_sd, observed=food)
+        if survey == "donor":
+            pm.Normal("measured", latent, outcome_sd, observed=outcome)
+
+
+if __name__ == "__main__":
+    pytensor.config.numba__cache = False  # a cold process has no compilation cache, as ours has not
+    arrays, form = dict(np.load(Path(sys.argv[1]) / "arrays.npz")), sys.argv[2]
+    with pm.Model() as model:
+        (joint if form == "joint" else collapsed)(arrays, form)
+    names = [variable.name for variable in model.free_RVs if "true" not in variable.name]
+    compiled = nutpie.compile_pymc_model(model)
+    length, uncounted = FIRST_DRAWS, 0.0
+    while True:
+        began = time.perf_counter()
+        trace = nutpie.sample(
+            compiled, draws=length, chains=4, seed=0, progress_bar=False, save_warmup=False
+        )
+        sampling = time.perf_counter() - began
+        draws = {name: trace.posterior[name].to_numpy() for name in names}
+        converged, seconds = check(draws)
+        uncounted += seconds
+        if converged:
+            break
+        length, uncounted = length * 3 // 2, uncounted + sampling
+    slope = float(draws["slope"].mean() * (1 if form == "joint" else arrays["slope_units"]))
+    report(sampling=sampling, slope=slope, uncounted=uncounted)

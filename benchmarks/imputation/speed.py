@@ -1,0 +1,134 @@
+"""Time to converge at the paper's size, beside NumPyro and nutpie.
+
+    python -m benchmarks.imputation.speed [default] [paper] [joint]
+
+Converged means R-hat <= 1.01 and bulk ESS >= 1,000 for every global parameter, over four chains.
+Each contender runs alone in a new process. Ours starts from CSV files and formulas; the peers are
+handed finished arrays, and their convergence checks are not counted.
+"""
+
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import surveyjax as sj
+from benchmarks.harness import describe_machine, markdown, run_cold
+from surveyjax.data.two_surveys import prepare_surveys
+from surveyjax.imputation.standardising import standardise
+from surveyjax.trouble import Log
+
+OURS = "benchmarks.imputation.ours"
+PEERS = {
+    "NumPyro": "benchmarks.imputation.peer_numpyro",
+    "nutpie": "benchmarks.imputation.peer_nutpie",
+}
+REPEATS = 3
+MARGIN = 1.02  # a rival is stopped just past the time that the target ratio allows
+
+
+def write_inputs(folder: Path, design: str) -> None:
+    surveys = sj.simulate_surveys(design=design)
+    surveys.donor.to_csv(folder / "donor.csv", index=False)
+    surveys.recipient.to_csv(folder / "recipient.csv", index=False)
+    (folder / "controls.txt").write_text(surveys.controls)
+    prepared = prepare_surveys(
+        surveys.donor,
+        surveys.recipient,
+        outcome="log(ndur)",
+        proxies="log(food)",
+        controls=surveys.controls,
+        regressors="log(income)",
+        weights=(None, None),
+        clusters=(None, None),
+        missing=None,
+        nonpositive="error",
+        log=Log(),
+    )
+    data = standardise(prepared, Log())
+    np.savez(
+        folder / "arrays.npz",
+        donor=data.donor.values,
+        recipient=data.recipient.values,
+        embedding=data.embedding,
+        slope_units=data.units.proxy_scale[0] / data.units.outcome_scale,
+        donor_controls=prepared.donor.controls.matrix,
+        recipient_controls=prepared.recipient.controls.matrix,
+        donor_food=prepared.donor.proxies.matrix[:, 0],
+        recipient_food=prepared.recipient.proxies.matrix[:, 0],
+        outcome=prepared.outcome,
+    )
+
+
+def row(name, cold, sampling=None, ours=None, stopped=False, slope=None) -> dict:
+    def cells(seconds, own):
+        if seconds is None:
+            return "", ""
+        bound = "> " * stopped
+        return f"{bound}{seconds:.2f}", f"{bound}{seconds / own:.1f}×" if own else ""
+
+    figures = [*cells(cold, ours and ours[0]), *cells(sampling, ours and ours[1])]
+    columns = ["Contender", "Cold, s", "Cold ratio", "Sampling, s", "Sampling ratio", "Mean of γ"]
+    line = dict(
+        zip(columns, [name, *figures, "" if slope is None else f"{slope:.4f}"], strict=True)
+    )
+    print(line, file=sys.stderr, flush=True)
+    return line
+
+
+def time_ours(folder: Path, variant: str) -> tuple[tuple[float, float], dict]:
+    runs = [run_cold(OURS, folder, variant) for _ in range(REPEATS)]
+    cold = [run.seconds - run.report["uncounted"] for run in runs]
+    times = float(np.median(cold)), float(np.median([run.report["sampling"] for run in runs]))
+    name = f"surveyjax (median of {REPEATS}; cold {min(cold):.1f}–{max(cold):.1f} s)"
+    return times, row(name, *times, slope=runs[0].report["slope"])
+
+
+def time_peers(folder: Path, form: str, ours: tuple[float, float], limit: float) -> list[dict]:
+    rows = []
+    for name, module in PEERS.items():
+        run = run_cold(module, folder, form, limit=limit)
+        label = f"{name}, {form}"
+        if run.stopped:
+            rows.append(row(label, run.seconds, None, ours, stopped=True))
+        else:
+            cold, found = run.seconds - run.report["uncounted"], run.report
+            rows.append(row(label, cold, found["sampling"], ours, slope=found["slope"]))
+    return rows
+
+
+def default_model(folder: Path) -> list[dict]:
+    write_inputs(folder, "default")
+    ours, first = time_ours(folder, "default")
+    forms = "rows", "cross-products"
+    return [first, *(line for form in forms for line in time_peers(folder, form, ours, 300))]
+
+
+def paper_model(folder: Path) -> list[dict]:
+    write_inputs(folder, "smith-tonetti")
+    ours, first = time_ours(folder, "paper")
+    return [first, *time_peers(folder, "joint", ours, MARGIN * 100 * ours[0])]
+
+
+def joint_kernels(folder: Path) -> list[dict]:
+    write_inputs(folder, "smith-tonetti")
+    best = run_cold(OURS, folder, "joint-hmc")
+    ours = None, best.report["sampling"]
+    rows = [row("Standardised HMC", None, ours[1], slope=best.report["slope"])]
+    rival = run_cold(
+        OURS, folder, "joint-diagonal", limit=best.seconds + (MARGIN * 20 - 1) * ours[1]
+    )
+    seconds = time.time() - rival.report["clock"] if rival.stopped else rival.report["sampling"]
+    return [*rows, row("The paper's diagonal MALA", None, seconds, ours, rival.stopped)]
+
+
+if __name__ == "__main__":
+    parts = {"default": default_model, "paper": paper_model, "joint": joint_kernels}
+    print(describe_machine(["numpyro", "pymc", "nutpie"]))
+    for part in sys.argv[1:] or parts:
+        with tempfile.TemporaryDirectory() as scratch:
+            table = pd.DataFrame(parts[part](Path(scratch)))
+        print(f"\n{part}\n\n{markdown(table.loc[:, (table != '').any()])}", flush=True)
