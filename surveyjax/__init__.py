@@ -12,6 +12,9 @@ _EXPORTS = {
     # Imputation across two surveys
     "impute": "imputation.job",
     "simulate_surveys": "imputation.simulation",
+    # Regression on an imputed outcome
+    "two_sample": "two_samples.job",
+    "compare": "results.comparison",
     # Files
     "read": "data.reading",
     "load": "results.storage",

@@ -30,16 +30,27 @@ def measure_gap(surveys: TwoSurveys, proxy: int, log: Log) -> tuple[float, float
         fit.influence(design, weights[0]) @ mean_controls[:, None], donor.clusters
     ) + sandwich((shares * (excess - gap))[:, None], recipient.clusters)
 
-    donor_mean, recipient_mean = np.average(here, weights=weights[0]), shares @ there
-    sds = abs(recipient_mean - donor_mean) / np.nanstd(values[0])
+    check_units(surveys, proxy, log, ' If the questionnaires differ, see survey_gap="proxy".')
+    return float(gap), float(np.sqrt(variance.item()))
+
+
+def check_units(surveys: TwoSurveys, proxy: int, log: Log, more_advice: str = "") -> None:
+    """Warn if a proxy's level differs between the surveys by more than a real gap would."""
+    donor, recipient = surveys.donor, surveys.recipient
+    values = [survey.proxies.matrix[:, proxy] for survey in (donor, recipient)]
+    seen = [~np.isnan(column) for column in values]
+    here, there = values[0][seen[0]], values[1][seen[1]]
+    donor_mean = np.average(here, weights=donor.weights[seen[0]])
+    recipient_mean = np.average(there, weights=recipient.weights[seen[1]])
+    sds = abs(recipient_mean - donor_mean) / here.std()
     ratio, logarithm = None, surveys.proxy_terms[proxy].logarithm
     if logarithm:
         ratio = LOGS[logarithm][1](recipient_mean) / LOGS[logarithm][1](donor_mean)
     elif min(here.min(), there.min()) >= 0 and recipient_mean > 0:
         ratio = recipient_mean / donor_mean
     advice = (
-        "If the units or periods differ (weekly against yearly, say), convert one survey. If the "
-        'questionnaires differ, see survey_gap="proxy".'
+        "If the units or periods differ (weekly against yearly, say), convert one survey."
+        + more_advice
     )
     name = donor.proxies.names[proxy]
     if ratio is not None and max(ratio, 1 / ratio) > SUSPECT_RATIO:
@@ -59,7 +70,6 @@ def measure_gap(surveys: TwoSurveys, proxy: int, log: Log) -> tuple[float, float
             f"The mean of the proxy {name} differs between the surveys by {difference:.3g}"
             f"{as_logs}, which is {sds:.1f} donor SDs. {advice}",
         )
-    return float(gap), float(np.sqrt(variance.item()))
 
 
 def measure_overlap(surveys: TwoSurveys, log: Log) -> float:

@@ -1,5 +1,6 @@
 """A donor and a recipient survey, encoded alike and checked against each other."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,16 +56,23 @@ def prepare_surveys(
     missing: Missing,
     nonpositive: str,
     log: Log,
+    narrow: Callable[[Sample, Sample], None] | None = None,
+    needs_proxy: bool = True,
 ) -> TwoSurveys:
-    """Rows with a missing proxy are kept; rows that lack anything else are dropped."""
+    """Rows with a missing proxy are kept; rows that lack anything else are dropped.
+
+    `narrow` may drop more rows of the donor and the recipient, before anything is encoded.
+    """
     outcome_terms, control_terms = Terms(outcome, "outcome"), Terms(controls, "controls")
     proxy_terms = Terms(proxies, "proxies").each()
     regressor_terms = Terms(regressors, "regressors")
     _check_roles(outcome_terms, proxy_terms, control_terms, regressor_terms)
+    if needs_proxy and not proxy_terms:
+        raise DataError('proxies needs at least one term, such as "log(food)".')
     frames = as_frame(donor, "donor"), as_frame(recipient, "recipient")
     codes = declared_codes(missing, frames)
 
-    surveys = []
+    samples = []
     for side, label in enumerate(("donor", "recipient")):
         sample = Sample(frames[side], label, log, codes)
         sample.drop_by_design(weights[side], clusters[side])
@@ -72,8 +80,15 @@ def prepare_surveys(
             terms.screen(sample, nonpositive)
         for terms in proxy_terms:
             terms.screen(sample, nonpositive, allow_empty=True)
+        samples.append(sample)
+    if narrow is not None:
+        narrow(samples[0], samples[1])
+
+    surveys = []
+    for side, sample in enumerate(samples):
+        columns = [terms.encode_variable(sample) for terms in proxy_terms]
         proxy_design = Design(
-            np.column_stack([terms.encode_variable(sample) for terms in proxy_terms]),
+            np.column_stack(columns) if columns else np.zeros((len(sample), 0)),
             tuple(terms.labels[0] for terms in proxy_terms),
         )
         design = control_terms.encode(sample)
@@ -98,8 +113,6 @@ def _check_roles(outcome: Terms, proxies: list[Terms], controls: Terms, regresso
         raise DataError(
             f"outcome must be one term, not {outcome.text!r}. Put arithmetic inside I(...)."
         )
-    if not proxies:
-        raise DataError('proxies needs at least one term, such as "log(food)".')
     for terms in (controls, regressors):
         if not terms.has_intercept:
             raise DataError(f"The model always has an intercept: remove 0 or -1 from {terms.role}.")
@@ -125,16 +138,8 @@ def _without_redundant_controls(
     basis, names = find_basis([donor.controls.matrix], donor.weights), donor.controls.names
     if not len(basis.redundant):
         return donor, recipient, basis
-    others = recipient.controls.matrix
+    require_same_redundancy(basis, recipient.controls, donor.sample)
     for column in basis.redundant:
-        recipe = basis.recipe(column)
-        size = np.abs(others[:, column]).max() + np.abs(others[:, basis.kept]).max(0) @ abs(recipe)
-        if np.abs(others[:, column] - others[:, basis.kept] @ recipe).max() > 1e-5 * size:
-            raise donor.sample.error(
-                f"the control {basis.explain(column, names)}, but not in the same way in the "
-                "recipient, so its effect there cannot be learnt. Remove it from controls, or "
-                "restrict the recipient to households like the donor's."
-            )
         log.tell(f"The control {basis.explain(column, names)} in both surveys, and was dropped.")
 
     def narrowed(survey: Survey) -> Survey:
@@ -144,3 +149,19 @@ def _without_redundant_controls(
 
     full_rank = Basis(np.arange(len(basis.kept)), basis.coordinates[:, basis.kept])
     return narrowed(donor), narrowed(recipient), full_rank
+
+
+def require_same_redundancy(
+    basis: Basis, recipient: Design, donor: Sample, role: str = "controls", among: str = ""
+) -> None:
+    """Columns that are redundant in the donor's `basis` must be so in the recipient too."""
+    others, noun = recipient.matrix, "control" if role == "controls" else "term"
+    for column in basis.redundant:
+        recipe = basis.recipe(column)
+        size = np.abs(others[:, column]).max() + np.abs(others[:, basis.kept]).max(0) @ abs(recipe)
+        if np.abs(others[:, column] - others[:, basis.kept] @ recipe).max() > 1e-5 * size:
+            raise donor.error(
+                f"{among}the {noun} {basis.explain(column, recipient.names)}, but not in the same "
+                f"way in the recipient, so its effect there cannot be learnt. Remove it from {role}"
+                ", or restrict the recipient to households like the donor's."
+            )

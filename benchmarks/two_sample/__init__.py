@@ -1,0 +1,1 @@
+"""Monte Carlo, speed and real-data studies of `two_sample`."""

@@ -1,0 +1,97 @@
+"""Bias, RMSE, coverage and test size of every method, and the study's speed against statsmodels.
+
+    python -m benchmarks.two_sample.monte_carlo [--replications 2000] [--looped 40]
+
+The loop runs the first `--looped` replications of each design, and its time is scaled up to the
+whole study. Simulating the data is left out of both times.
+"""
+
+import argparse
+import time
+import warnings
+from collections import Counter
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy.special import chdtri
+
+from benchmarks.harness import describe_machine, markdown
+from benchmarks.two_sample.composed import Composed
+from benchmarks.two_sample.designs import DESIGNS, SLOPE, Draw, simulate
+from benchmarks.two_sample.vmapped import METHODS, run
+from samplers.hardware import compute_on
+
+SCOPES = {"every method": tuple(METHODS), "rrp alone": ("rrp",)}
+CRITICAL = {df: chdtri(df, 0.05) for df in (1, 2)}
+
+
+def summarise(figures: dict) -> dict[tuple[str, str], float]:
+    """Figures by (table, row)."""
+    table = {}
+    for label in METHODS:
+        own = figures[label]
+        errors = own["slope"] - SLOPE
+        table["Bias", label] = errors.mean()
+        table["RMSE", label] = np.sqrt(np.mean(errors**2))
+        table["Coverage", label] = np.mean(errors**2 <= CRITICAL[1] * own["se"] ** 2)
+        if "fieller" in own:
+            critical = CRITICAL[2 if label == "rrp" else 1]
+            table["Coverage", f"{label}, Fieller"] = np.mean(own["fieller"] <= critical)
+        if "double_length" in own:
+            table["Size", "double-length"] = np.mean(own["double_length"] > CRITICAL[1])
+        if "hansen" in own:
+            table["Size", f"J, {label}"] = np.mean(own["hansen"] > CRITICAL[1])
+            table["Not converged", label] = 1 - own["converged"].mean()
+    return table
+
+
+def loop(labels: tuple[str, ...], size: int, surveys: tuple[Draw, Draw], count: int) -> np.ndarray:
+    """The slopes, by replication and method."""
+    slopes = []
+    for number in range(count):
+        donor, recipient = (Draw(*(part[number] for part in draws)) for draws in surveys)
+        composed = Composed(donor, recipient, size)
+        slopes.append([composed.figures(label)["slope"] for label in labels])
+    return np.array(slopes)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=2000)
+    parser.add_argument("--looped", type=int, default=40)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", RuntimeWarning)
+    columns, seconds, programs, worst = {}, {scope: Counter() for scope in SCOPES}, {}, 0.0
+    for seed, (name, design) in enumerate(DESIGNS.items()):
+        surveys, size = simulate(design, arguments.replications, seed), design.cluster_size
+        for scope, labels in SCOPES.items():
+            with compute_on():
+                began, shape = time.perf_counter(), (scope, size, design.donors, design.recipients)
+                if shape not in programs:
+                    programs[shape] = run.lower(labels, size, *surveys).compile()
+                compiled = time.perf_counter()
+                figures = jax.device_get(programs[shape](*surveys))
+            finished = time.perf_counter()
+            slopes = loop(labels, size, surveys, arguments.looped)
+            looped = (time.perf_counter() - finished) * arguments.replications / arguments.looped
+            seconds[scope].update(compile=compiled - began, run=finished - compiled, loop=looped)
+            if len(labels) > 1:
+                columns[name] = summarise(figures)
+            if name != "weak":  # there the two GMM searches may end at different optima
+                ours = np.column_stack([figures[label]["slope"] for label in labels])
+                worst = max(worst, abs(ours[: arguments.looped] - slopes).max())
+
+    results = pd.DataFrame(columns)
+    for title in results.index.unique(0):
+        print(markdown(results.loc[title].rename_axis(title).reset_index()), end="\n\n")
+    speed = pd.DataFrame(seconds).T
+    speed["ratio"] = speed["loop"] / speed["run"]
+    speed["ratio with compilation"] = speed["loop"] / (speed["run"] + speed["compile"])
+    print(markdown(speed.rename_axis("Seconds").reset_index(), 1))
+    print(f"\nLargest difference from statsmodels in a slope, with strong proxies: {worst:.1e}")
+    print(describe_machine(["statsmodels"]))
+
+
+if __name__ == "__main__":
+    main()

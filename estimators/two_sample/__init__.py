@@ -1,0 +1,4 @@
+"""Regression on an outcome that another survey holds (Crossley, Levell and Poupakis 2022).
+
+`methods.fit` is the way in. Sizes: n rows, P controls, L proxies, K regressors.
+"""

@@ -1,0 +1,57 @@
+"""The cluster bootstrap of both surveys at once.
+
+Each cluster draws an exponential weight (Rubin 1981) in place of a count. The variance is the
+same to first order, and no replication loses a rare category and becomes singular.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from estimators.arrays import AnyArray
+from estimators.two_sample.linear import linear_estimator
+from estimators.two_sample.methods import Method, fit
+from estimators.two_sample.stacking import regress_values
+from estimators.two_sample.surveys import Sampling, Surveys
+
+# Cells of data that the replications of one batch may hold between them.
+BATCH_CELLS = 2**20
+
+
+@partial(jax.jit, static_argnames=("method", "replications"))
+def bootstrap(
+    method: Method, replications: int, surveys: Surveys, seed: AnyArray, donated: AnyArray | None
+) -> tuple[AnyArray, AnyArray]:
+    """Each replication's coefficients, and whether its search converged.
+
+    `donated` residuals stay with their recipients: drawing them again would count them twice.
+    """
+
+    def replicate(number: AnyArray) -> tuple[AnyArray, AnyArray]:
+        here, there = jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
+        drawn = surveys._replace(
+            donor=_reweighted(surveys.donor, here), recipient=_reweighted(surveys.recipient, there)
+        )
+        if donated is None:
+            result = fit(method, drawn)
+            return result.coefficients, jnp.asarray(result.converged)
+        values = donated + fit(Method("rp"), drawn).imputed
+        second = linear_estimator(drawn.equation, drawn.recipient.weights)
+        return regress_values(values, second, drawn)[0], jnp.asarray(True)
+
+    cells = sum(leaf.size for leaf in jax.tree.leaves(surveys))
+    size = min(max(BATCH_CELLS // cells, 1), replications)
+    # Whole batches, since a remainder would be compiled a second time.
+    numbers = jnp.arange(-(-replications // size) * size).reshape(-1, size)
+    coefficients, converged = jax.lax.map(jax.vmap(replicate), numbers)
+    return coefficients.reshape(numbers.size, -1)[:replications], converged.ravel()[:replications]
+
+
+def _reweighted(sampling: Sampling, key: AnyArray) -> Sampling:
+    weights, clusters = sampling
+    if clusters is None:
+        return Sampling(weights * jax.random.exponential(key, weights.shape))
+    return Sampling(
+        weights * jax.random.exponential(key, (clusters.count,))[clusters.codes], clusters
+    )

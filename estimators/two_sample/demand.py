@@ -1,0 +1,65 @@
+"""A demand equation, inverted row by row (Blundell, Pistaferri and Preston 2008).
+
+proxy = B'controls + (γ'shifters)·outcome + u
+"""
+
+from typing import NamedTuple
+
+from estimators.arrays import AnyArray, namespace
+from estimators.least_squares import least_squares
+from estimators.sandwich import Wald, sandwich
+from estimators.two_sample.linear import LinearEstimator, linear_estimator
+from estimators.two_sample.stacking import Imputed
+from estimators.two_sample.surveys import Contrast, Equation, Group, Rows, Sampling
+
+
+class Demand(NamedTuple):
+    """`coefficients` holds B and then γ, and `influence` is each donor's on them."""
+
+    coefficients: AnyArray
+    influence: AnyArray
+    residuals: AnyArray
+    estimator: LinearEstimator
+
+
+def shifters_of(rows: Rows) -> AnyArray:
+    if rows.shifters is None:
+        return namespace(rows.proxies).ones_like(rows.proxies[:, :1])
+    return rows.shifters
+
+
+def fit_demand(group: Group, weights: AnyArray) -> Demand:
+    endogenous = shifters_of(group.donor) * group.outcome[:, None]
+    equation = Equation(group.donor.controls, endogenous, group.instruments)
+    estimator = linear_estimator(equation, weights)
+    coefficients, residuals = estimator.regress(group.donor.proxies[:, 0])
+    return Demand(coefficients, estimator.loadings * residuals[:, None], residuals, estimator)
+
+
+def slopes_of(demand: Demand, rows: Rows) -> AnyArray:
+    return shifters_of(rows) @ demand.coefficients[rows.controls.shape[1] :]
+
+
+def invert(demand: Demand, rows: Rows) -> Imputed:
+    xp, slopes = namespace(demand.coefficients), slopes_of(demand, rows)
+    explained = rows.controls @ demand.coefficients[: rows.controls.shape[1]]
+    values = (rows.proxies[:, 0] - explained) / slopes
+    design = xp.concatenate([rows.controls, shifters_of(rows) * values[:, None]], axis=1)
+    return Imputed(values, design / -slopes[:, None], demand.influence)
+
+
+def sargan(demand: Demand, weights: AnyArray) -> Wald:
+    """n times the R² of the residuals on the instruments, for independent errors of one size."""
+    instruments, residuals = demand.estimator.instruments, demand.residuals
+    rest = least_squares(instruments, residuals, weights).residuals
+    statistic = len(weights) * (1 - (weights @ rest**2) / (weights @ residuals**2))
+    return Wald(statistic, instruments.shape[1] - demand.estimator.regressors.shape[1])
+
+
+def robust_sargan(demand: Demand, sampling: Sampling) -> Contrast:
+    """The moments that 2SLS leaves unmatched, whose Wald statistic is Hansen's J."""
+    instruments, regressors = demand.estimator.instruments, demand.estimator.regressors
+    xp, (weights, clusters) = namespace(instruments), sampling
+    axes, _ = xp.linalg.qr((instruments.T * weights) @ regressors, mode="complete")
+    rows = instruments @ axes[:, regressors.shape[1] :] * (weights * demand.residuals)[:, None]
+    return Contrast(rows.sum(axis=0), sandwich(rows, clusters))

@@ -1,0 +1,60 @@
+"""OLS and 2SLS as linear maps of the response, and the transforms of a panel."""
+
+from typing import NamedTuple
+
+from estimators.arrays import AnyArray, namespace, sum_by_group
+from estimators.least_squares import least_squares
+from estimators.two_sample.surveys import Equation, Panel
+
+
+class LinearEstimator(NamedTuple):
+    """The coefficients of any response are `response @ loadings`: controls first.
+
+    `regressors` and `instruments` have the controls partialled out, and `on_controls` (P, K) holds
+    the coefficients that did it for the regressors.
+    """
+
+    loadings: AnyArray
+    controls: AnyArray
+    regressors: AnyArray
+    instruments: AnyArray
+    on_controls: AnyArray
+
+    def regress(self, response: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The coefficients and residuals of a vector, or of each column of a matrix."""
+        coefficients, count = self.loadings.T @ response, self.controls.shape[1]
+        slopes = coefficients[count:]
+        explained = self.controls @ (coefficients[:count] + self.on_controls @ slopes)
+        return coefficients, response - explained - self.regressors @ slopes
+
+
+def linear_estimator(equation: Equation, weights: AnyArray) -> LinearEstimator:
+    controls, xp = equation.controls, namespace(weights, *equation)
+    partial = least_squares(controls, equation.regressors, weights)
+    instruments = fitted = regressors = partial.residuals
+    if equation.instruments is not None:
+        instruments = least_squares(controls, equation.instruments, weights).residuals
+        fitted = instruments @ least_squares(instruments, regressors, weights).coefficients
+    weighted = fitted * weights[:, None]
+    slopes = weighted @ xp.linalg.inv(fitted.T @ weighted)
+    levels = (controls @ partial.bread) * weights[:, None] - slopes @ partial.coefficients.T
+    loadings = xp.concatenate([levels, slopes], axis=1)
+    return LinearEstimator(loadings, controls, regressors, instruments, partial.coefficients)
+
+
+def transformed(values: AnyArray, panel: Panel | None, weights: AnyArray) -> AnyArray:
+    """The columns less their weighted means by unit, or their first differences."""
+    if panel is None:
+        return values
+    if panel.units is None:
+        return values - values[panel.previous]
+    codes, count = panel.units.codes, panel.units.count
+    totals = sum_by_group(values * weights[:, None], codes, count)
+    return values - (totals / sum_by_group(weights[:, None], codes, count))[codes]
+
+
+def loadings_on_levels(loadings: AnyArray, panel: Panel | None) -> AnyArray:
+    """Loadings on a transformed response, as loadings on the response itself."""
+    if panel is None or panel.previous is None:
+        return loadings  # with fixed effects they already sum to zero within each unit
+    return loadings - sum_by_group(loadings, panel.previous, len(loadings))

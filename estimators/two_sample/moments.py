@@ -1,0 +1,68 @@
+"""The outcome's mean, variance and covariances, corrected by Proposition 5 of Crossley et al.
+
+The rescaled or inverted proxy is the outcome plus classical noise. Its mean and its covariances
+are right as they stand, and its variance σ²/R² is too large by σ²·(1 − R²)/R², the variance of
+that noise, which the donor measures.
+"""
+
+from collections.abc import Sequence
+
+from estimators.arrays import AnyArray, namespace
+from estimators.least_squares import least_squares
+from estimators.two_sample.demand import Demand, shifters_of, slopes_of
+from estimators.two_sample.prediction import Projection, rescaled
+from estimators.two_sample.stacking import Imputed, all_values, donor_influence, joined
+from estimators.two_sample.surveys import Estimate, Group
+
+
+def noise_of_rescaled(first: Projection) -> Imputed:
+    """The variance of the noise in each recipient's RRP value."""
+    xp, index, shares = (
+        namespace(first.outcome),
+        rescaled(first),
+        first.weights / first.weights.sum(),
+    )
+    errors = first.donor_proxies @ index.values - first.outcome
+    variance = shares @ errors**2
+    influence = shares * (errors**2 - variance)
+    influence = influence + index.influence @ (2 * (shares * errors) @ first.donor_proxies)
+    ones = xp.ones_like(first.recipient_proxies[:, :1])
+    return Imputed(variance * ones[:, 0], ones, influence[:, None])
+
+
+def noise_of_inverted(demand: Demand, group: Group, weights: AnyArray) -> Imputed:
+    """var(u) over each recipient's squared slope.
+
+    var(u) is the residual's covariance with the proxy, not its variance: with instruments the
+    residual also holds the error in the donor's outcome.
+    """
+    rows, shares = group.recipient, weights / weights.sum()
+    proxy = least_squares(group.donor.controls, group.donor.proxies[:, 0], weights).residuals
+    variance, on_slopes = shares @ (demand.residuals * proxy), demand.influence
+    on_slopes = on_slopes[:, rows.controls.shape[1] :]
+    influence = shares * (demand.residuals * proxy - variance)
+    influence = influence - on_slopes @ ((shares * proxy) @ demand.estimator.regressors)
+    slopes = slopes_of(demand, rows)[:, None]
+    gradient = joined([1 / slopes**2, -2 * variance * shifters_of(rows) / slopes**3], axis=1)
+    influence = joined([influence[:, None], on_slopes], axis=1)
+    return Imputed(variance / slopes[:, 0] ** 2, gradient, influence)
+
+
+def plain_moments(values: AnyArray, others: AnyArray, shares: AnyArray) -> AnyArray:
+    """Each row's term in the mean, the variance and the covariance with each of `others`."""
+    centred = (values - shares @ values)[:, None]
+    return joined([values[:, None], centred**2, centred * (others - shares @ others)], axis=1)
+
+
+def corrected_moments(
+    imputed: Sequence[Imputed], noise: Sequence[Imputed], others: AnyArray, shares: AnyArray
+) -> Estimate:
+    """The mean, variance and covariances among recipients whose `shares` sum to one."""
+    xp, values, weights = namespace(shares, others), all_values(imputed), shares[:, None]
+    is_variance = xp.eye(2 + others.shape[1])[1]
+    terms = plain_moments(values, others, shares) - all_values(noise)[:, None] * is_variance
+    centred = (values - shares @ values)[:, None]
+    derivatives = joined([xp.ones_like(centred), 2 * centred, others - shares @ others], axis=1)
+    donor = donor_influence(imputed, weights * derivatives)
+    donor = donor - donor_influence(noise, weights) * is_variance
+    return Estimate(shares @ terms, donor, weights * (terms - shares @ terms))

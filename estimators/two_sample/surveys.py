@@ -1,0 +1,111 @@
+"""The arrays of the two surveys, and an estimate that depends on both."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.arrays import AnyArray
+from estimators.sandwich import Clusters, sandwich
+
+
+class Rows(NamedTuple):
+    """One survey's rows in one group. `controls` and `shifters` include the intercept.
+
+    `shifters` are what the slope of a demand equation varies with. For two-sample 2SLS, the
+    instruments take the place of the `proxies`.
+    """
+
+    controls: AnyArray
+    proxies: AnyArray
+    shifters: AnyArray | None = None
+
+
+class Group(NamedTuple):
+    """Rows that share a first stage. `instruments` are the donor's, for its `outcome`."""
+
+    outcome: AnyArray
+    donor: Rows
+    recipient: Rows
+    instruments: AnyArray | None = None
+
+
+class Equation(NamedTuple):
+    """The right-hand side of a regression. `instruments` stand in for all the `regressors`."""
+
+    controls: AnyArray
+    regressors: AnyArray
+    instruments: AnyArray | None = None
+
+
+class Sampling(NamedTuple):
+    weights: AnyArray
+    clusters: Clusters | None = None
+
+
+class Panel(NamedTuple):
+    """Fixed effects for `units`, or else differences from the row `previous`.
+
+    A row without a predecessor is its own, so that its difference is zero.
+    """
+
+    units: Clusters | None = None
+    previous: AnyArray | None = None
+
+    def changes(self) -> AnyArray:
+        """How many independent rows the transform leaves."""
+        if self.units is not None:
+            return len(self.units.codes) - self.units.count
+        assert self.previous is not None
+        return (self.previous != np.arange(len(self.previous))).sum()
+
+
+class Surveys(NamedTuple):
+    """Each survey's rows run group by group. In a panel, `equation` is already transformed."""
+
+    groups: tuple[Group, ...]
+    equation: Equation
+    donor: Sampling
+    recipient: Sampling
+    panel: Panel | None = None
+
+    def each_group(self) -> Iterator[tuple[Group, Sampling]]:
+        """The groups, each with its donors' weights and clusters."""
+        first, clusters = 0, self.donor.clusters
+        for group in self.groups:
+            rows = slice(first, first := first + len(group.outcome))
+            own = None if clusters is None else Clusters(clusters.codes[rows], clusters.count)
+            yield group, Sampling(self.donor.weights[rows], own)
+
+
+class Contrast(NamedTuple):
+    """Estimates and their covariance."""
+
+    values: AnyArray
+    covariance: AnyArray
+
+
+class Estimate(NamedTuple):
+    """Estimates, and the influence on them of each row of each survey."""
+
+    values: AnyArray
+    donor: AnyArray
+    recipient: AnyArray
+
+    def combined(self, matrix: AnyArray) -> "Estimate":
+        """The linear combinations in the columns of `matrix`."""
+        return Estimate(*(part @ matrix for part in self))
+
+    def last(self, count: int) -> "Estimate":
+        return Estimate(*(part[..., len(self.values) - count :] for part in self))
+
+    def contrast(self, surveys: Surveys) -> Contrast:
+        """The surveys are independent, so their sandwiches add."""
+        fitted = sum(g.donor.controls.shape[1] + g.donor.proxies.shape[1] for g in surveys.groups)
+        donor = sandwich(self.donor, surveys.donor.clusters, fitted)
+        return Contrast(self.values, donor + recipient_covariance(self.recipient, surveys))
+
+
+def recipient_covariance(influence: AnyArray, surveys: Surveys) -> AnyArray:
+    fitted = surveys.equation.controls.shape[1] + surveys.equation.regressors.shape[1]
+    return sandwich(influence, surveys.recipient.clusters, fitted)

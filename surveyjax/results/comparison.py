@@ -1,0 +1,196 @@
+"""Several fits side by side."""
+
+import os
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from surveyjax.results.base import Regression, Result
+from surveyjax.results.tables import Summary, build_summary, format_number
+from surveyjax.trouble import DataError, require_number, suggest
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Each fit's coefficients, matched by name. A term that a fit lacks is empty there."""
+
+    _tables: dict[str, pd.DataFrame]
+    _terms: tuple[str, ...]
+    _plotted: tuple[str, ...]
+    _nobs: dict[str, int]
+    _titles: dict[str, str]
+    _notes: tuple[str, ...]
+    _alpha: float
+    converged: bool
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """One row for each term, and one column for each fit."""
+        return self._wide("estimate")
+
+    @property
+    def bse(self) -> pd.DataFrame:
+        return self._wide("se")
+
+    @property
+    def nobs(self) -> pd.Series:
+        return pd.Series(self._nobs, name="nobs")
+
+    def table(self) -> pd.DataFrame:
+        """`estimate`, `se`, `lower` and `upper`, indexed by term and fit."""
+        rows = {
+            (term, label): table.loc[term]
+            for term in self._terms
+            for label, table in self._tables.items()
+            if term in table.index
+        }
+        return pd.DataFrame(rows).T.rename_axis(["term", "fit"])
+
+    def summary(self) -> Summary:
+        def cells(row: pd.Series, pattern: str) -> list[str]:
+            return ["" if pd.isna(value) else pattern.format(format_number(value)) for value in row]
+
+        params, bse, labels, rows = self.params, self.bse, [], []
+        for term in self._terms:
+            labels += [term, ""]
+            rows += [cells(params.loc[term], "{} "), cells(bse.loc[term], "({})")]
+        rows.append([f"{count:,} " for count in self._nobs.values()])
+        table = pd.DataFrame(rows, [*labels, "Observations"], list(self._tables))
+        tables = {"Estimates, with standard errors in brackets": table}
+        return build_summary(
+            "Comparison of fits", facts=self._titles, tables=tables, notes=self._notes
+        )
+
+    def plot(self) -> "Figure":
+        """The estimates and intervals of the chosen terms; by default, of the regressors."""
+        from surveyjax.results.plots import plot_coefficients
+
+        tables = {label: table.reindex(self._plotted) for label, table in self._tables.items()}
+        figure = plot_coefficients(tables, "Comparison of fits")
+        (axes,) = figure.axes
+        axes.set_xlabel(f"Estimate and {100 * (1 - self._alpha):g}% interval")
+        if len(tables) > 1:  # beside the axes, where it hides no estimate
+            axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+            figure.set_figheight(max(figure.get_figheight(), 1.2 + 0.25 * len(tables)))
+        return figure
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the comparison to one NetCDF file, which `surveyjax.load` opens."""
+        from surveyjax.results.storage import save
+
+        record: Any = self
+        save(record, path, overwrite=overwrite)
+
+    def _wide(self, column: str) -> pd.DataFrame:
+        columns = {label: table[column] for label, table in self._tables.items()}
+        return pd.DataFrame(columns).reindex(list(self._terms))
+
+    def _exports(self) -> dict[str, pd.DataFrame]:
+        return {"comparison": self.table()}
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+def compare(
+    fits: Sequence[Result] | Mapping[str, Result],
+    *,
+    terms: str | Sequence[str] | None = None,
+    alpha: float = 0.05,
+) -> Comparison:
+    """Put results side by side, as a table and a coefficient plot.
+
+    Args:
+        fits: Results such as those of `two_sample` and of an imputation's `regress`. A mapping
+            gives their labels; in a list, each is labelled by its method.
+        terms: The coefficients to show, by name. The default is all of them.
+        alpha: Intervals are at level 1 − `alpha`.
+
+    >>> import surveyjax as sj
+    >>> surveys = sj.simulate_surveys(donor_rows=2000, recipient_rows=3000)
+    >>> fits = [sj.two_sample(surveys.donor, surveys.recipient, outcome="log(ndur)", method=method,
+    ...                       proxies="log(food)", regressors="log(income)")
+    ...         for method in ("rrp", "bpp")]
+    >>> sj.compare(fits, terms="log(income)").params.columns.tolist()
+    ['rrp', 'bpp']
+    """
+    labelled, alpha = _labelled(fits), require_number("alpha", alpha, 0, 1)
+    known = tuple(dict.fromkeys(term for fit in labelled.values() for term in fit._names))
+    chosen = _chosen_terms(terms, known)
+    slopes = {name for fit in labelled.values() for name in getattr(fit, "regressors", ())}
+    plotted = tuple(term for term in chosen if terms is not None or term in slopes)
+    doubts: dict[str, list[str]] = {}
+    for label, fit in labelled.items():
+        for doubt in filter(None, (fit._report.failure, *fit._report.doubts)):
+            doubts.setdefault(doubt, []).append(label)
+    notes = [f"Warning ({', '.join(labels)}): {doubt}" for doubt, labels in doubts.items()]
+    return Comparison(
+        {
+            label: pd.concat([fit.params, fit.bse, fit.conf_int(alpha)], axis=1).set_axis(
+                ["estimate", "se", "lower", "upper"], axis=1
+            )
+            for label, fit in labelled.items()
+        },
+        chosen,
+        plotted or chosen,
+        {label: fit.nobs for label, fit in labelled.items()},
+        {label: _describe(fit) for label, fit in labelled.items()},
+        tuple(notes),
+        alpha,
+        all(fit.converged for fit in labelled.values()),
+    )
+
+
+def _describe(fit: Result) -> str:
+    errors = dict(fit._report.facts).get("Errors")
+    return fit._report.title + (f". Errors: {errors}" if errors else "")
+
+
+def _labelled(fits: Any) -> dict[str, Result]:
+    if not isinstance(fits, Mapping | list | tuple) or not fits:
+        raise DataError('fits must be a list of results, or a mapping such as {"RRP": fit}.')
+    results = list(fits.values() if isinstance(fits, Mapping) else fits)
+    for fit in results:
+        if not isinstance(fit, Result):
+            raise DataError(f"fits must hold results of surveyjax, not a {type(fit).__name__}.")
+        if hasattr(fit, "regress"):
+            raise DataError(
+                "An imputation holds its model's parameters, not a regression's. Pass the result "
+                'of its regress method, such as fit.regress("log(income) + age").'
+            )
+    if isinstance(fits, Mapping):
+        return {str(label): fit for label, fit in fits.items()}
+    labels = [_method(fit) for fit in results]
+    repeats = Counter(labels)
+    return {
+        f"{label} ({place})" if repeats[label] > 1 else label: fit
+        for place, (label, fit) in enumerate(zip(labels, results, strict=True), 1)
+    }
+
+
+def _method(fit: Result) -> str:
+    if isinstance(method := getattr(fit, "method", None), str):
+        return method
+    imputed = type(fit) is Regression and fit._report.title.startswith("Regression of imputed")
+    return "bayesian" if imputed else "fit"
+
+
+def _chosen_terms(terms: Any, known: tuple[str, ...]) -> tuple[str, ...]:
+    if terms is None:
+        return known
+    chosen = [terms] if isinstance(terms, str) else terms
+    if not isinstance(chosen, list | tuple) or not chosen:
+        raise DataError('terms must be one or more names, such as ["log(income)"].')
+    for term in chosen:
+        if term not in known:
+            raise DataError(f"No fit has the term {term!r}. {suggest(term, known)}")
+    return tuple(dict.fromkeys(chosen))

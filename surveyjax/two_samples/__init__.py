@@ -1,0 +1,1 @@
+"""`two_sample`: regression on an outcome that only another survey records."""
