@@ -4,11 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from samplers.errors import SamplerError
+from samplers.errors import SamplerError, require_count
 from samplers.kernels import choose_sampler
 from samplers.kernels.base import Sampler, StepInfo
 from samplers.target import Layout, Target, call_with_data
@@ -44,7 +45,7 @@ class Exact:
 
 @dataclass(frozen=True)
 class Metropolis:
-    """One move of a kernel on the entries `names`, with a step size tuned during warm-up.
+    """Moves of a kernel on the entries `names`, with a step size tuned during warm-up.
 
     Args:
         logdensity: `logdensity(position, data)`. Terms without `names` may be left out.
@@ -52,6 +53,7 @@ class Metropolis:
         scale: `scale(others, data)` gives the block's rough conditional SDs, or a matrix L with
             LL' its covariance, over the entries flattened in the order of `names`. It sees only
             the other entries, as a scale that depended on the block would bias the chain.
+        repeats: Moves in each sweep, of which the last is kept.
         step_size, target_acceptance, max_drift, leapfrog_steps, max_doublings: As in `sample`.
     """
 
@@ -60,6 +62,7 @@ class Metropolis:
     sampler: str = "rwmh"
     _: KW_ONLY
     scale: Callable[..., Any] | None = None
+    repeats: int = 1
     step_size: float | None = None
     target_acceptance: float | None = None
     max_drift: float | None = None
@@ -73,6 +76,7 @@ class Metropolis:
         object.__setattr__(self, "names", names)
         if self.step_size is not None and not 0 < self.step_size < np.inf:
             raise SamplerError(f"step_size must be positive, not {self.step_size!r}.")
+        require_count("repeats", self.repeats, 1)
         self._recipe()
 
     @property
@@ -115,12 +119,14 @@ class Metropolis:
         )
         kernel = self._recipe().build(lambda offset: conditional(place(offset), data), step_size)
         # The other entries have moved since the last sweep, so no cached density can be reused.
-        state, report = kernel.step(key, kernel.init(jnp.zeros_like(here)))
-        is_stranded = ~jnp.isfinite(state.logdensity)
-        return (
-            named(layout.unflatten(place(state.position))),
-            report._replace(is_invalid=report.is_invalid | is_stranded),
+        state, reports = jax.lax.scan(
+            lambda state, key: kernel.step(key, state),
+            kernel.init(jnp.zeros_like(here)),
+            jax.random.split(key, self.repeats),
         )
+        is_invalid = reports.is_invalid.any() | ~jnp.isfinite(state.logdensity)
+        report = StepInfo(reports.acceptance_rate.mean(), is_invalid, reports.is_divergent.any())
+        return named(layout.unflatten(place(state.position))), report
 
     def _recipe(self) -> Sampler:
         return choose_sampler(

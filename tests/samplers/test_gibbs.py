@@ -39,7 +39,7 @@ MIXED = (Exact(draw_mean), Metropolis("log_sd", logdensity))
     "steps",
     [
         MIXED,
-        (Metropolis("mean", logdensity, "mala", scale=sd_of_mean), MIXED[1]),
+        (Metropolis("mean", logdensity, "mala", scale=sd_of_mean, repeats=3), MIXED[1]),
         (Metropolis(["mean", "log_sd"], logdensity, "hmc", scale=joint_root),),
     ],
 )
