@@ -7,6 +7,7 @@ from estimators.arrays import AnyArray, namespace
 QUANTILES = {"p10": 0.1, "p50": 0.5, "p90": 0.9}
 STATISTICS = ("mean", "sd", *QUANTILES, "p90/p10", "gini", "theil", "share_below")
 OF_LEVELS = STATISTICS[-4:]
+MEDIAN = STATISTICS.index("p50")
 
 
 class Inequality(NamedTuple):
@@ -84,3 +85,29 @@ def measure_inequality(
         below - average(below),
     ]
     return Inequality(estimates, xp.stack(functions, axis=-2) * shares)
+
+
+def weighted_median(values: AnyArray, weights: AnyArray) -> float:
+    return float(measure_inequality(values, values, weights, influence=False).estimates[MEDIAN])
+
+
+def measure_poverty_gap(
+    levels: AnyArray, weights: AnyArray, line: AnyArray, influence: bool = True
+) -> Inequality:
+    """The mean shortfall as a share of the line (Foster, Greer and Thorbecke 1984, α = 1).
+
+    >>> import numpy as np
+    >>> measure_poverty_gap(np.array([1.0, 3.0]), np.ones(2), 2.0).estimates.tolist()
+    [0.25]
+    """
+    shares, shortfall = weights / weights.sum(), (1 - levels / line).clip(0)[..., None, :]
+    gap = shortfall @ shares
+    return Inequality(gap, (shortfall - gap[..., None]) * shares if influence else None)
+
+
+def response_to_line(levels: AnyArray, weights: AnyArray, line: float) -> AnyArray:
+    """The derivatives of the share below the line and of the poverty gap with respect to it."""
+    xp, shares = namespace(levels, weights), weights / weights.sum()
+    bandwidth = 0.6 * line * (shares @ shares) ** 0.2  # suits incomes with a log SD near 0.5
+    density = (xp.abs(levels - line) < bandwidth) @ shares / (2 * bandwidth)
+    return xp.stack([density, (levels * (levels < line)) @ shares / line**2])

@@ -9,6 +9,9 @@ __version__ = "0.1.0"
 
 # Each name's module, imported on first use so that one job does not pay for the others.
 _EXPORTS = {
+    # Equivalence scales
+    "equivalence_scales": "scales.job",
+    "simulate_budget_survey": "scales.simulation",
     # Imputation across two surveys
     "impute": "imputation.job",
     "simulate_surveys": "imputation.simulation",

@@ -50,13 +50,14 @@ def inequality_table(
     by: By,
     scales: dict[str, str],
     log: Log,
+    statistics: Sequence[str] = STATISTICS,
 ) -> NotedTable:
     """One row for each group and each statistic that `scales` names.
 
-    A group's figures are (estimate, lower, upper, point) by `STATISTICS`.
+    A group's figures are (estimate, lower, upper, point) by `statistics`.
     """
     rows = {
-        (*key, statistic): [*values[:, STATISTICS.index(statistic)], scale]
+        (*key, statistic): [*values[:, statistics.index(statistic)], scale]
         for key, values in figures.items()
         for statistic, scale in scales.items()
     }
@@ -66,5 +67,19 @@ def inequality_table(
         index if index.nlevels > 1 else index.get_level_values(0),
         ["estimate", "lower", "upper", "point", "scale"],
     )
+    return noted(table, notes_of(log))
+
+
+def notes_of(log: Log) -> list[str]:
     lost = [f"Rows dropped: {count:,} ({reason})." for reason, count in log.dropped.items()]
-    return noted(table, [*(f"Warning: {doubt}" for doubt in log.doubts), *log.notices, *lost])
+    return [*(f"Warning: {doubt}" for doubt in log.doubts), *log.notices, *lost]
+
+
+def symmetric_bounds(estimate: np.ndarray, margin: np.ndarray, shares: Sequence[int]) -> np.ndarray:
+    """Lower and upper bounds. Those of `shares` are symmetric in log-odds, so stay in (0, 1)."""
+    bounds = np.stack([estimate - margin, estimate + margin])
+    for place in shares:
+        if 0 < (share := estimate[place]) < 1:
+            shifts = np.array([-1, 1]) * min(margin[place] / (share * (1 - share)), 30)
+            bounds[:, place] = share / (share + (1 - share) * np.exp(-shifts))
+    return bounds

@@ -1,0 +1,1 @@
+"""The extended linear expenditure system with infrequent purchases (Valenzuela, chapter 7)."""

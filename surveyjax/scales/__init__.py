@@ -1,0 +1,1 @@
+"""Equivalence scales from a budget survey."""

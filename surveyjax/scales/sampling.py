@@ -1,0 +1,150 @@
+"""Running the gradient kernel or the chapter's Gibbs sweep, from the maximum of the likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import samplers
+from estimators.expenditure_system import Maximum
+from jaxmodels.budgets import collapsed, conditionals
+from jaxmodels.budgets.system import Restriction, subsistence
+from samplers.geometry import DISPERSION
+from surveyjax.scales.cells import Pooled
+from surveyjax.trouble import require_choice, require_count
+
+# Warm-up, and iterations for each kept draw, so that kept draws are nearly independent.
+LENGTHS = {"hmc": (150, 1), "nuts": (150, 1), "mala": (1000, 10), "gibbs": (500, 3)}
+FIRST_CHECK = 600
+SUBROUTINE_STEPS = 35  # as in the chapter
+
+FACE_VALUE_SWEEP = (
+    samplers.Exact(conditionals.draw_precision),
+    samplers.Exact(conditionals.draw_levels),
+    samplers.Exact(conditionals.draw_slopes),
+)
+SWEEP = (
+    samplers.Exact(conditionals.draw_latent),
+    *FACE_VALUE_SWEEP,
+    samplers.Metropolis(
+        "log_odds",
+        conditionals.purchase_logdensity,
+        scale=conditionals.purchase_scale,
+        repeats=SUBROUTINE_STEPS,
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The sampling options of `equivalence_scales`. None means the sampler's default."""
+
+    sampler: str = "hmc"
+    chains: int = 4
+    warmup: int | None = None
+    thin: int | None = None
+    target_r_hat: float = 1.01
+    target_ess: float = 1000
+    max_draws: int = 10_000
+
+    def __post_init__(self) -> None:
+        require_choice("sampler", self.sampler, LENGTHS)
+        require_count("chains", self.chains, 1)
+
+
+def run_chains(
+    pooled: Pooled,
+    maximum: Maximum,
+    restriction: Restriction | None,
+    sampling: Sampling,
+    *,
+    face_value: bool,
+    watch: Callable[[Any], Any],
+    seed: int,
+    **options: Any,
+) -> samplers.Run:
+    warmup, thin = LENGTHS[sampling.sampler]
+    until = samplers.Until(sampling.target_r_hat, sampling.target_ess, sampling.max_draws)
+    options |= {
+        "chains": sampling.chains,
+        "warmup": warmup if sampling.warmup is None else sampling.warmup,
+        "thin": thin if sampling.thin is None else sampling.thin,
+        "draws": min(FIRST_CHECK, until.max_draws),
+        "until": until,
+        "watch": watch,
+        "seed": seed,
+    }
+    cells, system = pooled.cells, maximum.system
+    start = {"slope": system.slope}
+    if not face_value:
+        start["log_odds"] = np.log((cells.buyers + 1) / (cells.others + 1))
+
+    if sampling.sampler == "gibbs":
+        rngs = np.random.default_rng(seed).spawn(sampling.chains)
+        return samplers.gibbs(
+            FACE_VALUE_SWEEP if face_value else SWEEP,
+            [_gibbs_start(start, pooled, maximum, restriction, rng) for rng in rngs],
+            data=conditionals.Augmented(
+                cells, pooled.rows, pooled.is_row, conditionals.Prior(), restriction
+            ),
+            keep=conditionals.keep_draw,
+            **options,
+        )
+
+    n_types, n_goods = system.mean.shape
+    start["log_diagonal"] = np.zeros((n_types, n_goods))
+    start["lower"] = np.zeros((n_types, n_goods * (n_goods - 1) // 2))
+    if restriction is None:
+        start["mean"] = system.mean
+    else:
+        needs, start["slope"] = _inside(system.level, system.slope, restriction)
+        start["room"] = needs / restriction.width
+    root = np.linalg.cholesky(np.linalg.inv(system.covariance))
+    return samplers.sample(
+        collapsed.logposterior,
+        start,
+        data=collapsed.Problem.of(cells, root, restriction),
+        sampler=sampling.sampler,
+        preconditioner="dense",
+        keep=collapsed.keep_draw,
+        **options,
+    )
+
+
+def _gibbs_start(
+    centre: dict[str, np.ndarray],
+    pooled: Pooled,
+    maximum: Maximum,
+    restriction: Restriction | None,
+    rng: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    cells, system = pooled.cells, maximum.system
+    cut, size = system.mean.size, system.mean.size + system.slope.size
+    shift = (
+        DISPERSION * np.linalg.cholesky(maximum.covariance[:size, :size]) @ rng.normal(size=size)
+    )
+    level, slope = system.level + shift[:cut].reshape(system.mean.shape), system.slope + shift[cut:]
+    if restriction is not None:
+        level, slope = restriction.likelihood_values(*_inside(level, slope, restriction))
+    omega = system.purchase[:, :, None] * system.covariance * system.purchase[:, None]
+    start = {
+        "level": level,
+        "slope": slope,
+        "precision": np.linalg.inv(omega),
+        "completed": np.tensordot(cells.types.T, cells.products, 1),
+    }
+    if "log_odds" in centre:
+        spread = np.sqrt(1 / (cells.buyers + 1) + 1 / (cells.others + 1))
+        start["log_odds"] = rng.normal(centre["log_odds"], DISPERSION * spread)
+    return start
+
+
+def _inside(
+    level: np.ndarray, slope: np.ndarray, restriction: Restriction
+) -> tuple[np.ndarray, np.ndarray]:
+    """Subsistence and slopes that the restriction allows, near the given curves."""
+    level, slope = restriction.stretch(level, slope)
+    slope = slope / max(1.0, slope.sum() / 0.98)
+    needs = subsistence(level - restriction.mean_income * slope, slope)
+    return np.maximum(needs, restriction.width), slope
