@@ -53,7 +53,9 @@ if __name__ == "__main__":
     jax.monitoring.register_event_time_span_listener(lambda _, *span, **details: spans.append(span))
     model = joint if form == "joint" else collapsed
     # From NumPyro's wide default start, some chains stick in a local mode with a slope near zero.
-    start = init_to_value(values={"slope": np.ones(()), "recipient": np.zeros(len(arrays["embedding"]))})
+    start = init_to_value(
+        values={"slope": np.ones(()), "recipient": np.zeros(len(arrays["embedding"]))}
+    )
     mcmc = MCMC(
         NUTS(lambda: model(arrays, form), init_strategy=start),
         num_warmup=400,

@@ -1,8 +1,9 @@
 """The one reader of users' tables."""
 
-import csv
 import os
+import re
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -42,34 +43,48 @@ def as_frame(data: Any, label: str) -> pd.DataFrame:
 
 
 def _read_delimited(path: Path) -> pd.DataFrame:
+    """Every cell is read as text first, so that no guess at a column's type can lose anything."""
+    import pyarrow
+    from pyarrow import csv
+
     separator = "\t" if path.suffix.lower() == ".tsv" else ","
+    layout = csv.ParseOptions(delimiter=separator, newlines_in_values=True)
     try:
-        cells = pd.read_csv(path, sep=separator, header=None, dtype=str, na_filter=False)
-    except (ValueError, csv.Error) as error:
+        with csv.open_csv(path, parse_options=layout) as start:
+            as_text = dict.fromkeys(start.schema.names, pyarrow.string())
+        table = csv.read_csv(
+            path, parse_options=layout, convert_options=csv.ConvertOptions(column_types=as_text)
+        )
+    except (pyarrow.ArrowException, UnicodeError, OSError) as error:
+        reason = str(error).splitlines()[0][:200]
         raise DataError(
-            f"{path} cannot be read: {str(error).strip()}. Save it as UTF-8, with the column "
-            f"names on the first line and {separator!r} between fields."
+            f"{path} cannot be read ({reason!r}). Save it as UTF-8, with the column names on the "
+            f"first line and {separator!r} between fields."
         ) from None
-    frame = pd.DataFrame({column: _typed(cells[column].iloc[1:]) for column in cells})
-    frame.columns = [name.strip() for name in cells.iloc[0]]
-    return frame.reset_index(drop=True)
+    names = [name.strip() for name in table.column_names]
+    if len(names) == 1 and re.search(r"[;\t|,]", names[0]):
+        raise DataError(
+            f"{path} has one column, {names[0]!r}. Save it with {separator!r} between fields."
+        )
+    return pd.DataFrame(dict(enumerate(map(_typed, table.columns)))).set_axis(names, axis=1)
 
 
-def _typed(cells: pd.Series) -> pd.Series:
-    cells = cells.str.strip()
-    cells = cells.mask(cells.isin(MISSING_SPELLINGS))
-    filled = cells.dropna()
-    if filled.str.fullmatch(r"0\d+|\d{19,}").any():
-        return cells
-    if len(filled) and filled.str.fullmatch(r"-?\d{1,18}").all():
-        whole = filled.astype("int64")
-        if len(filled) == len(cells):
-            return whole
-        return whole.astype("Int64" if whole.abs().max() > 2**53 else float).reindex(cells.index)
-    try:
-        return cells.astype(float)
-    except ValueError:
-        return cells
+def _typed(cells: Any) -> pd.Series:
+    import pyarrow
+    from pyarrow import compute
+
+    cells = compute.utf8_trim_whitespace(cells)
+    cells = compute.if_else(compute.is_in(cells, pyarrow.array(MISSING_SPELLINGS)), None, cells)
+    if compute.any(compute.match_substring_regex(cells, r"^(0[\dxX]\w*|\d{19,})$")).as_py():
+        return cells.to_pandas()
+    with suppress(pyarrow.ArrowInvalid):
+        whole = cells.cast(pyarrow.int64())
+        if whole.null_count and (compute.max(compute.abs(whole)).as_py() or 0) > 2**53:
+            return whole.to_pandas(types_mapper=lambda _: pd.Int64Dtype())
+        return whole.to_pandas()
+    with suppress(pyarrow.ArrowInvalid):
+        return cells.cast(pyarrow.float64()).to_pandas()
+    return cells.to_pandas()
 
 
 def _read_stata(path: Path) -> pd.DataFrame:

@@ -8,6 +8,7 @@ import numpy as np
 
 from estimators.inequality import OF_LEVELS, STATISTICS, Inequality, measure_inequality
 from surveyjax.data.expressions import LOGS
+from surveyjax.imputation.group_check import warn_of_shrunken_differences
 from surveyjax.imputation.recipient import Analysis, degrees_of_freedom
 from surveyjax.imputation.stacking import FittedModel
 from surveyjax.results.base import critical_value
@@ -48,6 +49,8 @@ def imputed_inequality(fitted: FittedModel, analysis: Analysis, request: Request
     groups = {key: (kept[members], all_weights[members]) for key, members in positions.items()}
     estimates, projections = _measure_draws(latent.draw, groups, request, len(latent.mean))
     clusters, count = analysis.clusters()
+    if len(groups) > 1:
+        warn_of_shrunken_differences(fitted, groups, clusters, log)
     donor_count = fitted.donor.clusters.count if fitted.donor.clusters else None
     critical = critical_value(request.alpha, degrees_of_freedom(count, donor_count))
     conditional_sd = latent.scale * latent.sds.mean(axis=0)[latent.rows.pattern]

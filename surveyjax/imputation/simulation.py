@@ -71,14 +71,14 @@ def _survey(
     size, college, age = frame["size"], frame["educ"] == "college", (frame["age"] - 45) / 10
     taste = 0.06 * size + 0.02 * age - 0.01 * age**2 + 0.09 * frame["white"] - 0.03 * college
     taste += 0.3 * np.log(frame["pfood"] / frame["ptrans"]) - 0.04 * (frame["region"] == "south")
-    means = 0.05 * size + 0.2 * college - 0.04 * age**2 + 0.03 * (frame["year"] - 1986)
+    means = 0.05 * size + 0.2 * college - 0.04 * age**2 + 0.3 * np.log(frame["pfuel"])
     luck = rng.normal(size=rows) * (0.55 + 0.015 * (frame["year"] - 1986))
     frame["income"] = np.exp(10.2 + 1.2 * means + luck).round(2)
 
     mean, sd = PAPER_OUTCOME[role]
     latent: Any = [mean, 0.0, 0.0, 0.0], sd, OUTCOME_NOISE
     if design == "default":
-        latent = [9.25 + 0.05 * (role == "recipient"), 0.0, 1.0, INCOME_SLOPE], 0.33, 0.0
+        latent = [9.2 + 0.05 * (role == "recipient"), 0.0, 1.0, INCOME_SLOPE], 0.33, 0.0
     coefficients, sd, error = latent
     factor: Any = Factor._make(
         [

@@ -1,9 +1,11 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special
+from scipy import special, stats
 
 import samplers
+from samplers.kernels.mala import Mala
 from tests.samplers import targets
 from tests.samplers.targets import assert_mean
 
@@ -33,6 +35,25 @@ def test_a_large_mala_step_keeps_the_exact_moments(max_drift):
     assert run.acceptance_rate.max() < 0.65
     assert_mean(run.draws, mean)
     assert_mean((run.draws - mean) ** 2, special.polygamma(1, targets.SHAPE))
+
+
+def test_malas_acceptance_rate_is_that_of_the_two_proposal_densities():
+    start, step = np.array([0.3, 1.5]), 0.9
+    with jax.enable_x64(True):
+        kernel = Mala().build(targets.log_gamma, step)
+        moves = jax.vmap(kernel.step, (0, None))
+        keys = jax.random.split(jax.random.key(0), 50)
+        states, info = jax.device_get(jax.jit(lambda x: moves(keys, kernel.init(x)))(start))
+
+    def log_flow(origin, end):
+        mean = origin + step**2 / 2 * (targets.SHAPE - np.exp(origin))
+        terms = targets.SHAPE * origin - np.exp(origin) + stats.norm.logpdf(end, mean, step)
+        return terms.sum(axis=-1)
+
+    moved = (states.position != start).any(axis=1)
+    ratio = np.exp(log_flow(states.position, start) - log_flow(start, states.position))
+    assert (ratio[moved] < 1).any()
+    np.testing.assert_allclose(info.acceptance_rate[moved], np.minimum(ratio[moved], 1))
 
 
 def test_a_vanishing_drift_turns_mala_into_a_random_walk():

@@ -130,6 +130,17 @@ def test_standardising_is_exact_for_latent_values_that_are_not_gaussian():
     assert_mean(np.exp(run.draws["values"]), np.full(20, targets.SHAPE * np.exp(0.045)))
 
 
+def test_a_rough_conditional_slows_the_chain_but_does_not_bias_it():
+    def rough(x, observed):
+        return (observed + x["mean"]) / 2, jnp.full(60, 0.7 * jnp.exp(x["log_sd"] / 4))
+
+    init = {"effects": np.zeros(60), "log_sd": 0.0, "mean": 0.0}
+    run = samplers.sample(
+        random_effects, init, data=OBSERVED, latent="effects", conditional=rough, thin=20
+    )
+    assert_mean(run.draws["log_sd"], exact_mean(lambda log_sd: log_sd))
+
+
 def test_dependent_latent_values_are_refused():
     def walk(x):
         return -(x["start"] ** 2) - jnp.sum(jnp.diff(x["path"], prepend=x["start"]) ** 2)
