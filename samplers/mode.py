@@ -41,8 +41,9 @@ def is_usable(surface: Surface, mode: Mode, rng: np.random.Generator) -> bool:
     peak, errors = surface.value(mode.position), []
     for normal in rng.standard_normal((PROBES, surface.size)):
         point = mode.displace(normal)
-        shift = point - mode.position
-        expected_fall = shift @ surface.precision_times(mode.position, shift) / 2
+        shift, expected_fall = point - mode.position, normal @ normal / 2
+        if mode.root.ndim == 1:  # correlations that a diagonal misses are no fault of the mode
+            expected_fall = shift @ surface.precision_times(mode.position, shift) / 2
         errors.append(peak - surface.value(point) - expected_fall)
     inside = np.array(errors)[np.isfinite(errors)]
     return len(inside) >= PROBES // 8 and bool(inside.std() < 1 + surface.size**0.5)

@@ -7,8 +7,25 @@ import numpy as np
 FIRST_DRAWS = 400
 
 
-def loglik(xp, arrays, form, intercepts, slope, donor, recipient, error_sd, latent_sd):
-    """With the latent values integrated out by hand; `xp` is jax.numpy or pytensor.tensor."""
+def shapes(arrays) -> dict[str, tuple[int, ...]]:
+    n_recipient, n_control = arrays["embedding"].shape
+    return {
+        "intercepts": (n_control,),
+        "slope": (),
+        "donor": (n_control,),
+        "recipient": (n_recipient,),
+    }
+
+
+def logdensity(xp, arrays, form, intercepts, slope, donor, recipient, error_sd, latent_sd):
+    """The coefficients' prior and the likelihood, with the latent values integrated out by hand.
+
+    `xp` is jax.numpy or pytensor.tensor. In the form "standardised" the coefficients are those of
+    centred and scaled columns; in the others, of our orthonormal basis. The posterior is the same.
+    """
+    if form == "standardised":
+        intercepts, donor = (xp.dot(arrays["donor_map"], each) for each in (intercepts, donor))
+        recipient = xp.dot(arrays["recipient_map"], recipient)
     here, there, width = arrays["donor"], arrays["recipient"], arrays["embedding"].shape[1]
     food_sd = xp.sqrt(error_sd**2 + (slope * latent_sd[1]) ** 2)
     equations = [  # the columns, with the response last; the coefficients; the residuals' SD
@@ -16,10 +33,10 @@ def loglik(xp, arrays, form, intercepts, slope, donor, recipient, error_sd, late
         (here[:, [*range(width), -1, width]], xp.concatenate([intercepts, slope[None]]), error_sd),
         (there, xp.dot(arrays["embedding"], intercepts) + slope * recipient, food_sd),
     ]
-    total = 0.0
+    total = -sum(xp.sum(each**2) for each in (intercepts, slope, donor, recipient)) / 200
     for columns, coefficients, sd in equations:
         design, response = np.ascontiguousarray(columns[:, :-1]), columns[:, -1].copy()
-        if form == "rows":
+        if form != "cross-products":
             squares = xp.sum((response - xp.dot(design, coefficients)) ** 2)
         else:
             fitted = xp.dot(design.T @ design, coefficients)

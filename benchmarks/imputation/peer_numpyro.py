@@ -12,21 +12,20 @@ from numpyro import distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 from benchmarks.harness import report
-from benchmarks.imputation.peer_model import FIRST_DRAWS, check, loglik
+from benchmarks.imputation.peer_model import FIRST_DRAWS, check, logdensity, shapes
 
 
 def collapsed(arrays, form):
-    n_recipient, n_control = arrays["embedding"].shape
-    weak, positive = dist.Normal(0, 10), dist.Gamma(2, 1)
+    real, positive = dist.constraints.real, dist.Gamma(2, 1)
     parameters = [
-        numpyro.sample("intercepts", weak.expand([n_control])),
-        numpyro.sample("slope", weak),
-        numpyro.sample("donor", weak.expand([n_control])),
-        numpyro.sample("recipient", weak.expand([n_recipient])),
+        *(
+            numpyro.sample(name, dist.ImproperUniform(real, (), shape))
+            for name, shape in shapes(arrays).items()
+        ),
         numpyro.sample("error_sd", positive),
         numpyro.sample("latent_sd", positive.expand([2])),
     ]
-    numpyro.factor("surveys", loglik(jnp, arrays, form, *parameters))
+    numpyro.factor("surveys", logdensity(jnp, arrays, form, *parameters))
 
 
 def joint(arrays, form):
@@ -50,7 +49,13 @@ if __name__ == "__main__":
     numpyro.enable_x64()
     arrays, form = dict(np.load(Path(sys.argv[1]) / "arrays.npz")), sys.argv[2]
     spans = []
-    jax.monitoring.register_event_time_span_listener(lambda _, *span, **details: spans.append(span))
+
+    def note_compilation(event, start, end, **details):
+        spans.append((start, end))
+        if "backend_compile" in event:
+            report()
+
+    jax.monitoring.register_event_time_span_listener(note_compilation)
     model = joint if form == "joint" else collapsed
     # From NumPyro's wide default start, some chains stick in a local mode with a slope near zero.
     start = init_to_value(
@@ -75,6 +80,7 @@ if __name__ == "__main__":
     compiling, reached = 0.0, began
     for start, end in sorted(spans):  # traces nest, so their spans overlap
         compiling, reached = compiling + max(0, end - max(start, reached)), max(end, reached)
+    jax.monitoring.clear_event_listeners()
     report(
         sampling=time.time() - began - uncounted - compiling,
         slope=float(draws["slope"].mean() * (1 if form == "joint" else arrays["slope_units"])),

@@ -11,20 +11,16 @@ import pytensor
 import pytensor.tensor as pt
 
 from benchmarks.harness import report
-from benchmarks.imputation.peer_model import FIRST_DRAWS, check, loglik
+from benchmarks.imputation.peer_model import FIRST_DRAWS, check, logdensity, shapes
 
 
 def collapsed(arrays, form):
-    n_recipient, n_control = arrays["embedding"].shape
     parameters = [
-        pm.Normal("intercepts", 0, 10, shape=n_control),
-        pm.Normal("slope", 0, 10),
-        pm.Normal("donor", 0, 10, shape=n_control),
-        pm.Normal("recipient", 0, 10, shape=n_recipient),
+        *(pm.Flat(name, shape=shape) for name, shape in shapes(arrays).items()),
         pm.Gamma("error_sd", 2, 1),
         pm.Gamma("latent_sd", 2, 1, shape=2),
     ]
-    pm.Potential("surveys", loglik(pt, arrays, form, *parameters))
+    pm.Potential("surveys", logdensity(pt, arrays, form, *parameters))
 
 
 def joint(arrays, form):
@@ -49,6 +45,7 @@ if __name__ == "__main__":
         (joint if form == "joint" else collapsed)(arrays, form)
     names = [variable.name for variable in model.free_RVs if "true" not in variable.name]
     compiled = nutpie.compile_pymc_model(model)
+    report()
     length, uncounted = FIRST_DRAWS, 0.0
     while True:
         began = time.perf_counter()

@@ -30,6 +30,13 @@ REPEATS = 3
 MARGIN = 1.02  # a rival is stopped just past the time that the target ratio allows
 
 
+def from_standardised(coordinates: np.ndarray) -> np.ndarray:
+    """From the coefficients of centred and scaled columns to those of the orthonormal basis."""
+    centred = coordinates.copy()
+    centred[0, 1:] = 0
+    return centred / np.linalg.norm(centred, axis=0)
+
+
 def write_inputs(folder: Path, design: str) -> None:
     surveys = sj.simulate_surveys(design=design)
     surveys.donor.to_csv(folder / "donor.csv", index=False)
@@ -54,6 +61,8 @@ def write_inputs(folder: Path, design: str) -> None:
         donor=data.donor.values,
         recipient=data.recipient.values,
         embedding=data.embedding,
+        donor_map=from_standardised(data.units.to_basis),
+        recipient_map=from_standardised(data.recipient_basis.coordinates),
         slope_units=data.units.proxy_scale[0] / data.units.outcome_scale,
         donor_controls=prepared.donor.controls.matrix,
         recipient_controls=prepared.recipient.controls.matrix,
@@ -91,11 +100,12 @@ def time_peers(folder: Path, form: str, ours: tuple[float, float], limit: float)
     rows = []
     for name, module in PEERS.items():
         run = run_cold(module, folder, form, limit=limit)
-        label = f"{name}, {form}"
-        if run.stopped:
-            rows.append(row(label, run.seconds, None, ours, stopped=True))
+        label, found = f"{name}, {form}", run.report
+        if run.stopped:  # its last report came when it had compiled
+            sampling = time.time() - found["clock"] if found else None
+            rows.append(row(label, run.seconds, sampling, ours, stopped=True))
         else:
-            cold, found = run.seconds - run.report["uncounted"], run.report
+            cold = run.seconds - found["uncounted"]
             rows.append(row(label, cold, found["sampling"], ours, slope=found["slope"]))
     return rows
 
@@ -103,8 +113,8 @@ def time_peers(folder: Path, form: str, ours: tuple[float, float], limit: float)
 def default_model(folder: Path) -> list[dict]:
     write_inputs(folder, "default")
     ours, first = time_ours(folder, "default")
-    forms = "rows", "cross-products"
-    return [first, *(line for form in forms for line in time_peers(folder, form, ours, 300))]
+    forms = "standardised", "orthonormal", "cross-products"
+    return [first, *(line for form in forms for line in time_peers(folder, form, ours, 60))]
 
 
 def paper_model(folder: Path) -> list[dict]:

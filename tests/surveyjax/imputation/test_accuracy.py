@@ -66,8 +66,14 @@ def test_several_proxies_with_holes_recover_the_truth(holed):
     slopes = {"log(food):log(ndur)": designs.GAMMA, "log(fuel):log(ndur)": 0.5}
     assert_near(fit, slopes | {"corr:log(food),log(fuel)": correlation, "sd:log(food)": 0.24})
     assert_near(fit.regress("log(income) + size"), {"log(income)": designs.INCOME_SLOPE})
-    seen = 2 * recipient["food"].notna() + recipient["fuel"].notna()
-    assert fit.imputed["sd"].groupby(seen).mean().is_monotonic_decreasing
+    gamma, sds = fit.params[list(slopes)], fit.params[["sd:log(food)", "sd:log(fuel)"]].to_numpy()
+    noise = np.outer(sds, sds) * np.where(np.eye(2), 1, fit.params["corr:log(food),log(fuel)"])
+    patterns = [recipient["food"].notna(), recipient["fuel"].notna()]
+    for seen, found in fit.imputed["sd"].groupby(patterns).mean().items():
+        used = gamma.to_numpy()[list(seen)]
+        information = used @ np.linalg.solve(noise[np.ix_(seen, seen)], used)
+        given_parameters = (fit.params["sd:recipient"] ** -2 + information) ** -0.5
+        assert found == pytest.approx(given_parameters, rel=0.02)
     assert fit.nobs == 500
     assert "rows have no proxy" in fit.summary()
 
