@@ -21,6 +21,12 @@ _EXPORTS = {
     # Files
     "read": "data.reading",
     "load": "results.storage",
+    # Income risk and insurance
+    "income_process": "income.process_job",
+    "insurance": "income.insurance_job",
+    "minimum_distance": "income.distance_job",
+    "life_cycle_economy": "income.economy",
+    "simulate_panel": "income.simulation",
     # Errors and warnings
     "DataError": "trouble",
     "SurveyWarning": "trouble",

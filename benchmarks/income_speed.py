@@ -1,0 +1,92 @@
+"""Cells of Tables 1-3, against a plain NumPy and SciPy loop over the grid.
+
+    python -m benchmarks.income_speed [--replications 100] [--loop-replications 4]
+
+Ours runs every replication, compilation included. The loop's cost is the same for each, so it runs
+the first few and its time is scaled up. Both get the same samples and must pick the same points.
+"""
+
+import argparse
+import time
+
+import jax
+import numpy as np
+import pandas as pd
+from scipy import linalg, optimize
+
+from benchmarks.harness import describe_machine, markdown
+from benchmarks.income_paper import WEIGHTINGS, Design
+from benchmarks.income_tables import grid_estimates
+from estimators.quasidifferences import PAPER_GRID
+from samplers.hardware import compute_on
+
+# Like the tables, the sample has both sizes, and three short panels to each long one.
+SAMPLE = [
+    Design(rho, households, row, window)
+    for households in (1000, 10_000)
+    for rho, row, window in [
+        (0.9, 1, "1-30"),
+        (0.9, 3, "1-15"),
+        (0.995, 5, "16-30"),
+        (0.995, 1, "nonzero"),
+    ]
+]
+
+
+def plain_loop(incomes: np.ndarray) -> dict[str, float]:
+    """Section 3.5 as written, with one covariance and one inverse shared by the weightings."""
+    first, second = np.triu_indices(incomes.shape[1] - 1)
+    distances = []
+    for rho in PAPER_GRID:
+        changes = incomes[:, 1:] - rho * incomes[:, :-1]
+        products = changes[:, first] * changes[:, second]
+        weights = linalg.inv(np.cov(products, rowvar=False) / len(incomes))
+        same, adjacent = first == second, second == first + 1
+        fixed, transitory = (
+            np.full(len(first), (1 - rho) ** 2),
+            (1 + rho**2) * same - rho * adjacent,
+        )
+        columns = np.column_stack([fixed, same, transitory, products.mean(axis=0)])
+        scaled = (
+            columns,
+            linalg.cholesky(weights) @ columns,
+            np.diag(weights)[:, None] ** 0.5 * columns,
+        )
+        distances.append([optimize.nnls(part[:, :3], part[:, 3])[1] for part in scaled])
+    return dict(zip(WEIGHTINGS, PAPER_GRID[np.argmin(distances, axis=0)], strict=True))
+
+
+def run(design: Design, estimate, count: int) -> tuple[list[dict[str, float]], np.ndarray]:
+    """The estimates, and the wall and CPU seconds that they took."""
+    rng, found, seconds = design.generator(0), [], np.zeros(2)
+    for _ in range(count):
+        incomes = design.incomes(rng)
+        began = np.array([time.time(), time.process_time()])
+        found.append(estimate(incomes))
+        seconds += [time.time(), time.process_time()] - began
+    return found, seconds
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=100)
+    parser.add_argument("--loop-replications", type=int, default=4)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_compilation_cache", False)
+    rows = []
+    for design in SAMPLE:
+        with compute_on():
+            ours, taken = run(design, lambda x: grid_estimates(x)[1], options.replications)
+        theirs, loop = run(design, plain_loop, options.loop_replications)
+        if theirs != ours[: len(theirs)]:
+            raise RuntimeError(f"The loop disagrees in {design}: {theirs} against {ours}")
+        rows.append([design.households, design.window, *taken, *loop * len(ours) / len(theirs)])
+    names = ["households", "years", "ours", "ours_cpu", "loop", "loop_cpu"]
+    table = pd.DataFrame(rows, columns=names)
+    table.loc[len(table)] = ["all", "", *table[names[2:]].sum()]
+    table = table.assign(ratio=table.loop / table.ours, cpu_ratio=table.loop_cpu / table.ours_cpu)
+    print(describe_machine(["numpy", "scipy"]), "", markdown(table, digits=1), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

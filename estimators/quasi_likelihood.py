@@ -1,0 +1,149 @@
+"""Gaussian quasi-likelihood of a covariance model, from moments or from households with gaps.
+
+Both objectives are the mean over households of (log|Σ| + y'Σ⁻¹y) / 2. The estimate needs only
+the covariances to be right, and the sandwich allows for shocks that are not normal.
+"""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from estimators.minimum_distance import Bread
+from estimators.quasidifferences import symmetric
+from estimators.search import Objective, Quadratic
+
+LEAST_CHUNK, MOST_CHUNK, CHUNKS_PER_CALL = 16, 128, 512
+
+
+def discrepancy(
+    model: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], samples: np.ndarray
+) -> Objective:
+    """The objective for each row of `samples`, the upper triangle of a matrix of moments."""
+    observed = symmetric(samples)
+
+    def evaluate(points: np.ndarray, problems: np.ndarray) -> Quadratic:
+        implied, jacobians = model(points)
+        whiten, log_determinant = _whitener(symmetric(implied))
+        slopes = whiten[:, None] @ symmetric(jacobians.mT) @ whiten.mT[:, None]
+        slopes = slopes.reshape(*slopes.shape[:2], -1)
+        ratio = whiten @ observed[problems] @ whiten.mT
+        excess = (np.eye(ratio.shape[1]) - ratio).reshape(len(points), -1, 1)
+        value = log_determinant + np.einsum("bii->b", ratio)
+        return Quadratic(value / 2, (slopes @ excess)[..., 0] / 2, slopes @ slopes.mT / 2)
+
+    return Objective(evaluate, 1.0)
+
+
+def implied_weighting(implied: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """WG for the weights that make minimum distance solve the likelihood's equations."""
+    precision = np.linalg.inv(symmetric(implied))
+    first, second = np.triu_indices(len(precision))
+    weighted = (precision @ symmetric(jacobian.T) @ precision)[:, first, second]
+    return (weighted * np.where(first == second, 0.5, 1.0)).T
+
+
+def stacked_influence(
+    stages: Iterable[tuple[np.ndarray, np.ndarray, np.ndarray]],
+) -> tuple[np.ndarray, np.ndarray]:
+    """Influences on parameters that are fitted in turn, and a mask of those left loose.
+
+    A stage is a mask of the parameters that it fits, its scores, and its curvature.
+    """
+    influence = loose = np.zeros(0)
+    for free, scores, curvature in stages:
+        if not influence.size:
+            influence, loose = np.zeros_like(scores), np.zeros_like(free)
+        bread = Bread.of(curvature[np.ix_(free, free)])
+        influence[:, free] = (scores - influence @ curvature)[:, free] @ bread.inverse
+        loose[free] = bread.loose
+    return influence, loose
+
+
+def _whitener(covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Inverse Cholesky factors and log-determinants; NaN where a matrix is not positive."""
+    from scipy.linalg import lapack
+
+    whiten = np.full_like(covariances, np.nan)
+    for place, covariance in enumerate(covariances):
+        root, failed = lapack.dpotrf(covariance, lower=True)
+        if not failed:
+            whiten[place] = lapack.dtrtri(root, lower=True)[0]
+    return whiten, -2 * np.log(np.einsum("bii->bi", whiten)).sum(axis=1)
+
+
+class Chunks(NamedTuple):
+    """Households in chunks of one cohort each. Gaps are NaN: data, and not part of the program."""
+
+    values: Any  # (chunk, household, series)
+    weights: Any
+    cohort: Any
+
+
+@partial(jax.jit, static_argnums=0)
+def score_chunks(function: Callable[..., Any], point: Any, data: Any, chunks: Chunks) -> Any:
+    """The objective's weighted sum, each household's gradient, and the average information."""
+    slopes, covariances = jax.jacfwd(lambda x: (function(x, data),) * 2, has_aux=True)(point)
+    identity = jnp.eye(covariances.shape[1])
+
+    def score(chunk: Chunks) -> tuple[jax.Array, ...]:
+        seen = ~jnp.isnan(chunk.values)
+        both, slope = seen[:, :, None] & seen[:, None, :], slopes[chunk.cohort]
+        masked = jnp.where(both, covariances[chunk.cohort], identity)
+        root = jax.lax.linalg.cholesky(masked, symmetrize_input=False)
+        whiten = jax.scipy.linalg.solve_triangular(root, identity * seen[:, None, :], lower=True)
+        precision = whiten.mT @ whiten
+        values = jnp.where(seen, chunk.values, 0.0)
+        solved = (precision * values[:, None, :]).sum(axis=2)
+        value = jnp.log(jnp.diagonal(root, axis1=1, axis2=2)) + values * solved / 2
+        moved = jnp.tensordot(solved, slope, 1)
+        gradients = jnp.tensordot(precision, slope, 2) - (solved[:, :, None] * moved).sum(axis=1)
+        white = (whiten @ moved * jnp.sqrt(chunk.weights)[:, None, None]).reshape(-1, len(point))
+        weighted = chunk.weights[:, None] * gradients / 2
+        return chunk.weights @ value.sum(axis=1), weighted, white.T @ white / 2
+
+    value, gradients, information = jax.lax.map(score, chunks)
+    return value.sum(), gradients, information.sum(axis=0)
+
+
+class Households:
+    """The exact likelihood of an unbalanced panel; `function` gives each cohort's covariance."""
+
+    def __init__(
+        self, function: Callable[..., Any], data: Any, values: np.ndarray, cohort: np.ndarray
+    ) -> None:
+        self.function, self.data, self.values = function, jax.device_put(data), values
+        sizes = np.bincount(cohort)
+        size = int(np.clip(2 ** np.ceil(np.log2(sizes.mean() / 4)), LEAST_CHUNK, MOST_CHUNK))
+        members = np.split(np.argsort(cohort, kind="stable"), sizes.cumsum()[:-1])
+        rows = np.concatenate([np.append(m, np.full(-len(m) % size, -1)) for m in members])
+        # The padding depends on the counts alone, so that another sample compiles nothing.
+        needed = len(values) // size + len(sizes)
+        calls = -(-needed // CHUNKS_PER_CALL)
+        padding = np.full(calls * -(-needed // calls) * size - len(rows), -1)
+        self.rows = np.append(rows, padding).astype(int).reshape(calls, -1, size)
+        self.cohorts = cohort[self.rows[..., 0]]
+
+    def objective(self, weights: np.ndarray) -> Objective:
+        def evaluate(points: np.ndarray, _: np.ndarray) -> Quadratic:
+            found = (self.score(point, weights) for point in points)
+            sums = [(value, each.sum(axis=0), information) for value, each, information in found]
+            return Quadratic(*map(np.array, zip(*sums, strict=True)))
+
+        return Objective(evaluate, 1.0)
+
+    def score(self, point: np.ndarray, weights: np.ndarray) -> tuple[Any, np.ndarray, Any]:
+        """The objective, each household's part of its gradient, and its curvature."""
+        shares, value, information = weights / weights.sum(), 0.0, 0.0
+        gradients = np.zeros((len(weights), len(point)))
+        for rows, cohort in zip(self.rows, self.cohorts, strict=True):
+            real = rows >= 0
+            values = np.where(real[..., None], self.values[rows], np.nan)
+            chunks = Chunks(values, shares[rows] * real, cohort)
+            found = jax.device_get(score_chunks(self.function, point, self.data, chunks))
+            value, gradients[rows[real]] = value + found[0], found[1][real]
+            information = information + found[2]
+        return value, gradients, information

@@ -1,0 +1,1 @@
+"""Income and consumption dynamics."""

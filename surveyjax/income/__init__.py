@@ -1,0 +1,1 @@
+"""Income risk and consumption insurance."""

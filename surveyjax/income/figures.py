@@ -1,0 +1,83 @@
+"""Plots of a fitted income process. Import this module lazily."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from surveyjax.results.plots import new_figure, plain
+
+WORDS = {
+    "y": "income",
+    "dy": "income growth",
+    "qy": "quasidifferences",
+    "dc": "consumption growth",
+}
+
+
+def draw(frames: dict[str, pd.DataFrame], rows: Sequence[str], title: str) -> Figure:
+    """One row of panels for each of `rows`, and for each group."""
+    fitted = frames["fitted"]
+    groups = list(fitted["group"].unique()) if "group" in fitted else [None]
+    panels = [(group, row) for group in groups for row in rows]
+    figure = new_figure(12 if "dc" in set(fitted["series_b"]) else 9, 0.4 + 2.9 * len(panels))
+    strips = figure.subfigures(len(panels), squeeze=False)[:, 0]
+    for strip, (group, row) in zip(strips, panels, strict=True):
+        own = {name: x if group is None else x[x["group"] == group] for name, x in frames.items()}
+        ROWS[row](strip, own)
+        if group is not None:
+            strip.supylabel(plain(group))
+    figure.suptitle(plain(title))
+    return figure
+
+
+def _autocovariances(strip: Any, frames: dict[str, pd.DataFrame]) -> None:
+    moments = frames["fitted"].assign(lag=lambda table: table["year_b"] - table["year_a"])
+    blocks = list(moments.groupby(["series_a", "series_b"], sort=False))
+    *by_lag, by_year = strip.subplots(1, len(blocks) + 1)
+    for colour, (axes, ((one, other), block)) in enumerate(zip(by_lag, blocks, strict=True)):
+        axes.plot(block["lag"], block["moment"], ".", color="0.75", markersize=3, label="Each year")
+        _compare(axes, block.groupby("lag")[["moment", "fitted"]].mean(), f"C{colour}")
+        name = WORDS[one] if one == other else f"{WORDS[one]} with\n{WORDS[other]}"
+        _label(
+            axes, f"Covariance of {name}", "Years apart" if one == other else "Years after income"
+        )
+        if one == other:
+            variances = block[block["lag"] == 0].set_index("year_a")
+            _compare(by_year, variances, f"C{colour}")
+    by_lag[0].legend(fontsize="small")
+    _label(by_year, "Variance by year", "Year")
+
+
+def _compare(axes: Any, table: pd.DataFrame, colour: str) -> None:
+    axes.plot(table.index, table["moment"], "o", color=colour, markersize=4, label="Observed")
+    axes.plot(table.index, table["fitted"], "-", color=colour, label="Fitted")
+
+
+def _variances(strip: Any, frames: dict[str, pd.DataFrame]) -> None:
+    shocks = list(frames["variances"].groupby("variance", sort=False))
+    for axes, (name, rows) in zip(strip.subplots(1, len(shocks)), shocks, strict=True):
+        axes.fill_between(rows["year"], rows["lower"].clip(0), rows["upper"], alpha=0.25)
+        axes.plot(rows["year"], rows["estimate"], "o-", markersize=3)
+        axes.set_ylim(0, 1.1 * rows[["estimate", "upper"]].max(axis=None) or 1)
+        _label(axes, f"{name}, 95% interval", "Year")
+
+
+def _profile(strip: Any, frames: dict[str, pd.DataFrame]) -> None:
+    axes, profile, minima = strip.subplots(), frames["profile"], frames["minima"]
+    axes.plot(profile["rho"], profile["objective"], ".-", markersize=3)
+    axes.plot(minima["rho"], minima["objective"], "C3o", label="Minima")
+    axes.set(xlabel="rho", yscale="log")
+    axes.set_title("The objective over the grid", fontsize="medium")
+    axes.legend(fontsize="small")
+
+
+def _label(axes: Any, title: str, across: str) -> None:
+    axes.set_title(title, fontsize="medium")
+    axes.set_xlabel(across)
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+
+
+ROWS = {"autocovariances": _autocovariances, "variances": _variances, "profile": _profile}

@@ -1,0 +1,113 @@
+"""`insurance`, from arguments to result."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from surveyjax.data.formulas import Formulas
+from surveyjax.data.missing_codes import Missing
+from surveyjax.data.panels import PanelColumns
+from surveyjax.data.reading import Data
+from surveyjax.income.request import make_request, run
+from surveyjax.income.result import IncomeFit
+from surveyjax.income.sampling import Sampling
+from surveyjax.income.specification import specify
+from surveyjax.trouble import require_choice
+
+
+def insurance(
+    data: Data | None = None,
+    *,
+    income: str | None = None,
+    consumption: str | None = None,
+    id: str | None = None,
+    time: str | None = None,
+    by: str | None = None,
+    method: str = "qml",
+    persistent: str | None = None,
+    transitory: str = "white-noise",
+    time_aggregation: bool = False,
+    by_year: bool | str | Sequence[str] = False,
+    ties: Mapping[str, Any] | None = None,
+    without: str | Sequence[str] = (),
+    age: str | None = None,
+    entry_age: int | None = None,
+    controls: Formulas = None,
+    first_stage: str = "pooled",
+    weights: str | None = None,
+    cluster: str | None = None,
+    missing: Missing = None,
+    nonpositive: str = "error",
+    moments: Data | None = None,
+    covariance: Any = None,
+    weighting: str | None = None,
+    errors: str = "sandwich",
+    replications: int | None = None,
+    grid: Sequence[float] | None = None,
+    refine: bool = False,
+    seed: int = 0,
+    device: str | None = None,
+) -> IncomeFit:
+    """How much of persistent (φ) and transitory (ψ) income shocks reaches consumption.
+
+        c[t] − c[t−1] = φ·η[t] + ψ·ε[t] + ξ[t] + u[t] − u[t−1]
+
+    Here ξ is a taste shock and u is measurement error. Income follows `income_process`, whose
+    arguments these are, but for the following.
+
+    Args:
+        consumption: One formula term. It may be empty in any rows, or in whole years.
+        by: A column, constant within a household, whose groups are fitted one by one.
+        method: `"qml"`, `"levels"`, `"differences"` or `"quasidifferences"`. The first fits
+            income alone, and then consumption given that; the others fit all moments at once.
+        persistent: `"random-walk"`, or `"ar1"` for a free ρ, which quasidifferences imply.
+        time_aggregation: Treat income as the sum over a year in which shocks arrive at any date,
+            and consumption as its rate at the year's end (Crawley 2020).
+        by_year: Also takes `"var_taste"` and `"var_measurement"`; True is all but `"var_taste"`.
+        without: Also takes those two.
+
+    >>> import surveyjax as sj
+    >>> panel = sj.simulate_panel(households=20_000, years=8, rho=1, phi=0.6, psi=0.1)
+    >>> fit = sj.insurance(panel, income="log(income)", consumption="log(consumption)",
+    ...                    id="id", time="year")
+    >>> fit.params[["phi", "psi"]].round(1).tolist()
+    [0.6, 0.1]
+    """
+    require_choice("method", method, ("qml", "levels", "differences", "quasidifferences"))
+    if persistent is None:
+        persistent = "ar1" if method == "quasidifferences" else "random-walk"
+    spec = specify(
+        persistent,
+        transitory,
+        by_year,
+        ties,
+        without,
+        consumption=True,
+        aggregation=time_aggregation,
+    )
+    columns = PanelColumns(
+        variables={"income": income, "consumption": consumption},
+        id=id,
+        time=time,
+        controls=controls,
+        first_stage=first_stage,
+        age=age,
+        entry_age=entry_age,
+        weights=weights,
+        cluster=cluster,
+        missing=missing,
+        nonpositive=nonpositive,
+    )
+    request = make_request(
+        spec,
+        method,
+        columns,
+        has_data=moments is None,
+        weighting=weighting,
+        errors=errors,
+        replications=replications,
+        grid=grid,
+        refine=refine,
+        seed=seed,
+        sampling=Sampling(),
+    )
+    return run(request, data, moments, covariance, by, device)

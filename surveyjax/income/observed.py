@@ -1,0 +1,111 @@
+"""What a method takes from a panel: its series for each household, and their moments."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.moments import Products, resampled_means, resampled_weights, sample_moments
+from estimators.sandwich import Clusters
+from surveyjax.data.panels import Panel
+from surveyjax.income.moment_tables import MomentTable, Series
+from surveyjax.trouble import DataError, InferenceWarning, Log
+
+LEAST_HOUSEHOLDS = 2  # a moment of one household has no sampling variance to estimate
+
+
+class Observed(NamedTuple):
+    """`values` are by (household, series); `cohort` is a place in the table's `entries`."""
+
+    table: MomentTable
+    values: np.ndarray
+    weights: np.ndarray
+    clusters: Clusters | None
+    cohort: np.ndarray
+    rows: int
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether all households have the same series and the same implied covariance."""
+        return len(self.table.entries) <= 1 and not np.isnan(self.values).any()
+
+    def resampled_weights(self, replications: int, seed: int) -> Iterator[np.ndarray]:
+        return resampled_weights(self.weights, self.clusters, replications, seed)
+
+    def resampled_means(self, replications: int, seed: int) -> np.ndarray:
+        products = Products(self.values, (self.table.first, self.table.second))
+        samples = self.resampled_weights(replications, seed)
+        return resampled_means(products, samples, self.table.moments.means)
+
+
+def observe(panel: Panel, method: str, log: Log) -> Observed:
+    series, values, used = _series(panel, method)
+    present = np.logical_or.reduce([~np.isnan(matrix) for matrix in panel.residuals.values()])
+    rows, lost = int(used.sum()), int((present & ~used).sum())
+    if lost:
+        log.drop("data: no neighbouring wave to take a difference with", lost)
+    if lost > rows:
+        log.warn(
+            InferenceWarning,
+            f"Most rows ({lost:,}) lack a neighbour among the waves {panel.waves.tolist()}. Look "
+            'for a stray year, or use method="qml", which needs no neighbours for income.',
+        )
+    if len(households := np.flatnonzero(used.any(axis=1))) < len(used):
+        panel, values = panel.take(households), values[households]
+
+    weights, clusters = panel.weights / panel.weights.mean(), panel.coded_clusters(log)
+    every = Products(values)
+    counts = every.totals(np.ones(len(values)))[1].round()
+    kept = counts >= LEAST_HOUSEHOLDS
+    products = Products(values, (every.first[kept], every.second[kept]))
+    entries, cohort = np.array([], int), np.zeros(len(values), int)
+    shares = np.ones((1, kept.sum()))
+    if panel.entry is not None:
+        entries, cohort = np.unique(panel.entry, return_inverse=True)
+        shares = np.array(
+            [products.totals(weights * (cohort == k))[1] for k in range(len(entries))]
+        )
+    table = MomentTable(
+        series,
+        products.first,
+        products.second,
+        sample_moments(products, weights, clusters),
+        counts[kept].astype(int),
+        tuple(entries.tolist()),
+        shares / shares.sum(axis=0),
+    )
+    return Observed(table, values, weights, clusters, cohort, rows)
+
+
+def _series(panel: Panel, method: str) -> tuple[tuple[Series, ...], np.ndarray, np.ndarray]:
+    """The series, their values, and the cells of the panel that they draw on."""
+    income, waves = panel.residuals["income"], panel.waves
+    used = np.zeros(income.shape, dtype=bool)
+    columns: dict[Series, np.ndarray] = {}
+
+    def add_changes(role: str, kinds: tuple[str, ...]) -> None:
+        values = panel.residuals[role]
+        both = ~np.isnan(values[:, 1:]) & ~np.isnan(values[:, :-1])
+        if not (ends := 1 + np.flatnonzero(both.sum(axis=0) >= LEAST_HOUSEHOLDS)).size:
+            raise DataError(
+                f"data: too few periods. {role.capitalize()} is not seen in two waves running "
+                f"(the waves are {waves.tolist()}), so it has no changes."
+            )
+        for kind in kinds:
+            for end in ends:
+                before, now = np.where(both[:, end - 1], values[:, end - 1 : end + 1].T, np.nan)
+                value = {"y_start": before, "y_end": now}.get(kind, now - before)
+                columns[Series(kind, int(waves[end]), int(waves[end] - waves[end - 1]))] = value
+                used[:, end - 1 : end + 1] |= both[:, end - 1, None]
+
+    if method == "differences":
+        add_changes("income", ("dy",))
+    elif method == "quasidifferences" and any(np.isnan(x).any() for x in panel.residuals.values()):
+        add_changes("income", ("y_start", "y_end"))
+    else:
+        used |= ~np.isnan(income)
+        for wave in np.flatnonzero(used.any(axis=0)):
+            columns[Series("y", int(waves[wave]))] = income[:, wave]
+    if "consumption" in panel.residuals:
+        add_changes("consumption", ("dc",))
+    return tuple(columns), np.column_stack(list(columns.values())), used

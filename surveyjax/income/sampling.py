@@ -1,0 +1,137 @@
+"""`method="bayes"`: the chains, started from the likelihood's maximum."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import samplers
+from estimators.quasidifferences import symmetric
+from jaxmodels.income.posterior import Histories, Problem, logposterior, natural
+from surveyjax.income.estimation import Estimate
+from surveyjax.income.moment_tables import MomentTable
+from surveyjax.income.observed import Observed
+from surveyjax.income.specification import Parameters
+from surveyjax.trouble import (
+    DataError,
+    InferenceWarning,
+    Log,
+    listing,
+    require_number,
+    sampler_errors_as_data_errors,
+)
+
+MOST_UNDERSTATEMENT = 1.3
+
+
+@dataclass(frozen=True)
+class Sampling:
+    sampler: str = "nuts"
+    chains: int = 4
+    warmup: int = 400
+    thin: int = 1
+    target_r_hat: float = 1.01
+    target_ess: float = 1000
+    max_draws: int = 10_000
+    progress: bool | None = None
+
+    def run(
+        self,
+        parameters: Parameters,
+        table: MomentTable,
+        observed: Observed | None,
+        start: Estimate,
+        seed: int,
+    ) -> samplers.Run:
+        position, problem = pose(parameters, table, observed, start)
+        r_hat = require_number("target_r_hat", self.target_r_hat)
+        ess = require_number("target_ess", self.target_ess)
+        with sampler_errors_as_data_errors():
+            until = samplers.Until(r_hat, ess, self.max_draws)
+            return samplers.sample(
+                logposterior,
+                position,
+                data=problem,
+                sampler=self.sampler,
+                chains=self.chains,
+                warmup=self.warmup,
+                draws=min(500, self.max_draws),
+                thin=self.thin,
+                until=until,
+                keep=natural,
+                watch=lambda draws: named(draws, parameters),
+                seed=seed,
+                progress=self.progress,
+            )
+
+
+def pose(
+    parameters: Parameters, table: MomentTable, observed: Observed | None, start: Estimate
+) -> tuple[np.ndarray, Problem]:
+    """The sampler's starting position and data. A variance's unit is its standard error."""
+    bounded, process = np.isfinite(parameters.upper), parameters.pooled.process
+    var_income = table.moments.means[table.first == table.second].mean()
+    rho = start.point[0] if "rho" in parameters.names else 1.0
+    carried = np.where(np.array(parameters.names) == "var_initial", rho**2, 1.0)
+    errors = np.fmin(carried * np.sqrt(np.diag(start.covariance)), var_income / 10)
+    width = np.where(bounded, parameters.upper - parameters.lower, errors / 2)
+    share = (carried * start.point - parameters.lower) / width
+    inside, above = share.clip(1e-3, 1 - 1e-3), share.clip(0.5)
+    position = np.where(bounded, np.log(inside / (1 - inside)), above + np.log1p(-np.exp(-above)))
+    rows = histories(parameters, table, observed)
+    return position, Problem._make([process, rows, bounded, parameters.lower, width, var_income])
+
+
+def named(draws: np.ndarray, parameters: Parameters) -> dict[str, Any]:
+    return dict(zip(parameters.names, np.moveaxis(draws, -1, 0), strict=True))
+
+
+def histories(parameters: Parameters, table: MomentTable, observed: Observed | None) -> Histories:
+    """As few rows as give the likelihood: no more than the years, for each pattern of gaps."""
+    entries = np.asarray(parameters.pooled.process.entry)
+    if observed is None:
+        if table.kinds != {"y"} or len(entries) > 1 or np.ptp(table.households) != 0:
+            raise DataError(
+                'moments: method="bayes" needs the levels of a balanced panel of one cohort, with '
+                'its size in the column households. Use the data, or method="qml".'
+            )
+        count = table.households[0]
+        rows = np.linalg.cholesky(count * symmetric(table.moments.means)).T
+        counts, cohort = np.full(len(rows), count / len(rows)), np.zeros(len(rows), dtype=int)
+    else:
+        rows, counts, cohort = _compressed(observed)
+    incomes = np.full((len(parameters.calendar), len(rows)), np.nan)
+    incomes[[series.year - parameters.calendar[0] for series in table.series]] = rows.T
+    return Histories._make([incomes, counts, entries[cohort]])
+
+
+def _compressed(observed: Observed) -> tuple[np.ndarray, ...]:
+    rows, weights = observed.values * np.sqrt(observed.weights)[:, None], observed.weights
+    keys = np.column_stack([observed.cohort, np.packbits(np.isnan(rows), axis=1)])
+    _, pattern, sizes = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
+    rare = sizes[pattern] <= rows.shape[1]
+    parts = [(rows[rare], weights[rare], observed.cohort[rare])]
+    for common in np.flatnonzero(sizes > rows.shape[1]):
+        members = np.flatnonzero(pattern == common)
+        seen = ~np.isnan(rows[members[0]])
+        root, count = np.full((seen.sum(), len(seen)), np.nan), int(seen.sum())
+        root[:, seen] = np.linalg.qr(rows[members][:, seen], mode="r")
+        each = np.full(count, weights[members].sum() / count)
+        parts.append((root, each, np.full(count, observed.cohort[members[0]])))
+    return tuple(map(np.concatenate, zip(*parts, strict=True)))
+
+
+def compare_with_sandwich(
+    posterior: np.ndarray, likelihood: Estimate, parameters: Parameters, log: Log
+) -> None:
+    """The posterior takes shocks to be normal, which real incomes seldom are."""
+    ratios = np.sqrt(np.diag(likelihood.covariance) / np.diag(posterior))
+    # Where the bound at zero narrows the posterior, the two are not comparable.
+    clear = likelihood.point - parameters.lower > 3 * np.sqrt(np.diag(likelihood.covariance))
+    if (narrow := np.flatnonzero(clear & (ratios > MOST_UNDERSTATEMENT))).size:
+        log.warn(
+            InferenceWarning,
+            f"The sandwich errors of {listing([parameters.names[k] for k in narrow])} are up to "
+            f"{ratios[narrow].max():.1f} times the posterior SDs, which assume normal shocks and "
+            'treat weights as counts. Prefer the intervals of method="qml".',
+        )
