@@ -2,6 +2,7 @@
 
 import copy
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -191,7 +192,15 @@ class Terms:
             numeric and np.mean(numeric) > 0.5 and not (in_c and is_text)
         ):
             return sample.numbers(name)[rows]
-        return pd.Categorical(column.astype(str))
+        categories, spellings = pd.Categorical(column.astype(str)), dict[str, str]()
+        for level in categories.categories:
+            plain = unicodedata.normalize("NFKC", level).strip().casefold()
+            if (other := spellings.setdefault(plain, level)) != level:
+                raise sample.error(
+                    f"{name!r} has both {other!r} and {level!r}. Spell them alike, or make the "
+                    "column categorical if they really differ."
+                )
+        return categories
 
     def _levels(self, sample: Sample, frame: pd.DataFrame) -> dict[str, pd.Series]:
         """The values of each categorical factor."""

@@ -13,6 +13,7 @@ from surveyjax.trouble import DataError
 
 Data = pd.DataFrame | str | os.PathLike[str]
 MISSING_SPELLINGS = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
+TOTAL = re.compile(r"(grand )?totals?:?", re.IGNORECASE)
 
 
 def read(path: str | os.PathLike[str]) -> pd.DataFrame:
@@ -66,7 +67,15 @@ def _read_delimited(path: Path) -> pd.DataFrame:
         raise DataError(
             f"{path} has one column, {names[0]!r}. Save it with {separator!r} between fields."
         )
-    return pd.DataFrame(dict(enumerate(map(_typed, table.columns)))).set_axis(names, axis=1)
+    frame = pd.DataFrame(dict(enumerate(map(_typed, table.columns)))).set_axis(names, axis=1)
+    for _, column in frame.items():
+        last = column.iloc[-1] if len(column) else None
+        if isinstance(last, str) and TOTAL.fullmatch(last) and (column == last).sum() == 1:
+            raise DataError(
+                f"{path}: the last row is labelled {last!r}, and would be read as a household. "
+                "Remove it, or pass a DataFrame."
+            )
+    return frame
 
 
 def _typed(cells: Any) -> pd.Series:

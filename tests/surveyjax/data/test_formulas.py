@@ -120,6 +120,11 @@ def test_numbers_with_stray_text_do_not_become_categories():
     assert log.dropped == {"donor: empty 'age'": 2}
 
 
+def test_two_spellings_of_one_category_are_refused():
+    with pytest.raises(sj.DataError, match="both 'NORTH' and 'north'"):
+        encode("region", DONOR.replace("east", "NORTH"))
+
+
 def test_a_column_must_be_of_one_kind_in_both_surveys():
     with pytest.raises(sj.DataError, match="region holds numbers here"):
         encode("region", DONOR, DONOR.assign(region=1))

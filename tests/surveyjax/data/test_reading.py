@@ -39,6 +39,8 @@ def test_stata_labels_and_extended_missing_values(tmp_path):
         ("a.csv", b"", "cannot be read"),
         ("a.csv", b"x,y\n1,2,3\n", "cannot be read"),
         ("a.csv", b"x,y\n1,2\n3\n", "cannot be read"),
+        ("a.csv", b"x,y\n1,2\n3,4\nTotal,6\n", "last row is labelled 'Total'"),
+        ("a.csv", b"x;y\n1;2\n", "has one column"),
         ("a.dta", b"not stata", "as a Stata file"),
         ("a.docx", b"", "must end in"),
     ],
