@@ -9,7 +9,7 @@ from estimators.arrays import AnyArray, namespace
 from estimators.least_squares import least_squares
 from estimators.sandwich import Wald, sandwich
 from estimators.two_sample.linear import LinearEstimator, linear_estimator
-from estimators.two_sample.stacking import Imputed
+from estimators.two_sample.stacking import Imputed, smooth_in
 from estimators.two_sample.surveys import Contrast, Equation, Group, Rows, Sampling
 
 
@@ -45,7 +45,7 @@ def invert(demand: Demand, rows: Rows) -> Imputed:
     explained = rows.controls @ demand.coefficients[: rows.controls.shape[1]]
     values = (rows.proxies[:, 0] - explained) / slopes
     design = xp.concatenate([rows.controls, shifters_of(rows) * values[:, None]], axis=1)
-    return Imputed(values, design / -slopes[:, None], demand.influence)
+    return smooth_in(values, design / -slopes[:, None], demand.influence)
 
 
 def sargan(demand: Demand, weights: AnyArray) -> Wald:

@@ -1,8 +1,8 @@
 """Imputations that hand each recipient something of one donor's: a residual, or the outcome."""
 
-from estimators.arrays import AnyArray, namespace
-from estimators.two_sample.prediction import Projection, predict
-from estimators.two_sample.stacking import Donation, Imputed
+from estimators.arrays import AnyArray, namespace, sum_by_group
+from estimators.two_sample.prediction import Projection, influence_on_sums, predict
+from estimators.two_sample.stacking import Imputed
 
 # Predictions this close, in SDs, differ only by rounding.
 TIE = 1e-9
@@ -13,7 +13,7 @@ def add_residual(first: Projection, uniforms: AnyArray) -> Imputed:
     xp, imputed = namespace(first.weights, uniforms), predict(first, first.forward)
     totals = xp.cumsum(first.weights)
     donors = xp.minimum(_position(totals, uniforms * totals[-1], "right"), len(totals) - 1)
-    return _donated(first, imputed, donors, imputed.values + first.residuals[donors])
+    return _donated(first, donors, imputed.values + first.residuals[donors])
 
 
 def hot_deck(first: Projection, uniforms: AnyArray) -> Imputed:
@@ -32,16 +32,23 @@ def hot_deck(first: Projection, uniforms: AnyArray) -> Imputed:
     totals = xp.concatenate([xp.zeros(1), xp.cumsum(first.weights[order])])
     drawn = _position(totals, totals[low] + uniforms * (totals[high] - totals[low]), "right") - 1
     donors = order[xp.clip(drawn, low, high - 1)]
-    return _donated(first, imputed, donors, first.group.outcome[donors])
+    return _donated(first, donors, first.group.outcome[donors])
 
 
 def _position(ranked: AnyArray, values: AnyArray, side: str) -> AnyArray:
     return namespace(ranked, values).searchsorted(ranked, values, side=side)
 
 
-def _donated(first: Projection, imputed: Imputed, donors: AnyArray, values: AnyArray) -> Imputed:
-    """An error in the first stage moves the donor's residual against its own prediction."""
-    xp = namespace(values)
-    of_donors = xp.concatenate([first.group.donor.controls, first.donor_proxies], axis=1)
-    gradient = imputed.gradient - of_donors[donors]
-    return Imputed(values, gradient, imputed.influence, Donation(donors, first.residuals))
+def _donated(first: Projection, donors: AnyArray, values: AnyArray) -> Imputed:
+    def influence(loadings: AnyArray) -> AnyArray:
+        """A residual that serves several recipients counts once (Abadie and Imbens 2006).
+
+        An error in the first stage moves that residual against its donor's own prediction.
+        """
+        given, group = sum_by_group(loadings, donors, len(first.residuals)), first.group
+        controls = group.recipient.controls.T @ loadings - group.donor.controls.T @ given
+        proxies = first.recipient_proxies.T @ loadings - first.donor_proxies.T @ given
+        smooth = influence_on_sums(first, first.forward, controls, proxies)
+        return smooth + given * first.residuals[:, None]
+
+    return Imputed(values, influence, first.residuals[donors])

@@ -20,7 +20,7 @@ def double_length(
     """
     xp, slopes = namespace(second.loadings), [rescaled(first) for first in firsts]
     pairs = list(zip(firsts, slopes, strict=True))
-    shares = xp.stack([abs(index.values * first.reverse.values) for first, index in pairs])
+    shares = xp.stack([abs(index.values * first.gamma) for first, index in pairs])
     leading, count = shares.sum(axis=0).argmax(), shares.shape[1]
     estimates = []
     for place in range(count - 1):

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from estimators.arrays import AnyArray, namespace, sum_by_group
-from estimators.least_squares import least_squares
+from estimators.least_squares import LeastSquares
 from estimators.two_sample.surveys import Equation, Panel
 
 
@@ -24,21 +24,42 @@ class LinearEstimator(NamedTuple):
         """The coefficients and residuals of a vector, or of each column of a matrix."""
         coefficients, count = self.loadings.T @ response, self.controls.shape[1]
         slopes = coefficients[count:]
-        explained = self.controls @ (coefficients[:count] + self.on_controls @ slopes)
-        return coefficients, response - explained - self.regressors @ slopes
+        residuals = times(self.controls, -coefficients[:count] - self.on_controls @ slopes)
+        residuals += response
+        residuals -= times(self.regressors, slopes)
+        return coefficients, residuals
+
+
+def times(rows: AnyArray, matrix: AnyArray) -> AnyArray:
+    """`rows @ matrix`, stored by column: NumPy is several times slower along short rows."""
+    if len(matrix) == 1:
+        return rows[:, 0] * matrix[0] if matrix.ndim == 1 else (matrix.T * rows.T).T
+    return (matrix.T @ rows.T).T
+
+
+def partial_out(controls: AnyArray, columns: AnyArray, weights: AnyArray) -> LeastSquares:
+    """`least_squares` for a matrix of responses, with its residuals stored by column."""
+    weighted = controls.T * weights
+    bread = namespace(controls, weights).linalg.inv(weighted @ controls)
+    coefficients = bread @ (weighted @ columns)
+    del weighted
+    residuals = times(controls, -coefficients)
+    residuals += columns
+    return LeastSquares(coefficients, residuals, bread)
 
 
 def linear_estimator(equation: Equation, weights: AnyArray) -> LinearEstimator:
     controls, xp = equation.controls, namespace(weights, *equation)
-    partial = least_squares(controls, equation.regressors, weights)
+    partial = partial_out(controls, equation.regressors, weights)
     instruments = fitted = regressors = partial.residuals
     if equation.instruments is not None:
-        instruments = least_squares(controls, equation.instruments, weights).residuals
-        fitted = instruments @ least_squares(instruments, regressors, weights).coefficients
-    weighted = fitted * weights[:, None]
-    slopes = weighted @ xp.linalg.inv(fitted.T @ weighted)
-    levels = (controls @ partial.bread) * weights[:, None] - slopes @ partial.coefficients.T
-    loadings = xp.concatenate([levels, slopes], axis=1)
+        instruments = partial_out(controls, equation.instruments, weights).residuals
+        fitted = times(instruments, partial_out(instruments, regressors, weights).coefficients)
+    bread = xp.linalg.inv((fitted.T * weights) @ fitted)
+    zeros = xp.zeros_like(partial.coefficients)
+    inverse = xp.block([[partial.bread, zeros], [-bread @ partial.coefficients.T, bread]])
+    loadings = times(xp.concatenate([controls.T, fitted.T]).T, inverse)
+    loadings *= weights[:, None]
     return LinearEstimator(loadings, controls, regressors, instruments, partial.coefficients)
 
 

@@ -11,7 +11,7 @@ from estimators.arrays import AnyArray, namespace
 from estimators.least_squares import least_squares
 from estimators.two_sample.demand import Demand, shifters_of, slopes_of
 from estimators.two_sample.prediction import Projection, rescaled
-from estimators.two_sample.stacking import Imputed, all_values, donor_influence, joined
+from estimators.two_sample.stacking import Imputed, all_values, donor_influence, joined, smooth_in
 from estimators.two_sample.surveys import Estimate, Group
 
 
@@ -27,7 +27,7 @@ def noise_of_rescaled(first: Projection) -> Imputed:
     influence = shares * (errors**2 - variance)
     influence = influence + index.influence @ (2 * (shares * errors) @ first.donor_proxies)
     ones = xp.ones_like(first.recipient_proxies[:, :1])
-    return Imputed(variance * ones[:, 0], ones, influence[:, None])
+    return smooth_in(variance * ones[:, 0], ones, influence[:, None])
 
 
 def noise_of_inverted(demand: Demand, group: Group, weights: AnyArray) -> Imputed:
@@ -45,7 +45,7 @@ def noise_of_inverted(demand: Demand, group: Group, weights: AnyArray) -> Impute
     slopes = slopes_of(demand, rows)[:, None]
     gradient = joined([1 / slopes**2, -2 * variance * shifters_of(rows) / slopes**3], axis=1)
     influence = joined([influence[:, None], on_slopes], axis=1)
-    return Imputed(variance / slopes[:, 0] ** 2, gradient, influence)
+    return smooth_in(variance / slopes[:, 0] ** 2, gradient, influence)
 
 
 def plain_moments(values: AnyArray, others: AnyArray, shares: AnyArray) -> AnyArray:

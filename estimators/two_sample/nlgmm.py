@@ -95,7 +95,7 @@ def nlgmm(
     if len(firsts) == 1:
         conditions = _SlopesAndGamma(count, instruments, form == "joint")
         statistics = _statistics_of_one_group(firsts[0], second, surveys)
-        parameters = joined([firsts[0].reverse.values, start.values])
+        parameters = joined([firsts[0].gamma, start.values])
     else:
         conditions, parameters = _SlopesAlone(count, instruments), start.values
         statistics = _statistics_of_groups(firsts, second, surveys)

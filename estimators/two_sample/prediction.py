@@ -8,7 +8,7 @@ R². Dividing the whole prediction by R² would spoil the controls' coefficients
 from typing import NamedTuple
 
 from estimators.arrays import AnyArray, namespace
-from estimators.least_squares import least_squares
+from estimators.two_sample.linear import partial_out, times
 from estimators.two_sample.stacking import Imputed
 from estimators.two_sample.surveys import Group
 
@@ -23,7 +23,7 @@ class Slopes(NamedTuple):
 class Projection(NamedTuple):
     """A group's first stage. `outcome` and both sets of proxies are net of the controls.
 
-    `forward` is ζ, and `reverse` is γ, each proxy's slope on the outcome.
+    `forward` is ζ, and `gamma` is each proxy's slope on the outcome.
     """
 
     group: Group
@@ -36,19 +36,29 @@ class Projection(NamedTuple):
     residuals: AnyArray
     r_squared: AnyArray
     forward: Slopes
-    reverse: Slopes
+    gamma: AnyArray
+
+    @property
+    def reverse(self) -> Slopes:
+        """γ with its influence."""
+        weighted = self.weights * self.outcome
+        errors = self.donor_proxies - self.outcome[:, None] * self.gamma
+        return Slopes(self.gamma, errors * (weighted / (weighted @ self.outcome))[:, None])
 
 
 def project(group: Group, weights: AnyArray) -> Projection:
     xp = namespace(weights, group.outcome)
-    measures = xp.concatenate([group.outcome[:, None], group.donor.proxies], axis=1)
-    partial = least_squares(group.donor.controls, measures, weights)
+    measures = xp.concatenate([group.outcome[None], group.donor.proxies.T]).T
+    partial = partial_out(group.donor.controls, measures, weights)
     outcome, proxies = partial.residuals[:, 0], partial.residuals[:, 1:]
-    forward = least_squares(proxies, outcome, weights)
-    weighted = weights * outcome
-    total = weighted @ outcome
-    reverse = weighted @ proxies / total
-    on_reverse = (proxies - outcome[:, None] * reverse) * (weighted / total)[:, None]
+    forward = partial_out(proxies, outcome[:, None], weights)
+    slopes, residuals = forward.coefficients[:, 0], forward.residuals[:, 0]
+    influence = times(proxies, forward.bread)
+    influence *= (weights * residuals)[:, None]
+    products = (weights * outcome) @ partial.residuals
+    gamma = products[1:] / products[0]
+    recipient_proxies = times(group.recipient.controls, -partial.coefficients[:, 1:])
+    recipient_proxies += group.recipient.proxies
     return Projection(
         group,
         weights,
@@ -56,11 +66,11 @@ def project(group: Group, weights: AnyArray) -> Projection:
         partial.coefficients[:, 0],
         outcome,
         proxies,
-        group.recipient.proxies - group.recipient.controls @ partial.coefficients[:, 1:],
-        forward.residuals,
-        forward.coefficients @ reverse,
-        Slopes(forward.coefficients, forward.influence(proxies, weights)),
-        Slopes(reverse, on_reverse),
+        recipient_proxies,
+        residuals,
+        slopes @ gamma,
+        Slopes(slopes, influence),
+        gamma,
     )
 
 
@@ -77,21 +87,38 @@ def rescaled(first: Projection, known_r_squared: bool = False) -> Slopes:
 
 def inverted(first: Projection, proxy: int) -> Slopes:
     """1 / γ for one proxy, and zero for the others."""
-    slope, influence = first.reverse.values[proxy], first.reverse.influence[:, proxy]
-    chosen = namespace(slope).eye(len(first.reverse.values))[proxy]
-    return Slopes(chosen / slope, influence[:, None] * (-chosen / slope**2))
+    gamma, influence = (part[..., proxy] for part in first.reverse)
+    chosen = namespace(gamma).eye(len(first.gamma))[proxy]
+    return Slopes(chosen / gamma, influence[:, None] * (-chosen / gamma**2))
 
 
 def predict(first: Projection, slopes: Slopes, with_outcome: bool = True) -> Imputed:
     """D'π + (Z − Λ'D)'b in the recipient; its second term alone if not `with_outcome`."""
-    group, xp = first.group, namespace(first.weights, first.outcome)
-    values, errors = first.recipient_proxies @ slopes.values, first.donor_proxies @ -slopes.values
+    controls, proxies = first.group.recipient.controls, first.recipient_proxies
+    values = times(proxies, slopes.values)
     if with_outcome:
-        values = values + group.recipient.controls @ first.outcome_on_controls
-        errors = errors + first.outcome
-    on_controls = (group.donor.controls @ first.bread) * (first.weights * errors)[:, None]
-    return Imputed(
-        values,
-        xp.concatenate([group.recipient.controls, first.recipient_proxies], axis=1),
-        xp.concatenate([on_controls, slopes.influence], axis=1),
-    )
+        values += times(controls, first.outcome_on_controls)
+
+    def influence(loadings: AnyArray) -> AnyArray:
+        sums = controls.T @ loadings, proxies.T @ loadings
+        return influence_on_sums(first, slopes, *sums, with_outcome)
+
+    return Imputed(values, influence)
+
+
+def influence_on_sums(
+    first: Projection,
+    slopes: Slopes,
+    controls: AnyArray,
+    proxies: AnyArray,
+    with_outcome: bool = True,
+) -> AnyArray:
+    """Each donor's influence on the prediction at each column of `controls` and net `proxies`."""
+    errors = times(first.donor_proxies, -slopes.values)
+    if with_outcome:
+        errors += first.outcome
+    errors *= first.weights
+    influence = times(first.group.donor.controls, first.bread @ controls)
+    influence *= errors[:, None]
+    influence += times(slopes.influence, proxies)
+    return influence

@@ -1,31 +1,27 @@
 """The second stage, with the first stage's sampling error carried into it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from estimators.arrays import AnyArray, namespace, sum_by_group
-from estimators.two_sample.linear import LinearEstimator, loadings_on_levels, transformed
+from estimators.arrays import AnyArray, namespace
+from estimators.two_sample.linear import LinearEstimator, loadings_on_levels, times, transformed
 from estimators.two_sample.surveys import Estimate, Surveys
 
 
-class Donation(NamedTuple):
-    """Recipient j's value includes the first-stage residual `residuals[donors[j]]`."""
-
-    donors: AnyArray
-    residuals: AnyArray
-
-
 class Imputed(NamedTuple):
-    """One group's imputed `values`, which depend on Q parameters of the first stage.
+    """One group's imputed `values`. `donated` is the part that is a drawn donor's residual.
 
-    `gradient` (recipients, Q) is their derivative, and `influence` (donors, Q) is each donor's
-    on the parameters.
+    `influence(loadings)` is each donor's influence on `values @ loadings`.
     """
 
     values: AnyArray
-    gradient: AnyArray
-    influence: AnyArray
-    donation: Donation | None = None
+    influence: Callable[[AnyArray], AnyArray]
+    donated: AnyArray | None = None
+
+
+def smooth_in(values: AnyArray, gradient: AnyArray, influence: AnyArray) -> Imputed:
+    """Values that have a `gradient` by parameters, on which the donors have an `influence`."""
+    return Imputed(values, lambda loadings: times(influence, gradient.T @ loadings))
 
 
 def joined(parts: Sequence[AnyArray], axis: int = 0) -> AnyArray:
@@ -41,21 +37,14 @@ def all_values(imputed: Sequence[Imputed]) -> AnyArray:
 
 
 def donated_residuals(imputed: Sequence[Imputed]) -> AnyArray | None:
-    donations = [group.donation for group in imputed if group.donation is not None]
-    return joined([given.residuals[given.donors] for given in donations]) if donations else None
+    return None if imputed[0].donated is None else joined([group.donated for group in imputed])
 
 
 def donor_influence(imputed: Sequence[Imputed], loadings: AnyArray) -> AnyArray:
     """Each donor's influence on `all_values(imputed) @ loadings`."""
     parts, first = [], 0
     for group in imputed:
-        own = loadings[first : (first := first + len(group.values))]
-        part = group.influence @ (group.gradient.T @ own)
-        if group.donation is not None:
-            # A residual that serves several recipients counts once (Abadie and Imbens 2006).
-            donors, residuals = group.donation
-            part = part + sum_by_group(own, donors, len(residuals)) * residuals[:, None]
-        parts.append(part)
+        parts.append(group.influence(loadings[first : (first := first + len(group.values))]))
     return joined(parts)
 
 
@@ -72,8 +61,8 @@ def regress_imputed(
     imputed: Sequence[Imputed], second: LinearEstimator, surveys: Surveys
 ) -> Estimate:
     values = all_values(imputed)
+    donor = donor_influence(imputed, loadings_on_levels(second.loadings, surveys.panel))
     coefficients, recipient = regress_values(values, second, surveys)
     if (donated := donated_residuals(imputed)) is not None:
         _, recipient = regress_values(values - donated, second, surveys)
-    loadings = loadings_on_levels(second.loadings, surveys.panel)
-    return Estimate(coefficients, donor_influence(imputed, loadings), recipient)
+    return Estimate(coefficients, donor, recipient)

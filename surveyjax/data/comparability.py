@@ -79,11 +79,12 @@ def measure_overlap(surveys: TwoSurveys, log: Log) -> float:
         (surveys.donor.controls, surveys.recipient.controls),
         (surveys.donor.proxies, surveys.recipient.proxies),
     ):
-        low, high = np.nanmin(here.matrix, axis=0), np.nanmax(here.matrix, axis=0)
-        slack = 1e-6 * (high - low)  # one survey may be stored in single precision
-        beyond = (there.matrix < low - slack) | (there.matrix > high + slack)
-        outside |= beyond.any(axis=1)
-        counts |= dict(zip(here.names, beyond.sum(axis=0), strict=True))
+        for name, known, values in zip(here.names, here.matrix.T, there.matrix.T, strict=True):
+            low, high = np.fmin.reduce(known), np.fmax.reduce(known)
+            slack = 1e-6 * (high - low)  # one survey may be stored in single precision
+            beyond = (values < low - slack) | (values > high + slack)
+            outside |= beyond
+            counts[name] = np.count_nonzero(beyond)
     overlap = 1 - outside.mean()
     if overlap < LEAST_OVERLAP:
         worst = max(counts, key=lambda name: counts[name])

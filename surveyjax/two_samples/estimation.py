@@ -77,7 +77,7 @@ def _require_weighting_matrix(arrays: Surveys, options: Options) -> None:
                 "donor: the proxies and controls give the outcome exactly, so optimal weighting "
                 'has no error to weight by. Use method="rrp".'
             )
-        explained = first.reverse.values**2 * (first.weights @ first.outcome**2)
+        explained = first.gamma**2 * (first.weights @ first.outcome**2)
         useless = explained < NO_INFORMATION * (first.weights @ first.donor_proxies**2)
         if useless.any() and options.estimator.form == "proxy-by-proxy":
             raise DataError(

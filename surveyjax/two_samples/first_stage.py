@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimators.two_sample.linear import times
 from estimators.two_sample.surveys import Group, Rows
 from surveyjax.data.basis import Basis, find_basis
 from surveyjax.data.formulas import Design
@@ -50,7 +51,7 @@ def build_first_stage(
         basis = find_basis([raw[0].matrix], weights)
         _require_enough_donors(surveys, rows[0], len(basis.kept), among)
         require_same_redundancy(basis, raw[1], donor.sample, "controls", among)
-    controls = [design.matrix @ basis.from_design for design in raw]
+    controls = [times(design.matrix, basis.from_design) for design in raw]
     _require_information(surveys, raw[0], controls[0], proxies[0], outcome, weights, among)
     names, to_terms = [raw[0].names[column] for column in basis.kept], basis.from_kept
 

@@ -23,6 +23,8 @@ from surveyjax.two_samples.preparation import narrow, prepare
 from surveyjax.two_samples.result import TwoSampleRegression
 from surveyjax.two_samples.wording import ATTENUATED, TITLES, describe_attenuation, describe_fit
 
+COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+
 
 def two_sample(
     donor: Data,
@@ -173,9 +175,9 @@ def two_sample(
         _arrays=arrays,
         _coefficients=prepared.coefficients,
         _order=prepared.order,
-        _regressors=surveys.regressors.matrix[:, columns][prepared.order],
+        _regressors=surveys.regressors.matrix[:, columns],
         _recipient=Recipient(
-            sample.frame.copy(),
+            sample.frame.copy(deep=not COPIES_ON_WRITE),
             sample.kept,
             sample.codes,
             recipient_weights,

@@ -33,7 +33,7 @@ PREMISES = (
 
 
 def moments_table(fit: "TwoSampleRegression", sample: Sample, by: By, alpha: float) -> pd.DataFrame:
-    arrays, others, log = fit._arrays, fit._regressors, sample.log
+    arrays, others, log = fit._arrays, fit._regressors[fit._order], sample.log
     critical, groups = critical_value(alpha, fit._df), find_groups(sample, by)
     places = np.argsort(fit._order)[sample.kept[fit._recipient.fitted]]
     imputed, noise = _unbiased_series(arrays, fit.method)

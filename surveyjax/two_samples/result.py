@@ -22,7 +22,7 @@ from surveyjax.two_samples.wording import FIT_FOR, TITLES
 class TwoSampleRegression(Regression):
     """The coefficients, the evidence on the method's premises, and the imputed outcome.
 
-    Row j of `_regressors`, `_imputed` and the recipient's `_arrays` is its kept row `_order[j]`.
+    Row j of `_imputed` and of the recipient's `_arrays` is its kept row `_order[j]`.
     """
 
     method: str

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.two_sample.linear import transformed
+from estimators.two_sample.linear import times, transformed
 from estimators.two_sample.surveys import Equation, Panel
 from surveyjax.data.basis import find_basis
 from surveyjax.data.formulas import Design
@@ -30,7 +30,7 @@ def build_equation(
 ) -> tuple[Equation, Coefficients]:
     """A redundant control is dropped with a notice; a redundant regressor is refused."""
     names, count = controls.names + regressors.names, len(controls.names)
-    design = _in_panel(np.hstack([controls.matrix, regressors.matrix]), panel, weights)
+    design = _in_panel(_by_column(controls.matrix, regressors.matrix), panel, weights)
     basis = find_basis([design], weights)
     usable = len(design) if panel is None else panel.changes()
     if usable <= len(basis.kept):
@@ -53,7 +53,7 @@ def build_equation(
     kept, first = tuple(names[column] for column in basis.kept), int((basis.kept < count).sum())
     if regressors.names and first == len(kept):
         raise sample.error("every regressor is a control too. Give each term one role.")
-    orthonormal = design @ basis.from_design
+    orthonormal = times(design, basis.from_design)
     if instruments is not None:
         instruments = instrument_basis(
             orthonormal[:, :first],
@@ -65,6 +65,11 @@ def build_equation(
         )
     equation = Equation(orthonormal[:, :first], orthonormal[:, first:], instruments)
     return equation, Coefficients(kept, kept[first:], basis.from_kept)
+
+
+def _by_column(*blocks: np.ndarray) -> np.ndarray:
+    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
+    return np.concatenate(blocks, axis=1, out=np.empty(shape, order="F"))
 
 
 def _in_panel(matrix: np.ndarray, panel: Panel | None, weights: np.ndarray) -> np.ndarray:

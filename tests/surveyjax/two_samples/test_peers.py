@@ -8,7 +8,7 @@ from linearmodels import IV2SLS, IVGMM, FirstDifferenceOLS, PanelOLS
 
 import surveyjax as sj
 from benchmarks.two_sample import cex
-from tests.two_samples.surveys import CLUSTERED, TS2SLS, WEIGHTED, fit, pair, quietly
+from tests.surveyjax.two_samples.surveys import CLUSTERED, TS2SLS, WEIGHTED, fit, pair, quietly
 
 
 def assert_close(ours, theirs, rtol=1e-8):

@@ -9,7 +9,7 @@ from matplotlib import pyplot
 
 import surveyjax as sj
 from surveyjax.command.running import run_config
-from tests.two_samples.surveys import CLUSTERED, TS2SLS, fit, pair, quietly
+from tests.surveyjax.two_samples.surveys import CLUSTERED, TS2SLS, fit, pair, quietly
 
 
 @pytest.fixture(scope="module")
@@ -108,7 +108,7 @@ def test_compare_takes_the_bayesian_regression(fits):
 def test_the_config_runs(tmp_path):
     with pytest.warns(sj.AttenuationWarning):
         assert run_config(
-            Path(__file__).parents[2] / "configs" / "two_sample.toml", tmp_path, False
+            Path(__file__).parents[3] / "configs" / "two_sample.toml", tmp_path, False
         )
     table = pd.read_csv(tmp_path / "comparison" / "comparison.csv", index_col=["term", "fit"])
     slopes = table.loc["log(income)"]

@@ -16,7 +16,7 @@ from estimators.two_sample.methods import fit as fit_arrays
 from estimators.two_sample.surveys import Contrast
 from surveyjax.trouble import Log
 from surveyjax.two_samples.moments import moments_table
-from tests.two_samples.surveys import CLUSTERED, TS2SLS, WEIGHTED, fit, pair, quietly
+from tests.surveyjax.two_samples.surveys import CLUSTERED, TS2SLS, WEIGHTED, fit, pair, quietly
 
 TWO = {"proxies": "z1 + z2"}
 FIXED_EFFECTS = {"panel": "fixed-effects", "id": "id"}

@@ -17,7 +17,7 @@ from estimators.two_sample.methods import fit as fit_arrays
 from samplers.hardware import compute_on
 from surveyjax.two_samples import estimation
 from tests.lowering import assert_gpu_ready
-from tests.two_samples.surveys import CLUSTERED, TS2SLS, WEIGHTED, fit, pair, quietly
+from tests.surveyjax.two_samples.surveys import CLUSTERED, TS2SLS, WEIGHTED, fit, pair, quietly
 
 REPLICATIONS = 600
 LABELS = tuple(label for label in vmapped.METHODS if label != "nlgmm, iterated")

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from scipy.optimize import minimize
 
 import surveyjax as sj
-from tests.two_samples.surveys import CLUSTERED, TRUTH, WEIGHTED, fit, pair, quietly
+from tests.surveyjax.two_samples.surveys import CLUSTERED, TRUTH, WEIGHTED, fit, pair, quietly
 
 THREE = "z1 + z2 + z3"
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import surveyjax as sj
-from tests.two_samples.surveys import CLUSTERED, TS2SLS, WEIGHTED, fit, pair, quietly
+from tests.surveyjax.two_samples.surveys import CLUSTERED, TS2SLS, WEIGHTED, fit, pair, quietly
 
 DIFFERENCES = {"panel": "first-differences", "id": "id", "time": "year"}
 FIXED_EFFECTS = {"panel": "fixed-effects", "id": "id"}
