@@ -2,8 +2,9 @@
 
     python -m benchmarks.two_sample.million [--rows 1000000]
 
-Each fit is the first in a new process, from DataFrames, so any compilation is counted. Making the
-data and importing the library are not. statsmodels does not correct its errors for the first stage.
+Each fit is the first in a new process, so any compilation is counted. Making the data and
+importing the library are not. "DataFrames" times the whole call with its formulas and checks, and
+"arrays" the estimator alone. statsmodels does not correct its errors for the first stage.
 """
 
 import argparse
@@ -15,9 +16,10 @@ import pandas as pd
 
 from benchmarks.harness import describe_machine, markdown, report, run_cold
 
-CONTROLS = {
-    "2 controls": "age + size",
-    "19 controls": "age + I(age**2) + size + C(kids) + C(year) + white",
+CASES = {
+    "arrays, 2 controls": "age + size",
+    "DataFrames, 2 controls": "age + size",
+    "DataFrames, 19 controls": "age + I(age**2) + size + C(kids) + C(year) + white",
 }
 
 
@@ -36,26 +38,54 @@ def survey(rows: int, rng: np.random.Generator) -> pd.DataFrame:
     return frame.assign(income=np.exp(income), ndur=np.exp(spending), food=np.exp(food))
 
 
-def child(library: str, controls: str, rows: int) -> None:
-    rng = np.random.default_rng(0)
-    donor, recipient = (
-        survey(rows, rng).drop(columns="income"),
-        survey(rows, rng).drop(columns="ndur"),
-    )
+def from_frames(library: str, controls: str, donor: pd.DataFrame, recipient: pd.DataFrame):
+    """A function that fits and returns the standard errors."""
     if library == "surveyjax":
         from surveyjax import two_sample
 
-        began = time.perf_counter()
         terms = {"outcome": "log(ndur)", "proxies": "log(food)", "regressors": "log(income)"}
-        fit = two_sample(donor, recipient, controls=controls, **terms)
-    else:
-        from statsmodels.formula.api import ols
+        return lambda: two_sample(donor, recipient, controls=controls, **terms).bse
 
-        began = time.perf_counter()
+    from statsmodels.formula.api import ols
+
+    def two_regressions():
         first = ols(f"np.log(ndur) ~ np.log(food) + {controls}", donor).fit(cov_type="HC1")
         recipient["imputed"] = first.predict(recipient)
-        fit = ols(f"imputed ~ np.log(income) + {controls}", recipient).fit(cov_type="HC1")
-    assert np.isfinite(fit.bse).all()
+        return ols(f"imputed ~ np.log(income) + {controls}", recipient).fit(cov_type="HC1").bse
+
+    return two_regressions
+
+
+def from_arrays(library: str, controls: str, donor: pd.DataFrame, recipient: pd.DataFrame):
+    ones, outcome = np.ones(len(donor)), np.log(donor["ndur"].to_numpy())
+    here, there, wanted = (
+        np.array([ones, *frame[controls.split(" + ")].to_numpy().T, np.log(frame[last])]).T
+        for frame, last in ((donor, "food"), (recipient, "food"), (recipient, "income"))
+    )
+    if library == "surveyjax":
+        from estimators.two_sample.methods import Method, fit
+        from estimators.two_sample.surveys import Equation, Group, Rows, Sampling, Surveys
+
+        group = Group(outcome, *(Rows(side[:, :-1], side[:, -1:]) for side in (here, there)))
+        equation = Equation(wanted[:, :-1], wanted[:, -1:])
+        arrays = Surveys((group,), equation, Sampling(ones), Sampling(ones))
+        return lambda: np.sqrt(np.diag(fit(Method(), arrays).covariance))
+
+    from statsmodels.regression.linear_model import OLS
+
+    def two_regressions():
+        first = OLS(outcome, here).fit(cov_type="HC1")
+        return OLS(first.predict(there), wanted).fit(cov_type="HC1").bse
+
+    return two_regressions
+
+
+def child(library: str, case: str, rows: int) -> None:
+    rng = np.random.default_rng(0)
+    prepare = from_arrays if case.startswith("arrays") else from_frames
+    standard_errors = prepare(library, CASES[case], survey(rows, rng), survey(rows, rng))
+    began = time.perf_counter()
+    assert np.isfinite(standard_errors()).all()
     report(seconds=time.perf_counter() - began)
 
 
@@ -64,15 +94,15 @@ def main() -> None:
     parser.add_argument("--rows", type=int, default=1_000_000)
     parser.add_argument("--repeats", type=int, default=3)
     arguments, table = parser.parse_args(), []
-    for name, controls in CONTROLS.items():
-        row = {"Model": name}
-        for library in ("surveyjax", "statsmodels"):
-            runs = [
-                run_cold(__spec__.name, "child", library, controls, arguments.rows).report
-                for _ in range(arguments.repeats)
-            ]
-            row[f"{library}, s"] = float(np.median([run["seconds"] for run in runs]))
-            row[f"{library}, peak GB"] = runs[0]["peak_gb"]
+    for case in CASES:
+        row, runs = {"Input": case}, {"surveyjax": [], "statsmodels": []}
+        for library in [*runs] * arguments.repeats:  # in turn, so that both meet the same load
+            runs[library].append(
+                run_cold(__spec__.name, "child", library, case, arguments.rows).report
+            )
+        for library, reports in runs.items():
+            row[f"{library}, s"] = float(np.median([each["seconds"] for each in reports]))
+            row[f"{library}, peak GB"] = reports[0]["peak_gb"]
         table.append(row | {"Ratio": row["statsmodels, s"] / row["surveyjax, s"]})
     print(markdown(pd.DataFrame(table), 2))
     print(describe_machine(["statsmodels"]))

@@ -3,7 +3,7 @@
     python -m benchmarks.two_sample.monte_carlo [--replications 2000] [--looped 40]
 
 The loop runs the first `--looped` replications of each design, and its time is scaled up to the
-whole study. Simulating the data is left out of both times.
+whole study. Making the data and placing them on the device are left out of both times.
 """
 
 import argparse
@@ -67,11 +67,12 @@ def main() -> None:
         surveys, size = simulate(design, arguments.replications, seed), design.cluster_size
         for scope, labels in SCOPES.items():
             with compute_on():
+                placed = jax.block_until_ready(jax.device_put(surveys))
                 began, shape = time.perf_counter(), (scope, size, design.donors, design.recipients)
                 if shape not in programs:
-                    programs[shape] = run.lower(labels, size, *surveys).compile()
+                    programs[shape] = run.lower(labels, size, *placed).compile()
                 compiled = time.perf_counter()
-                figures = jax.device_get(programs[shape](*surveys))
+                figures = jax.device_get(programs[shape](*placed))
             finished = time.perf_counter()
             slopes = loop(labels, size, surveys, arguments.looped)
             looped = (time.perf_counter() - finished) * arguments.replications / arguments.looped

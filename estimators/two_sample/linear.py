@@ -1,10 +1,17 @@
 """OLS and 2SLS as linear maps of the response, and the transforms of a panel."""
 
+import operator
+from functools import reduce
 from typing import NamedTuple
+
+import numpy as np
 
 from estimators.arrays import AnyArray, namespace, sum_by_group
 from estimators.least_squares import LeastSquares
 from estimators.two_sample.surveys import Equation, Panel
+
+# XLA fuses so short a sum with its neighbours, which it cannot do with a matrix product.
+MOST_UNROLLED = 4
 
 
 class LinearEstimator(NamedTuple):
@@ -32,8 +39,10 @@ class LinearEstimator(NamedTuple):
 
 def times(rows: AnyArray, matrix: AnyArray) -> AnyArray:
     """`rows @ matrix`, stored by column: NumPy is several times slower along short rows."""
-    if len(matrix) == 1:
-        return rows[:, 0] * matrix[0] if matrix.ndim == 1 else (matrix.T * rows.T).T
+    if 0 < len(matrix) <= (1 if namespace(rows, matrix) is np else MOST_UNROLLED):
+        columns = rows.T if matrix.ndim == 1 else rows.T[:, None]
+        terms = (column * row[..., None] for column, row in zip(columns, matrix, strict=True))
+        return reduce(operator.add, terms).T
     return (matrix.T @ rows.T).T
 
 

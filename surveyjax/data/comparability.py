@@ -84,7 +84,7 @@ def measure_overlap(surveys: TwoSurveys, log: Log) -> float:
             slack = 1e-6 * (high - low)  # one survey may be stored in single precision
             beyond = (values < low - slack) | (values > high + slack)
             outside |= beyond
-            counts[name] = np.count_nonzero(beyond)
+            counts[name] = int(np.count_nonzero(beyond))
     overlap = 1 - outside.mean()
     if overlap < LEAST_OVERLAP:
         worst = max(counts, key=lambda name: counts[name])

@@ -51,6 +51,7 @@ def examine(prepared: Prepared, fitted: Fit, options: Options, log: Log) -> Evid
     if options.method == "ts2sls":
         equation = equation._replace(instruments=arrays.groups[0].recipient.proxies)
     else:
+        _check_shared_columns(options, log)
         _examine_proxies(evidence, prepared, fitted, log)
         _examine_exclusion(evidence, fitted, options, log)
     if equation.instruments is not None:
@@ -63,6 +64,24 @@ def examine(prepared: Prepared, fitted: Fit, options: Options, log: Log) -> Evid
     if options.method == "bpp":
         _examine_demand(evidence, prepared, options, log)
     return evidence
+
+
+def _check_shared_columns(options: Options, log: Log) -> None:
+    """A term made from a proxy's columns shares its error, and one proxy could not show that."""
+    for proxy in options.proxies.each():
+        for terms in (
+            options.regressors,
+            options.regressor_instruments,
+            options.outcome_instruments,
+        ):
+            for name, factor in terms.factors.items():
+                if set(proxy.columns) <= set(factor.columns):
+                    log.warn(
+                        ExclusionWarning,
+                        f"{name} in {terms.role} is made from the same columns as the proxy "
+                        f"{proxy.labels[0]}, so it shares that proxy's error and the slopes are "
+                        "biased. Use another variable.",
+                    )
 
 
 def _examine_proxies(evidence: Evidence, prepared: Prepared, fitted: Fit, log: Log) -> None:

@@ -37,7 +37,7 @@ def moments_table(fit: "TwoSampleRegression", sample: Sample, by: By, alpha: flo
     critical, groups = critical_value(alpha, fit._df), find_groups(sample, by)
     places = np.argsort(fit._order)[sample.kept[fit._recipient.fitted]]
     imputed, noise = _unbiased_series(arrays, fit.method)
-    covariances = [f"covariance with {name}" for name in fit.regressors]
+    covariances = [f"cov({name})" for name in fit.regressors]
     rows: dict[tuple[Any, ...], list[float]] = {}
     negative = []
     for key, members in groups.items():

@@ -242,3 +242,25 @@ def test_whole_weights_are_repeated_rows(options, seed):
     weighted = quietly(*frames, **options, **WEIGHTED, **CLUSTERED)
     pd.testing.assert_series_equal(weighted.params, repeated.params, rtol=1e-7)
     pd.testing.assert_series_equal(weighted.bse, repeated.bse, rtol=0.005)  # small-sample factors
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"regressors": "x + z1:x2"},
+        {"regressor_instruments": "I(z1 + h)"},
+        {"method": "bpp", "outcome_instruments": "I(2 * z1)"},
+    ],
+)
+def test_a_term_made_from_the_proxy_is_flagged(options):
+    with pytest.warns(sj.ExclusionWarning, match="same columns as the proxy z1"):
+        fit(*pair(), **options)
+
+
+@pytest.mark.parametrize("code", [-9, 9999999])
+def test_an_undeclared_code_at_either_end_is_noticed(code):
+    donor, recipient = pair()
+    recipient["x"] = (recipient.x + 10).mask(recipient.index < 20, code)
+    recipient.loc[50, "x"] = np.nan
+    with pytest.warns(sj.MissingCodeWarning, match=f"'x' is {code} in 20 rows"):
+        fit(donor, recipient)
