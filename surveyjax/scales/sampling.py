@@ -1,5 +1,6 @@
 """Running the gradient kernel or the chapter's Gibbs sweep, from the maximum of the likelihood."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -82,7 +83,7 @@ def run_chains(
 
     if sampling.sampler == "gibbs":
         rngs = np.random.default_rng(seed).spawn(sampling.chains)
-        return samplers.gibbs(
+        run = samplers.gibbs(
             FACE_VALUE_SWEEP if face_value else SWEEP,
             [_gibbs_start(start, pooled, maximum, restriction, rng) for rng in rngs],
             data=conditionals.Augmented(
@@ -91,6 +92,8 @@ def run_chains(
             keep=conditionals.keep_draw,
             **options,
         )
+        # Exact steps always accept, so only the rate of the last step says anything.
+        return dataclasses.replace(run, acceptance_rate=run.acceptance_rate[:, -1])
 
     n_types, n_goods = system.mean.shape
     start["log_diagonal"] = np.zeros((n_types, n_goods))

@@ -1,0 +1,1 @@
+"""Speed and coverage of `equivalence_scales`."""
