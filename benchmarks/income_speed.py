@@ -1,6 +1,6 @@
 """Cells of Tables 1-3, against a plain NumPy and SciPy loop over the grid.
 
-    python -m benchmarks.income_speed [--replications 100] [--loop-replications 4]
+    OPENBLAS_NUM_THREADS=1 python -m benchmarks.income_speed [--loop-replications 2]
 
 Ours runs every replication, compilation included. The loop's cost is the same for each, so it runs
 the first few and its time is scaled up. Both get the same samples and must pick the same points.
@@ -70,7 +70,7 @@ def run(design: Design, estimate, count: int) -> tuple[list[dict[str, float]], n
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replications", type=int, default=100)
-    parser.add_argument("--loop-replications", type=int, default=4)
+    parser.add_argument("--loop-replications", type=int, default=2)
     options = parser.parse_args()
     jax.config.update("jax_enable_compilation_cache", False)
     rows = []
@@ -80,7 +80,10 @@ def main() -> None:
         theirs, loop = run(design, plain_loop, options.loop_replications)
         if theirs != ours[: len(theirs)]:
             raise RuntimeError(f"The loop disagrees in {design}: {theirs} against {ours}")
-        rows.append([design.households, design.window, *taken, *loop * len(ours) / len(theirs)])
+        rows.append(
+            [f"{design.households:,}", design.window, *taken, *loop * len(ours) / len(theirs)]
+        )
+        print(f"done: {design}, seconds {np.round(rows[-1][2:], 1)}", flush=True)
     names = ["households", "years", "ours", "ours_cpu", "loop", "loop_cpu"]
     table = pd.DataFrame(rows, columns=names)
     table.loc[len(table)] = ["all", "", *table[names[2:]].sum()]

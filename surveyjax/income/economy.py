@@ -16,6 +16,7 @@ from samplers.hardware import compute_on
 from surveyjax.income.simulation import long_table, require_variances
 from surveyjax.results.base import Report, Result
 from surveyjax.trouble import (
+    ConvergenceWarning,
     DataError,
     Log,
     require_choice,
@@ -31,6 +32,7 @@ AGE_CENTRE, AGE_SPREAD = 25.0, 10.5
 HOUSEHOLDS, CHECKED_HOUSEHOLDS = 20_000, 200
 Z_POINTS, NODES, CHECKING_NODES = 13, 7, 15
 BETAS = 0.5, 1.2
+MOST_EULER_ERROR = 0.02
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -193,6 +195,13 @@ def life_cycle_economy(
         )
 
     errors = errors[~np.isnan(errors)] if not np.isnan(errors).all() else np.zeros(1)
+    log = Log()
+    if not errors.max() < MOST_EULER_ERROR:
+        log.warn(
+            ConvergenceWarning,
+            f"Consumption misses the Euler equation by up to {errors.max():.1%}: the grids "
+            "are too coarse for so much risk or risk aversion, and phi and psi are inexact.",
+        )
     by_age = _means(lives, interest) * np.exp(var_fixed / 2)
     slopes, influence = _pass_through(lives, shocks, np.array(sds))
     facts = {
@@ -211,7 +220,7 @@ def life_cycle_economy(
         _names=("phi", "psi"),
         _estimates=slopes.mean(axis=0),
         _covariance=sandwich(influence),
-        _report=Report.of("Life-cycle economy", facts, Log()),
+        _report=Report.of("Life-cycle economy", facts, log),
         _var_fixed=float(var_fixed),
         _economy=economy,
         _policies=policies,

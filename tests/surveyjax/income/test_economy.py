@@ -54,6 +54,11 @@ def test_without_risk_consumption_grows_at_the_textbook_rate():
     assert economy.by_age.loc[27, "psi"] == pytest.approx(annuity / (first * growth[1]), rel=0.02)
 
 
+def test_an_inexact_solution_is_flagged():
+    with pytest.warns(sj.ConvergenceWarning, match="Euler equation"):
+        sj.life_cycle_economy(beta=0.9, risk_aversion=15, var_persistent=0.3, var_transitory=1)
+
+
 def test_panels_have_the_psids_ages_and_the_true_income_process(economy):
     data = economy.simulate(households=3000)
     ages = data.groupby("year")["age"].mean()
