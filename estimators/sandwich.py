@@ -46,7 +46,7 @@ def sandwich(
         influence = sum_by_group(influence, clusters.codes, clusters.count)
     groups = len(influence)
     factor = 1.0 if fitted is None else groups / (groups - 1) * (rows - 1) / max(rows - fitted, 1)
-    return factor * influence.T @ influence
+    return factor * (influence.T @ influence)
 
 
 def wald(estimates: AnyArray, covariance: AnyArray) -> Wald:

@@ -11,6 +11,10 @@ from typing import Any
 
 from samplers import errors as sampler_errors
 
+# Where doubt begins: a first-stage F, and the p-value of a specification test.
+WEAK_F = 10
+REJECT_BELOW = 0.01
+
 
 class DataError(ValueError):
     """Bad input or options. The message names the cause and the way out."""

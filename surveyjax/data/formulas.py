@@ -93,6 +93,8 @@ class Terms:
         for factor in self.factors.values():
             for function, argument in factor.logarithms():
                 rows, floor = self.filled(sample), LOGS[function][0]
+                if not rows.any():
+                    break  # `encode` says that the term is empty
                 frame = self._frame(sample, rows)
                 outside = np.zeros_like(rows)
                 with _explained(sample, factor.source):
@@ -177,10 +179,10 @@ class Terms:
 
     def _typed(self, sample: Sample, name: str, rows: np.ndarray) -> Any:
         """Numbers as float64, since Stata's small integers overflow; the rest as categories."""
-        column = sample.column(name)[rows]
+        column = sample.column(name) if rows.all() else sample.column(name)[rows]
         if isinstance(column.dtype, pd.CategoricalDtype):
             return column.array.remove_unused_categories()
-        if pd.api.types.is_integer_dtype(column) and column.abs().max() > 2**53:
+        if pd.api.types.is_integer_dtype(column) and max(column.max(), -int(column.min())) > 2**53:
             return column.to_numpy("int64")
         if pd.api.types.is_numeric_dtype(column):
             return column.to_numpy(float)

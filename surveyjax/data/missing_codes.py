@@ -42,6 +42,9 @@ def without_codes(column: pd.Series, codes: list[Any]) -> pd.Series:
 
 def suspected_codes(values: np.ndarray) -> dict[int, int]:
     """Counts of values such as 9999999 or −9 that sit apart, at an edge of the range."""
+    ends = (np.fmin.reduce(values), LOW_CODE), (np.fmax.reduce(values), HIGH_CODE)
+    if not any(not np.isfinite(end) or code.fullmatch(str(int(end))) for end, code in ends):
+        return {}  # without sorting a long column
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     if len(distinct) < LEAST_DISTINCT:
         return {}

@@ -93,7 +93,8 @@ class Sample:
             if name in self._screened or not pd.api.types.is_numeric_dtype(column):
                 continue
             self._screened.add(name)
-            if found := suspected_codes(column.to_numpy(float, na_value=np.nan)[self.kept]):
+            values = column.to_numpy(float, na_value=np.nan)
+            if found := suspected_codes(values if self.kept.all() else values[self.kept]):
                 piles = " and ".join(f"{code} in {rows:,} rows" for code, rows in found.items())
                 self.log.warn(
                     MissingCodeWarning,

@@ -1,6 +1,6 @@
 """A donor and a recipient survey, encoded alike and checked against each other."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from estimators.sandwich import Clusters
 from surveyjax.data.basis import Basis, find_basis
 from surveyjax.data.formulas import Design, Formulas, Terms
-from surveyjax.data.missing_codes import HIGH_CODE, LOW_CODE, Missing, declared_codes
+from surveyjax.data.missing_codes import Missing, declared_codes
 from surveyjax.data.reading import Data, as_frame
 from surveyjax.data.sample import Sample
 from surveyjax.trouble import DataError, Log
@@ -43,21 +43,6 @@ class TwoSurveys:
         return self.outcome_terms.labels[0]
 
 
-class _LongSample(Sample):
-    """The search for undeclared codes sorts a column, which is needless unless one is at an end."""
-
-    def screen_for_codes(self, names: Iterable[str]) -> None:
-        super().screen_for_codes(name for name in names if self._ends_in_code(name))
-
-    def _ends_in_code(self, name: str) -> bool:
-        column = self.column(name)
-        if not isinstance(column.dtype, np.dtype) or column.dtype.kind not in "iuf":
-            return True
-        values = column.to_numpy() if self.kept.all() else column.to_numpy()[self.kept]
-        ends = (np.fmin.reduce(values), LOW_CODE), (np.fmax.reduce(values), HIGH_CODE)
-        return any(not np.isfinite(end) or code.fullmatch(str(int(end))) for end, code in ends)
-
-
 def prepare_surveys(
     donor: Data,
     recipient: Data,
@@ -89,7 +74,7 @@ def prepare_surveys(
 
     samples = []
     for side, label in enumerate(("donor", "recipient")):
-        sample = _LongSample(frames[side], label, log, codes)
+        sample = Sample(frames[side], label, log, codes)
         sample.drop_by_design(weights[side], clusters[side])
         for terms in (control_terms, (outcome_terms, regressor_terms)[side]):
             terms.screen(sample, nonpositive)

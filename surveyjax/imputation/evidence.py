@@ -15,12 +15,12 @@ from surveyjax.imputation.proxy_regressions import ProxyRegressions
 from surveyjax.imputation.standardising import Standardised
 from surveyjax.results.tables import format_number
 from surveyjax.trouble import (
+    WEAK_F,
     ComparabilityWarning,
     Log,
     WeakProxyWarning,
 )
 
-WEAK_F = 10
 GAP_READINGS = {
     "outcome": "read as a real difference in the outcome",
     "proxy": "read as a difference between the questionnaires",

@@ -10,12 +10,11 @@ from surveyjax.imputation.proxy_regressions import ProxyRegression, ProxyRegress
 from surveyjax.imputation.standardising import Standardised
 from surveyjax.results.tables import format_number
 from surveyjax.trouble import (
+    REJECT_BELOW,
     DataError,
     ExclusionWarning,
     Log,
 )
-
-REJECT_BELOW = 0.01
 
 
 def exclusion_tests(

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 WIDTH = 100
+MOST_PRINTED_ROWS = 200
 FORMATS = {"r_hat": "{:.3f}", "ess_bulk": "{:,.0f}", "ess_tail": "{:,.0f}", "p": "{:.3f}"}
 
 
@@ -90,7 +91,8 @@ class NotedTable(pd.DataFrame):
     notes: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        return "\n".join([repr(formatted(self)), "", *map(_wrapped, self.notes)]).rstrip()
+        table = formatted(self).to_string(max_rows=MOST_PRINTED_ROWS)
+        return "\n".join([table, "", *map(_wrapped, self.notes)]).rstrip()
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self.notes)

@@ -11,6 +11,8 @@ from estimators.two_sample.methods import Fit
 from estimators.two_sample.surveys import Contrast, Equation, Group, Sampling
 from surveyjax.results.tables import format_number
 from surveyjax.trouble import (
+    REJECT_BELOW,
+    WEAK_F,
     DataError,
     ExclusionWarning,
     InferenceWarning,
@@ -22,8 +24,6 @@ from surveyjax.two_samples.instruments import f_statistic, weakest_f
 from surveyjax.two_samples.options import Options
 from surveyjax.two_samples.preparation import Prepared
 
-WEAK_F = 10
-REJECT_BELOW = 0.01
 # A row whose demand slope is this share of the typical one has ten times the imputation error.
 SMALL_SLOPE = 0.1
 
