@@ -38,6 +38,13 @@ _EXPORTS = {
     "MissingCodeWarning": "trouble",
     "PriorWarning": "trouble",
     "WeakProxyWarning": "trouble",
+    # Probit models and multiple imputation
+    "probit": "choice.probit_job",
+    "multinomial_probit": "choice.multinomial_job",
+    "missing_summary": "holes.patterns",
+    "multiple_impute": "holes.job",
+    "pool": "holes.pooling",
+    "simulate_workers": "holes.simulation",
 }
 __all__ = list(_EXPORTS)
 

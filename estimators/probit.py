@@ -1,0 +1,70 @@
+"""The probit's mode by Newton's method, and the test for separation. These run once, in NumPy."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmodels.choice.probit import NormalPrior
+
+MOST_STEPS = 100
+TOLERANCE = 1e-14  # on the squared distance to the mode, in standard errors
+FLAT = 1e-6  # information for each row below which a direction may be unbounded
+
+
+class ProbitMode(NamedTuple):
+    """`slopes` are the rows' weighted derivatives; `information` leaves out the prior's."""
+
+    coefficients: np.ndarray
+    information: np.ndarray
+    slopes: np.ndarray
+    loglik: float
+
+
+def fit_probit(signed: np.ndarray, weights: np.ndarray, prior: NormalPrior) -> ProbitMode:
+    """Maximise Σ weight·log Φ(signed·β) plus the log prior. Give it a well-conditioned design."""
+    from scipy.special import log_ndtr
+
+    def evaluate(coefficients: np.ndarray) -> tuple[ProbitMode, float]:
+        index = signed @ coefficients
+        terms = log_ndtr(index)
+        mills = np.exp(-(index**2) / 2 - terms) / np.sqrt(2 * np.pi)
+        information = (signed.T * (weights * mills * (mills + index))) @ signed
+        mode = ProbitMode(coefficients, information, weights * mills, float(weights @ terms))
+        return mode, mode.loglik + float(prior.logpdf(coefficients))  # type: ignore[arg-type]
+
+    mode, height = evaluate(np.zeros(signed.shape[1]))
+    for _ in range(MOST_STEPS):
+        gradient = mode.slopes @ signed + prior.pull - prior.precision @ mode.coefficients
+        scales = np.sqrt(np.diag(curvature := mode.information + prior.precision)).clip(1e-100)
+        scaled = np.linalg.lstsq(curvature / np.outer(scales, scales), gradient / scales)[0]
+        step = scaled / scales
+        if gradient @ step < TOLERANCE:
+            break
+        for length in 0.5 ** np.arange(30):
+            trial, reached = evaluate(mode.coefficients + length * step)
+            if reached >= height - 1e-12 * abs(height):
+                break
+        mode, height = trial, reached
+    return mode
+
+
+def may_be_separated(maximum: ProbitMode) -> bool:
+    """Newton's method follows a separating direction until the likelihood is flat along it.
+
+    For a maximum-likelihood fit on columns whose mean squares are near one.
+    """
+    return bool(np.linalg.eigvalsh(maximum.information)[0] < FLAT * len(maximum.slopes))
+
+
+def separating_direction(signed: np.ndarray, costs: np.ndarray) -> np.ndarray | None:
+    """A direction in which no row's fit worsens and some row's improves, if there is one.
+
+    It minimises Σ cost·|β|, so that it involves few columns.
+    """
+    from scipy.optimize import linprog
+
+    rows = np.unique(signed, axis=0)
+    constraints = -np.vstack([rows, rows.mean(axis=0)])
+    limits = np.append(np.zeros(len(rows)), -1.0)
+    found = linprog(np.tile(costs, 2), np.hstack([constraints, -constraints]), limits)
+    return np.subtract(*np.split(found.x, 2)) if found.success else None

@@ -1,0 +1,1 @@
+"""Probit models of binary and multinomial choice."""

@@ -1,0 +1,1 @@
+"""Models that fill the holes in a table."""

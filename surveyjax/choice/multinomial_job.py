@@ -1,0 +1,231 @@
+"""`multinomial_probit`, from arguments to result."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import samplers
+from estimators.probit import fit_probit
+from jaxmodels.choice import multinomial
+from jaxmodels.choice.ghk import margin_maps
+from surveyjax.choice.equation import used_columns
+from surveyjax.choice.multinomial_data import ChoiceColumns, ChoiceReader
+from surveyjax.choice.multinomial_design import Utilities
+from surveyjax.choice.multinomial_result import MultinomialFit
+from surveyjax.choice.priors import ByTerm, CoefficientPrior, maximum_likelihood
+from surveyjax.choice.probit_job import chain_settings
+from surveyjax.data.basis import find_basis
+from surveyjax.data.formulas import Formulas
+from surveyjax.data.missing_codes import Missing, declared_codes
+from surveyjax.data.reading import Data, as_frame
+from surveyjax.results.bayesian import posterior_fields
+from surveyjax.trouble import DataError, Log, listing, require_number, sampler_errors_as_data_errors
+
+FIRST_CHECK = 500
+
+
+def multinomial_probit(
+    data: Data,
+    *,
+    choice: str,
+    attributes: Mapping[str, Mapping[Any, str | float]] | Formulas = None,
+    characteristics: Formulas = None,
+    base: Any = None,
+    id: str | None = None,
+    alternative: str | None = None,
+    prior_mean: ByTerm = None,
+    prior_sd: ByTerm = None,
+    prior_df: float | None = None,
+    prior_scale: Any = 1.0,
+    missing: Missing = None,
+    nonpositive: str = "error",
+    chains: int = 4,
+    warmup: int = 2000,
+    thin: int = 10,
+    target_r_hat: float = 1.01,
+    target_ess: float = 400,
+    max_draws: int = 20_000,
+    seed: int = 0,
+    progress: bool | None = None,
+    device: str | None = None,
+) -> MultinomialFit:
+    """Fit the Bayesian multinomial probit: each chooser takes the alternative of most utility.
+
+        utility of j − utility of the base = δ'(attributes of j − of the base)
+                                             + γ_j'characteristics + ε_j,      ε ~ N(0, Σ)
+
+    The first alternative other than the base has variance 1, which fixes the scale.
+
+    Args:
+        data: A DataFrame or a path. Wide data have a row for each chooser; long data, one for each
+            chooser and alternative.
+        choice: Wide: the column that names the chosen alternative. Long: one that is 1 in its row.
+        attributes: Wide: `{"price": {"bus": "bus_price", "walk": 0, ...}}`. Long: formula terms.
+        characteristics: Terms of the chooser, with an intercept unless they include 0.
+        base: The alternative that the others are compared with; by default, the first.
+        id, alternative: The columns that identify a row of long data.
+        prior_mean, prior_sd: As in `probit`; flat by default.
+        prior_df, prior_scale: Σ is an inverse-Wishart matrix divided by its first entry. The
+            defaults are the number of alternatives, and the identity.
+
+    The other arguments are those of `probit`.
+
+    >>> import surveyjax as sj
+    >>> cost = {mode: f"{mode}_cost" for mode in ("bus", "car", "train")}
+    >>> rough = {"warmup": 200, "thin": 2, "target_ess": 50, "target_r_hat": 1.1}
+    >>> fit = sj.multinomial_probit(sj.simulate_workers(), choice="mode", attributes={"cost": cost},
+    ...                             characteristics="age", **rough)
+    >>> list(fit.params.index[-3:])
+    ['train:age', 'cov[car,train]', 'var[train]']
+    """
+    settings = chain_settings(
+        chains=chains,
+        warmup=warmup,
+        thin=thin,
+        targets=(target_r_hat, target_ess, max_draws),
+        first_check=FIRST_CHECK,
+        seed=seed,
+        progress=progress,
+        device=device,
+    )
+    frame, log = as_frame(data, "data"), Log()
+    codes = declared_codes(missing, [frame])
+    columns = ChoiceColumns(
+        choice, attributes, characteristics, id, alternative, codes, nonpositive
+    )
+    reader = ChoiceReader(columns)
+    choices, labels = reader.read(frame, log), reader.alternatives
+    first = 0 if base is None else reader.position_of(base, "base")
+    order = np.array([first, *np.delete(np.arange(len(labels)), first)])
+    counts = np.bincount(choices.chosen, minlength=len(labels))
+    if unchosen := [repr(labels[place]) for place in np.flatnonzero(counts == 0)]:
+        raise DataError(
+            f"Nobody chose {listing(unchosen)}, so the data cannot say how much it is liked. Check "
+            "its spelling, or leave it out."
+        )
+    ones = np.ones(len(choices.chosen))
+    personal = find_basis([choices.characteristics.matrix], ones)
+    for column in personal.redundant:
+        log.tell(f"{personal.explain(column, choices.characteristics.names)}, and was dropped.")
+
+    utilities = Utilities(order, personal.kept)
+    names, chosen = utilities.names(choices, labels), np.argsort(order)[choices.chosen]
+    features = utilities.features(choices)
+    placement = utilities.placement(len(choices.attribute_names))
+    margins = np.einsum(
+        "njl,kln->njk", margin_maps(utilities.size)[chosen], placement @ features, optimize=True
+    ).reshape(len(chosen) * utilities.size, -1)
+    from_basis = _identified_basis(margins, names, len(choices.attribute_names))
+    prior = CoefficientPrior.of(prior_mean, prior_sd, names)
+    normal, ones = prior.in_basis(from_basis), np.ones(len(margins))
+    maximum_likelihood(margins, from_basis, ones, prior, repr(choice), log)
+    df, scale = _covariance_prior(prior_df, prior_scale, utilities.size)
+    model = multinomial.Multinomial(
+        features,
+        np.tensordot(from_basis.T, placement, 1),
+        features @ features.T,
+        chosen,
+        normal,
+        df,
+        scale,
+    )
+    others = [labels[place] for place in order[1:]]
+
+    def watch(draws: tuple[np.ndarray, np.ndarray]) -> dict[str, np.ndarray]:
+        coefficients, roots = draws
+        named = dict(zip(names, np.moveaxis(coefficients @ from_basis.T, -1, 0), strict=True))
+        covariance = roots @ roots.mT
+        for row, column in list(zip(*np.triu_indices(utilities.size), strict=True))[1:]:
+            pair = (
+                f"var[{others[row]}]" if row == column else f"cov[{others[row]},{others[column]}]"
+            )
+            named[pair] = covariance[..., row, column]
+        return named
+
+    # Treating the comparisons of the choice with each rival as independent gives a fair start.
+    start = fit_probit(margins @ from_basis, ones, normal).coefficients
+    with sampler_errors_as_data_errors():
+        run = samplers.gibbs(
+            (samplers.Exact(multinomial.marginal_augmentation),),
+            _dispersed_starts(model, start, chains, seed),
+            data=model,
+            keep=multinomial.keep_parameters,
+            watch=watch,
+            **settings,
+        )
+    if not choices.attribute_names:
+        log.tell(
+            "Without attributes of the alternatives, the data say little about Σ (Keane 1992), and "
+            "its prior matters."
+        )
+    facts = {
+        "Data": f"{len(chosen):,} choices: "
+        + ", ".join(f"{label} {count:,}" for label, count in zip(labels, counts, strict=True)),
+        "Identification": f"utilities are differences from {labels[first]}; var[{others[0]}] is 1",
+        "Prior": f"coefficients {prior.describe()}; Σ inverse Wishart, df {df:g}",
+    }
+    fields = posterior_fields(
+        run,
+        watch(run.draws),
+        title=f"Bayesian multinomial probit of {choice}",
+        facts=facts,
+        method="Gibbs with marginal augmentation",
+        log=log,
+    )
+    return MultinomialFit(
+        **fields,
+        nobs=len(chosen),
+        alternatives=tuple(labels),
+        _columns=columns,
+        _table=used_columns(frame, reader.used()),
+        _utilities=utilities,
+    )
+
+
+def _identified_basis(margins: np.ndarray, names: list[str], attributes: int) -> np.ndarray:
+    if not names:
+        raise DataError("The model has no coefficient. Give attributes or characteristics.")
+    basis = find_basis([margins], np.ones(len(margins)))
+    for column in basis.redundant:
+        if column < attributes and not margins[:, column].any():
+            raise DataError(
+                f"{names[column]} is the same for every alternative, so it cannot explain a choice "
+                "as an attribute. If it describes the chooser, put it in characteristics."
+            )
+        raise DataError(
+            f"In differences between alternatives, {basis.explain(column, names)}. Remove one of "
+            "these; an attribute that never varies between choosers duplicates the intercepts."
+        )
+    return basis.from_kept
+
+
+def _covariance_prior(df: float | None, scale: Any, size: int) -> tuple[float, np.ndarray]:
+    df = size + 1.0 if df is None else require_number("prior_df", df, above=size - 1)
+    if np.ndim(scale) == 0:
+        return df, require_number("prior_scale", scale, above=0) * np.eye(size)
+    try:
+        matrix = np.array(scale, dtype=float)
+        if matrix.shape == (size, size) and np.allclose(matrix, matrix.T):
+            return df, np.linalg.cholesky(matrix) @ np.linalg.cholesky(matrix).T
+    except (ValueError, TypeError):
+        pass
+    raise DataError(
+        f"prior_scale must be a number, or a positive definite {size} × {size} matrix over the "
+        "alternatives other than the base."
+    )
+
+
+def _dispersed_starts(
+    model: multinomial.Multinomial, coefficients: np.ndarray, chains: int, seed: int
+) -> list[dict[str, np.ndarray]]:
+    """Starts whose scales and correlations differ, since those are what mix slowly."""
+    rng, size = np.random.default_rng(seed), len(model.scale)
+    utilities = np.where(np.arange(1, size + 1)[:, None] == model.chosen, 0.5, -0.5)
+    starts = []
+    for _ in range(chains):
+        tastes = rng.normal(size=(size + 1, 4 * size + 10))
+        root = np.linalg.cholesky(np.cov(tastes[1:] - tastes[0]))
+        scaled = coefficients * rng.uniform(0.7, 1.3)
+        starts.append({"coefficients": scaled, "root": root / root[0, 0], "utilities": utilities})
+    return starts

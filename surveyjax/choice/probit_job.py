@@ -1,0 +1,251 @@
+"""`probit`, from arguments to result."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import samplers
+from estimators.probit import ProbitMode, fit_probit
+from estimators.sandwich import Clusters, sandwich
+from jaxmodels.choice.probit import NormalPrior, Probit, albert_chib, logposterior
+from samplers.curvature import covariance_root
+from samplers.geometry import DISPERSION
+from surveyjax.choice.effects import FittedRows
+from surveyjax.choice.equation import (
+    independent_columns,
+    require_zero_or_one,
+    split_formula,
+    used_columns,
+)
+from surveyjax.choice.priors import ByTerm, CoefficientPrior, maximum_likelihood
+from surveyjax.choice.probit_result import ProbitFit
+from surveyjax.data.missing_codes import Missing, declared_codes
+from surveyjax.data.reading import Data, as_frame
+from surveyjax.data.sample import Sample
+from surveyjax.imputation.recipient import describe_design
+from surveyjax.results.bayesian import posterior_fields
+from surveyjax.trouble import (
+    DataError,
+    Log,
+    require_choice,
+    require_count,
+    require_number,
+    sampler_errors_as_data_errors,
+)
+
+# Each sampler's name in a summary, and its default warm-up and thinning.
+SAMPLERS = {
+    "mala": ("whitened MALA", 150, 1),
+    "gibbs": ("Gibbs (Albert and Chib)", 150, 1),
+    "rwmh": ("whitened random-walk Metropolis", 1000, 5),
+}
+FIRST_CHECK = 800
+
+
+def probit(
+    formula: str,
+    data: Data,
+    *,
+    prior_mean: ByTerm = None,
+    prior_sd: ByTerm = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    missing: Missing = None,
+    nonpositive: str = "error",
+    sampler: str = "mala",
+    chains: int = 4,
+    warmup: int | None = None,
+    thin: int | None = None,
+    target_r_hat: float = 1.01,
+    target_ess: float = 1000,
+    max_draws: int = 20_000,
+    seed: int = 0,
+    progress: bool | None = None,
+    device: str | None = None,
+) -> ProbitFit:
+    """Fit the Bayesian probit P(y = 1) = Φ(x'β), with maximum likelihood alongside.
+
+    Args:
+        formula: `"y ~ x + z"`, where y is 0 or 1. `I(status == 'employed')` makes it so.
+        data: A DataFrame or a path.
+        prior_mean, prior_sd: A normal prior: one number for all coefficients, or a mapping by
+            term. A coefficient without an SD has a flat prior.
+        weights, cluster: Column names. With either, the draws are spread to match the sandwich.
+        missing: Codes that stand for a missing answer, by column.
+        nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
+        sampler: `"mala"`, `"gibbs"` or `"rwmh"`.
+        chains, warmup, thin: As in `samplers.sample`.
+        target_r_hat, target_ess, max_draws: Chains run until every coefficient meets both targets,
+            or each has kept `max_draws` draws.
+
+    >>> import surveyjax as sj
+    >>> fit = sj.probit("union ~ educ + age", sj.simulate_workers())
+    >>> fit.converged, list(fit.marginal_effects().params.index)
+    (True, ['educ', 'age'])
+    """
+    require_choice("sampler", sampler, SAMPLERS)
+    if sampler == "gibbs" and weights is not None:
+        raise DataError('The Gibbs sampler cannot take weights. Use sampler="mala" or "rwmh".')
+    method, usual_warmup, usual_thin = SAMPLERS[sampler]
+    settings = chain_settings(
+        chains=chains,
+        warmup=usual_warmup if warmup is None else warmup,
+        thin=usual_thin if thin is None else thin,
+        targets=(target_r_hat, target_ess, max_draws),
+        first_check=FIRST_CHECK,
+        seed=seed,
+        progress=progress,
+        device=device,
+    )
+
+    outcome, regressors = split_formula(formula)
+    frame, log = as_frame(data, "data"), Log()
+    sample = Sample(frame, "data", log, declared_codes(missing, [frame]))
+    sample.drop_by_design(weights, cluster)
+    for terms in (outcome, regressors):
+        terms.screen(sample, nonpositive)
+    label, happened = outcome.labels[0], require_zero_or_one(sample, outcome)
+    if happened.all() or not happened.any():
+        raise sample.error(f"{label} is {int(happened[0])} in every row, so nothing explains it.")
+    design, row_weights = regressors.encode(sample), sample.weights(weights)
+    basis = independent_columns(design, row_weights, sample)
+    if not len(basis.kept):
+        raise sample.error(f"{formula} has no coefficient to estimate.")
+    names, from_basis = [design.names[column] for column in basis.kept], basis.from_kept
+    prior = CoefficientPrior.of(prior_mean, prior_sd, names)
+    signed = design.matrix[:, basis.kept] * np.where(happened, 1.0, -1.0)[:, None]
+    maximum = maximum_likelihood(signed, from_basis, row_weights, prior, label, log)
+
+    signed, normal = signed @ from_basis, prior.in_basis(from_basis)
+    is_flat = np.isinf(prior.sd).all()
+    mode = maximum if maximum and is_flat else fit_probit(signed, row_weights, normal)
+    survey = _SurveyDesign(signed, sample.clusters(cluster), bool(weights or cluster))
+    spread = survey.spread(mode, normal)
+    model = Probit(
+        np.ascontiguousarray(signed.T),
+        row_weights if weights else None,
+        normal,
+        covariance_root(signed.T @ signed + normal.precision),
+    )
+
+    def watch(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        drawn = draws["coefficients"]
+        centre = drawn.mean(axis=(0, 1))
+        natural = (centre + (drawn - centre) @ spread.T) @ from_basis.T
+        return dict(zip(names, np.moveaxis(natural, -1, 0), strict=True))
+
+    run = _run_chains(sampler, model, mode, settings | {"watch": watch})
+    facts = {
+        "Data": f"{describe_design(len(sample), weights, cluster)}; {happened.sum():,} are 1",
+        "Prior": prior.describe(),
+        "Log-likelihood": f"{maximum.loglik:,.5f} at its maximum" if maximum else "no maximum",
+    }
+    if survey.is_complex:
+        log.tell(
+            "The draws are spread about their mean to match the sandwich covariance, so SDs and "
+            "intervals allow for the weights and clusters."
+        )
+    return ProbitFit(
+        **posterior_fields(
+            run,
+            watch(run.draws),
+            title=f"Bayesian probit of {label}",
+            facts=facts,
+            method=method,
+            log=log,
+        ),
+        nobs=len(sample),
+        loglik=maximum.loglik if maximum else np.nan,
+        _mle=survey.maximum_likelihood_table(maximum, from_basis, names),
+        _rows=FittedRows(
+            regressors.text,
+            used_columns(frame, regressors.columns),
+            sample.kept,
+            row_weights,
+            {name: codes for name, codes in sample.codes.items() if name in regressors.columns},
+            nonpositive,
+        ),
+    )
+
+
+def chain_settings(
+    *,
+    chains: int,
+    warmup: int,
+    thin: int,
+    targets: tuple[float, float, int],
+    first_check: int,
+    seed: int,
+    progress: bool | None,
+    device: str | None,
+) -> dict[str, Any]:
+    """Checked arguments that `samplers.sample` and `samplers.gibbs` share."""
+    r_hat, ess, max_draws = targets
+    with sampler_errors_as_data_errors():
+        until = samplers.Until(
+            require_number("target_r_hat", r_hat), require_number("target_ess", ess), max_draws
+        )
+    return {
+        "chains": require_count("chains", chains, 1),
+        "warmup": require_count("warmup", warmup, 0),
+        "draws": min(first_check, max_draws),
+        "thin": require_count("thin", thin, 1),
+        "until": until,
+        "seed": require_count("seed", seed, 0),
+        "progress": progress,
+        "device": device,
+    }
+
+
+def _run_chains(
+    sampler: str, model: Probit, mode: ProbitMode, settings: dict[str, Any]
+) -> samplers.Run:
+    with sampler_errors_as_data_errors():
+        if sampler != "gibbs":
+            start = {"coefficients": mode.coefficients}
+            return samplers.sample(
+                logposterior, start, data=model, sampler=sampler, preconditioner="dense", **settings
+            )
+        root = DISPERSION * covariance_root(mode.information + model.prior.precision)
+        normals = np.random.default_rng(settings["seed"]).normal(
+            size=(settings["chains"], len(root))
+        )
+        starts = [{"coefficients": mode.coefficients + root @ normal} for normal in normals]
+        return samplers.gibbs((samplers.Exact(albert_chib),), starts, data=model, **settings)
+
+
+class _SurveyDesign:
+    """What weights and clusters do to the errors. All is in the orthonormal basis."""
+
+    def __init__(self, signed: np.ndarray, clusters: Clusters | None, is_complex: bool) -> None:
+        self.signed, self.clusters, self.is_complex = signed, clusters, is_complex
+        if clusters and clusters.count <= signed.shape[1]:
+            raise DataError(
+                f"{clusters.count} clusters are too few for the errors of {signed.shape[1]} "
+                "coefficients. Use a finer cluster, or fewer terms."
+            )
+
+    def score_covariance(self, mode: ProbitMode) -> np.ndarray:
+        if not self.is_complex:
+            return mode.information
+        scores = self.signed * mode.slopes[:, None]
+        return sandwich(scores - scores.mean(axis=0), self.clusters, fitted=1)
+
+    def spread(self, mode: ProbitMode, prior: NormalPrior) -> np.ndarray:
+        """The map from the posterior's covariance to the sandwich (Williams and Savitsky 2021)."""
+        root = covariance_root(mode.information + prior.precision)
+        if not self.is_complex:
+            return np.eye(len(root))
+        meat = root.T @ (self.score_covariance(mode) + prior.precision) @ root
+        values, vectors = np.linalg.eigh(meat)
+        return root @ (vectors * np.sqrt(values.clip(0))) @ vectors.T @ np.linalg.inv(root)
+
+    def maximum_likelihood_table(
+        self, maximum: ProbitMode | None, from_basis: np.ndarray, names: list[str]
+    ) -> pd.DataFrame:
+        if maximum is None:
+            return pd.DataFrame(np.nan, names, ["estimate", "se"])
+        bread = from_basis @ np.linalg.inv(maximum.information)
+        errors = np.sqrt(np.diag(bread @ self.score_covariance(maximum) @ bread.T))
+        return pd.DataFrame({"estimate": from_basis @ maximum.coefficients, "se": errors}, names)

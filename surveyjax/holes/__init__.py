@@ -1,0 +1,1 @@
+"""Missing values: describing them, imputing them, and pooling the analyses."""
