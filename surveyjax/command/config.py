@@ -12,7 +12,7 @@ import surveyjax
 from surveyjax.trouble import DataError, suggest
 
 # Arguments whose text is a path, to be read relative to the config.
-PATH_ARGUMENTS = ("data", "donor", "recipient")
+PATH_ARGUMENTS = ("data", "donor", "recipient", "moments", "covariance")
 
 
 @dataclass(frozen=True)

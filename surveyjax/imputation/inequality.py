@@ -12,7 +12,7 @@ from surveyjax.imputation.group_check import warn_of_shrunken_differences
 from surveyjax.imputation.recipient import Analysis, degrees_of_freedom
 from surveyjax.imputation.stacking import FittedModel
 from surveyjax.results.base import critical_value
-from surveyjax.results.inequality import By, find_groups, inequality_table
+from surveyjax.results.inequality import By, find_groups, inequality_table, symmetric_bounds
 from surveyjax.results.tables import NotedTable
 from surveyjax.trouble import InferenceWarning, Log, listing
 
@@ -68,7 +68,7 @@ def imputed_inequality(fitted: FittedModel, analysis: Analysis, request: Request
             by_sd /= conditional_sd[members, None]
             variance = np.diag(fitted.covariance(rows, own, by_mean, by_sd, clusters))
             margin = critical * np.sqrt(variance + draws.var(axis=0) / len(draws))
-            bounds = _symmetric_bounds(estimate, margin)
+            bounds = symmetric_bounds(estimate, margin, [SHARE])
         point = request.measure(latent.mean[members], weights, False).estimates
         figures[key] = np.vstack([estimate, bounds, point])
 
@@ -119,16 +119,6 @@ def _measure_draws(
                 for total, power in zip(projections[key], (z**0, z, z**2 - 1), strict=True):
                     total += np.einsum("dsn,dn->sn", found.influence, power / wanted)
     return {key: np.concatenate(parts) for key, parts in estimates.items()}, projections
-
-
-def _symmetric_bounds(estimate: np.ndarray, margin: np.ndarray) -> np.ndarray:
-    """A share's bounds are symmetric in its log-odds, which keeps them between 0 and 1."""
-    bounds = np.stack([estimate - margin, estimate + margin])
-    share = estimate[SHARE]
-    if 0 < share < 1:
-        shifts = np.array([-1, 1]) * min(margin[SHARE] / (share * (1 - share)), 30)
-        bounds[:, SHARE] = share / (share + (1 - share) * np.exp(-shifts))
-    return bounds
 
 
 def _warn_of_undefined(estimates: np.ndarray, request: Request, log: Log) -> None:

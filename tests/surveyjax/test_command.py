@@ -68,6 +68,13 @@ def test_every_example_config_is_valid(path):
     assert all(callable(step.job) for step in config.read_config(path))
 
 
+def test_a_table_of_moments_is_found_beside_its_config(tmp_path):
+    path = tmp_path / "job.toml"
+    path.write_text('job = "insurance"\nmoments = "m.csv"\ncovariance = "v.csv"')
+    arguments = config.read_config(path)[0].arguments
+    assert arguments == {"moments": tmp_path / "m.csv", "covariance": tmp_path / "v.csv"}
+
+
 def test_run_writes_what_the_function_gives(command, job):
     job.write_text(
         JOB + "[draws]\nm = 3\n[[regress]]\nformula = 'size'\n[[regress]]\nformula = '1'"
