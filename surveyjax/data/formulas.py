@@ -37,6 +37,8 @@ class Terms:
 
     def __init__(self, formula: Formulas, role: str) -> None:
         self.role, self.text = role, _as_text(formula, role)
+        if "`1`" in self.text:
+            raise DataError(f"{role}: a column named 1 would be read as the intercept. Rename it.")
         try:
             parsed = Formula(self.text or "1")
         except (FormulaicError, SyntaxError) as error:

@@ -21,6 +21,7 @@ import pandas as pd
 
 from surveyjax.results.base import Result
 from surveyjax.results.bayesian import BayesianResult
+from surveyjax.results.typed_table import TypedTable
 from surveyjax.trouble import DataError
 
 FORMAT_VERSION = 1
@@ -96,6 +97,8 @@ def _pack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
         return value
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return {"array": stored(value)}
+    if isinstance(value, pd.DataFrame) and "category" in map(str, value.dtypes):
+        return {"typed_table": _pack(TypedTable.of(value), arrays)}
     if isinstance(value, pd.DataFrame):
         labels = _pack(list(value.columns), arrays)
         return {"table": stored(np.frombuffer(_parquet(value), np.uint8)), "columns": labels}
@@ -118,6 +121,8 @@ def _unpack(packed: Any, arrays: dict[str, np.ndarray]) -> Any:
         case {"table": {"name": name}, "columns": columns}:
             table = pd.read_parquet(io.BytesIO(arrays[name].tobytes()))
             return table.set_axis(_unpack(columns, arrays), axis=1)
+        case {"typed_table": table}:
+            return _unpack(table, arrays).frame
         case {"record": path, "fields": fields}:
             module, name = path.split(":")
             ours = module.split(".")[0] in OUR_PACKAGES and "__main__" not in module

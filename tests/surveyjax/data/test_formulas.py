@@ -96,6 +96,7 @@ def test_logs_of_nonpositive_values(formula):
         ("age + age**2", "not a power"),
         ("log(age)^2", "not a power"),
         ("I(age - age.mean())", "'mean', which formulas do not offer"),
+        ("age + `1`", "read as the intercept"),
         ("lag(age)", "do not offer"),
         ("I(__import__('os'))", "do not offer"),
         ("I(age[0])", "do not allow"),

@@ -162,6 +162,14 @@ def test_a_saved_fit_opens_whole(fit, tmp_path):
         fit.save(path)
 
 
+def test_categories_that_are_not_text_survive_saving(surveys, tmp_path):
+    donor, recipient, model = surveys
+    recipient["wave"] = pd.Categorical(recipient.index % 3, [2, 0, 1], ordered=True)
+    recipient["band"] = pd.qcut(recipient["size"], 3)
+    sj.impute(donor, recipient, **model).save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(sj.load(tmp_path / "fit.nc")._recipient.frame, recipient)
+
+
 def test_newer_and_damaged_files_are_refused(tmp_path):
     xarray.Dataset(attrs={"surveyjax_format": 99}).to_netcdf(tmp_path / "new.nc", engine="h5netcdf")
     with pytest.raises(sj.DataError, match="Upgrade surveyjax"):
