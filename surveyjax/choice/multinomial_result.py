@@ -12,8 +12,8 @@ from surveyjax.choice.equation import Silent
 from surveyjax.choice.multinomial_data import ChoiceColumns, ChoiceReader
 from surveyjax.choice.multinomial_design import Utilities
 from surveyjax.choice.probit_result import ChoiceFit
+from surveyjax.data.placing import on_index
 from surveyjax.data.reading import Data, as_frame
-from surveyjax.imputation.result import on_index
 from surveyjax.results.typed_table import TypedTable
 from surveyjax.trouble import Log, require_count, sampler_errors_as_data_errors
 

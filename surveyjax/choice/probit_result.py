@@ -8,8 +8,8 @@ import pandas as pd
 
 import samplers
 from surveyjax.choice.effects import Encoder, FittedRows, average_effects, predictions
+from surveyjax.data.placing import on_index
 from surveyjax.data.reading import Data, as_frame
-from surveyjax.imputation.result import on_index
 from surveyjax.results.base import Report
 from surveyjax.results.bayesian import DIAGNOSTICS, BayesianResult
 from surveyjax.trouble import DataError, Log, require_number

@@ -14,6 +14,7 @@ from formulaic import Formula, ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from surveyjax.data.expressions import CONTEXT, LOGS, Expression
+from surveyjax.data.placing import on_all_rows
 from surveyjax.data.sample import Sample
 from surveyjax.trouble import DataError, listing, require_choice
 
@@ -141,9 +142,7 @@ class Terms:
             )
         if rows.sum() == len(sample):
             return Design(matrix, names)
-        whole = np.full((len(sample), len(names)), np.nan)
-        whole[rows[sample.kept]] = matrix
-        return Design(whole, names)
+        return Design(on_all_rows(matrix, rows[sample.kept]), names)
 
     def encode_variable(self, sample: Sample) -> np.ndarray:
         """The values of terms that must be one numeric variable."""

@@ -12,6 +12,7 @@ from jaxmodels.priors import InverseGamma
 from samplers.target import Layout
 from surveyjax.data.formulas import Formulas
 from surveyjax.data.missing_codes import Missing
+from surveyjax.data.placing import on_index
 from surveyjax.data.reading import Data
 from surveyjax.data.two_surveys import TwoSurveys, prepare_surveys
 from surveyjax.imputation.evidence import examine
@@ -20,7 +21,7 @@ from surveyjax.imputation.latent import LatentOutcome
 from surveyjax.imputation.parameters import name_parameters
 from surveyjax.imputation.proxy_regressions import ProxyRegressions
 from surveyjax.imputation.recipient import Recipient, describe_design
-from surveyjax.imputation.result import Imputation, on_index
+from surveyjax.imputation.result import Imputation
 from surveyjax.imputation.sampling import Settings, run_chains
 from surveyjax.imputation.specification import Specification, build_model, specify, starting_point
 from surveyjax.imputation.stacking import FittedModel

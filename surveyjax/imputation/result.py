@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.data.formulas import Formulas
+from surveyjax.data.placing import on_index
 from surveyjax.imputation.inequality import Request, imputed_inequality
 from surveyjax.imputation.recipient import DesignColumn, Recipient
 from surveyjax.imputation.regression import regress_imputed
@@ -174,12 +175,3 @@ class Imputation(BayesianResult):
     def _exports(self) -> dict[str, pd.DataFrame]:
         tables = {"imputed": self.imputed, "donor_imputed": self.donor_imputed}
         return super()._exports() | tables | {"draws": self.draws()}
-
-
-def on_index(
-    values: np.ndarray, kept: np.ndarray, index: pd.Index, columns: list[str]
-) -> pd.DataFrame:
-    """The kept rows' values, placed by position so that a repeated index does no harm."""
-    whole = np.full((len(kept), len(columns)), np.nan)
-    whole[kept] = values
-    return pd.DataFrame(whole, index.copy(), columns, copy=False)

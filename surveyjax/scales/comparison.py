@@ -9,12 +9,13 @@ import pandas as pd
 from estimators.equivalence import Budgets, ProxyScales, engel_scales, rothbarth_scales
 from estimators.inequality import weighted_median
 from surveyjax.data.formulas import Formulas
+from surveyjax.data.placing import on_all_rows
 from surveyjax.data.sample import Sample
 from surveyjax.results.base import critical_value
 from surveyjax.results.inequality import notes_of
 from surveyjax.results.tables import NotedTable, format_number, noted
 from surveyjax.scales.fitted import Fitted
-from surveyjax.scales.survey import BudgetSurvey, money_terms, on_all_rows, read_terms
+from surveyjax.scales.survey import BudgetSurvey, money_terms, read_terms
 from surveyjax.trouble import DataError, InferenceWarning, Log, listing, require_number
 
 Count = str | float | None  # a column or term, or one number for all households

@@ -20,13 +20,13 @@ from estimators.inequality import (
     response_to_line,
 )
 from estimators.sandwich import sandwich
+from surveyjax.data.placing import on_index
 from surveyjax.data.sample import Sample
 from surveyjax.results.base import critical_value
 from surveyjax.results.inequality import By, find_groups, inequality_table, symmetric_bounds
 from surveyjax.results.tables import NotedTable, format_number, noted
 from surveyjax.scales.comparison import CONVENTIONS, Count, People, count_people
 from surveyjax.scales.fitted import Fitted
-from surveyjax.scales.survey import on_all_rows
 from surveyjax.trouble import (
     DataError,
     InferenceWarning,
@@ -106,7 +106,7 @@ def equivalised_income(
     values = survey.income[rows, None] * factors
     values[:, 1], values[:, 2:] = np.abs(values[:, 1]), np.sort(values[:, 2:], axis=1)
     columns = ["estimate", "sd", "lower", "upper"]
-    return pd.DataFrame(on_all_rows(values, sample.kept), survey.frame.index.copy(), columns)
+    return on_index(values, sample.kept, survey.frame.index, columns)
 
 
 def equivalised_inequality(

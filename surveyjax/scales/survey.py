@@ -100,13 +100,6 @@ def prepare_survey(
     )
 
 
-def on_all_rows(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """The kept rows' values by position in the whole table, and NaN elsewhere."""
-    whole = np.full((len(kept), *values.shape[1:]), np.nan)
-    whole[kept] = values
-    return whole
-
-
 def read_terms(formula: Formulas, role: str, frame: pd.DataFrame) -> Terms:
     """Terms, of which any that is a column's whole name needs no backticks."""
     parts: Any = formula if isinstance(formula, list | tuple) else [formula]
