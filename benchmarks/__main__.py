@@ -30,7 +30,7 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     try:
         options.chosen = choose(options.names or ["all"] * options.quick)
         if options.device:
-            from samplers.hardware import find_device
+            from samplers.devices import find_device
 
             find_device(options.device)
     except ValueError as error:

@@ -7,7 +7,7 @@ from multiprocessing import cpu_count
 import jax
 from jax._src import config as jax_config
 
-from samplers.errors import SamplerError
+from samplers.devices import devices_in_use, find_devices
 
 # XLA's older CPU emitters compile twice as fast and run as fast. Later releases refuse the option.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
@@ -17,34 +17,6 @@ _QUICKER = {"xla_cpu_parallel_codegen_split_count": min(32, 2 * cpu_count()), **
 LOOP_COMPILE = {"xla_backend_optimization_level": 1, **_QUICKER}
 # For programs that run a few times: optimising them takes longer than it saves.
 QUICK_COMPILE = {"xla_backend_optimization_level": 0, **_QUICKER}
-
-REMEDIES = {
-    "cpu": "Add cpu to the variable JAX_PLATFORMS.",
-    "gpu": 'For an NVIDIA GPU: pip install "jax[cuda12]", which is our extra [cuda].',
-}
-
-
-def find_devices(kind: str) -> list[jax.Device]:
-    """This machine's devices of a kind, or an error that says how to get one."""
-    if kind not in tuple(REMEDIES):
-        raise SamplerError(f'device must be "cpu", "gpu" or None, not {kind!r}.')
-    try:
-        return jax.local_devices(backend=kind)
-    except RuntimeError:
-        raise SamplerError(
-            f'device="{kind}" was asked for, but JAX sees none. {REMEDIES[kind]} '
-            "Or leave device out."
-        ) from None
-
-
-def find_device(kind: str) -> jax.Device:
-    return find_devices(kind)[0]
-
-
-def devices_in_use() -> list[jax.Device]:
-    """All devices of the default kind, or the one that the user has made JAX's default."""
-    default = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return [default] if isinstance(default, jax.Device) else [*jax.local_devices(backend=default)]
 
 
 @contextmanager

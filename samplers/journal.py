@@ -25,6 +25,8 @@ SAVING_SHARE = 0.05
 class Store(Protocol):
     """Where records are kept. A record is replaced whole or not at all."""
 
+    format: int  # that in which the first record was, or will be, written
+
     def load(self, stage: int) -> Mapping[str, np.ndarray] | None: ...
 
     def save(self, stage: int, record: Mapping[str, np.ndarray]) -> None: ...
@@ -60,6 +62,12 @@ class Journal:
 
 
 JOURNAL: ContextVar[Journal | None] = ContextVar("journal", default=None)
+
+
+def resumes_format_1() -> bool:
+    """Whether the chains go on from a format-1 checkpoint, and so must be set up as they were."""
+    journal = JOURNAL.get()
+    return journal is not None and journal.store.format == 1
 
 
 class Stage:

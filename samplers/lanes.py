@@ -17,7 +17,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from samplers.hardware import devices_in_use, thread_settings
+from samplers.devices import devices_in_use
+from samplers.hardware import thread_settings
 
 # With the usual four chains, the parts are then the same on every CPU, and so is the rounding.
 LEAST_CPU_LANES = 4

@@ -15,7 +15,7 @@ from samplers.journal import JOURNAL, Journal
 from surveyjax.results.atomic import replacing
 from surveyjax.trouble import DataError, require_number
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 SAVE_EVERY = 10.0  # seconds
 STAGES = "stage-*.npz"
 WAY_OUT = "Repeat the first call to resume it; to start afresh, delete it or name another folder."
@@ -53,7 +53,7 @@ class Folder:
     """The store behind `samplers.journal`. Each file says by itself what made it."""
 
     def __init__(self, path: Path, arguments: Mapping[str, Any]) -> None:
-        self.path = path
+        self.path, self.format = path, FORMAT_VERSION
         self.arguments = {"the version of surveyjax": surveyjax.__version__, **arguments}
 
     def open(self) -> bool:
@@ -94,7 +94,7 @@ class Folder:
         return self._read(file) if file.exists() else None
 
     def save(self, stage: int, record: Mapping[str, np.ndarray]) -> None:
-        header = json.dumps({"format": FORMAT_VERSION, "arguments": self.arguments})
+        header = json.dumps({"format": self.format, "arguments": self.arguments})
         try:
             with replacing(self._file(stage), True) as scratch, scratch.open("wb") as file:
                 np.savez(file, allow_pickle=False, header=np.array(header), **record)
@@ -131,6 +131,7 @@ class Folder:
                 f"checkpoint: {self.path} has format {header['format']}, and this surveyjax reads "
                 f"up to {FORMAT_VERSION}. Upgrade surveyjax."
             )
+        self.format = header["format"]
         for name, saved in header["arguments"].items():
             if (given := self.arguments.get(name, saved)) != saved:
                 raise self.refusal(f"{name} = {saved!r}, not {given!r}")

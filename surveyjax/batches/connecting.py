@@ -18,7 +18,7 @@ from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster, Security
 from distributed.deploy import Cluster
 
-from samplers.hardware import find_device
+from samplers.devices import find_device
 from surveyjax.trouble import DataError, sampler_errors_as_data_errors
 
 UNWATCHED = {"distributed.worker.profile.enabled": False}  # no dashboard would show it

@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import pandas as pd
 
-from samplers.hardware import find_device
+from samplers.devices import find_device
 from surveyjax.batches.estimates import estimates_of, is_numbers
 from surveyjax.batches.plan import Shared, Task, replace_leaves, takes
 from surveyjax.results.base import Result

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 import samplers
-from samplers.hardware import REMEDIES, find_devices
+from samplers.devices import REMEDIES, find_devices
 
 ROWS, COEFFICIENTS = 10_000, 10
 WARMUP, DRAWS, CHAINS = 200, 1000, 4
