@@ -1,5 +1,6 @@
 """The machine's devices, their memory, and whether array work belongs on them."""
 
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,12 +10,17 @@ import jax
 from samplers.errors import SamplerError
 
 CPU_BUDGET = 2**28  # bytes
-GPU_SHARE = 0.25  # of its free memory, which leaves room for XLA's working copies
+GPU_SHARE = 0.25  # of the memory that JAX may use, which leaves room for data and working copies
 _AS_ON_GPU: ContextVar[bool] = ContextVar("as_on_gpu", default=False)
 
+GPU_REMEDIES = {
+    "linux": 'For an NVIDIA GPU: pip install "jax[cuda13]", or "jax[cuda12]" for an older card or '
+    "driver. These are our extras [cuda13] and [cuda12], also called [cuda].",
+    "win32": "JAX cannot use a GPU on Windows itself: run it in WSL2, or on a Linux machine.",
+}
 REMEDIES = {
     "cpu": "Add cpu to the variable JAX_PLATFORMS.",
-    "gpu": 'For an NVIDIA GPU: pip install "jax[cuda12]", which is our extra [cuda].',
+    "gpu": GPU_REMEDIES.get(sys.platform, "A GPU needs a Linux machine with an NVIDIA card."),
 }
 
 
@@ -57,8 +63,9 @@ def as_on_gpu() -> Iterator[None]:
 
 
 def memory_budget() -> int:
-    """The bytes that one batch of work may take on the device in use."""
-    stats = devices_in_use()[0].memory_stats() or {}
-    if "bytes_limit" not in stats:
-        return CPU_BUDGET
-    return int(GPU_SHARE * (stats["bytes_limit"] - stats["bytes_in_use"]))
+    """The bytes that one batch of work may take on the device in use.
+
+    It ignores what is in use just now: batches whose size moved with that would compile again.
+    """
+    limit = (devices_in_use()[0].memory_stats() or {}).get("bytes_limit")
+    return int(GPU_SHARE * limit) if limit else CPU_BUDGET

@@ -25,6 +25,7 @@ from distributed import SchedulerPlugin, WorkerPlugin, get_worker
 import surveyjax
 
 VISIBLE = "CUDA_VISIBLE_DEVICES"
+PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 # Warnings and standard error belong to the process, and one task can keep a device busy.
 _ONE_AT_A_TIME = threading.Lock()
 _claims: list[Any] = []
@@ -56,6 +57,8 @@ def work(version: str, on_gpu: bool, packed: bytes) -> bytes:
             f"{version}. Install the same release on every machine."
         )
     with _ONE_AT_A_TIME:
+        # JAX would take 75% of a GPU that the batch's own process or another worker may be using.
+        os.environ.setdefault(PREALLOCATE, "false")
         if on_gpu:
             pin_gpu(get_worker().scheduler.address)
         function, *arguments = pickle.loads(packed)

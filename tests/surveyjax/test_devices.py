@@ -1,17 +1,27 @@
 """`device=` and `checkpoint=` in every job, and `surveyjax devices`."""
 
 import inspect
+import os
+import pickle
+import re
+import runpy
+import tomllib
+from pathlib import Path
 
 import jax
 import pandas as pd
 import pytest
+from packaging.requirements import Requirement
 from typer.testing import CliRunner
 
+import samplers.devices
 import surveyjax as sj
+from samplers.devices import REMEDIES
 from surveyjax.command import app, devices
 
 pytestmark = pytest.mark.skipif(jax.default_backend() == "gpu", reason="needs no GPU to be there")
 
+PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 CHAIN_JOBS = [
     "impute",
     "equivalence_scales",
@@ -28,7 +38,7 @@ def test_a_job_checks_its_device_and_checkpoint_before_its_data(name, tmp_path):
     parameters = inspect.signature(job).parameters.values()
     given = {each.name: "absent" for each in parameters if each.default is each.empty}
     given |= {"method": "bayes"} if name == "income_process" else {}
-    with pytest.raises(sj.DataError, match=r"JAX sees none.*pip install"):
+    with pytest.raises(sj.DataError, match=re.escape(f"JAX sees none. {REMEDIES['gpu']}")):
         job(**given, device="gpu")
     with pytest.raises(sj.DataError, match="checkpoint: there is no folder"):
         job(**given, checkpoint=tmp_path / "absent" / "chains")
@@ -53,7 +63,7 @@ def test_the_command_lists_the_devices_and_fails_a_wrong_one(monkeypatch):
     monkeypatch.setattr(app, "_prepare_process", lambda: None)
     shown = CliRunner().invoke(app.app, ["devices"])
     assert shown.exit_code == 0
-    assert "gpu: none. For an NVIDIA GPU" in shown.output
+    assert f"gpu: none. {REMEDIES['gpu']}" in shown.output
     assert shown.output.count("passed") == 2
 
     def shifted(*arguments, data, **options):
@@ -62,3 +72,26 @@ def test_the_command_lists_the_devices_and_fails_a_wrong_one(monkeypatch):
     sample = devices.samplers.sample
     monkeypatch.setattr(devices.samplers, "sample", shifted)
     assert devices._check("cpu", "float64")["verdict"] == "FAILED"
+
+
+@pytest.mark.parametrize("platform", ["linux", "darwin", "win32"])
+def test_cuda_is_offered_and_recommended_on_linux_alone(platform, monkeypatch):
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    with monkeypatch.context() as patch:
+        patch.setattr("sys.platform", platform)
+        remedy = runpy.run_path(samplers.devices.__file__)["REMEDIES"]["gpu"]
+    assert ("pip install" in remedy) == (platform == "linux")
+    for extra, of_jax in {"cuda": "cuda12", "cuda12": "cuda12", "cuda13": "cuda13"}.items():
+        (needed,) = map(Requirement, project["optional-dependencies"][extra])
+        assert needed.extras == {of_jax}
+        assert needed.marker.evaluate({"sys_platform": platform}) == (platform == "linux")
+        assert (f"[{extra}]" in remedy) == (platform == "linux")
+
+
+@pytest.mark.parametrize(("given", "expected"), [({}, "false"), ({PREALLOCATE: "true"}, "true")])
+def test_a_worker_preallocates_no_gpu_unless_told_to(given, expected, monkeypatch):
+    from surveyjax.batches import worker
+
+    monkeypatch.setattr(os, "environ", dict(given))
+    packed = worker.cloudpickle.dumps((lambda fetch: os.environ[PREALLOCATE],))
+    assert pickle.loads(worker.work(sj.__version__, False, packed)) == expected

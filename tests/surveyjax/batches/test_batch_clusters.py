@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -17,6 +18,7 @@ import pytest
 import trustme
 
 import surveyjax as sj
+from samplers.devices import REMEDIES
 from surveyjax.batches import connecting, worker
 
 pytestmark = pytest.mark.slow
@@ -134,6 +136,7 @@ def test_each_worker_has_one_gpu_gets_the_data_once_and_compiles_once(cluster, t
         held = [each for each in get_worker().plugins.values() if isinstance(each, worker.Parcel)]
         facts = {
             "gpu": int(os.environ["CUDA_VISIBLE_DEVICES"]),
+            "shares": os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false",
             "compiled": any("compile" in name for name in events),
             "parcel": id(*held) % 2**40,
             "task_bytes": max(
@@ -147,6 +150,7 @@ def test_each_worker_has_one_gpu_gets_the_data_once_and_compiles_once(cluster, t
     done = sj.batch(fit, arguments, grid={"seed": range(5)}, output=tmp_path / "out", **cluster)
     facts = done.table.query("source == 'facts'").pivot(index="task", columns="term")["estimate"]
     assert set(facts["gpu"]) == {3, 5}
+    assert facts["shares"].all()
     assert facts.groupby("gpu")["compiled"].sum().tolist() == [1, 1]
     assert facts.groupby("gpu")["parcel"].nunique().tolist() == [1, 1]
     assert facts["task_bytes"].max() < data.memory_usage().sum() / 20
@@ -242,7 +246,7 @@ def test_a_killed_workers_task_runs_again_and_a_deadly_task_fails_alone(cluster,
 def test_an_absent_gpu_is_an_error(tmp_path):
     if jax.default_backend() != "cpu":
         pytest.skip("this machine has a GPU")
-    with pytest.raises(sj.DataError, match="cuda"):
+    with pytest.raises(sj.DataError, match=re.escape(REMEDIES["gpu"])):
         sj.batch(lambda: 1.0, device="gpu", output=tmp_path)
 
 
