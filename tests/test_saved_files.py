@@ -1,6 +1,8 @@
 """Files saved by earlier releases. Never regenerate them: add a migration instead."""
 
 import json
+import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ import pytest
 import surveyjax as sj
 from surveyjax.results.base import Writable
 from surveyjax.results.bayesian import BayesianResult
+from tests.saved import batch
 from tests.saved.make import figures
 
 SAVED = Path(__file__).parent / "saved"
@@ -54,3 +57,19 @@ def test_every_kind_has_a_file_and_arviz_opens_the_bayesian_ones():
             np.testing.assert_array_equal(
                 draws.to_numpy().reshape(result.posterior.shape), result.posterior
             )
+
+
+@pytest.mark.parametrize("name", ["groups", "chains", "function"])
+def test_a_batch_folder_keeps_its_finished_tasks(name, tmp_path, monkeypatch):
+    if name == "function" and sys.version_info[:2] != (3, 11):
+        pytest.skip("format 1 knew a function by its bytecode, which here is that of Python 3.11")
+    monkeypatch.setattr("surveyjax.batches.job._run", lambda *_: pytest.fail("a task ran again"))
+    output = shutil.copytree(batch.BATCH, tmp_path / "batch")
+    expected = pd.read_csv(batch.BATCH / f"expected-{name}.csv")
+    for _ in range(2):
+        done = sj.batch(**batch.batches()[name], output=output)
+        assert done.ran == 0
+        pd.testing.assert_frame_equal(pd.read_csv(output / "results.csv"), expected)
+    if name != "function":
+        first = done.load(0).params
+        np.testing.assert_allclose(first, expected["estimate"][: len(first)])

@@ -62,6 +62,54 @@ def multinomial():
     return sj.multinomial_probit(workers(), choice="mode", attributes={"cost": costs}, **BRIEF)
 
 
+def designed(*features, **options):
+    """A small imputation from surveys with weights and clusters."""
+    arguments = richer_designs.simulate(0, *features, rows=(100, 120)).arguments
+    for name in ("donor", "recipient"):
+        used = arguments[name].filter(["size", "food", "ndur", "diary", "income"])
+        arguments |= {name: with_design(used), f"{name}_weights": "w", f"{name}_cluster": "psu"}
+    return sj.impute(**arguments | options, **BRIEF)
+
+
+def with_design(table, unit=None):
+    number = np.arange(len(table)) if unit is None else pd.factorize(table[unit])[0]
+    return table.assign(w=1 + number % 4 / 2, psu=number % 50)
+
+
+def engel_curve(parameters, outcome, controls):
+    return parameters["slope"] * outcome + parameters["size"] * outcome * controls["size"]
+
+
+def two_sample_panel(panel, **options):
+    made = sj.simulate_panel_surveys(donor_rows=150, households=60, years=4)
+    roles = {"id": "id", "time": "year", "recipient_weights": "w"}
+    recipient = with_design(made.recipient, "id")
+    return sj.two_sample(made.donor, recipient, **MODEL, **roles, panel=panel, **options)
+
+
+def grouped_insurance():
+    panel = sj.simulate_panel(households=200, years=5, rho=1)
+    panel["half"] = np.where(panel["id"] % 2, "odd", "even")
+    return sj.insurance(panel, **PANEL, consumption="log(consumption)", by="half")
+
+
+def long_multinomial():
+    wide = workers().head(80).reset_index(names="person")
+    parts = [
+        wide.assign(way=mode, cost=wide[f"{mode}_cost"], took=wide["mode"] == mode)
+        for mode in ("bus", "car", "train")
+    ]
+    roles = {"choice": "took", "id": "person", "alternative": "way"}
+    terms = {"attributes": "cost", "characteristics": "educ"}
+    return sj.multinomial_probit(pd.concat(parts, ignore_index=True), **roles, **terms, **BRIEF)
+
+
+def transformed_imputation():
+    data = with_design(workers(holes=True)[["wage", "educ", "union", "health", "kids"]])
+    options = {"transforms": {"wage": "log"}, "bounds": {"educ": (0, 20)}}
+    return sj.multiple_impute(data, m=3, **options, weights="w", cluster="psu")
+
+
 def distance():
     moments = {"moments": [1.0, 2.1], "covariance": np.eye(2) / 100}
     return sj.minimum_distance(**moments, model=lambda p: [p["a"], 2 * p["a"]], start={"a": 0.5})
@@ -89,6 +137,27 @@ KINDS = {
         lambda fit: fit.regress("wage ~ educ + region").table(),
     ),
     "pooled": (lambda: sj.pool([1, 2, 3], variances=[1, 1, 1]), lambda fit: fit.variance_table()),
+    "paper-imputation": (
+        lambda: designed(model="smith-tonetti", regressors=None),
+        lambda fit: fit.draws(2).head(3),
+    ),
+    "censored-imputation": (lambda: designed("top-coded"), lambda fit: fit.draws(2).head(3)),
+    "demand-imputation": (
+        lambda: designed(demand=engel_curve, demand_start={"slope": 1.0, "size": 0.0}),
+        lambda fit: fit.draws(2).head(3),
+    ),
+    "measures-imputation": (lambda: designed("diary"), lambda fit: fit.donor_imputed.head(3)),
+    "fixed-effects": (lambda: two_sample_panel("fixed-effects"), lambda fit: fit.fieller()),
+    "first-differences": (
+        lambda: two_sample_panel("first-differences", method="bpp"),
+        lambda fit: fit.demand,
+    ),
+    "grouped-insurance": (grouped_insurance, lambda fit: fit.overidentification),
+    "long-multinomial": (long_multinomial, lambda fit: fit.error_covariance),
+    "transformed-imputation": (
+        transformed_imputation,
+        lambda fit: fit.regress("log(wage) ~ educ").table(),
+    ),
 }
 
 
