@@ -25,7 +25,7 @@ _EXPORTS = {
     "read": "data.reading",
     "write": "results.writing",
     "table": "results.publishing",
-    "load": "results.storage",
+    "load": "io.saved",
     "checkpointing": "checkpoints",
     # Income risk and insurance
     "income_process": "income.process_job",

@@ -14,7 +14,7 @@ from typing import Any
 
 import cloudpickle
 
-from surveyjax.results.storage import OUR_PACKAGES
+from surveyjax.io.saved.manifest import OUR_PACKAGES
 from surveyjax.trouble import DataError
 
 LIBRARY_FOLDERS = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]

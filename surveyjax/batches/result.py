@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from surveyjax.results.storage import load
+from surveyjax.io.saved import load
 from surveyjax.results.tables import Summary, build_summary
 from surveyjax.trouble import DataError, SurveyWarning, listing, suggest
 

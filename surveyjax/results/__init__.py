@@ -1,1 +1,1 @@
-"""What jobs return: results, their tables and plots, and their storage."""
+"""What jobs return: results, with their tables and plots."""

@@ -60,7 +60,7 @@ class Writable:
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Write the whole result to one NetCDF file, which `surveyjax.load` opens."""
-        from surveyjax.results.storage import save
+        from surveyjax.io.saved import save
 
         save(self, path, overwrite=overwrite)
 
@@ -86,7 +86,7 @@ class Writable:
 class Result(Writable):
     """Named estimates with their covariance. Accessors return copies, so a result never changes.
 
-    A job subclasses this, adding fields that `storage` can save.
+    A job subclasses this, and declares the fields that it adds in the schema of saved results.
     """
 
     nobs: int

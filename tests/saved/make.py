@@ -12,7 +12,7 @@ import pandas as pd
 
 import surveyjax as sj
 from benchmarks.imputation import richer_designs
-from surveyjax.results.storage import FORMAT_VERSION
+from surveyjax.io.saved.netcdf import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent
 BRIEF = {"chains": 2, "warmup": 100, "max_draws": 50}
@@ -169,8 +169,8 @@ def figures(kind, result):
 def main():
     warnings.simplefilter("ignore", sj.SurveyWarning)  # the chains are far too short
     for kind, (make, _) in KINDS.items():
-        if not (path := FOLDER / f"{kind}-format-{FORMAT_VERSION}.nc").exists():
-            result = make()
+        if not any(FOLDER.glob(f"{kind}-format-*.nc")):
+            result, path = make(), FOLDER / f"{kind}-format-{FORMAT_VERSION}.nc"
             path.with_suffix(".json").write_text(json.dumps(figures(kind, result)) + "\n")
             result.save(path)
             print(path.name, f"{path.stat().st_size:,} bytes", flush=True)

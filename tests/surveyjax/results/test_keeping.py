@@ -15,7 +15,7 @@ import pytest
 
 import surveyjax as sj
 from surveyjax.data.about import about, describe
-from surveyjax.results import storage
+from surveyjax.io.saved import netcdf, save, schema
 from surveyjax.results.atomic import replacing
 from surveyjax.results.tables import noted
 
@@ -99,7 +99,7 @@ def test_a_private_file_stays_private(saved):
 
 def test_any_changed_byte_or_lost_end_is_found(saved):
     content = saved.read_bytes()
-    for place in np.linspace(0, len(content) - storage.SEAL_BYTES - 1, 12).astype(int):
+    for place in np.linspace(0, len(content) - netcdf.SEAL_BYTES - 1, 12).astype(int):
         changed = content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :]
         for damaged in changed, content[:place]:
             saved.write_bytes(damaged)
@@ -110,25 +110,33 @@ def test_any_changed_byte_or_lost_end_is_found(saved):
 def test_a_newer_file_asks_for_an_upgrade(saved, monkeypatch):
     fit = sj.load(saved)
     with monkeypatch.context() as later:
-        later.setattr(storage, "FORMAT_VERSION", 2)
+        later.setattr(netcdf, "FORMAT_VERSION", 3)
         fit.save(saved, overwrite=True)
-    with pytest.raises(sj.DataError, match=r"has format 2.*Upgrade"):
+    with pytest.raises(sj.DataError, match=r"has format 3.*Upgrade"):
         sj.load(saved)
     with monkeypatch.context() as later:
         later.setattr(sj, "__version__", "9.0")
         novel = dataclasses.make_dataclass("Novel", ["x"])
         novel.__module__ = "surveyjax.future"
-        storage.save(novel(1), saved, overwrite=True)
+        later.setitem(schema.SCHEMA, "novel", schema.Record("surveyjax.future:Novel", {"x": "x"}))
+        save(novel(1), saved, overwrite=True)
     with pytest.raises(sj.DataError, match=r"saved by surveyjax 9\.0.*Upgrade"):
         sj.load(saved)
 
 
-def test_a_file_can_name_only_our_own_records(tmp_path):
-    storage.save({}, tmp_path / "a.nc")
+@pytest.mark.parametrize(
+    ("number", "manifest"),
+    [
+        (1, '{"record": "pathlib:Path", "fields": {}}'),
+        (2, '{"kind": "pathlib:Path", "values": {}}'),
+    ],
+)
+def test_a_file_can_name_only_our_own_records(tmp_path, number, manifest):
+    save({}, tmp_path / "a.nc")
     content = (tmp_path / "a.nc").read_bytes()
-    (tmp_path / "a.nc").write_bytes(content[: -storage.SEAL_BYTES])
+    (tmp_path / "a.nc").write_bytes(content[: -netcdf.SEAL_BYTES])
     with h5py.File(tmp_path / "a.nc", "r+") as file:
-        file.attrs["manifest"] = '{"record": "pathlib:Path", "fields": {}}'
+        file.attrs.update(surveyjax_format=number, manifest=manifest)
     with pytest.raises(sj.DataError, match="unknown record"):
         sj.load(tmp_path / "a.nc")
 
@@ -145,7 +153,7 @@ def test_a_bayesian_fit_saved_today_opens_here_and_in_arviz(tmp_path):
 
 def test_arrays_of_any_shape_are_restored(tmp_path):
     arrays = [np.zeros((0, 3)), np.array([True, False]), np.array(2.5), np.array([np.nan, 1], "f4")]
-    storage.save(arrays, tmp_path / "a.nc")
+    save(arrays, tmp_path / "a.nc")
     for found, expected in zip(sj.load(tmp_path / "a.nc"), arrays, strict=True):
         np.testing.assert_array_equal(found, expected, strict=True)
 
@@ -163,7 +171,7 @@ def test_a_users_table_is_restored_whole(tmp_path):
         pd.MultiIndex.from_tuples([("a", 1), ("a", 1), ("b", 0)], names=["x", "y"]),
     ).astype({"words": object})
     describe(frame, variable_labels={"id": "Household"})
-    storage.save([frame, noted(frame, ["A note."]), frame["id"]], tmp_path / "a.nc")
+    save([frame, noted(frame, ["A note."]), frame["id"]], tmp_path / "a.nc")
     plain, with_notes, series = sj.load(tmp_path / "a.nc")
     pd.testing.assert_frame_equal(plain, frame)
     pd.testing.assert_series_equal(series, frame["id"])

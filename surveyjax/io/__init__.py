@@ -1,0 +1,1 @@
+"""Files: results that are saved and opened again."""

@@ -1,0 +1,270 @@
+"""The records that a saved result may hold.
+
+A file names kinds and keys, and they never change. The classes and fields beside them are today's:
+
+    a class moves or is renamed    edit its path
+    a field is renamed             write `key="new_name"` in its place
+    a field is added               name it here, and give it a default, which older files get
+    a class is added               add a kind
+
+After adding either, run `python -m tests.pinned.schema`, which holds later code to it.
+
+What the values mean is fixed too, such as the names of an imputation's free parameters and the
+order of the columns in `factor_rows`. To change a meaning, or to drop a key, raise the format's
+version and write an upgrader like `format1`.
+"""
+
+from typing import NamedTuple
+
+
+class Record(NamedTuple):
+    """A kind's class, and its fields by key. The `unsaved` fields are None after loading."""
+
+    where: str
+    fields: dict[str, str]
+    unsaved: tuple[str, ...] = ()
+
+
+def keys(fields: str = "", /, **renamed: str) -> dict[str, str]:
+    """Fields by key. Unless it is given, a key is the field's name without a leading underscore.
+
+    >>> keys("nobs _names", warnings="doubts")
+    {'nobs': 'nobs', 'names': '_names', 'warnings': 'doubts'}
+    """
+    return {field.lstrip("_"): field for field in fields.split()} | renamed
+
+
+RESULT = keys("nobs _names _estimates _covariance _report _df")
+POSTERIOR = RESULT | keys("acceptance_rate _draws _diagnostics")
+DISTANCE = RESULT | keys("objective on_boundary _moment_covariance", tables="_frames")
+INCOME = DISTANCE | keys("households")
+SCALES = RESULT | keys("_fitted _options")
+OUTCOME_BY_ROW = keys("layout mean sd centre scale")
+IMPUTATION_FIT = keys("model mode bread donor recipient")
+IMPUTATION_MODEL = keys("embedding noise_ratio outcome_error coefficient_sd")
+
+SCHEMA: dict[str, Record] = {
+    # Shared by the jobs
+    "report": Record(
+        "surveyjax.results.base:Report",
+        keys("title facts dropped failure", notes="notices", warnings="doubts"),
+    ),
+    "regression": Record("surveyjax.results.base:Regression", RESULT),
+    "comparison": Record(
+        "surveyjax.results.comparison:Comparison",
+        keys("_tables _terms _plotted _nobs _titles _notes _alpha converged"),
+    ),
+    "clusters": Record("estimators.sandwich:Clusters", keys("codes count")),
+    "recipient": Record(
+        "surveyjax.data.recipient:Recipient",
+        keys("weights cluster nonpositive", table="frame", kept="fitted", missing="codes"),
+    ),
+    "chain_options": Record(
+        "surveyjax.execution:ChainOptions",
+        keys("chains warmup thin until seed"),
+        unsaved=("progress",),
+    ),
+    "stopping_rule": Record("samplers.stopping:Until", keys("r_hat ess max_draws")),
+    "inverse_gamma": Record("jaxmodels.priors:InverseGamma", keys("shape scale")),
+    # Imputation across two surveys
+    "imputation": Record(
+        "surveyjax.imputation.result:Imputation",
+        POSTERIOR
+        | keys(
+            "outcome _logarithm _fitted _recipient _donor_imputed _first_stage _gap "
+            "_exclusion overlap",
+            inputs="_origin",
+        ),
+    ),
+    "imputation_inputs": Record(
+        "surveyjax.imputation.origin:Origin",
+        keys("donors regressors demand free", specification="spec", parameters="naming"),
+    ),
+    "imputation_specification": Record(
+        "surveyjax.imputation.specification:Specification",
+        keys("variables extensions model survey_gap proxy_noise_ratio outcome_error priors"),
+    ),
+    "imputation_variables": Record(
+        "surveyjax.imputation.specification:Variables",
+        keys(
+            "outcome proxies controls regressors donor_weights recipient_weights "
+            "donor_cluster recipient_cluster missing nonpositive"
+        ),
+    ),
+    "imputation_extensions": Record(
+        "surveyjax.imputation.specification:Extensions",
+        keys(
+            "slopes_by reporting_error_by noise_by spread_by outcome_instruments "
+            "recipient_outcome recipient_outcome_error id time dynamics top_coded "
+            "bottom_coded proxy_errors proxy_correlation demand demand_start"
+        ),
+    ),
+    "imputation_parameters": Record(
+        "surveyjax.imputation.parameters:Naming",
+        keys(
+            "model start units proxies measures controls donor recipient slopes noise_groups "
+            "donor_groups later_donors recipient_groups demand from_controls from_donor "
+            "from_recipient from_slopes slope_recipes"
+        ),
+    ),
+    "imputation_by_pattern": Record("surveyjax.imputation.stacking:FittedModel", IMPUTATION_FIT),
+    "imputation_by_row": Record(
+        "surveyjax.imputation.stacking:FittedByRow", IMPUTATION_FIT | keys("seed effects")
+    ),
+    "outcome_by_pattern": Record(
+        "surveyjax.imputation.latent:LatentOutcome",
+        keys("rows clusters means sds centre scale seed"),
+    ),
+    "filtered_outcome": Record(
+        "surveyjax.imputation.latent:FilteredOutcome", OUTCOME_BY_ROW | keys("model free seed")
+    ),
+    "sampled_outcome": Record(
+        "surveyjax.imputation.latent:SampledOutcome", OUTCOME_BY_ROW | keys(draws="stored")
+    ),
+    "survey_layout": Record(
+        "surveyjax.imputation.layout:Layout",
+        keys("rows n_proxy clusters exact waves", non_gaussian="working"),
+    ),
+    "waves": Record("surveyjax.imputation.layout:Waves", keys("household number year")),
+    "non_gaussian_rows": Record(
+        "surveyjax.imputation.layout:Working", keys("trusted sides independent anchor controls")
+    ),
+    "demand": Record("surveyjax.imputation.demand:Demand", keys("name built_in")),
+    "default_model": Record(
+        "jaxmodels.imputation.models:DefaultModel",
+        IMPUTATION_MODEL | keys("recipient_error demand through_proxies"),
+    ),
+    "smith_tonetti_model": Record(
+        "jaxmodels.imputation.models:PaperModel",
+        IMPUTATION_MODEL | keys("proxy_error latent_means latent_sds units"),
+    ),
+    "units": Record(
+        "jaxmodels.imputation.models:Units",
+        keys("to_basis proxy_centre proxy_scale outcome_centre outcome_scale"),
+    ),
+    "demand_units": Record(
+        "jaxmodels.imputation.models:DemandUnits", keys("start roots level level_slopes")
+    ),
+    "demand_curve": Record(
+        "jaxmodels.imputation.factor:Curve",
+        keys("parameters outcome_centre outcome_scale proxy_scale"),
+    ),
+    "factor_rows": Record(
+        "jaxmodels.imputation.factor:Rows", keys("values pattern observed weights traits")
+    ),
+    "traits": Record("jaxmodels.imputation.factor:Traits", keys("slopes noise spread")),
+    "row_effects": Record(
+        "jaxmodels.imputation.derivatives:RowEffects", keys("donor_loglik recipient_loglik mean sd")
+    ),
+    # Regression on an imputed outcome
+    "two_sample": Record(
+        "surveyjax.two_samples.result:TwoSampleRegression",
+        RESULT
+        | keys(
+            "method outcome _coefficients _order _regressors _recipient _imputed _exclusion "
+            "_demand",
+            surveys="_arrays",
+            first_stage="_strength",
+            first_stage_by_group="_by_group",
+        ),
+    ),
+    "two_sample_coefficients": Record(
+        "surveyjax.two_samples.second_stage:Coefficients", keys("names regressors to_terms")
+    ),
+    "two_sample_surveys": Record(
+        "estimators.two_sample.surveys:Surveys", keys("groups equation donor recipient panel")
+    ),
+    "two_sample_group": Record(
+        "estimators.two_sample.surveys:Group", keys("outcome donor recipient instruments")
+    ),
+    "two_sample_rows": Record(
+        "estimators.two_sample.surveys:Rows", keys("controls proxies shifters")
+    ),
+    "two_sample_equation": Record(
+        "estimators.two_sample.surveys:Equation", keys("controls regressors instruments")
+    ),
+    "two_sample_panel": Record("estimators.two_sample.surveys:Panel", keys("units previous")),
+    "survey_design": Record("estimators.two_sample.surveys:Sampling", keys("weights clusters")),
+    # Income risk and insurance
+    "minimum_distance": Record("surveyjax.income.result:DistanceFit", DISTANCE),
+    "income": Record("surveyjax.income.result:IncomeFit", INCOME),
+    "income_posterior": Record("surveyjax.income.result:IncomePosterior", INCOME | POSTERIOR),
+    "life_cycle_economy": Record(
+        "surveyjax.income.economy:LifeCycleEconomy",
+        RESULT
+        | keys(
+            "beta wealth_to_income mean_euler_error largest_euler_error _var_fixed _policies "
+            "_by_age",
+            model="_economy",
+        ),
+    ),
+    "life_cycle_model": Record(
+        "jaxmodels.income.life_cycle:Economy",
+        keys(
+            "beta risk_aversion interest rho sd_persistent sd_transitory growth survival "
+            "working z_grid"
+        ),
+    ),
+    # Equivalence scales
+    "scales": Record("surveyjax.scales.result:EquivalenceScales", SCALES),
+    "scales_posterior": Record("surveyjax.scales.result:BayesianScales", SCALES | POSTERIOR),
+    "scales_options": Record(
+        "surveyjax.scales.fitting:Options",
+        keys("model method restricted errors reference_income sampler chains"),
+        unsaved=("device",),
+    ),
+    "scales_fit": Record(
+        "surveyjax.scales.fitted:Fitted", keys("survey reference_income draws normal")
+    ),
+    "scales_normal": Record("surveyjax.scales.fitted:Normal", keys("point root n_goods df")),
+    "engel_curves": Record("estimators.equivalence:Curves", keys("intercepts slopes purchase")),
+    "budget_survey": Record(
+        "surveyjax.scales.survey:BudgetSurvey",
+        keys(
+            "kept weights cluster goods income_name type_name types reference spending income",
+            table="frame",
+            missing="codes",
+            household_types="kinds",
+        ),
+    ),
+    # Probit models
+    "choice": Record("surveyjax.choice.probit_result:ChoiceFit", POSTERIOR),
+    "probit": Record(
+        "surveyjax.choice.probit_result:ProbitFit", POSTERIOR | keys("loglik _mle _rows")
+    ),
+    "probit_rows": Record(
+        "surveyjax.choice.effects:FittedRows",
+        keys("formula table kept weights nonpositive", missing="codes"),
+    ),
+    "multinomial_probit": Record(
+        "surveyjax.choice.multinomial_result:MultinomialFit",
+        POSTERIOR | keys("alternatives _columns _table _utilities"),
+    ),
+    "choice_columns": Record(
+        "surveyjax.choice.multinomial_data:ChoiceColumns",
+        keys("choice attributes characteristics id alternative nonpositive", missing="codes"),
+    ),
+    "utilities": Record("surveyjax.choice.multinomial_design:Utilities", keys("order personal")),
+    # Multiple imputation
+    "missing_summary": Record(
+        "surveyjax.holes.patterns:MissingSummary", RESULT | keys("_patterns _rows")
+    ),
+    "multiple_imputation": Record(
+        "surveyjax.holes.result:MultipleImputation",
+        RESULT | keys("m _completed _methods _traces", diagnostics="_checks"),
+    ),
+    "completed_tables": Record(
+        "surveyjax.holes.completed:Completed",
+        keys(
+            "m modelled weights cluster scales", table="frame", imputed="fillings", missing="codes"
+        ),
+    ),
+    "imputed_column": Record(
+        "surveyjax.holes.filling:Filling", keys(missing="holes", draws="drawn")
+    ),
+    "pooled": Record(
+        "surveyjax.holes.pooling:Pooled",
+        RESULT | keys("m _each _variances _rubin _complete_df _is_joint"),
+    ),
+    "rubin": Record("estimators.pooling:Rubin", keys("estimate within between m")),
+}
