@@ -1,0 +1,45 @@
+"""Workarounds for particular versions of JAX, and every use of its private modules."""
+
+import weakref
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import jax
+import numpy as np
+from jax._src import config, dtypes, literals
+from jax._src.dispatch import JAXPR_TRACE_EVENT as TRACE_EVENT
+
+__all__ = ["OLDER_EMITTERS", "TRACE_EVENT", "without_stack_frames"]
+
+# XLA's older CPU emitters compile twice as fast and run as fast. Later releases refuse the option.
+OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+
+_CONVERTED: dict[tuple[int, np.dtype], tuple[weakref.ref[Any], weakref.ref[Any]]] = {}
+
+
+def without_stack_frames() -> AbstractContextManager[Any]:
+    """Programs that this thread compiles carry no Python stack frames.
+
+    When XLA (jaxlib 0.10) inlines a call inside a loop, it can follow those frames in a circle
+    for ever. JAX has no public way to leave them out for one thread.
+    """
+    return getattr(config, "traceback_in_locations_limit", nullcontext)(0)
+
+
+def _in_current_precision(array: np.ndarray) -> np.ndarray:
+    """JAX's conversion of a NumPy array, remembered for each precision.
+
+    JAX (0.10) remembers one conversion, whatever the precision. An array that our float64 code and
+    the user's float32 code both use would have the wrong type in whichever came second.
+    """
+    key = id(array), dtypes.canonicalize_dtype(array.dtype)
+    if references := _CONVERTED.get(key):
+        source, converted = (reference() for reference in references)
+        if source is array and converted is not None:
+            return converted
+    converted, forget = literals.TypedNdArray(np.asarray(array, key[1])), _CONVERTED.pop
+    _CONVERTED[key] = weakref.ref(array), weakref.ref(converted, lambda _: forget(key, None))
+    return converted
+
+
+dtypes.canonicalize_value_handlers[np.ndarray] = _in_current_precision

@@ -1,0 +1,66 @@
+"""A bound on the memory that our compiled programs take.
+
+JAX keeps a program of some megabytes for every shape of data. Ours are the jitted functions at the
+top level of our modules. They are dropped only when a call is about to trace one anew, so a
+repeated call never compiles, and the user's own programs are left alone.
+"""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+import jax
+
+from samplers.compat import TRACE_EVENT
+
+PACKAGES = ("samplers", "jaxmodels", "estimators", "surveyjax")
+MOST_COMPILING_CALLS = 20
+_JITTED = type(jax.jit(abs))
+
+
+@dataclass
+class _Call:
+    has_traced: bool = False
+
+
+_CALL: ContextVar[_Call | None] = ContextVar("call", default=None)
+_COMPILING_CALLS = count()
+
+
+@contextmanager
+def bounded_programs() -> Iterator[None]:
+    """One call of the user's. Those inside it count as part of it."""
+    token = _CALL.set(_CALL.get() or _Call())
+    try:
+        yield
+    finally:
+        _CALL.reset(token)
+
+
+def _before_trace(event: str, value: float, **details: str | int) -> None:
+    call = _CALL.get()
+    if event != TRACE_EVENT or call is None or call.has_traced:
+        return
+    programs = _our_programs()
+    if any(getattr(program, "__name__", None) == details["fun_name"] for program in programs):
+        call.has_traced = True
+        if (earlier := next(_COMPILING_CALLS)) and earlier % MOST_COMPILING_CALLS == 0:
+            for program in programs:
+                program.clear_cache()
+
+
+def _our_programs() -> list[Any]:
+    return [
+        value
+        for name, module in sys.modules.copy().items()
+        if name.partition(".")[0] in PACKAGES
+        for value in vars(module).copy().values()
+        if type(value) is _JITTED
+    ]
+
+
+jax.monitoring.register_scalar_listener(_before_trace)
