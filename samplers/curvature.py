@@ -1,6 +1,7 @@
 """Values, gradients and Hessians from one compiled Hessian-vector product."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,11 +9,18 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from samplers.batches import map_in_batches
+from samplers.devices import takes_gpu_route
 from samplers.errors import SamplerError
 from samplers.hardware import LOOP_COMPILE, QUICK_COMPILE
+from samplers.journal import resumes_format_1
 
 Density = Callable[[Array, Any], Array]
+Evaluate = Callable[[Any, Any], Any]  # `derivatives`, with its density and data
+Reading = Callable[[Evaluate, Any, Any], Any]  # of that, a point and an item; in NumPy or JAX
 QUICK_BELOW = 20_000  # numbers in the data and the position
+# On a CPU, fewer evaluations than this are done before a batched program could be compiled.
+MOST_ONE_BY_ONE = 400
 
 
 def derivatives(density: Density, x: Array, direction: Array, data: Any) -> tuple[Array, ...]:
@@ -26,22 +34,57 @@ _optimised = jax.jit(derivatives, static_argnums=0, compiler_options=LOOP_COMPIL
 _quick = jax.jit(derivatives, static_argnums=0, compiler_options=QUICK_COMPILE)
 
 
+def _at_point(evaluate: Evaluate, zero: Any, point: Any) -> Any:
+    return evaluate(point, zero)[:2]
+
+
+def _row(evaluate: Evaluate, x: Any, index: Any) -> Any:
+    return -evaluate(x, 1.0 * (x.__array_namespace__().arange(len(x)) == index))[2]
+
+
+def _diagonal_entry(evaluate: Evaluate, x: Any, index: Any) -> Any:
+    return _row(evaluate, x, index)[index]
+
+
+def _along(evaluate: Evaluate, x: Any, direction: Any) -> Any:
+    return -direction @ evaluate(x, direction)[2]
+
+
+@dataclass(frozen=True)
+class _OnDevice:
+    """A reading of a density, as a value that compiled programs can be looked up by."""
+
+    reading: Reading
+    density: Density
+
+    def __call__(self, item: Array, shared: tuple[Array, Any]) -> Any:
+        x, data = shared
+        return self.reading(partial(derivatives, self.density, data=data), x, item)
+
+
 class Surface:
     """A hashable log-density `density(x, data)` with its data, for use from NumPy."""
 
     def __init__(self, density: Density, data: Any, size: int) -> None:
         numbers = size + sum(np.size(leaf) for leaf in jax.tree.leaves(data))
-        self._evaluate = partial(_quick if numbers < QUICK_BELOW else _optimised, density)
-        self._data, self.size = jax.device_put(data), size
+        self._program = _quick if numbers < QUICK_BELOW else _optimised
+        self.density, self.data, self.size = density, jax.device_put(data), size
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient, _ = self._evaluate(x, np.zeros(self.size), self._data)
-        return float(value), np.asarray(gradient)
+        value, gradient, _ = self._evaluate(x, np.zeros(self.size))
+        return float(value), gradient
 
     def value(self, x: np.ndarray) -> float:
         """The log-density, or minus infinity wherever it or its gradient is not finite."""
-        value, gradient = self.value_and_gradient(x)
-        return value if np.isfinite(value) and np.isfinite(gradient).all() else -np.inf
+        return float(_inside(*self.value_and_gradient(x)))
+
+    def values_and_gradients(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """At each row of `points`, with values as in `value`."""
+        values, gradients = self._each(_at_point, np.zeros(self.size), points)
+        return _inside(values, gradients), gradients
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        return self.values_and_gradients(points)[0]
 
     def require_finite(self, start: np.ndarray) -> None:
         value, gradient = self.value_and_gradient(start)
@@ -57,11 +100,15 @@ class Surface:
 
     def precision_times(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """Minus the Hessian, times a vector."""
-        return -np.asarray(self._evaluate(x, direction, self._data)[2])
+        return -self._evaluate(x, direction)[2]
+
+    def precision_along(self, x: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """Minus the second derivative along each row of `directions`."""
+        return self._each(_along, x, directions)
 
     def precision_rows(self, x: np.ndarray, count: int) -> np.ndarray:
         """The first `count` rows of minus the Hessian."""
-        return np.stack([self._row(x, index) for index in range(count)])
+        return self._each(_row, x, np.arange(count))
 
     def precision_diagonal(self, x: np.ndarray, n_global: int) -> np.ndarray:
         """The diagonal of minus the Hessian, whose block past `n_global` must be diagonal.
@@ -69,11 +116,22 @@ class Surface:
         One product gives all of that block, and one more each of the other entries.
         """
         diagonal = self.precision_times(x, 1.0 * (np.arange(self.size) >= n_global))
-        diagonal[:n_global] = [self._row(x, index)[index] for index in range(n_global)]
+        diagonal[:n_global] = self._each(_diagonal_entry, x, np.arange(n_global))
         return diagonal
 
-    def _row(self, x: np.ndarray, index: int) -> np.ndarray:
-        return self.precision_times(x, np.eye(1, self.size, index)[0])
+    def _evaluate(self, x: np.ndarray, direction: np.ndarray) -> list[np.ndarray]:
+        return list(map(np.asarray, self._program(self.density, x, direction, self.data)))
+
+    def _each(self, reading: Reading, x: np.ndarray, items: np.ndarray) -> Any:
+        if takes_gpu_route() or (len(items) > MOST_ONE_BY_ONE and not resumes_format_1()):
+            alone = self._program.lower(self.density, x, x, self.data)
+            return map_in_batches(_OnDevice(reading, self.density), items, (x, self.data), alone)
+        found = [reading(self._evaluate, x, item) for item in items]
+        return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+
+
+def _inside(values: Any, gradients: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values) & np.isfinite(gradients).all(axis=-1), values, -np.inf)
 
 
 def positive_scales(diagonal: np.ndarray) -> np.ndarray:
@@ -93,3 +151,13 @@ def covariance_root(precision: np.ndarray) -> np.ndarray:
     sizes = np.where(np.abs(values) > 1e-13, np.abs(values), 1.0)
     # The symmetric root is unique, so rounding cannot rotate it and change the draws.
     return scales[:, None] * ((vectors / np.sqrt(sizes)) @ vectors.T)
+
+
+def triangular_root(precision: np.ndarray) -> np.ndarray | None:
+    """As `covariance_root`, several times as fast; None unless `precision` is positive definite."""
+    from scipy.linalg import lapack
+
+    factor, failed = lapack.dpotrf((precision + precision.T) / 2)
+    if failed or not np.all(np.diag(factor) ** 2 > 1e-13 * np.diag(precision)):
+        return None
+    return np.ascontiguousarray(lapack.dtrtri(factor)[0])

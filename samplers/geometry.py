@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from samplers.centre import recentred
 from samplers.curvature import Surface, positive_scales
 from samplers.errors import SamplerError
-from samplers.latent import LatentMode, find_latent_mode, find_marginal_mode, standardised_point
-from samplers.mode import MOST_DENSE, Mode, find_mode, is_usable
+from samplers.latent import LatentMode, find_latent_mode, find_marginal_mode, standardised_values
+from samplers.mode import MOST_COUPLED, MOST_DENSE, Mode, find_mode, is_usable
 from samplers.preconditioners import Arrowhead, Linear, Standardised
 from samplers.target import Layout, Target
 
@@ -59,20 +60,21 @@ def find_geometry(
             return _standardised_by_user(target, data, found, normals)
         return _with_latent(name, surface, found, normals, seed)
 
-    mode = find_mode(surface, start)
-    if name in ("auto", "identity") and not is_usable(surface, mode, _stream(seed, 2)):
+    mode = find_mode(surface, start, dense=name == "dense")
+    normal = recentred(surface, mode, _stream(seed, 3))
+    if name in ("auto", "identity") and not is_usable(surface, normal, _stream(seed, 2)):
         return _without_mode("learnt" if name == "auto" else name, surface, start, normals)
     _require_found(mode, name)
     if name == "auto":
         name = "dense" if mode.root.ndim == 2 else "diagonal"
-    root = mode.root
+    root = normal.root
     if name == "identity":
         root = np.ones(layout.size)
     elif name == "diagonal" and root.ndim == 2:
-        root = positive_scales(surface.precision_diagonal(mode.position, layout.size))
-    linear = Linear(mode.position, root)
-    offsets = _pull_inside(lambda z: surface.value(mode.displace(z)), DISPERSION * normals)
-    return Geometry(name, linear, linear.whiten(mode.displace(offsets)), mode)
+        root = positive_scales(surface.precision_diagonal(normal.position, layout.size))
+    linear = Linear(normal.position, root)
+    offsets = _pull_inside(lambda z: surface.values(normal.displace(z)), DISPERSION * normals)
+    return Geometry(name, linear, linear.whiten(normal.displace(offsets)), mode)
 
 
 def likely_preconditioner(layout: Layout, name: str) -> Any:
@@ -89,10 +91,8 @@ def _standardised_by_user(
 ) -> Geometry:
     mode, cut = found.globals, target.layout.n_global
 
-    def logdensity(z: np.ndarray) -> float:
-        return float(
-            standardised_point(target, mode.displace(z[:cut]), z[cut:], found.mean, data)[0]
-        )
+    def logdensity(z: np.ndarray) -> np.ndarray:
+        return standardised_values(target, mode.displace(z[:, :cut]), z[:, cut:], found.mean, data)
 
     standardised = Standardised(Linear(mode.position, mode.root), found.mean)
     return Geometry("standardised", standardised, _pull_inside(logdensity, normals), mode)
@@ -112,7 +112,7 @@ def _with_latent(
         tail = mean + (head - mode.position) @ coupling + sd * z[..., n_global:]
         return np.concatenate([head, tail], axis=-1)
 
-    offsets = _pull_inside(lambda z: surface.value(displace(z)), normals)
+    offsets = _pull_inside(lambda z: surface.values(displace(z)), normals)
     if name == "arrowhead":
         return Geometry(name, arrowhead, offsets, mode)
     if name in ("auto", "standardised"):
@@ -132,18 +132,19 @@ def _with_latent(
 def _without_mode(name: str, surface: Surface, start: np.ndarray, normals: np.ndarray) -> Geometry:
     dense = name == "learnt" and surface.size <= MOST_LEARNT_DENSE
     linear = Linear(start, np.eye(surface.size) if dense else np.ones(surface.size))
-    return Geometry(name, linear, _pull_inside(lambda z: surface.value(start + z), normals), None)
+    return Geometry(name, linear, _pull_inside(lambda z: surface.values(start + z), normals), None)
 
 
-def _pull_inside(logdensity: Callable[[np.ndarray], float], offsets: np.ndarray) -> np.ndarray:
+def _pull_inside(logdensity: Callable[[np.ndarray], np.ndarray], offsets: np.ndarray) -> np.ndarray:
     """Halve each chain's offset until its start is in the support and not far down a cliff."""
-    floor = logdensity(0 * offsets[0]) - 5 * (offsets.shape[1] + 10)
-    for offset in offsets:
-        for _ in range(60):
-            if logdensity(offset) > floor:
-                break
-            offset /= 2
-    return offsets
+    points = np.vstack([0 * offsets[0], offsets])
+    for _ in range(60):
+        heights = logdensity(points)
+        is_low = ~(heights[1:] > heights[0] - 5 * (offsets.shape[1] + 10))
+        if not is_low.any():
+            break
+        points[1:][is_low] /= 2
+    return points[1:]
 
 
 def _stream(seed: int, *purpose: int) -> np.random.Generator:
@@ -165,9 +166,9 @@ def _require_possible(name: str, has_latent: bool, size: int) -> None:
             'preconditioner="dense" would form a matrix over all latent values. Use "arrowhead", '
             'which holds the same information, or "standardised".'
         )
-    if name == "dense" and size > MOST_DENSE:
+    if name == "dense" and size > MOST_COUPLED:
         raise SamplerError(
-            f'preconditioner="dense" takes at most {MOST_DENSE:,} dimensions, not {size:,}. Use '
+            f'preconditioner="dense" takes at most {MOST_COUPLED:,} dimensions, not {size:,}. Use '
             '"diagonal", or name the latent values with latent=.'
         )
 

@@ -6,7 +6,6 @@ the globals are centred on the mode of the Laplace marginal. No n × n matrix is
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from samplers.batches import map_in_batches
 from samplers.curvature import Surface
+from samplers.devices import takes_gpu_route
 from samplers.errors import SamplerError
 from samplers.hardware import QUICK_COMPILE
 from samplers.mode import Mode, find_mode
@@ -56,13 +57,36 @@ class GivenMarginal:
         return call_with_data(self.function, position, data)
 
 
-@partial(jax.jit, static_argnums=0, compiler_options=QUICK_COMPILE)
-def standardised_point(
+def _standardise(
     target: Target, head: Array, normals: Array, reference: Array, data: Any
 ) -> tuple[Array, Array, Array]:
     """The log-density with each latent value `normals` SDs from its mean; those means and SDs."""
     mean, sd = target.latent_moments(head, reference, data)
     return target(jnp.concatenate([head, mean + sd * normals]), data), mean, sd
+
+
+standardised_point = jax.jit(_standardise, static_argnums=0, compiler_options=QUICK_COMPILE)
+
+
+@dataclass(frozen=True)
+class _StandardisedValue:
+    target: Target
+
+    def __call__(self, point: Array, reference_and_data: tuple[Array, Any]) -> Array:
+        head, normals = jnp.split(point, [self.target.layout.n_global])
+        return _standardise(self.target, head, normals, *reference_and_data)[0]
+
+
+def standardised_values(
+    target: Target, heads: np.ndarray, normals: np.ndarray, reference: np.ndarray, data: Any
+) -> np.ndarray:
+    """The log-density of `standardised_point`, for each row of `heads` and `normals`."""
+    if takes_gpu_route():
+        alone = standardised_point.lower(target, heads[0], normals[0], reference, data)
+        points = np.hstack([heads, normals])
+        return map_in_batches(_StandardisedValue(target), points, (reference, data), alone)
+    pairs = zip(heads, normals, strict=True)
+    return np.array([standardised_point(target, *each, reference, data)[0] for each in pairs])
 
 
 def find_marginal_mode(

@@ -92,5 +92,6 @@ def test_new_row_counts_replace_our_programs_and_leave_the_users(fit, monkeypatc
         assert set(map(id, client.live_executables())) == set(map(id, held))
         live.append(len(held))
         del held
-    assert live[0] < live[1] and live[2] <= live[0] and live[3] <= live[1]
+    assert live[2] <= live[0] < live[1]
+    assert live[3] <= live[1]
     assert len(traces) == 1
