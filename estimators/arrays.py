@@ -1,5 +1,6 @@
 """The little that lets one function serve NumPy and JAX arrays."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -19,6 +20,59 @@ def sum_by_group(values: AnyArray, codes: AnyArray, count: int) -> AnyArray:
     if namespace(values, codes) is jnp:
         return jax.ops.segment_sum(values, codes, count)
     return np.stack([np.bincount(codes, column, count) for column in values.T], axis=1)
+
+
+def add_weighted(totals: AnyArray, terms: Sequence[AnyArray], weights: AnyArray) -> AnyArray:
+    """`totals[s, n]` plus the sum over d of `terms[s][d, n] * weights[d, n]`; in place in NumPy."""
+    if namespace(totals) is jnp:  # XLA fuses this, where an einsum would be n tiny products
+        return totals + jnp.stack([(term * weights).sum(axis=0) for term in terms])
+    for total, term in zip(totals, terms, strict=True):
+        total += np.einsum("dn,dn->n", term, weights)
+    return totals
+
+
+def unsort(values: AnyArray, order: AnyArray) -> AnyArray:
+    """Values that were sorted by `order` along the last axis, back in their first places."""
+    if namespace(values, order) is jnp:
+
+        def put(row: AnyArray, places: AnyArray) -> AnyArray:
+            return jnp.empty_like(row).at[places].set(row, unique_indices=True)
+
+        return jnp.vectorize(put, signature="(n),(n)->(n)")(values, order)
+    restored = np.empty_like(values)
+    np.put_along_axis(restored, order, values, axis=-1)
+    return restored
+
+
+def normal_cdf(values: AnyArray) -> AnyArray:
+    if namespace(values) is jnp:
+        return jax.scipy.special.ndtr(values)
+    from scipy.special import ndtr
+
+    return ndtr(values)
+
+
+def in_batches(function: Callable[..., Any], size: int, *arrays: AnyArray) -> Any:
+    """`function` of `size` rows of the arrays at a time, with its results joined end to end.
+
+    For JAX this is one loop, in which rows of zeros fill up the last batch.
+
+    >>> in_batches(lambda rows: rows.sum(keepdims=True), 2, np.arange(5))
+    array([1, 5, 4])
+    """
+    count = len(arrays[0])
+    if namespace(*arrays) is np:
+        parts = [
+            function(*(rows[at : at + size] for rows in arrays)) for at in range(0, count, size)
+        ]
+        return jax.tree.map(lambda *found: np.concatenate(found), *parts)
+
+    def cut(rows: AnyArray) -> AnyArray:
+        filled = jnp.pad(rows, [(0, -count % size)] + [(0, 0)] * (rows.ndim - 1))
+        return filled.reshape(-1, size, *rows.shape[1:])
+
+    stacked = jax.lax.map(lambda batch: function(*batch), list(map(cut, arrays)))
+    return jax.tree.map(lambda found: found.reshape(-1, *found.shape[2:]), stacked)
 
 
 def rounded_up(count: int) -> int:

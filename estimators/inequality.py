@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from estimators.arrays import AnyArray, namespace
+from estimators.arrays import AnyArray, namespace, unsort
 
 QUANTILES = {"p10": 0.1, "p50": 0.5, "p90": 0.9}
 STATISTICS = ("mean", "sd", *QUANTILES, "p90/p10", "gini", "theil", "share_below")
@@ -33,6 +33,17 @@ def measure_inequality(
     >>> round(float(found.estimates[STATISTICS.index("gini")]), 5)
     0.19444
     """
+    estimates, functions = measure_with_functions(values, levels, weights, line, influence)
+    if not influence:
+        return Inequality(estimates, None)
+    stacked = namespace(estimates).stack(functions, axis=-2)
+    return Inequality(estimates, stacked * (weights / weights.sum()))
+
+
+def measure_with_functions(
+    values: AnyArray, levels: AnyArray, weights: AnyArray, line: float, influence: bool
+) -> tuple[AnyArray, list[AnyArray]]:
+    """The same estimates, and each one's influence function before the rows are weighted."""
     xp = namespace(values, levels, weights)
     shares = weights / weights.sum()
     order = xp.argsort(values, axis=-1)
@@ -63,7 +74,7 @@ def measure_inequality(
     figures = [mean, sd, *quantiles, high / low, gini, theil, average(below)]
     estimates = xp.concatenate(figures, axis=-1)
     if not influence:
-        return Inequality(estimates, None)
+        return estimates, []
 
     # The quantile function's slope by a difference quotient, at Hall and Sheather's (1988) rate.
     bandwidth = xp.minimum(0.4 * (shares @ shares) ** (1 / 3), 0.09)
@@ -74,8 +85,8 @@ def measure_inequality(
         return (average(is_below) - is_below) * rise / (2 * bandwidth)
 
     distance = sorted_levels / mean_level * (2 * rank - 1) + 1 - 2 * xp.cumsum(held, axis=-1)
-    distance = xp.take_along_axis(distance, xp.argsort(order, axis=-1), axis=-1)
-    functions = [
+    distance = unsort(distance, order)
+    return estimates, [
         values - mean,
         ((values - mean) ** 2 - sd**2) / (2 * xp.where(sd > 0, sd, 1.0)),
         *(quantile_influence(values, probability) for probability in QUANTILES.values()),
@@ -84,7 +95,6 @@ def measure_inequality(
         entropy - theil - (theil + 1) * (relative - 1),
         below - average(below),
     ]
-    return Inequality(estimates, xp.stack(functions, axis=-2) * shares)
 
 
 def weighted_median(values: AnyArray, weights: AnyArray) -> float:
@@ -103,6 +113,19 @@ def measure_poverty_gap(
     shares, shortfall = weights / weights.sum(), (1 - levels / line).clip(0)[..., None, :]
     gap = shortfall @ shares
     return Inequality(gap, (shortfall - gap[..., None]) * shares if influence else None)
+
+
+def measure_with_gap(
+    levels: AnyArray, weights: AnyArray, line: AnyArray, influence: bool
+) -> Inequality:
+    """`STATISTICS` of the levels, and then the poverty gap."""
+    xp = namespace(levels, weights)
+    main = measure_inequality(levels, levels, weights, line, influence)
+    gap = measure_poverty_gap(levels, weights, line, influence)
+    return Inequality(
+        xp.concatenate([main.estimates, gap.estimates], axis=-1),
+        xp.concatenate([main.influence, gap.influence], axis=-2) if influence else None,
+    )
 
 
 def response_to_line(levels: AnyArray, weights: AnyArray, line: float) -> AnyArray:

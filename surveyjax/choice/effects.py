@@ -1,20 +1,27 @@
 """A probit's predictions and average marginal effects, draw by draw."""
 
 import ast
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from estimators import probit_effects
+from samplers.routes import Routed, batch_size, to_device
 from surveyjax.data.expressions import Expression
 from surveyjax.data.formulas import Terms
 from surveyjax.data.sample import Sample
 from surveyjax.trouble import DataError, Log, Silent
 
 BLOCK_NUMBERS = 2**20
+COPIES = 6  # of a row's probabilities, while they are sorted
 STEP_FUNCTIONS = {"between", "ceil", "digitize", "floor", "isin", "round", "sign", "astype"}
+
+_summarise_chances = Routed(probit_effects.summarise_chances, static_argnums=0)
+_mean_chance = Routed(probit_effects.mean_chance, static_argnums=0)
+_mean_slope = Routed(probit_effects.mean_slope, static_argnums=0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,39 +63,21 @@ class Encoder:
         return self.sample.column(name)[self.rows.kept].reset_index(drop=True)
 
 
-def blocks(rows: int, draws: int) -> Iterator[slice]:
-    size = max(1, BLOCK_NUMBERS // draws)
-    return (slice(first, first + size) for first in range(0, rows, size))
-
-
 def predictions(design: np.ndarray, draws: np.ndarray, alpha: float) -> np.ndarray:
     """Each row's probability: its posterior mean, SD, and lower and upper bounds."""
-    from scipy.special import ndtr
-
-    parts = []
-    for rows in blocks(len(design), len(draws)):
-        chances = ndtr(design[rows] @ draws.T)
-        bounds = np.quantile(chances, [alpha / 2, 1 - alpha / 2], axis=1)
-        parts.append(np.column_stack([chances.mean(axis=1), chances.std(axis=1, ddof=1), *bounds]))
-    return np.vstack(parts)
+    return np.asarray(_summarise_chances(_rows_at_once(design, draws), design, draws, alpha))
 
 
 def average_effects(encoder: Encoder, draws: np.ndarray, log: Log) -> dict[str, np.ndarray]:
     """For each variable, its effect through every term that holds it, at each draw."""
-    from scipy.special import ndtr
-
-    weights = encoder.rows.weights / encoder.rows.weights.sum()
+    size, weights = _rows_at_once(encoder.design, draws), encoder.rows.weights
+    fitted, shares, draws = to_device((encoder.design, weights / weights.sum(), draws))
 
     def mean_chance(design: np.ndarray) -> np.ndarray:
-        parts = blocks(len(design), len(draws))
-        return np.sum([weights[rows] @ ndtr(design[rows] @ draws.T) for rows in parts], axis=0)
+        return np.asarray(_mean_chance(size, design, shares, draws))
 
     def mean_slope(change: np.ndarray) -> np.ndarray:
-        total = np.zeros_like(draws)
-        for rows in blocks(len(change), len(draws)):
-            density = np.exp(-((draws @ encoder.design[rows].T) ** 2) / 2)
-            total += density @ (weights[rows, None] * change[rows])
-        return np.sum(total * draws, axis=1) / np.sqrt(2 * np.pi)
+        return np.asarray(_mean_slope(size, fitted, shares, draws, change))
 
     effects = {}
     for name in encoder.terms.columns:
@@ -106,7 +95,7 @@ def average_effects(encoder: Encoder, draws: np.ndarray, log: Log) -> dict[str, 
         try:
             if any(map(_has_steps, factors)):
                 raised = mean_chance(encoder.with_column(name, values + 1))
-                effects[f"{name} + 1"] = raised - mean_chance(encoder.design)
+                effects[f"{name} + 1"] = raised - mean_chance(fitted)
             else:
                 effects[name] = mean_slope(_derivative(encoder, name, values))
         except DataError as error:
@@ -115,6 +104,10 @@ def average_effects(encoder: Encoder, draws: np.ndarray, log: Log) -> dict[str, 
         log.tell(f"{name} has no effect here, as its coefficient was dropped.")
         del effects[name]
     return effects
+
+
+def _rows_at_once(design: np.ndarray, draws: np.ndarray) -> int:
+    return batch_size(len(design), len(draws), copies=COPIES, on_cpu=BLOCK_NUMBERS)
 
 
 def _derivative(encoder: Encoder, name: str, values: np.ndarray) -> np.ndarray:

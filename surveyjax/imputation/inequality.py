@@ -1,26 +1,39 @@
 """Inequality of the imputed outcome, from the full posterior."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 
-from estimators.inequality import OF_LEVELS, STATISTICS, Inequality, measure_inequality
+from estimators.inequality import OF_LEVELS, STATISTICS
+from estimators.inequality_draws import GroupStack, OutcomeScale, measure_draws, project_influence
+from samplers.routes import Routed, batch_size, batches
 from surveyjax.data.design import degrees_of_freedom
-from surveyjax.data.expressions import LOGS
 from surveyjax.data.recipient import Analysis
 from surveyjax.imputation.group_check import warn_of_shrunken_differences
+from surveyjax.imputation.latent import Outcomes
 from surveyjax.imputation.stacking import Fitted
 from surveyjax.results.base import critical_value
-from surveyjax.results.inequality import By, find_groups, inequality_table, symmetric_bounds
+from surveyjax.results.inequality import (
+    By,
+    StackedGroups,
+    find_groups,
+    inequality_table,
+    symmetric_bounds,
+)
 from surveyjax.results.tables import NotedTable
 from surveyjax.trouble import InferenceWarning, Log, listing
 
 # Averaging influence over this many draws leaves under 1% of noise in a standard error.
 INFLUENCE_DRAWS = 100
 BLOCK_NUMBERS = 2**17
+COPIES = 64  # of a draw, while its influence is found
 SHARE = STATISTICS.index("share_below")
+
+_empty_totals = Routed(GroupStack.empty_totals)
+_measure = Routed(measure_draws, static_argnums=0)
+_project = Routed(project_influence, static_argnums=0, donate_argnames="totals")
 
 
 @dataclass(frozen=True)
@@ -35,20 +48,18 @@ class Request:
     alpha: float
     draws: int
 
-    def measure(self, values: np.ndarray, weights: np.ndarray, influence: bool) -> Inequality:
-        levels = LOGS[self.logarithm][1](values) if self.logarithm else values
-        with np.errstate(invalid="ignore"):
-            return measure_inequality(
-                levels if self.in_levels else values, levels, weights, self.line or 0.0, influence
-            )
+    @property
+    def scale(self) -> OutcomeScale:
+        return OutcomeScale(self.logarithm, self.in_levels)
 
 
+@np.errstate(invalid="ignore")
 def imputed_inequality(fitted: Fitted, analysis: Analysis, request: Request) -> NotedTable:
     log, latent = analysis.sample.log, fitted.recipient
     positions = find_groups(analysis.sample, request.by)
     kept, all_weights = np.flatnonzero(analysis.rows), analysis.weights()
     groups = {key: (kept[members], all_weights[members]) for key, members in positions.items()}
-    estimates, projections = _measure_draws(latent.draw, groups, request, len(latent.mean))
+    estimates, projections = _measure_draws(latent, StackedGroups(groups), request)
     clusters, count = analysis.clusters()
     if len(groups) > 1:
         warn_of_shrunken_differences(fitted, groups, clusters, log)
@@ -63,14 +74,14 @@ def imputed_inequality(fitted: Fitted, analysis: Analysis, request: Request) -> 
         if request.target == "sample":
             bounds = np.quantile(draws, [request.alpha / 2, 1 - request.alpha / 2], axis=0)
         else:
-            rows = np.isin(np.arange(len(latent.mean)), members)
-            own, by_mean, by_sd = np.nan_to_num(projections.pop(key), copy=False).swapaxes(1, 2)
-            by_mean /= conditional_sd[members, None]
-            by_sd /= conditional_sd[members, None]
+            rows = np.zeros(len(latent.mean), bool)
+            rows[members] = True
+            own, by_mean, by_sd = (_without_nan(total).T for total in projections.pop(key))
+            by_mean, by_sd = (total / conditional_sd[members, None] for total in (by_mean, by_sd))
             variance = np.diag(fitted.covariance(rows, own, by_mean, by_sd, clusters))
             margin = critical * np.sqrt(variance + draws.var(axis=0) / len(draws))
             bounds = symmetric_bounds(estimate, margin, [SHARE])
-        point = request.measure(latent.mean[members], weights, False).estimates
+        point, _ = request.scale.measure(latent.mean[members], weights, request.line or 0.0)
         figures[key] = np.vstack([estimate, bounds, point])
 
     logs = "logs" if request.logarithm and not request.in_levels else "levels"
@@ -93,34 +104,33 @@ def imputed_inequality(fitted: Fitted, analysis: Analysis, request: Request) -> 
 
 
 def _measure_draws(
-    draw: Callable[[range], tuple[np.ndarray, np.ndarray]],
-    groups: dict[Any, tuple[np.ndarray, np.ndarray]],
-    request: Request,
-    n_rows: int,
-) -> tuple[dict[Any, np.ndarray], dict[Any, np.ndarray]]:
-    """Each group's statistics by draw, and its rows' influence projected on 1, z and z² − 1.
-
-    z is the normal behind a draw. By Stein's lemma the last two projections, over the conditional
-    SD, are the statistics' derivatives with respect to the row's conditional mean and SD.
-    """
+    latent: Outcomes, groups: StackedGroups, request: Request
+) -> tuple[dict[Any, np.ndarray], dict[Any, list[np.ndarray]]]:
+    """Each group's statistics by draw, and its rows' projected influence if that is needed."""
     wanted = min(INFLUENCE_DRAWS, request.draws) if request.target == "population" else 0
-    size = max(1, BLOCK_NUMBERS // n_rows)
-    edges = sorted({*range(0, request.draws, size), wanted, request.draws})
-    estimates: dict[Any, list[np.ndarray]] = {key: [] for key in groups}
-    projections: dict[Any, Any] = {
-        key: np.zeros((3, len(STATISTICS), len(members) if wanted else 0))
-        for key, (members, _) in groups.items()
-    }
-    for numbers in map(range, edges[:-1], edges[1:]):
+    size = batch_size(wanted or request.draws, latent.cells, copies=COPIES, on_cpu=BLOCK_NUMBERS)
+    draw, scale, line = latent.drawer(), request.scale, request.line or 0.0
+    totals = [_empty_totals(stack) for stack in groups.stacks if wanted]
+    found: list[list[Any]] = [[] for _ in groups.stacks]
+    every, counted = range(request.draws), []
+    for numbers, count in [*batches(every[:wanted], size), *batches(every[wanted:], size)]:
         values, normals = draw(numbers)
-        for key, (members, weights) in groups.items():
-            found = request.measure(values[:, members], weights, numbers.stop <= wanted)
-            estimates[key].append(found.estimates)
-            if found.influence is not None:
-                z = normals[:, members]
-                for total, power in zip(projections[key], (z**0, z, z**2 - 1), strict=True):
-                    total += np.einsum("dsn,dn->sn", found.influence, power / wanted)
-    return {key: np.concatenate(parts) for key, parts in estimates.items()}, projections
+        counted.append(np.arange(len(numbers)) < count)
+        for place, stack in enumerate(groups.stacks):
+            if numbers[0] < wanted:
+                estimates, totals[place] = _project(
+                    scale, values, stack, line, normals, counted[-1] / wanted, totals[place]
+                )
+            else:
+                estimates = _measure(scale, values, stack, line)
+            found[place].append(estimates)
+    kept = np.concatenate(counted)
+    joined = [np.concatenate(parts, axis=-2)[..., kept, :] for parts in jax.device_get(found)]
+    return groups.by_group(joined), groups.by_group(totals, of_members=True) if wanted else {}
+
+
+def _without_nan(values: np.ndarray) -> np.ndarray:
+    return values if np.isfinite(values).all() else np.nan_to_num(values)
 
 
 def _warn_of_undefined(estimates: np.ndarray, request: Request, log: Log) -> None:

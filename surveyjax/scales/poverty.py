@@ -7,6 +7,7 @@ which are fitted to spending given income and type, so the model makes the two u
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -15,16 +16,24 @@ from estimators.inequality import (
     MEDIAN,
     STATISTICS,
     Inequality,
-    measure_inequality,
-    measure_poverty_gap,
+    measure_with_gap,
     response_to_line,
+    weighted_median,
 )
+from estimators.inequality_draws import measure_equivalised
 from estimators.sandwich import sandwich
+from samplers.routes import Routed, batch_size
 from surveyjax.data.design import degrees_of_freedom
 from surveyjax.data.placing import on_index
 from surveyjax.data.sample import Sample
 from surveyjax.results.base import critical_value
-from surveyjax.results.inequality import By, find_groups, inequality_table, symmetric_bounds
+from surveyjax.results.inequality import (
+    By,
+    StackedGroups,
+    find_groups,
+    inequality_table,
+    symmetric_bounds,
+)
 from surveyjax.results.tables import NotedTable, format_number, noted
 from surveyjax.scales.comparison import CONVENTIONS, Count, People, count_people
 from surveyjax.scales.fitted import Fitted
@@ -41,6 +50,9 @@ FIGURES = (*STATISTICS, "poverty_gap")
 POVERTY = [FIGURES.index("share_below"), FIGURES.index("poverty_gap")]
 USUAL_SHARE = 0.6
 BLOCK_NUMBERS = 2**19
+COPIES = 24  # of the incomes at one draw, while they are measured
+
+_measure_equivalised = Routed(measure_equivalised, static_argnums=(0, 1))
 
 
 @dataclass(frozen=True)
@@ -87,10 +99,7 @@ class Line:
     def find(self, incomes: np.ndarray, weights: np.ndarray) -> Any:
         if self.share is None:
             return self.amount
-        medians = measure_inequality(incomes, incomes, weights, influence=False).estimates
-        if (medians[..., MEDIAN] <= 0).any():
-            raise DataError("The median income is not positive. Pass an amount as line=.")
-        return self.share * medians[..., [MEDIAN]]
+        return _positive_line(self.share * weighted_median(incomes, weights))
 
 
 def equivalised_income(
@@ -140,26 +149,20 @@ def equivalised_inequality(
     if people is None:
         point, scales = _general_scales(fitted, equivalence, draws, log)
         typical = income / point[kinds]
-        blocks = np.array_split(
-            scales, min(len(scales), 1 + scales[:, 0].size * len(kinds) // BLOCK_NUMBERS)
-        )
-        found = [
-            _measure_groups(income / block[:, kinds], weights, groups, line) for block in blocks
-        ]
-        varied = np.concatenate(found, axis=1)
+        varied = _measure_groups(income, weights, scales, kinds, groups, line)
     else:
         typical = income / people.scale(equivalence.scale, sample, survey)
-        varied = _measure_groups(typical[None], weights, groups, line)
+        varied = _measure_groups(typical, weights, np.ones((1, 1)), 0 * kinds, groups, line)
 
-    amount = np.asarray(line.find(typical, weights)).item()
+    amount = line.find(typical, weights)
     line_influence = np.zeros(len(typical))
     if line.share is not None:
-        line_influence = line.share * _influence(_measure(typical, weights, amount, True))[MEDIAN]
+        line_influence = line.share * _influence(_measure(typical, weights, amount))[MEDIAN]
     clusters = sample.clusters(survey.cluster) if target == "population" else None
     critical = critical_value(alpha, degrees_of_freedom(clusters.count if clusters else None))
     figures = {}
     for (key, members), values in zip(groups.items(), varied, strict=True):
-        own = _measure(typical[members], weights[members], amount, True)
+        own = _measure(typical[members], weights[members], amount)
         estimate = values.mean(axis=0) if fitted.normal is None else own.estimates
         if target == "sample":
             bounds = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)
@@ -205,31 +208,40 @@ def _general_scales(
     return point, scales[complete[chosen]]
 
 
-def _measure(incomes: np.ndarray, weights: np.ndarray, line: Any, influence: bool) -> Inequality:
-    with np.errstate(invalid="ignore"):
-        main = measure_inequality(incomes, incomes, weights, line, influence)
-    gap = measure_poverty_gap(incomes, weights, line, influence)
-    estimates = np.concatenate([main.estimates, gap.estimates], axis=-1)
-    if not influence:
-        return Inequality(estimates, None)
-    return Inequality(estimates, np.vstack([_influence(main), _influence(gap)]))
+@np.errstate(invalid="ignore")
+def _measure(incomes: np.ndarray, weights: np.ndarray, line: float) -> Inequality:
+    return measure_with_gap(incomes, weights, line, influence=True)
 
 
 def _influence(measured: Inequality) -> np.ndarray:
     return np.asarray(measured.influence)
 
 
+@np.errstate(invalid="ignore", divide="ignore")
 def _measure_groups(
-    incomes: np.ndarray, weights: np.ndarray, groups: dict[Any, np.ndarray], line: Line
+    income: np.ndarray,
+    weights: np.ndarray,
+    scales: np.ndarray,
+    kinds: np.ndarray,
+    groups: dict[Any, np.ndarray],
+    line: Line,
 ) -> np.ndarray:
-    """`FIGURES` by group and by row of `incomes`. A relative line moves with the scales."""
-    lines = line.find(incomes, weights)
-    return np.stack(
-        [
-            _measure(incomes[:, rows], weights[rows], lines, False).estimates
-            for rows in groups.values()
-        ]
+    """`FIGURES` by group and by draw of the scales."""
+    stacked = StackedGroups({key: (rows, weights[rows]) for key, rows in groups.items()})
+    size = batch_size(len(scales), len(income), copies=COPIES, on_cpu=BLOCK_NUMBERS)
+    how = size, line.share is not None, line.share or line.amount
+    lines, figures = jax.device_get(
+        _measure_equivalised(*how, income, weights, scales, kinds, stacked.stacks)
     )
+    _positive_line(lines.min())
+    by_group = stacked.by_group([np.moveaxis(found, 0, -2) for found in figures])
+    return np.stack(list(by_group.values()))
+
+
+def _positive_line(amount: float) -> float:
+    if amount <= 0:
+        raise DataError("The median income is not positive. Pass an amount as line=.")
+    return amount
 
 
 def _describe(
