@@ -10,6 +10,7 @@ import inspect
 import pickle
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -18,25 +19,47 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
-from surveyjax.batches.own_code import imported_inside, is_installed, source_of
+from surveyjax.batches.own_code import (
+    definition_of,
+    imported_inside,
+    is_installed,
+    nested,
+    source_of,
+)
 
 
-def fingerprint(value: Any) -> str:
+@dataclass
+class _Walk:
+    """The modules, functions and objects met so far, and how functions are known."""
+
+    by_source: bool
+    seen: set[int] = field(default_factory=set)
+
+    def is_new(self, value: object) -> bool:
+        is_new = id(value) not in self.seen
+        self.seen.add(id(value))
+        return is_new
+
+
+def fingerprint(value: Any, *, by_source: bool = True) -> str:
     """A digest of data, or of a function with the code and the variables that it refers to.
+
+    A function is known by its text in its file. One that no file holds, and any without
+    `by_source`, is known by its bytecode, which changes with the version of Python.
 
     >>> table = pd.DataFrame({"x": [1.0, 2.0]})
     >>> fingerprint(table) == fingerprint(table.copy()) != fingerprint(table + 1)
     True
     """
     digest = hashlib.sha256()
-    for part in _parts(value, set()):
+    for part in _parts(value, _Walk(by_source)):
         data = part.encode() if isinstance(part, str) else part
         digest.update(len(data).to_bytes(8))
         digest.update(data)
     return digest.hexdigest()[:20]
 
 
-def _parts(value: Any, seen: set[int]) -> Iterator[str | bytes]:
+def _parts(value: Any, walk: _Walk) -> Iterator[str | bytes]:
     yield type(value).__name__
     if value is None or isinstance(value, str | int | float | Path):
         yield repr(value)
@@ -45,17 +68,17 @@ def _parts(value: Any, seen: set[int]) -> Iterator[str | bytes]:
     elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
         yield from (f"{value.dtype}{value.shape}", value.tobytes())
     elif isinstance(value, set | frozenset):
-        yield " ".join(sorted(map(fingerprint, value)))
-    elif (contents := _contents(value, seen)) is not None:
+        yield " ".join(sorted(fingerprint(item, by_source=walk.by_source) for item in value))
+    elif (contents := _contents(value, walk)) is not None:
         yield str(len(contents))
         for item in contents:
-            yield from _parts(item, seen)
+            yield from _parts(item, walk)
     else:
         with suppress(TypeError, pickle.PicklingError):  # such as a lock that a function uses
             yield cloudpickle.dumps(value)
 
 
-def _contents(value: Any, seen: set[int]) -> list[Any] | None:
+def _contents(value: Any, walk: _Walk) -> list[Any] | None:
     """The simpler values that make up this one, or None if only its pickle can tell."""
     if isinstance(value, list | tuple):
         return list(value)
@@ -73,24 +96,21 @@ def _contents(value: Any, seen: set[int]) -> list[Any] | None:
     if isinstance(value, CodeType):  # without its file and line, which a notebook changes
         return [value.co_code, value.co_consts, value.co_names, value.co_varnames]
     if isinstance(value, ModuleType):
-        if id(value) in seen or is_installed(value):
+        if is_installed(value) or not walk.is_new(value):
             return [value.__name__]
-        seen.add(id(value))
         return [value.__name__, source_of(value), _members(vars(value))]
     if hasattr(value, "__wrapped__") and not isinstance(value, FunctionType | type):  # such as jit
         return [value.__wrapped__]
     if inspect.ismethod(value):
         return [value.__func__, value.__self__]
     if isinstance(value, FunctionType | type):
-        if id(value) in seen or is_installed(inspect.getmodule(value)):
+        if is_installed(inspect.getmodule(value)) or not walk.is_new(value):
             return [value.__module__, value.__qualname__]
-        seen.add(id(value))
-        return _function(value) if isinstance(value, FunctionType) else _class(value)
+        return (
+            _function(value, walk.by_source) if isinstance(value, FunctionType) else _class(value)
+        )
     if not is_installed(inspect.getmodule(type(value))) and hasattr(value, "__dict__"):
-        if id(value) in seen:
-            return []
-        seen.add(id(value))
-        return [type(value), vars(value)]
+        return [type(value), vars(value)] if walk.is_new(value) else []
     return None
 
 
@@ -108,10 +128,11 @@ def _index(index: pd.Index) -> list[Any]:
     return [list(map(repr, index.names)), *map(_column, levels)]
 
 
-def _function(function: FunctionType) -> list[Any]:
-    names = sorted(set(_names(function.__code__)) & set(function.__globals__))
+def _function(function: FunctionType, by_source: bool) -> list[Any]:
+    used = {name for code in nested(function.__code__) for name in code.co_names}
+    names = sorted(used & set(function.__globals__))
     return [
-        function.__code__,
+        (by_source and definition_of(function.__code__)) or function.__code__,
         function.__defaults__,
         function.__kwdefaults__,
         [cell.cell_contents for cell in function.__closure__ or ()],
@@ -136,10 +157,3 @@ def _members(members: Mapping[str, Any]) -> dict[str, Any]:
         if not name.startswith("__")
         or (isinstance(member, FunctionType) and not name.startswith("__annotate"))
     }
-
-
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)

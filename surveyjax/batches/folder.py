@@ -11,7 +11,7 @@ from surveyjax.results.atomic import replacing
 from surveyjax.steps.writing import prepare_folder, write_text
 from surveyjax.trouble import DataError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MARKER, OUTCOME = "batch.json", "outcome.json"
 
 
@@ -19,22 +19,30 @@ class Folder:
     """`tasks/ID/` holds a task's files. It is done once `outcome.json`, written last, says so."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
-        marker = path / MARKER
-        if not marker.is_file() and path.is_dir() and any(path.glob("[!.]*")):
+        """Check the folder. Nothing is written until `prepare`."""
+        self.path, self.format = path, FORMAT_VERSION
+        if (marker := path / MARKER).is_file():
+            try:
+                self.format = int(json.loads(marker.read_bytes())["format"])
+            except (ValueError, KeyError, TypeError):
+                raise DataError(f"{marker} is not a batch's. Choose another output.") from None
+        elif path.is_dir() and any(path.glob("[!.]*")):
             raise DataError(f"{path} holds files that are not a batch's. Choose another output.")
-        prepare_folder(path, overwrite=True)
-        if not marker.is_file():
-            write_text(json.dumps({"format": FORMAT_VERSION}), marker)
-        try:
-            version = int(json.loads(marker.read_bytes())["format"])
-        except (ValueError, KeyError, TypeError):
-            raise DataError(f"{marker} is not a batch's. Choose another output.") from None
-        if version > FORMAT_VERSION:
+        if self.format > FORMAT_VERSION:
             raise DataError(
-                f"{path} has format {version}, and this surveyjax reads up to {FORMAT_VERSION}. "
-                "Upgrade surveyjax."
+                f"{path} has format {self.format}, and this surveyjax reads up to "
+                f"{FORMAT_VERSION}. Upgrade surveyjax."
             )
+
+    @property
+    def knows_functions_by_source(self) -> bool:
+        """Format 1 knew them by their bytecode, and keeps to that so that no task's id changes."""
+        return self.format > 1
+
+    def prepare(self) -> None:
+        prepare_folder(self.path, overwrite=True)
+        if not (self.path / MARKER).is_file():
+            write_text(json.dumps({"format": self.format}), self.path / MARKER)
 
     def of(self, task: Task) -> Path:
         return self.path / "tasks" / task.id
@@ -47,7 +55,7 @@ class Folder:
             sizes = stored.pop("files").items()
             is_whole = all((folder / name).stat().st_size == size for name, size in sizes)
             del stored["labels"]
-            outcome = Outcome(**stored)
+            outcome = Outcome(**{"version": "0.1.0"} | stored)  # which did not record itself
         except (OSError, ValueError, KeyError, TypeError):
             return None
         return outcome if is_whole and outcome.error is None else None

@@ -83,9 +83,11 @@ def batch(
     if tls is not None and scheduler is None:
         raise DataError("tls applies to a given scheduler. Pass scheduler too, or leave tls out.")
 
-    plan = Plan(as_names("by", by), as_names("split", split), replications, save)
-    plan.add(job, arguments, grid)
     folder = Folder(Path(output).expanduser().absolute())
+    groups = as_names("by", by), as_names("split", split)
+    plan = Plan(*groups, replications, save, folder.knows_functions_by_source)
+    plan.add(job, arguments, grid)
+    folder.prepare()
     outcomes = {task.id: found for task in plan.tasks if (found := folder.finished(task))}
     ran = sum(task.id not in outcomes for task in plan.tasks)
     for task in plan.tasks:

@@ -1,13 +1,18 @@
 """Telling the user's own code from libraries, and sending it to workers as it now stands."""
 
+import ast
 import dis
 import functools
 import importlib.util
+import linecache
 import pickle
 import sys
 import sysconfig
+import warnings
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, suppress
+from itertools import chain
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -34,6 +39,40 @@ def source_of(module: ModuleType) -> bytes:
     return Path(file).read_bytes() if file and Path(file).is_file() else b""
 
 
+def definition_of(code: CodeType) -> str | None:
+    """A function's text, without comments or layout, if its file or cell holds it as it runs."""
+    linecache.checkcache(code.co_filename)
+    return _definitions("".join(linecache.getlines(code.co_filename))).get(code)
+
+
+@functools.lru_cache(maxsize=64)
+def _definitions(source: str) -> dict[CodeType, str]:
+    """By what each compiles to, so that a file edited since its import matches nothing."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # Python gave them at the import
+            tree = ast.parse(source)
+            module = compile(tree, "", "exec", dont_inherit=True)
+    except (SyntaxError, ValueError):
+        return {}
+    texts = defaultdict(list)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef):
+            first = min([node.lineno, *(decorator.lineno for decorator in node.decorator_list)])
+            texts[first, node.name].append(ast.unparse(node))
+        elif isinstance(node, ast.Lambda):
+            texts[node.lineno, "<lambda>"].append(ast.unparse(node))
+    found = {code: texts[code.co_firstlineno, code.co_name] for code in nested(module)}
+    return {code: same_line[0] for code, same_line in found.items() if len(same_line) == 1}
+
+
+def nested(code: CodeType) -> Iterator[CodeType]:
+    """The code, and that of every function, class and comprehension inside it."""
+    yield code
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from nested(constant)
+
+
 def _place(file: str | None, folders: Any) -> str | None:
     """A package that is only a folder has no file."""
     return file or next((f"{folder}/__init__.py" for folder in folders or ()), None)
@@ -51,7 +90,7 @@ def _is_library(name: str, file: str | None) -> bool:
 def imported_inside(function: FunctionType) -> list[ModuleType]:
     """The user's own modules that the function imports when it runs."""
     found = []
-    for level, members, name in _imports(function.__code__):
+    for level, members, name in chain.from_iterable(map(_imports, nested(function.__code__))):
         with suppress(ImportError, ValueError):
             if level or _is_own_name(name.partition(".")[0]):
                 found.append(__import__(name, function.__globals__, {}, members, level))
@@ -69,9 +108,6 @@ def _imports(code: CodeType) -> Iterator[tuple[Any, ...]]:
     for place, step in enumerate(steps):
         if step.opname == "IMPORT_NAME":
             yield tuple(each.argval for each in steps[place - 2 : place + 1])
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _imports(constant)
 
 
 def pickled(value: Any) -> bytes:

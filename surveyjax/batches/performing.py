@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import pandas as pd
 
+import surveyjax
 from samplers.devices import find_device
 from surveyjax.batches.estimates import estimates_of, is_numbers
 from surveyjax.batches.plan import Shared, Task, replace_leaves, takes
@@ -37,6 +38,7 @@ class Outcome:
     seconds: float = float("nan")
     error: str | None = None
     files: dict[str, bytes] = field(default_factory=dict)
+    version: str = field(default_factory=lambda: surveyjax.__version__)
 
 
 def perform(fetch: Fetch, task: Task, device: str | None) -> Outcome:

@@ -24,6 +24,8 @@ from surveyjax.trouble import DataError, require_count
 
 TABLE_ARGUMENTS = ("data", "donor", "recipient", "moments")
 SEEDS = 2**31
+# Part of every task's id. It is not the package's version: a new value strands all finished tasks.
+ID_SCHEME = "0.1.0"
 
 
 @dataclass(frozen=True)
@@ -47,14 +49,17 @@ class Task:
 
     @cached_property
     def id(self) -> str:
-        """The name of the task's folder. Its labels and its place in the batch play no part."""
+        """The name of the task's folder, from the arguments that were given.
+
+        Defaults, the task's labels and its place in the batch play no part.
+        """
         work = [
             (step.name, getattr(step.job, "__name__", step.job), sorted(step.arguments.items()))
             for step in self.steps
         ]
         calls = [step.calls for step in self.steps]
         x64 = self.x64 and self.function is not None  # our jobs choose their own precision
-        return fingerprint(repr((surveyjax.__version__, work, calls, self.save, x64)))
+        return fingerprint(repr((ID_SCHEME, work, calls, self.save, x64)))
 
     @property
     def function(self) -> Shared | None:
@@ -95,6 +100,7 @@ class Plan:
     split: list[str]
     replications: int | None
     save: bool
+    by_source: bool = True  # as in `fingerprint`
     tasks: list[Task] = field(default_factory=list)
     values: dict[str, Any] = field(default_factory=dict)
     dropped: dict[str, int] = field(default_factory=dict)
@@ -134,7 +140,7 @@ class Plan:
         if value is None or isinstance(value, str | int | float | Output):
             return value
         if id(value) not in self._known:  # the value is kept, so that no other takes its id
-            self._known[id(value)] = value, Shared(fingerprint(value))
+            self._known[id(value)] = value, Shared(fingerprint(value, by_source=self.by_source))
         shared = self._known[id(value)][1]
         self.values[shared.key] = value
         return shared

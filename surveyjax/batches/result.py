@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+import surveyjax
 from surveyjax.io.saved import load
 from surveyjax.results.tables import Summary, build_summary
 from surveyjax.trouble import DataError, SurveyWarning, listing, suggest
@@ -16,7 +17,7 @@ if TYPE_CHECKING:  # these need Dask's dependencies, which the names exported fr
     from surveyjax.batches.plan import Task
 
 FIRST_COLUMNS = ["source", "term", "estimate", "se", "lower", "upper"]
-TASK_COLUMNS = ["status", "seconds", "warnings", "error", "folder"]
+TASK_COLUMNS = ["status", "seconds", "warnings", "error", "folder", "surveyjax_version"]
 MOST_SHOWN_ROWS, MOST_SHOWN_ERRORS = 40, 5
 
 
@@ -91,6 +92,12 @@ class Batch:
                 shown = shown.droplevel("source")
             tables["Estimates with 95% intervals"] = shown.filter(FIRST_COLUMNS)
         notes = _notes(tasks["error"], tasks["warnings"])
+        for version, same in tasks.groupby("surveyjax_version"):
+            if version != surveyjax.__version__:
+                notes.append(
+                    f"Note: surveyjax {version} finished {_named(same.index)}. For the numbers of "
+                    f"{surveyjax.__version__} alone, use a new output."
+                )
         failure = " ".join(self._shortfalls().values()) or None
         return build_summary("Batch", failure=failure, facts=facts, tables=tables, notes=notes)
 
@@ -161,6 +168,7 @@ def gather(
             "\n".join(outcome.warnings),
             outcome.error or "",
             f"tasks/{task.id}",
+            outcome.version,
         )
         for task, outcome in zip(tasks, ended, strict=True)
     ]

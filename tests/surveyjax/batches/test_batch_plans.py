@@ -3,6 +3,7 @@
 import copy
 import importlib
 import json
+import linecache
 import pickle
 import sys
 import warnings
@@ -220,6 +221,40 @@ def test_a_function_is_known_by_what_it_does_and_not_where_it_stands(edit):
     assert fingerprint(defined(SCRIPT.replace(*edit))) != known
 
 
+def from_file(source, name="study.py"):
+    Path(name).write_text(source)
+    linecache.clearcache()
+    return defined(source, str(Path(name).absolute()))
+
+
+@pytest.mark.parametrize("edit", [("= 5", "= 6"), ("x + 1", "x + 2"), ("1.0", "2.0")])
+def test_a_function_in_a_file_is_known_by_its_text_under_any_python(edit):
+    source = SCRIPT.replace("def helper", "@(lambda function: function)\ndef helper")
+    # The same in every version of Python, as a digest of bytecode would not be.
+    assert fingerprint(from_file(source)) == "6d16250f56e9e68a9217"
+    known = fingerprint(from_file(source))
+    assert fingerprint(from_file(f"replications = 9\n{source}  # a remark", "moved.py")) == known
+    assert fingerprint(from_file(source.replace(*edit))) != known
+
+
+def test_a_file_edited_since_it_ran_is_not_taken_for_the_function():
+    running = from_file("def study(): return 1")
+    edited = from_file("def study(): return 2")
+    assert fingerprint(running) != fingerprint(edited)
+    assert len(set(map(fingerprint, from_file("study = [lambda: 1, lambda: 2]")))) == 2
+
+
+def test_a_later_version_keeps_finished_tasks_and_says_whose_they_are(monkeypatch):
+    first = sj.batch("two_sample", surveys(), grid={"method": ["rrp"]}, output="out")
+    assert "finished task" not in first.summary()
+    made_by = sj.__version__
+    monkeypatch.setattr(sj, "__version__", "9.0")
+    done = sj.batch("two_sample", surveys(), grid={"method": ["rrp", "bpp"]}, output="out")
+    assert done.ran == 1
+    assert done.tasks["surveyjax_version"].tolist() == [made_by, "9.0"]
+    assert f"surveyjax {made_by} finished task 0." in done.summary()
+
+
 def test_tables_that_differ_in_any_way_have_different_fingerprints():
     table = pd.DataFrame({"a": [1, 2], "b": pd.Categorical(["x", "y"])})
     variants = [
@@ -270,7 +305,7 @@ def test_a_folder_of_other_files_or_of_a_later_format_is_refused(tmp_path):
     with pytest.raises(sj.DataError, match="not a batch's"):
         sj.batch(mean_of, {"data": survey(0)}, output=tmp_path)
     assert (tmp_path / "results.csv").read_text() == "mine"
-    (tmp_path / "batch.json").write_text(json.dumps({"format": 2}))
+    (tmp_path / "batch.json").write_text(json.dumps({"format": 3}))
     with pytest.raises(sj.DataError, match="Upgrade"):
         sj.batch(mean_of, {"data": survey(0)}, output=tmp_path)
 
