@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
+from surveyjax.compat import PANDAS_COPIES_ON_WRITE
 
 
 def on_all_rows(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
@@ -22,4 +22,4 @@ def on_index(
 
 def own_copy(frame: pd.DataFrame) -> pd.DataFrame:
     """A table that the user's later edits leave alone."""
-    return frame.copy(deep=not COPIES_ON_WRITE)
+    return frame.copy(deep=not PANDAS_COPIES_ON_WRITE)
