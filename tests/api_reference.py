@@ -39,6 +39,7 @@ def prose(thing):
     text = inspect.cleandoc(thing.__doc__ or "").partition(">>>")[0].strip()
     if inspect.isclass(thing) and text.startswith(f"{thing.__name__}("):
         return ""  # made up by dataclass
+    text = re.sub(r"(?m)^Returns:\n +(\w)", lambda found: f"Returns {found[1].lower()}", text)
     text = re.sub(r"(?m)^(Args|Attributes):\n", "", text)
     text = re.sub(r"(?m)^    (\w+(?:, \w+)*): ", r"- `\1`: ", text)
     return re.sub(r"(?m)^ {4,}", "  ", text)
@@ -68,6 +69,8 @@ def describe_class(kind, title):
     bases = ", ".join(link(base) for base in kind.__bases__ if is_ours(base))
     lines = []
     for name, member in members(kind).items():
+        if f"- `{name}`: " in prose(kind):  # among the class's attributes
+            continue
         shown = call(name, member, lines=False) if inspect.isfunction(member) else name
         text = "" if member is None else prose(member)
         lines.append(f"- `{shown}`" + (textwrap.indent(f": {text}", "  ").lstrip() if text else ""))
@@ -94,7 +97,7 @@ def page():
             thing = getattr(package, name)
             if inspect.isclass(thing) and issubclass(thing, Exception):
                 troubles.append(f"| `{prefix}.{name}` | {' '.join(prose(thing).split())} |")
-            elif inspect.isclass(thing) and name in ("Run", "Diagnostics"):
+            elif inspect.isclass(thing) and (prefix == "sj" or name in ("Run", "Diagnostics")):
                 results.append(thing)
             else:
                 kinds = [] if inspect.isclass(thing) else returned(thing)
@@ -103,7 +106,8 @@ def page():
                     f"```text\n{call(name, thing)}\n```",
                     prose(thing),
                 ]
-                parts += [f"Returns {link(kind)}." for kind in kinds]
+                lead = "See" if "Returns:" in (thing.__doc__ or "") else "Returns"
+                parts += [f"{lead} {link(kind)}." for kind in kinds]
                 results += kinds
     for kind in results:  # the list grows as it is read
         related = [*filter(is_ours, kind.__bases__), *filter(is_ours, kind.__subclasses__())]

@@ -60,6 +60,9 @@ def batch(
             is started on this machine's loopback interface.
         tls: The files `ca_file`, `cert` and `key`, for a `tls://` address.
         device: Where the workers compute: `"cpu"`, `"gpu"`, or JAX's default.
+
+    Returns:
+        A `Batch`, with the table of all estimates and the way to each saved fit.
     """
     if importlib.util.find_spec("distributed") is None:
         raise DataError('Batches need Dask. Install the extra: pip install ".[batch]"')

@@ -27,7 +27,12 @@ class FailedTaskWarning(SurveyWarning):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Batch:
-    """A batch's tables, and the way to its saved fits. `ran` counts the tasks of this run."""
+    """A batch's tables, and the way to its saved fits.
+
+    Attributes:
+        output: The folder that holds the results.
+        ran: How many tasks this call ran, and did not find finished.
+    """
 
     output: Path
     ran: int
@@ -78,6 +83,7 @@ class Batch:
         return load(folder / f"{source}.nc")
 
     def summary(self) -> Summary:
+        """What ran, what failed and what was doubted, with the table if it is short."""
         tasks, counts = self._tasks, self._tasks["status"].value_counts()
         lost = "; ".join(f"{rows:,} ({reason})" for reason, rows in self._dropped.items())
         facts = {

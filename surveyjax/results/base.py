@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.results.tables import Summary, build_summary
-from surveyjax.trouble import Log, require_number
+from surveyjax.trouble import DataError, Log, require_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,7 +59,12 @@ class Writable:
     """The ways in which a result goes to a file."""
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the whole result to one NetCDF file, which `surveyjax.load` opens."""
+        """Write the whole result to one NetCDF file, which `surveyjax.load` opens.
+
+        Args:
+            path: The file, usually ending in `.nc`.
+            overwrite: Replace an existing file.
+        """
         from surveyjax.io.saved import save
 
         save(self, path, overwrite=overwrite)
@@ -74,7 +79,11 @@ class Writable:
         columns: str | Sequence[str] | None = None,
         overwrite: bool = False,
     ) -> str | None:
-        """Write its table, or an imputation's data, for other programs. See `surveyjax.write`."""
+        """Write its table, or an imputation's data, for other programs. See `surveyjax.write`.
+
+        Returns:
+            The Stata or R code that imports the imputations, if the file has any; else None.
+        """
         from surveyjax.results.writing import write
 
         return write(
@@ -86,9 +95,11 @@ class Writable:
 class Result(Writable):
     """Named estimates with their covariance. Accessors return copies, so a result never changes.
 
-    A job subclasses this, and declares the fields that it adds in the schema of saved results.
+    Attributes:
+        nobs: The number of rows used; with two surveys, the recipient's.
     """
 
+    # A job subclasses this, and declares the fields that it adds in `io.saved.schema`.
     nobs: int
     _names: tuple[str, ...]
     _estimates: np.ndarray
@@ -103,11 +114,26 @@ class Result(Writable):
 
     @property
     def params(self) -> pd.Series:
+        """The estimates, by term. Of a Bayesian fit, the posterior means."""
         return pd.Series(self._estimates, self._names, name="estimate", copy=True)
 
     @property
     def bse(self) -> pd.Series:
+        """The standard errors, by term. Of a Bayesian fit, the posterior SDs."""
         return pd.Series(np.sqrt(np.diag(self._covariance)), self._names, name="se")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-value of the test that each term is zero, as in `table`.
+
+        Bayesian fits and equivalence scales make no such test, and raise `DataError`.
+        """
+        if "p" not in (table := self.table()):
+            raise DataError(
+                f"This result ({type(self).__name__}) does not test its terms against zero, so it "
+                "has no pvalues. Use conf_int()."
+            )
+        return table["p"]
 
     @property
     def dropped(self) -> pd.Series:
@@ -116,18 +142,33 @@ class Result(Writable):
 
     @property
     def converged(self) -> bool:
+        """False if a chain or a search fell short, which the summary then says first."""
         return self._report.failure is None
 
     def cov_params(self) -> pd.DataFrame:
+        """The covariance of the estimates. Of a Bayesian fit, the posterior covariance.
+
+        Returns:
+            A square table, with the terms as both rows and columns.
+        """
         return pd.DataFrame(self._covariance, self._names, self._names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals at level 1 − `alpha`, in columns `lower` and `upper`."""
+        """Intervals at level 1 − `alpha`.
+
+        Returns:
+            A row for each term, with the columns `lower` and `upper`.
+        """
         margin = critical_value(alpha, self._df) * self.bse
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The summary's main table, as numbers."""
+        """The summary's main table, as numbers, with intervals at level 1 − `alpha`.
+
+        Returns:
+            A row for each term, with `estimate`, `se`, `lower`, `upper` and any p-value `p`. A
+            Bayesian fit has `sd` in place of `se`, and adds `r_hat` and `ess_bulk`.
+        """
         from scipy import special
 
         size = -np.abs(self.params / self.bse)
@@ -135,6 +176,11 @@ class Result(Writable):
         return pd.concat([self.params, self.bse, self.conf_int(alpha)], axis=1).assign(p=2 * tail)
 
     def summary(self, alpha: float = 0.05) -> Summary:
+        """The fit's facts, tables, warnings and notes, with intervals at level 1 − `alpha`.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+        """
         report = self._report
         lost = "; ".join(f"{rows:,} ({reason})" for reason, rows in report.dropped)
         return build_summary(
@@ -149,7 +195,11 @@ class Result(Writable):
         )
 
     def plot(self) -> "Figure":
-        """The estimates with their 95% intervals."""
+        """The estimates with their 95% intervals.
+
+        Returns:
+            A matplotlib figure.
+        """
         from surveyjax.results.plots import plot_coefficients
 
         return plot_coefficients({"": self.table()}, self._report.title)

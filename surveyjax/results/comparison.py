@@ -18,7 +18,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Writable):
-    """Each fit's coefficients, matched by name. A term that a fit lacks is empty there."""
+    """Each fit's coefficients, matched by name. A term that a fit lacks is empty there.
+
+    Attributes:
+        converged: Whether every fit converged.
+    """
 
     _tables: dict[str, pd.DataFrame]
     _terms: tuple[str, ...]
@@ -36,10 +40,12 @@ class Comparison(Writable):
 
     @property
     def bse(self) -> pd.DataFrame:
+        """The standard errors, laid out as `params`."""
         return self._wide("se")
 
     @property
     def nobs(self) -> pd.Series:
+        """The number of rows that each fit used."""
         return pd.Series(self._nobs, name="nobs")
 
     def table(self) -> pd.DataFrame:
@@ -53,6 +59,7 @@ class Comparison(Writable):
         return pd.DataFrame(rows).T.rename_axis(["term", "fit"])
 
     def summary(self) -> Summary:
+        """The estimates over their standard errors, a column for each fit, and its warnings."""
         caption = "Estimates, with standard errors in brackets"
         tables = {caption: replace(self._grid(), caption=caption)}
         return build_summary(
@@ -131,6 +138,9 @@ def compare(
             gives their labels; in a list, each is labelled by its method.
         terms: The coefficients to show, by name. The default is all of them.
         alpha: Intervals are at level 1 − `alpha`.
+
+    Returns:
+        A `Comparison`, which prints as a table.
 
     >>> import surveyjax as sj
     >>> surveys = sj.simulate_surveys(donor_rows=2000, recipient_rows=3000)

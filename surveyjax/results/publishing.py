@@ -81,6 +81,9 @@ def table(
         alpha: Intervals are at level 1 − `alpha`; by default, 95%.
         notes: In place of the fits' warnings. A failure to converge is always stated.
 
+    Returns:
+        A `Table`, to print, write or set as LaTeX, Markdown or HTML.
+
     >>> import surveyjax as sj
     >>> fit = sj.pool(pd.DataFrame({"x": [1, 2, 3]}), variances=pd.DataFrame({"x": [1, 1, 1]}))
     >>> print(sj.table({"Pooled": fit}, digits=2).to_markdown())

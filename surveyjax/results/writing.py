@@ -53,8 +53,7 @@ def write(
     """Write a table, data or imputations, in the format of the path's ending.
 
     `.tex`, `.md`, `.html`, `.txt` and `.xlsx` get a table of the result. `.dta`, `.csv`, `.tsv`
-    and `.parquet` get data: an imputation's households, or another result's estimates. For
-    imputations in a `.dta` file, or in a `.csv` for mice, the code that imports them is returned.
+    and `.parquet` get data: an imputation's households, or another result's estimates.
 
     Args:
         result: A result, several of them, what `table` returns, or a DataFrame.
@@ -63,6 +62,9 @@ def write(
         variable: A name for the outcome of `impute`. By default `log(ndur)` gives `log_ndur`.
         columns: Which of the survey's columns go with the imputed ones. By default all.
         overwrite: Replace an existing file.
+
+    Returns:
+        The code that imports the imputations of a `.dta` file, or of a `.csv` for mice; else None.
     """
     path = require_writable(path, overwrite)
     suffix = format_of(path)

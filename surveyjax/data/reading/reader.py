@@ -74,8 +74,14 @@ def read(
         missing: More codes for a missing value: a list for all columns, or lists by column.
         text: Columns to keep exactly as they are written, such as ids.
         labels: False gives the codes of Stata and SPSS columns in place of their value labels.
+
+    Returns:
+        The table that a job would see, with any labels in its `attrs`.
     """
-    request = request_for(path, {key: value for key, value in locals().items() if key != "path"})
+    layout = {"sheet": sheet, "header": header, "first_row": first_row, "footer": footer}
+    spelling = {"separator": separator, "decimal": decimal, "encoding": encoding}
+    cells = {"columns": columns, "missing": missing, "text": text, "labels": labels}
+    request = request_for(path, layout | spelling | cells)
     frame = fulfil(request)
     for column in ["", *dict.fromkeys(frame.columns)]:
         for note in request.notes.get(column, []):
