@@ -4,6 +4,7 @@ from samplers.diagnostics import Diagnostics, diagnose
 from samplers.errors import SamplerError
 from samplers.gibbs import gibbs
 from samplers.gibbs_steps import Exact, Metropolis
+from samplers.numpyro_models import from_numpyro
 from samplers.run import Run
 from samplers.sampling import sample
 from samplers.stopping import Until
@@ -16,6 +17,7 @@ __all__ = [
     "SamplerError",
     "Until",
     "diagnose",
+    "from_numpyro",
     "gibbs",
     "sample",
 ]

@@ -1,4 +1,4 @@
-"""Step sizes by dual averaging (Hoffman and Gelman 2014), each chain on its own."""
+"""Step sizes by dual averaging (Hoffman and Gelman 2014), and their pooling over chains."""
 
 from typing import Any, NamedTuple
 
@@ -44,3 +44,8 @@ def tune(tuning: Tuning, shortfall: Array, adapting: Array) -> Tuning:
 
 def tuned_step_size(tuning: Tuning) -> np.ndarray:
     return np.exp(np.asarray(tuning.average))
+
+
+def pool(step_size: np.ndarray) -> np.ndarray:
+    """One step size for all chains: the median, which a chain that is stuck cannot drag down."""
+    return np.exp(np.median(np.log(step_size), axis=0))

@@ -12,13 +12,16 @@ from jaxtyping import Array
 
 from samplers import adaptation
 from samplers.hardware import LOOP_COMPILE, QUICK_COMPILE
-from samplers.kernels.base import Kernel, StepInfo
+from samplers.kernels.base import Kernel, Moves, StepInfo
+
+COUNT = jax.ShapeDtypeStruct((), np.float64)
 
 
 class Transition(Protocol):
     """All that a chain does, as a hashable value: equal transitions share compiled programs.
 
-    If it has a true `starts_by_stepping`, a step of size zero gives a chain's first state.
+    If it has a true `starts_by_stepping`, a step of size zero gives a chain's first state. With a
+    true `reports_moves`, its kernel's reports hold `Moves`.
     """
 
     @property
@@ -68,9 +71,15 @@ def blank_carry(transition: Transition, data: Any, positions: Any, step_size: np
     return Carry(
         zeros._replace(position=positions),
         adaptation.start_tuning(step_size),
-        StepInfo._make([np.zeros_like(step_size)] * 3),
+        blank_tally(transition, step_size),
         Moments(np.zeros(chains), sums, sums),
     )
+
+
+def blank_tally(transition: Transition, step_size: np.ndarray) -> StepInfo:
+    zero: Any = np.zeros_like(step_size)
+    moves = Moves._make([zero] * 5) if getattr(transition, "reports_moves", False) else None
+    return StepInfo(zero, zero, zero, zero, moves)
 
 
 @partial(jax.jit, static_argnums=0, compiler_options=QUICK_COMPILE)
@@ -84,7 +93,10 @@ def start_states(transition: Transition, data: Any, positions: Any, step_size: A
 def run_chunk(
     transition: Transition, slots: int, data: Any, keys: Array, carry: Carry, schedule: Schedule
 ) -> tuple[Carry, Any]:
-    """Advance all chains from `start` to `stop`, filling a slot every `thin` iterations."""
+    """Advance all chains from `start` to `stop`, filling a slot every `thin` iterations.
+
+    A slot holds what is kept, and the chain's count of divergences so far.
+    """
 
     def run_chain(raw_key: Array, carry: Carry) -> tuple[Carry, Any]:
         def iterate(iteration: Array, carry: Carry) -> Carry:
@@ -105,9 +117,10 @@ def run_chunk(
             kept, tracked = observe(transition, carry.state.position, data)
             moments = _add_draw(carry.moments, tracked, schedule.recording)
             put = partial(jax.lax.dynamic_update_index_in_dim, index=slot, axis=0)
-            return carry._replace(moments=moments), jax.tree.map(put, filled, kept)
+            draw = kept, carry.tally.is_divergent.sum()
+            return carry._replace(moments=moments), jax.tree.map(put, filled, draw)
 
-        kept, _ = observe.eval_shape(transition, carry.state.position, data)
+        kept = observe.eval_shape(transition, carry.state.position, data)[0], COUNT
         empty = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), kept)
         used = (schedule.stop - schedule.start) // schedule.thin
         return jax.lax.fori_loop(0, used, fill_slot, (carry, empty))
@@ -138,4 +151,5 @@ def _add_draw(moments: Moments, value: Array, counted: Array) -> Moments:
     n = moments.n + jnp.where(counted, 1.0, 0.0)
     deviation = jnp.where(counted, value - moments.mean, 0.0)
     mean = moments.mean + deviation / jnp.maximum(n, 1.0)
-    return Moments(n, mean, moments.squares + deviation * (value - mean))
+    squares = jnp.where(moments.n > 0, moments.squares, 0.0)  # so that n = 0 starts afresh
+    return Moments(n, mean, squares + deviation * (value - mean))

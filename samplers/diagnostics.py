@@ -2,23 +2,30 @@
 
 They equal ArviZ's, except that stuck and duplicated chains fail. They are written here because
 importing and running ArviZ's, or compiling BlackJAX's, takes longer than a default imputation
-spends sampling.
+spends sampling. Many short chains get the nested R-hat of Margossian et al. (2024).
 """
 
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from itertools import combinations
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from samplers.devices import memory_budget, takes_gpu_route
 from samplers.errors import SamplerError
+from samplers.hardware import thread_settings
 
 LEAST_DRAWS = 8
 BLOCK_NUMBERS = 2**15
 THREADS = 2
+WORKING_COPIES = 16  # of a block of draws on a GPU
+# Among many sound chains this short, a few reject every proposal.
+SHORT_CHAIN, IDLE_SHARE = 50, 0.01
+MOST_NAMED = 4  # chains with one fault
 
 
 @dataclass(frozen=True)
@@ -38,8 +45,24 @@ class Diagnostics:
     failures: tuple[str, ...]
 
 
-def diagnose(draws: Any, names: Sequence[str] | None = None) -> Diagnostics:
+def diagnose(
+    draws: Any,
+    names: Sequence[str] | None = None,
+    *,
+    groups: Sequence[int] | np.ndarray | None = None,
+    allow_constants: bool = False,
+) -> Diagnostics:
     """Diagnose a pytree of draws whose leaves have leading axes (chain, draw).
+
+    Args:
+        draws: The pytree.
+        names: One for each scalar quantity, in place of those from the pytree's keys.
+        groups: Each chain's group, where the chains of a group share a start. R-hat is then
+            nested, and effective sizes come from the spread of the chains' means.
+        allow_constants: Pass a quantity that has one value throughout, if others vary.
+
+    Returns:
+        The `Diagnostics`.
 
     >>> noise = np.random.default_rng(0).normal(size=(4, 1000))
     >>> bool(diagnose(noise).r_hat[0] < 1.01)
@@ -47,54 +70,108 @@ def diagnose(draws: Any, names: Sequence[str] | None = None) -> Diagnostics:
     >>> diagnose(noise[[0, 0]]).failures
     ('chains 0 and 1 are copies of each other in x',)
     """
-    labels, series = _as_series(draws)
+    labels, series = as_series(draws)
     labels = tuple(names or labels)
     if series.shape[-1] < LEAST_DRAWS:
         raise SamplerError(f"Diagnostics need at least {LEAST_DRAWS} draws in each chain.")
-    failed, failures = _find_failures(series, labels)
+    lowest, highest = series.min(axis=-1), series.max(axis=-1)
+    with np.errstate(invalid="ignore"):
+        constant = np.ptp([lowest, highest], axis=(0, 2)) < 1e-300 + 2e-15 * abs(lowest[:, 0])
+    constant &= allow_constants and not constant.all()
+    failed, failures = _find_failures(series, labels, lowest, highest, ~constant)
     figures = np.tile([[np.inf], [0.0], [0.0], [np.inf], [0.0]], len(series))
-    sound = np.flatnonzero(~failed)
-    size = max(1, BLOCK_NUMBERS // series[0].size)
-    blocks = [sound[first : first + size] for first in range(0, len(sound), size)]
-    with ThreadPoolExecutor(THREADS) as pool:
-        for rows, found in zip(
-            blocks, pool.map(lambda rows: _figures(series[rows]), blocks), strict=True
-        ):
-            figures[:, rows] = found
+    figures[:, constant] = [[1.0], [series[0].size], [series[0].size], [0.0], [1.0]]
+    sound = np.flatnonzero(~failed & ~constant)
+    if sound.size:
+        members = None if groups is None else _membership(groups, series.shape[1])
+        figures[:, sound] = _in_blocks(series, sound, members)
     r_hat, ess_bulk, ess_tail, mcse, efficiency = figures
     return Diagnostics(labels, r_hat, ess_bulk, ess_tail, mcse, efficiency, failures)
 
 
-def _as_series(draws: Any) -> tuple[tuple[str, ...], np.ndarray]:
+def _in_blocks(series: np.ndarray, rows: np.ndarray, members: np.ndarray | None) -> np.ndarray:
+    on_device = members is not None and takes_gpu_route()
+    numbers = memory_budget() // (8 * WORKING_COPIES) if on_device else BLOCK_NUMBERS
+    blocks = np.array_split(rows, min(len(rows), -(-len(rows) * series[0].size // numbers)))
+    if on_device:
+        with thread_settings():
+            return np.hstack([_nested_on_device(series[block], members) for block in blocks])
+    figures = _figures if members is None else partial(_nested_figures, np, members=members)
+    with ThreadPoolExecutor(THREADS) as pool:
+        return np.hstack(list(pool.map(lambda block: figures(series[block]), blocks)))
+
+
+def _membership(groups: Any, chains: int) -> np.ndarray:
+    """A matrix (chain, group) that averages over each group's chains."""
+    _, codes, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    if np.shape(groups) != (chains,) or len(sizes) < 2 or sizes.min() < 2:
+        raise SamplerError(
+            f"groups needs a label for each of the {chains:,} chains, with at least two groups "
+            "and two chains in each."
+        )
+    return np.eye(len(sizes))[codes] / sizes
+
+
+def name_of(path: Any, unnamed: str) -> str:
+    """A leaf's name, from its keys in the pytree."""
+    return jax.tree_util.keystr(path, simple=True, separator=".") or unnamed
+
+
+def as_series(draws: Any) -> tuple[tuple[str, ...], np.ndarray]:
     """Names, and an array (quantity, chain, draw)."""
     names, parts = [], []
     for path, leaf in jax.tree.flatten_with_path(draws)[0]:
         leaf = np.asarray(leaf, dtype=float)
-        stem = jax.tree_util.keystr(path, simple=True, separator=".") or "x"
+        stem = name_of(path, "x")
         names += [f"{stem}{list(index) or ''}" for index in np.ndindex(leaf.shape[2:])]
         parts.append(np.moveaxis(leaf.reshape(*leaf.shape[:2], -1), -1, 0))
     return tuple(names), np.ascontiguousarray(np.concatenate(parts))
 
 
-def _find_failures(series: np.ndarray, names: Sequence[str]) -> tuple[np.ndarray, tuple[str, ...]]:
-    chains = range(series.shape[1])
-    checks = {"draws are not finite": ~np.isfinite(series).all(axis=(1, 2))}
-    stuck = (series == series[..., :1]).all(axis=-1)
-    checks |= {f"chain {chain} never moves": stuck[:, chain] for chain in chains}
-    for first, second in combinations(chains, 2):
-        copies = (series[:, first] == series[:, second]).all(axis=-1) & ~stuck[:, first]
-        checks[f"chains {first} and {second} are copies of each other"] = copies
+def _find_failures(
+    series: np.ndarray,
+    names: Sequence[str],
+    lowest: np.ndarray,
+    highest: np.ndarray,
+    counted: np.ndarray,
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """Which quantities fail, and why. `lowest` and `highest` are by quantity and chain."""
+    _, chains, length = series.shape
+    checks = {"draws are not finite": ~np.isfinite([lowest, highest]).all(axis=(0, 2))}
+    spared = int(IDLE_SHARE * chains) if length < SHORT_CHAIN else 0
+    stuck = (lowest == highest) & counted[:, None]
+    idle = stuck & (stuck.sum(axis=1, keepdims=True) > spared)
+    named = np.flatnonzero(idle.any(axis=0))
+    checks |= {f"chain {chain} never moves": idle[:, chain] for chain in named[:MOST_NAMED]}
+    if len(others := named[MOST_NAMED:]):
+        checks[f"{len(others):,} more never move"] = idle[:, others].any(axis=1)
+    # Copies have the same random projection, so sorting by it puts them side by side.
+    with np.errstate(invalid="ignore", over="ignore"):
+        marks = np.einsum("qcd,d->qc", series, np.random.default_rng(0).random(length))
+    order = np.argsort(marks, axis=1, kind="stable")
+    ordered = np.take_along_axis(np.where(stuck | ~counted[:, None], np.nan, marks), order, axis=1)
+    copies: dict[str, np.ndarray] = {}
+    for quantity, place in np.argwhere(ordered[:, 1:] == ordered[:, :-1]):
+        first, second = order[quantity, place : place + 2]
+        fault = f"chains {first} and {second} are copies of each other"
+        if fault not in copies and len(copies) >= MOST_NAMED:
+            fault = "more chains are copies"
+        # A few short chains of a discrete quantity can agree by chance.
+        if np.array_equal(*series[quantity, [first, second]]) and (
+            not spared or np.array_equal(series[:, first], series[:, second])
+        ):
+            copies.setdefault(fault, np.zeros(len(series), bool))[quantity] = True
+    checks |= copies
     failures = tuple(
-        f"{fault} in {names[hits.argmax()]}" + (f" and {more} more" if more else "")
+        f"{fault} in {names[int(hits.argmax())]}" + (f" and {more} more" if more else "")
         for fault, hits in checks.items()
         if (more := hits.sum() - 1) >= 0
     )
     return np.any(list(checks.values()), axis=0), failures
 
 
-def _figures(series: np.ndarray) -> tuple[np.ndarray, ...]:
-    half = series.shape[-1] // 2
-    halves = np.concatenate([series[..., :half], series[..., -half:]], axis=1)
+def _figures(series: np.ndarray) -> np.ndarray:
+    halves = _split(np, series)
     low, high = np.quantile(series, [0.05, 0.95], axis=(1, 2), keepdims=True)
     scores = _normal_scores(halves)
     folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
@@ -103,7 +180,51 @@ def _figures(series: np.ndarray) -> tuple[np.ndarray, ...]:
         ess_tail = np.fmin(_ess(1.0 * (halves <= low)), _ess(1.0 * (halves <= high)))
         ess_bulk, ess_mean = _ess(scores), _ess(halves)
     mcse = series.std(axis=(1, 2), ddof=1) / np.sqrt(ess_mean)
-    return r_hat, ess_bulk, ess_tail, mcse, ess_mean / series[0].size
+    return np.stack([r_hat, ess_bulk, ess_tail, mcse, ess_mean / series[0].size])
+
+
+def _nested_figures(xp: Any, series: Any, members: Any) -> Any:
+    """As `_figures`, in NumPy or JAX. Each half of a group's chains counts as a superchain.
+
+    So many independent means give their own variance, where autocorrelations would be cut short.
+    """
+
+    def r_hat(values: Any) -> Any:
+        halves = _split(xp, values).reshape(len(values), 2, len(members), -1)
+        means = halves.mean(axis=-1)
+        centres, shares = means @ members, members.max(axis=0)
+        between_chains = (means - centres @ (members.T / shares[:, None])) ** 2 @ members
+        within = between_chains / (1 - shares) + halves.var(axis=-1, ddof=1) @ members
+        return xp.sqrt(1 + centres.var(axis=(1, 2), ddof=1) / within.mean(axis=(1, 2)))
+
+    def ess(values: Any) -> Any:
+        return len(members) * values.var(axis=(1, 2)) / values.mean(axis=-1).var(axis=1, ddof=1)
+
+    to_scores = _normal_scores if xp is np else _normal_scores_on_device
+    levels = xp.array([0.05, 0.5, 0.95])
+    low, median, high = xp.quantile(series, levels, axis=(1, 2), keepdims=True)
+    scores, folded = to_scores(series), to_scores(xp.abs(series - median))
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ess_tail = xp.fmin(ess(1.0 * (series <= low)), ess(1.0 * (series <= high)))
+        worst, ess_bulk, ess_mean = xp.fmax(r_hat(scores), r_hat(folded)), ess(scores), ess(series)
+    mcse = series.std(axis=(1, 2), ddof=1) / xp.sqrt(ess_mean)
+    return xp.stack([worst, ess_bulk, ess_tail, mcse, ess_mean / series[0].size])
+
+
+_nested_on_device = jax.jit(partial(_nested_figures, jnp))
+
+
+def _split(xp: Any, series: Any) -> Any:
+    half = series.shape[-1] // 2
+    return xp.concatenate([series[..., :half], series[..., -half:]], axis=1)
+
+
+def _normal_scores_on_device(series: jax.Array) -> jax.Array:
+    from jax.scipy.special import ndtri
+    from jax.scipy.stats import rankdata
+
+    ranks = jax.vmap(rankdata)(series.reshape(len(series), -1))
+    return ndtri((ranks - 3 / 8) / (series[0].size + 1 / 4)).reshape(series.shape)
 
 
 def _normal_scores(series: np.ndarray) -> np.ndarray:

@@ -10,15 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from samplers.data import as_arguments
+from samplers.drawing import Drawing, Plan
 from samplers.errors import SamplerError, require_count
 from samplers.gibbs_steps import Exact, Metropolis, Position
+from samplers.groups import find_groups
 from samplers.hardware import compute_on
 from samplers.kernels.base import Kernel, StepInfo
 from samplers.progress import ProgressBar
-from samplers.run import Plan, Run, complete_run
+from samplers.run import Run
 from samplers.runner import Chains
 from samplers.stopping import Until
 from samplers.target import Layout, call_with_data
+from samplers.warmup import tune_step_size
 
 
 class SweepState(NamedTuple):
@@ -76,7 +80,8 @@ def gibbs(
         steps: `Exact` and `Metropolis` steps. Their functions take `data` as a last argument if
             it is given. Equal steps and data of the same shapes compile nothing new.
         init: A dict of arrays at which all chains start, or a list with one for each chain.
-            R-hat tells more when the starts are dispersed.
+            R-hat tells more when the starts are dispersed. From 32 chains on it is nested, if
+            groups of four or more share a start.
 
     The other arguments are those of `sample`. In the result, `acceptance_rate`, `step_size`,
     `invalid` and `divergent` have shape (chain, step); an exact step's step size is NaN.
@@ -98,10 +103,26 @@ def gibbs(
     first = jax.tree.map(lambda leaf: leaf[0], starts)
     step_size = np.tile([step.first_step_size(first) for step in steps], (chains, 1))
 
+    sweep, is_exact = Sweep(tuple(steps), keep), np.array([isinstance(s, Exact) for s in steps])
+
+    def describe(run: Run) -> Run:
+        broken = np.flatnonzero(is_exact & run.invalid.any(axis=0))
+        if broken.size:
+            raise SamplerError(
+                f"steps[{broken[0]}] drew NaN in {run.invalid[:, broken[0]].sum():,} sweeps. Check "
+                "its conditional, the start, and that the posterior is proper."
+            )
+        return dataclasses.replace(run, step_size=np.where(is_exact, np.nan, run.step_size))
+
+    def use(data: Any) -> Any:
+        state = SweepState(jax.tree.map(jnp.asarray, first))
+        state, _ = sweep.kernel(data, jnp.asarray(step_size[0])).step(jax.random.key(0), state)
+        return sweep.observe(state.position, data)
+
     with compute_on(device), ProgressBar(progress) as bar:
         started = Chains(
-            Sweep(tuple(steps), keep),
-            data,
+            sweep,
+            as_arguments(data, use),
             starts,
             step_size,
             seed=seed,
@@ -109,16 +130,11 @@ def gibbs(
             chunk_size=chunk_size,
             on_progress=bar.reach,
         )
-        run = complete_run(started, plan, bar, watch, Layout.of(first).unflatten)
-
-    is_exact = np.array([isinstance(step, Exact) for step in steps])
-    broken = np.flatnonzero(is_exact & run.invalid.any(axis=0))
-    if broken.size:
-        raise SamplerError(
-            f"steps[{broken[0]}] drew NaN in {run.invalid[:, broken[0]].sum():,} sweeps. Check "
-            "its conditional, the start, and that the posterior is proper."
-        )
-    return dataclasses.replace(run, step_size=np.where(is_exact, np.nan, run.step_size))
+        bar.aim("warming up", warmup)
+        tune_step_size(started)
+        unflatten, groups = Layout.of(first).unflatten, find_groups(starts)
+        drawing = Drawing(started, plan, watch, unflatten, describe, groups, device, progress)
+        return drawing.complete(bar)
 
 
 def _check_steps(steps: Any, warmup: int) -> None:

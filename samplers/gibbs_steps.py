@@ -77,6 +77,10 @@ class Metropolis:
         if self.step_size is not None and not 0 < self.step_size < np.inf:
             raise SamplerError(f"step_size must be positive, not {self.step_size!r}.")
         require_count("repeats", self.repeats, 1)
+        if self.sampler in ("gimala", "auto"):
+            raise SamplerError(
+                f'sampler="{self.sampler}" needs a pilot run, which a sweep has not. Use "mala".'
+            )
         self._recipe()
 
     @property
@@ -125,7 +129,10 @@ class Metropolis:
             jax.random.split(key, self.repeats),
         )
         is_invalid = reports.is_invalid.any() | ~jnp.isfinite(state.logdensity)
-        report = StepInfo(reports.acceptance_rate.mean(), is_invalid, reports.is_divergent.any())
+        gradients = reports.gradients.sum() + reports.gradients.any()  # and one to begin with
+        report = StepInfo(
+            reports.acceptance_rate.mean(), is_invalid, reports.is_divergent.any(), gradients
+        )
         return named(layout.unflatten(place(state.position))), report
 
     def _recipe(self) -> Sampler:

@@ -82,7 +82,10 @@ class Stage:
         self._saved = plan[0]
 
     def restore(self, like: Any) -> tuple[int, Any] | None:
-        """What `save` was last given, if anything. `like` has the pytree's structure."""
+        """What `save` was last given, if anything, with the structure of `like`.
+
+        Leaves that an older format lacks are None.
+        """
         store, mine = self._journal.store, self._identity
         record = store.load(self._number)
         if record is None:
@@ -94,7 +97,7 @@ class Stage:
         if not _agree(record["step"], mine.step, STEP_TOLERANCE):
             raise store.refusal("another model or other starting values")
         (leaves, tree), self._saved = jax.tree.flatten(like), int(record["iteration"])
-        leaves = [record[f"leaf_{k}"] for k in range(len(leaves))]
+        leaves = [record.get(f"leaf_{k}") for k in range(len(leaves))]
         return self._saved, jax.tree.unflatten(tree, leaves)
 
     def save(self, iteration: int, state: Callable[[], Any], *, only_if_due: bool = False) -> None:

@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, lru_cache
 from multiprocessing import cpu_count
 from operator import itemgetter
 from typing import Any
@@ -37,8 +37,12 @@ class Lanes:
             devices = devices * max(self._threads, LEAST_CPU_LANES)
         self.count, self.width = count, -(-count // len(devices))
         self.devices = devices[: -(-count // self.width)]
-        copies = {device: jax.device_put(shared, device) for device in set(self.devices)}
-        self.shared = [copies[device] for device in self.devices]
+        self.shared = self.copies(shared)
+
+    def copies(self, value: Any) -> list[Any]:
+        """The value on each lane's device."""
+        copies = {device: jax.device_put(value, device) for device in set(self.devices)}
+        return [copies[device] for device in self.devices]
 
     def split(self, items: Any) -> list[Any]:
         """Each lane's part of arrays with a leading axis of items. The last is padded by copies."""
@@ -63,15 +67,20 @@ class Lanes:
         calls = zip(self.devices, zip(self.shared, *parts, strict=True), strict=True)
         return self._run(function, list(dict(calls).values()))
 
-    def vet(self, lower: Callable[..., Any], *parts: Sequence[Any]) -> None:
+    def vet(self, lower: Callable[..., Any], *parts: Sequence[Any], known_as: Any = None) -> None:
         """Have the lanes take turns if the program that `lower` gives cannot run beside itself.
 
         On a CPU, jaxlib splits a large batch of factorisations over its pool of threads, and blocks
-        one of them to wait. Programs side by side can block them all, for ever.
+        one of them to wait. Programs side by side can block them all, for ever. The verdict on a
+        program `known_as` some hashable is remembered, as reading it is slow.
         """
         if len(self.devices) > 1 and self.devices[0].platform == "cpu":
-            program = self.prepare(lower, *parts)[0].as_text()
-            if _largest_lapack_batch(program) > MOST_LAPACK_WORK:
+            leaves, tree = jax.tree.flatten((self.shared[0], [each[0] for each in parts]))
+            verdict = [] if known_as is None else _verdict(known_as, tree, *map(np.shape, leaves))
+            if not verdict:
+                program = self.prepare(lower, *parts)[0].as_text()
+                verdict.append(_largest_lapack_batch(program) > MOST_LAPACK_WORK)
+            if verdict[0]:
                 self._threads = 1
 
     def _run(self, function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> list[Any]:
@@ -88,6 +97,12 @@ class Lanes:
 @cache  # starting threads for each chunk would cost more than a short chunk does
 def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="lane")
+
+
+@lru_cache(16)
+def _verdict(*program: Any) -> list[bool]:
+    """A place for what `vet` finds."""
+    return []
 
 
 def _largest_lapack_batch(program: str) -> int:

@@ -1,7 +1,6 @@
 """Learning a preconditioner from warm-up draws, where no mode describes the target."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,50 +8,58 @@ import numpy as np
 
 from samplers.errors import SamplerError
 from samplers.geometry import Geometry
+from samplers.groups import are_many
 from samplers.kernels.manifold import SimplifiedManifoldMala
 from samplers.preconditioners import Linear
-from samplers.runner import Chains
+from samplers.warmup import Launcher
 from samplers.whitened import Whitened
 
 # Shares of the warm-up. The rest of it tunes the step size for the final preconditioner.
 WINDOWS = (0.05, 0.05, 0.1, 0.2, 0.35)
-LEAST_WARMUP = 200
-MOST_STORED = 1000
+LEAST_WARMUP, USUAL_WARMUP = 200, 1000
+MOST_STORED = 1000  # draws of a window, from each of a few chains
+MOST_POOLED = 16_000  # and from many chains in all
 
 
 def learn_preconditioner(
-    transition: Whitened,
-    data: Any,
-    geometry: Geometry,
-    warmup: int,
-    start_chains: Callable[..., Chains],
+    launcher: Launcher, geometry: Geometry, warmup: int, iteration: int = 0, *, within: bool = False
 ) -> tuple[Geometry, int]:
-    """The geometry after the learning windows, and how many iterations they took."""
+    """The geometry after the learning windows, and the iteration at which they end.
+
+    With `within`, the differences between chains are left out. Steps as wide as those could carry
+    every chain into one mode, and so hide the others.
+    """
     if warmup < LEAST_WARMUP:
         raise SamplerError(
             f"The preconditioner is learnt during warm-up, which needs warmup of at least "
             f'{LEAST_WARMUP}, not {warmup}. Raise it, or pass preconditioner="identity".'
         )
-    linear, starts, iteration = geometry.preconditioner, geometry.starts, 0
+    linear, starts, transition = geometry.preconditioner, geometry.starts, launcher.transition
+    last = iteration + warmup
+    launcher.bar.aim("warming up", last)
     layout = transition.target.layout
     if isinstance(transition.sampler, SimplifiedManifoldMala) and layout.n_global < layout.size:
         linear = Linear(
             linear.centre, np.ones(layout.size)
         )  # a dense one would spoil the arrowhead
     dense = linear.root.ndim == 2
-    learner = dataclasses.replace(transition, keep=None if dense else _nothing)
+    learner = dataclasses.replace(transition, keep=None if dense else _nothing, to_natural=None)
+    launcher = dataclasses.replace(launcher, transition=learner)
+    stored = max(8, MOST_POOLED // len(starts)) if are_many(len(starts)) else MOST_STORED
     for share in WINDOWS:
-        chains = start_chains(learner, (linear, data), starts, iteration=iteration)
+        chains = launcher.start(Geometry("learnt", linear, starts, None), iteration, last)
         length = int(share * warmup)
-        thin = -(-length // MOST_STORED)
+        thin = -(-length // stored)
         chains.advance(length // 4)  # the step size settles first
         draws = chains.draw((length - length // 4) // thin, thin)
-        centre, sd = chains.pooled_moments()
+        centre, sd = chains.pooled_moments(within=within)
+        if within:
+            draws = jax.tree.map(lambda leaf: leaf - leaf.mean(axis=1, keepdims=True), draws)
         previous_sd = np.linalg.norm(linear.root, axis=1) if dense else linear.root
         # A chain that stood still says only that the scale was too large.
         sd = np.maximum(sd, previous_sd / 100)
         root = sd[:, None] * _correlation_root(draws, transition) if dense else sd
-        z = np.asarray(chains.carry.state.position)
+        z = chains.read(lambda carry: carry.state.position)
         positions = linear.centre + (z @ linear.root.T if dense else z * linear.root)
         linear = Linear(centre, root)
         starts, iteration = linear.whiten(positions), chains.iteration

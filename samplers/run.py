@@ -1,52 +1,42 @@
-"""Taking started chains through warm-up and sampling, and the record of what they did."""
+"""`Run`, the record of finished chains."""
 
+import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
-import jax
 import numpy as np
 
-from samplers.diagnostics import LEAST_DRAWS, Diagnostics, diagnose
+from samplers import reports
+from samplers.diagnostics import Diagnostics
 from samplers.errors import SamplerError, require_count
-from samplers.progress import ProgressBar
-from samplers.runner import Chains
-from samplers.stopping import Until
-
-FIXED_LENGTH_STANDARD = Until(ess=400)  # the least that Vehtari et al. (2021) advise
+from samplers.stopping import Check, Problem, Until, find_problems
 
 
-@dataclass(frozen=True)
-class Plan:
-    """How long to run. With `until`, `draws` is where convergence is first checked."""
+class Continuation(Protocol):
+    """What a run keeps of its model and its chains' last states."""
 
-    chains: int
-    warmup: int
-    draws: int
-    thin: int
-    seed: int
-    until: Until | None
+    @property
+    def log_likelihood(self) -> Callable[[Any], dict[str, np.ndarray]] | None: ...
 
-    def __post_init__(self) -> None:
-        least = {"chains": 1, "warmup": 0, "draws": LEAST_DRAWS, "thin": 1, "seed": 0}
-        for name, value in least.items():
-            require_count(name, getattr(self, name), value)
-        most_draws = self.until.max_draws if self.until else self.draws
-        if most_draws < self.draws:
-            raise SamplerError(f"draws is {self.draws:,}, but max_draws is only {most_draws:,}.")
-        if self.warmup + most_draws * self.thin >= 2**32:
-            raise SamplerError("A chain can take at most 2^32 iterations. Run more chains.")
+    def extend(self, run: "Run", draws: int) -> "Run": ...
 
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """Finished chains, in NumPy arrays.
+    """Finished chains, in NumPy arrays. Counts and rates leave out the warm-up.
 
-    `draws` has leading axes (chain, draw). `mean` and `sd` are shaped like `init` and cover all
-    of it at the kept draws, also the parts that `keep` did not store. The next four hold one
-    number for each chain, after warm-up; `invalid` counts proposals rejected for a NaN.
-    `mode` and `mode_covariance` are flat, over the globals, and None if no mode was used.
+    Attributes:
+        draws: The kept draws, with leading axes (chain, draw).
+        mean, sd: Shaped like `init`. They cover all of it, also what `keep` did not store.
+        acceptance_rate, step_size, divergent: One number for each chain.
+        invalid: Each chain's count of proposals that were rejected for a NaN.
+        iterations: All that each chain took, with the warm-up and any abandoned kernel.
+        mode, mode_covariance: Flat, over the unconstrained globals. None if no mode was used.
+        sampler: The kernel that made the draws.
+        abandoned: Each kernel that `auto` gave up, and why.
+        gradients: Evaluations over all chains. None if an old checkpoint did not count them.
+        diverging: By chain and draw, whether a trajectory diverged since the draw before.
     """
 
     draws: Any = field(repr=False)
@@ -58,65 +48,100 @@ class Run:
     divergent: np.ndarray
     iterations: int
     _standard: Until = field(repr=False)
-    _diagnose: Callable[[], Diagnostics] = field(repr=False)
+    _diagnose: Check = field(repr=False)
     preconditioner: str | None = None
     mode: np.ndarray | None = field(default=None, repr=False)
     mode_covariance: np.ndarray | None = field(default=None, repr=False)
+    sampler: str = "gibbs"
+    abandoned: tuple[str, ...] = ()
+    gradients: int | None = None
+    diverging: np.ndarray | None = field(default=None, repr=False)
+    _continuation: Continuation | None = field(default=None, repr=False)
 
     @property
     def diagnostics(self) -> Diagnostics:
-        return self._diagnose()
+        """R-hat, effective sizes and Monte Carlo errors, of the draws or of `watch`'s value."""
+        return self._diagnose.diagnostics
 
     @property
     def problems(self) -> tuple[str, ...]:
-        """Why the chains have not converged, if they have not."""
-        return self._standard.shortfalls(self.diagnostics)
+        """Why the chains have not converged, if they have not, each with a remedy."""
+        return tuple(f"{cause}. {remedy}" for cause, remedy in problems_of(self))
 
     @property
     def converged(self) -> bool:
-        return not self.problems
+        """Whether R-hat and the effective size meet their targets, with no divergence."""
+        return not problems_of(self)
+
+    def summary(self, rows: int | None = 30) -> str:
+        """The kernel, any problems, and a table of the quantities.
+
+        Args:
+            rows: The most quantities to show, or None for all.
+
+        Returns:
+            Text to print.
+        """
+        if rows is not None:
+            require_count("rows", rows, 1)
+        chains, kept = self._diagnose.shape
+        cost = f", {self.gradients:,} gradients" if self.gradients else ""
+        whitening = f", {self.preconditioner} preconditioner" if self.preconditioner else ""
+        heading = [
+            f"{self.sampler}{whitening}: {chains:,} chains of {kept:,} draws{cost}, "
+            f"acceptance {self.acceptance_rate.mean():.2f}",
+            *(f"Gave up {reason}." for reason in self.abandoned),
+            "Converged." if self.converged else "NOT CONVERGED.",
+            *(f"- {problem}" for problem in self.problems),
+        ]
+        return "\n".join([*heading, "", reports.tabulate(self._diagnose, rows)])
+
+    def log_likelihood(self) -> dict[str, np.ndarray]:
+        """Each observation's log-likelihood at each draw, from `sample`'s `log_likelihood`.
+
+        Returns:
+            Arrays by name, with leading axes (chain, draw).
+        """
+        pointwise = self._continued("log_likelihood").log_likelihood
+        if pointwise is None:
+            raise SamplerError("This run has no log-likelihood. Pass log_likelihood= to sample.")
+        return pointwise(self.draws)
+
+    def to_arviz(self) -> Any:
+        """The draws as ArviZ's data, with `diverging` and any pointwise log-likelihood.
+
+        Returns:
+            An `InferenceData`, or from ArviZ 1 on a `DataTree`.
+        """
+        groups = {"posterior": reports.by_name(self.draws, "x")}
+        if self.diverging is not None:
+            groups["sample_stats"] = {"diverging": self.diverging}
+        if self._continuation and self._continuation.log_likelihood:
+            groups["log_likelihood"] = self.log_likelihood()
+        return reports.to_arviz(groups)
+
+    def extend(self, draws: int) -> "Run":
+        """Go on from the last states, with the same kernel and tuning.
+
+        Args:
+            draws: How many more each chain keeps.
+
+        Returns:
+            A new run with the old draws and the new, as if it had been that long from the start.
+        """
+        require_count("draws", draws, 1)
+        return self._continued("extend").extend(self, draws)
+
+    def _continued(self, need: str) -> Continuation:
+        if self._continuation is None:
+            raise SamplerError(
+                f"A pickled or copied run has left its model behind, so call {need} before that."
+            )
+        return self._continuation
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(dataclasses.replace(self, _continuation=None))
 
 
-def complete_run(
-    chains: Chains,
-    plan: Plan,
-    bar: ProgressBar,
-    watch: Callable[[Any], Any] | None,
-    unflatten: Callable[[np.ndarray], Any],
-) -> Run:
-    """Finish the warm-up and sample. Checks fall at set draws, so chunking cannot move them."""
-
-    def diagnoser(draws: Any) -> Callable[[], Diagnostics]:
-        return cache(lambda: diagnose(watch(draws) if watch else draws))
-
-    bar.aim("warming up", plan.warmup)
-    chains.advance(plan.warmup - chains.iteration)
-    count = plan.draws
-    bar.aim("sampling", plan.warmup + count * plan.thin)
-    draws = chains.draw(count, plan.thin)
-    check = diagnoser(draws)
-    while plan.until and count < plan.until.max_draws and plan.until.shortfalls(check()):
-        found = check()
-        more = plan.until.next_check(found, count) - count
-        count += more
-        status = f"sampling (R-hat {found.r_hat.max():.3f}, ESS {found.ess_bulk.min():,.0f})"
-        bar.aim(status, plan.warmup + count * plan.thin)
-        draws = jax.tree.map(
-            lambda *parts: np.concatenate(parts, axis=1), draws, chains.draw(more, plan.thin)
-        )
-        check = diagnoser(draws)
-
-    tally = jax.device_get(chains.carry.tally)
-    mean, sd = chains.pooled_moments()
-    return Run(
-        draws=draws,
-        mean=unflatten(mean),
-        sd=unflatten(sd),
-        acceptance_rate=tally.acceptance_rate / (count * plan.thin),
-        step_size=chains.step_size,
-        invalid=tally.is_invalid.astype(int),
-        divergent=tally.is_divergent.astype(int),
-        iterations=chains.iteration,
-        _standard=plan.until or FIXED_LENGTH_STANDARD,
-        _diagnose=check,
-    )
+def problems_of(run: Run) -> list[Problem]:
+    return find_problems(run._standard, run.diagnostics, int(run.divergent.sum()), run.sampler)

@@ -9,30 +9,36 @@ from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from samplers import adaptation
 from samplers.chunks import (
+    COUNT,
     Carry,
     Schedule,
     Transition,
     blank_carry,
+    blank_tally,
     observe,
     run_chunk,
     start_states,
 )
+from samplers.devices import takes_gpu_route
 from samplers.journal import JOURNAL, Identity
+from samplers.kernels.base import StepInfo
 from samplers.lanes import Lanes, count_numbers
 
 CHUNK_SECONDS = 0.25
 FIRST_CHUNK = 2  # iterations, before their cost is known
 MOST_SLOTS = 256
-CHUNK_BYTES = 2**22
+CHUNK_BYTES = 2**22  # of draws, over all chains
+SPARE_BYTES = 2**18  # in empty slots, which cost less to fetch than to cut off
 # With fewer numbers in the data and a state, many chains cost hardly more than one.
 LIGHT_BELOW = 300
 
-# While set, `advance` and `draw` hand their work to `delegate(chains, method, *arguments)`, which
+# While set, `advance` and `record` hand their work to `delegate(chains, method, *arguments)`, which
 # runs it in other processes by way of `pause`, `resume` and `take_over`.
 DELEGATE: ContextVar[Callable[..., Any] | None] = ContextVar("delegate", default=None)
 _BACKGROUND = ThreadPoolExecutor(1, thread_name_prefix="compiler")
@@ -62,6 +68,8 @@ class Chains:
     before `adapt_until`. An iteration's randomness depends on (seed, chain, iteration) alone.
     """
 
+    _reached: "_Reached"
+
     def __init__(
         self,
         transition: Transition,
@@ -81,7 +89,7 @@ class Chains:
         self.on_progress: Callable[[int], None] = lambda iteration: None
         self._lay_out(positions)
         blank = blank_carry(transition, self.data, positions, step_size)
-        self._go_to(iteration, blank._replace(state=self._first_states(blank, step_size)))
+        self._start(iteration, blank, step_size)
         self.on_progress = on_progress
 
     @classmethod
@@ -108,7 +116,39 @@ class Chains:
 
     @property
     def step_size(self) -> np.ndarray:
-        return adaptation.tuned_step_size(self.carry.tuning)
+        return adaptation.tuned_step_size(self.read(lambda carry: carry.tuning))
+
+    def read(self, select: Callable[[Carry], Any]) -> Any:
+        """A part of the chains' states, in NumPy. The rest stays on the devices."""
+        return self._lanes.gather(list(map(select, self._reached.parts)))
+
+    def mean_report(self, iterations: int) -> StepInfo:
+        """The mean over all chains of the last `iterations`, which must be all that are tallied."""
+        tally = self.read(lambda carry: carry.tally)
+        return jax.tree.map(lambda total: total.mean() / iterations, tally)
+
+    def find_broken_field(self) -> str | None:
+        """The name of a field of the states that is not finite."""
+        xp = _namespace()
+        for part in self._reached.parts:
+            for name, field in part.state._asdict().items():
+                if not all(xp.isfinite(leaf).all() for leaf in jax.tree.leaves(field)):
+                    return name
+        return None
+
+    def retune(self, step_size: Any, adapt_until: int = 0, **fields: Any) -> None:
+        """Give all chains one step size and these fields of a state, and begin the tallies anew."""
+        count, self.adapt_until = self._lanes.width, adapt_until
+        sizes = np.full((count, *np.shape(step_size)), step_size, float)
+        given = {name: np.full(count, value) for name, value in fields.items()}
+        fresh = given, adaptation.start_tuning(sizes), blank_tally(self.transition, sizes)
+        parts = [
+            Carry(part.state._replace(**given), tuning, tally, part.moments._replace(n=n))
+            for part, ((given, tuning, tally), n) in zip(
+                self._reached.parts, self._lanes.copies((fresh, np.zeros(count))), strict=True
+            )
+        ]
+        self._reached = _Reached(self.iteration, parts, self._lanes)
 
     def advance(self, iterations: int) -> None:
         """Run without keeping anything."""
@@ -116,13 +156,27 @@ class Chains:
 
     def draw(self, draws: int, thin: int = 1) -> Any:
         """Keep every `thin`-th state, as NumPy arrays with leading axes (chain, draw)."""
+        return self.record(draws, thin)[0]
+
+    def record(self, draws: int, thin: int = 1) -> tuple[Any, np.ndarray]:
+        """As `draw`, with each chain's running count of divergences at each draw."""
         return self._run_stage(0, draws, thin)
 
-    def pooled_moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """Mean and SD of the tracked vector over the kept draws of all chains."""
-        n, means, squares = self.carry.moments
-        mean = means.mean(axis=0)
-        total = squares.sum(axis=0) + n @ (means - mean) ** 2
+    def pooled_moments(self, *, within: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """Mean and SD of the tracked vector over the kept draws of all chains.
+
+        With `within`, the SD leaves out the differences between chains.
+        """
+        xp, lanes, sums = _namespace(), self._lanes, []
+        for lane, part in enumerate(self._reached.parts):
+            real = min(lanes.width, lanes.count - lane * lanes.width)  # the rest are padding
+            n, means, squares = (xp.asarray(leaf)[:real] for leaf in part.moments)
+            centre = means.mean(axis=0)
+            spread = squares.sum(axis=0) + (0 if within else n @ (means - centre) ** 2)
+            sums.append(jax.device_get((n.sum(), centre, spread)))
+        n, means, squares = map(np.array, zip(*sums, strict=True))
+        mean = n @ means / n.sum()
+        total = squares.sum(axis=0) + (0 if within else n @ (means - mean) ** 2)
         return mean, np.sqrt(total / (n.sum() - 1))
 
     def pause(self, parts: int = 1) -> list[Paused]:
@@ -154,8 +208,9 @@ class Chains:
     def _lay_out(self, positions: Any) -> None:
         """Choose the lanes and the room for a chunk's draws."""
         one, count = jax.tree.map(itemgetter(0), positions), len(self.keys)
-        self._kept, _ = observe.eval_shape(self.transition, one, self.data)
-        self.slots = int(np.clip(CHUNK_BYTES // (8 * count_numbers(self._kept) + 1), 1, MOST_SLOTS))
+        self._kept = observe.eval_shape(self.transition, one, self.data)[0], COUNT
+        self._slot_bytes = 8 * count * count_numbers(self._kept)
+        self.slots = int(np.clip(CHUNK_BYTES // self._slot_bytes, 1, MOST_SLOTS))
         self._lanes = Lanes(
             count, self.data, one_on_cpu=count_numbers((one, self.data)) < LIGHT_BELOW
         )
@@ -175,13 +230,14 @@ class Chains:
                 self._run_piece(stored if draws else None, first, stop, thin)
             return stored
 
-        def state() -> tuple[Carry, Any]:
+        def state() -> Any:
             done = (self.iteration - first) // thin
-            return self.carry, jax.tree.map(lambda leaf: leaf[:, :done], stored)
+            return _for_checkpoint(self.carry, jax.tree.map(lambda leaf: leaf[:, :done], stored))
 
         stage = journal.begin(self._identity, (first, skipped, draws, thin))
-        if restored := stage.restore((self._reached.parts[0], stored)):
-            iteration, (carry, earlier) = restored
+        if restored := stage.restore(_for_checkpoint(self._reached.parts[0], stored)):
+            iteration, saved = restored
+            carry, earlier = _from_checkpoint(saved, (iteration - first) // thin if draws else 0)
             _store(stored, earlier, 0)
             self._go_to(iteration, carry)
             self.on_progress(iteration)
@@ -211,7 +267,9 @@ class Chains:
             count, length, recording = min(most // thin, self.slots, left // thin), thin, True
         parts, kept = self._run_chunk(count, length, recording)
         if recording:
-            kept = jax.tree.map(lambda leaf: np.asarray(leaf)[:, :count], kept)
+            is_large = (self.slots - count) * self._slot_bytes > SPARE_BYTES
+            xp = _namespace() if is_large else np
+            kept = jax.tree.map(lambda leaf: xp.asarray(leaf)[:, :count], kept)
             _store(stored, self._lanes.gather(kept), done)
         self._reached = _Reached(self.iteration + count * length, parts, self._lanes)
         self.on_progress(self.iteration)
@@ -232,30 +290,34 @@ class Chains:
                 delegate(self, "advance", left)
             else:
                 plan = (1, thin - into_draw) if into_draw else (left // thin, thin)
-                _store(stored, delegate(self, "draw", *plan), done)
+                _store(stored, delegate(self, "record", *plan), done)
         except KeyboardInterrupt:  # a checkpoint must not count draws that never arrived
             self._reached = before
             raise
 
-    def _first_states(self, blank: Carry, step_size: np.ndarray) -> Any:
-        lanes = self._lanes
+    def _start(self, iteration: int, blank: Carry, step_size: np.ndarray) -> None:
+        lanes, fresh = self._lanes, self._lanes.scatter(blank._replace(state=None))
         if getattr(self.transition, "starts_by_stepping", False):
             # A step of length zero from an impossible state is accepted, and needs no new program.
             never = np.full_like(step_size, -np.inf)
             still = blank.tuning._replace(first=never, average=never)
-            self._go_to(
-                0, blank._replace(state=blank.state._replace(logdensity=never), tuning=still)
-            )
+            begun = lanes.scatter((blank.state._replace(logdensity=never), still))
+            parts = [Carry(*own, *rest[2:]) for own, rest in zip(begun, fresh, strict=True)]
+            self._reached = _Reached(0, parts, lanes)
             self._run_piece(None, 0, 1, 1)
-            return self.carry.state
+            states = [part.state for part in self._reached.parts]
+        else:
 
-        def start(program: Callable[..., Any], data: Any, part: tuple[Any, Array]) -> Any:
-            return program(self.transition, data, *part)
+            def start(program: Callable[..., Any], data: Any, part: tuple[Any, Array]) -> Any:
+                return program(self.transition, data, *part)
 
-        parts = lanes.scatter((blank.state.position, step_size))
-        lanes.vet(partial(start, start_states.lower), parts)
-        lanes.prepare(partial(start, start_states), parts)
-        return lanes.gather(lanes.run(partial(start, start_states), parts))
+            parts = lanes.scatter((blank.state.position, step_size))
+            lanes.vet(partial(start, start_states.lower), parts)
+            lanes.prepare(partial(start, start_states), parts)
+            # By way of NumPy, since a weakly typed leaf would have the chunk compiled twice.
+            states = lanes.scatter(lanes.gather(lanes.run(partial(start, start_states), parts)))
+        parts = [rest._replace(state=state) for state, rest in zip(states, fresh, strict=True)]
+        self._reached = _Reached(iteration, parts, lanes)
 
     def _in_lanes(
         self, program: Callable[..., Any], count: int, length: int, recording: bool
@@ -275,7 +337,7 @@ class Chains:
     def _run_chunk(self, count: int, length: int, recording: bool) -> tuple[list[Carry], list[Any]]:
         """Each lane's carry and draws after `count` runs of `length` iterations."""
         if not self._is_compiled:
-            self._lanes.vet(*self._in_lanes(run_chunk.lower, 0, 1, False))
+            self._lanes.vet(*self._in_lanes(run_chunk.lower, 0, 1, False), known_as=self.transition)
             self._prepare(run_chunk)
             self._is_compiled = True
         began = time.perf_counter()
@@ -292,7 +354,7 @@ class Chains:
         carries, kept = self._run_chunk(1, 1, recording=True)
         settings = self.transition, self.keys.tolist(), int(self.adapt_until)
         states, draws = self._lanes.gather(carries).state, self._lanes.gather(kept)
-        first = jax.tree.map(lambda leaf: leaf[:, 0], draws)
+        first = jax.tree.map(lambda leaf: leaf[:, 0], draws[0])
         return Identity.of(settings, self.data, (states, first, self.carry.tuning))
 
 
@@ -305,6 +367,27 @@ class _Reached:
     @cached_property
     def carry(self) -> Carry:
         return self._lanes.gather(self.parts)
+
+
+def _namespace() -> Any:
+    """The array library for a reduction whose input should not leave a GPU."""
+    return jnp if takes_gpu_route() else np
+
+
+def _for_checkpoint(carry: Carry, stored: tuple[Any, Any]) -> tuple[Any, ...]:
+    """The leaves in their stored order. Format 1 ends before the last two."""
+    tally = carry.tally._replace(gradients=None)
+    return carry._replace(tally=tally), *stored, carry.tally.gradients
+
+
+def _from_checkpoint(saved: tuple[Any, ...], draws: int) -> tuple[Carry, tuple[Any, Any]]:
+    """The inverse of `_for_checkpoint`. What format 1 did not count is NaN."""
+    carry, kept, divergences, gradients = saved
+    divergent = carry.tally.is_divergent
+    if gradients is None:
+        gradients = np.where(carry.tally.acceptance_rate > 0, np.nan, 0.0)
+        divergences = np.full((len(divergent), draws), np.nan if divergent.any() else 0.0)
+    return carry._replace(tally=carry.tally._replace(gradients=gradients)), (kept, divergences)
 
 
 def _store(stored: Any, draws: Any, first: int) -> None:

@@ -1,14 +1,17 @@
 """A sampler, a target and a preconditioner, joined into what the runner runs."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
 from samplers.kernels.base import Kernel, Sampler
+from samplers.kernels.gimala import Gimala
 from samplers.kernels.mala import Mala
 from samplers.kernels.manifold import SimplifiedManifoldMala
 from samplers.kernels.rwmh import RandomWalk
@@ -20,12 +23,14 @@ Data = tuple[Any, Any]  # the preconditioner, and the user's data
 
 @dataclass(frozen=True)
 class Whitened:
-    """The transition on whitened vectors."""
+    """The transition on whitened vectors. `to_natural` maps a position to what is observed."""
 
     target: Target
     sampler: Sampler
     keep: Callable[..., Any] | None
     in_float32: bool = False
+    # A checkpoint holds a digest of the other fields' repr, which must stay as it is.
+    to_natural: Callable[[Any], Any] | None = field(default=None, repr=False)
 
     @property
     def target_acceptance(self) -> float:
@@ -33,7 +38,11 @@ class Whitened:
 
     @property
     def starts_by_stepping(self) -> bool:
-        return type(self.sampler) in (Mala, RandomWalk)
+        return type(self.sampler) in (Mala, RandomWalk) or self.reports_moves
+
+    @property
+    def reports_moves(self) -> bool:
+        return isinstance(self.sampler, Gimala)
 
     def in_precision(self, data: Data, starts: np.ndarray) -> tuple[Data, np.ndarray]:
         if not self.in_float32:
@@ -65,6 +74,9 @@ class Whitened:
     def _observe(self, z: Array, data: Data) -> tuple[Any, Array]:
         x, _ = self._place(z, data)
         natural = self.target.layout.unflatten(x)
+        if self.to_natural:
+            natural = self.to_natural(natural)
+            x = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(natural)], dtype=float)
         return (call_with_data(self.keep, natural, data[1]) if self.keep else natural), x
 
     def _call(self, function: Callable[..., Any], z: Array, data: Data) -> Any:

@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-import surveyjax
-from samplers.journal import JOURNAL, Journal
+from samplers.devices import takes_gpu_route
+from samplers.journal import JOURNAL, Journal, resumes_format_1
 from surveyjax.results.atomic import replacing
 from surveyjax.trouble import DataError, require_number
 
 FORMAT_VERSION = 2
+CPU_CHAINS, GPU_CHAINS = 4, 256
 SAVE_EVERY = 10.0  # seconds
 STAGES = "stage-*.npz"
 WAY_OUT = "Repeat the first call to resume it; to start afresh, delete it or name another folder."
@@ -49,12 +50,26 @@ def saving_to(path: Any, arguments: Mapping[str, Any], every: float) -> Iterator
                 folder.path.rmdir()
 
 
+def usual_chains() -> int:
+    """A job's default number of chains: the device's, or that with which its checkpoint began."""
+    journal = JOURNAL.get()
+    if journal and isinstance(journal.store, Folder):
+        return journal.store.usual_chains
+    return GPU_CHAINS if takes_gpu_route() else CPU_CHAINS
+
+
+def has_format_1(path: Any) -> bool:
+    """Whether `path` is a checkpoint of format 1."""
+    with saving_to(path, {}, SAVE_EVERY):
+        return resumes_format_1()
+
+
 class Folder:
     """The store behind `samplers.journal`. Each file says by itself what made it."""
 
     def __init__(self, path: Path, arguments: Mapping[str, Any]) -> None:
         self.path, self.format = path, FORMAT_VERSION
-        self.arguments = {"the version of surveyjax": surveyjax.__version__, **arguments}
+        self.arguments, self.usual_chains = dict(arguments), usual_chains()
 
     def open(self) -> bool:
         """Check all that can be checked before the work starts. Whether the folder is new."""
@@ -94,7 +109,8 @@ class Folder:
         return self._read(file) if file.exists() else None
 
     def save(self, stage: int, record: Mapping[str, np.ndarray]) -> None:
-        header = json.dumps({"format": self.format, "arguments": self.arguments})
+        made = {"format": self.format, "usual_chains": self.usual_chains}
+        header = json.dumps(made | {"arguments": self.arguments})
         try:
             with replacing(self._file(stage), True) as scratch, scratch.open("wb") as file:
                 np.savez(file, allow_pickle=False, header=np.array(header), **record)
@@ -131,7 +147,7 @@ class Folder:
                 f"checkpoint: {self.path} has format {header['format']}, and this surveyjax reads "
                 f"up to {FORMAT_VERSION}. Upgrade surveyjax."
             )
-        self.format = header["format"]
+        self.format, self.usual_chains = header["format"], header.get("usual_chains", CPU_CHAINS)
         for name, saved in header["arguments"].items():
             if (given := self.arguments.get(name, saved)) != saved:
                 raise self.refusal(f"{name} = {saved!r}, not {given!r}")

@@ -4,7 +4,7 @@ import functools
 import inspect
 import json
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, ParamSpec, TypeVar
@@ -12,6 +12,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 import samplers
+from samplers import groups
 from samplers.hardware import compute_on
 from surveyjax import checkpoints
 from surveyjax.trouble import (
@@ -34,13 +35,15 @@ FOR_CHAINS = (
     *("target_r_hat", "target_ess", "max_draws", "checkpoint"),
 )
 LEAST_REPLICATIONS = 20
+LEAST_FIRST_CHECK = 16  # draws from each of many chains
+MOST_NUMBERS_IN_CHAINS = 2**25  # in the positions of a GPU's default chains
 
 
 @dataclass(frozen=True)
 class ChainOptions:
-    """A job's options for its chains, checked. None leaves a length to the job."""
+    """A job's options for its chains, checked. None leaves a number to the job."""
 
-    chains: int
+    chains: int | None
     warmup: int | None
     thin: int | None
     until: samplers.Until
@@ -51,13 +54,13 @@ class ChainOptions:
     def of(cls, given: Mapping[str, Any]) -> "ChainOptions":
         """From a job's arguments, by name."""
         targets = [require_number(name, given[name]) for name in ("target_r_hat", "target_ess")]
-        warmup, thin = (
+        chains, warmup, thin = (
             None if given[name] is None else require_count(name, given[name], least)
-            for name, least in (("warmup", 0), ("thin", 1))
+            for name, least in (("chains", 1), ("warmup", 0), ("thin", 1))
         )
         require_choice("progress", given["progress"], (None, True, False))
         return cls(
-            require_count("chains", given["chains"], 1),
+            chains,
             warmup,
             thin,
             samplers.Until(targets[0], targets[1], given["max_draws"]),
@@ -65,9 +68,22 @@ class ChainOptions:
             given["progress"],
         )
 
-    def arguments(self, *, warmup: int, thin: int, first_check: int) -> dict[str, Any]:
-        """Those of `samplers.sample` and `samplers.gibbs`, given the job's usual lengths."""
+    def count(self, numbers: int = 1) -> int:
+        """How many chains to run, if each one's position holds that many `numbers`."""
+        fitting = max(checkpoints.CPU_CHAINS, MOST_NUMBERS_IN_CHAINS // numbers)
+        return self.chains or min(checkpoints.usual_chains(), fitting)
+
+    def arguments(
+        self, *, warmup: int, thin: int, first_check: int, numbers: int = 1
+    ) -> dict[str, Any]:
+        """Those of `samplers.sample` and `samplers.gibbs`, given the job's usual lengths.
+
+        `first_check` is the draws from each of four chains. Many chains share that total.
+        """
+        if groups.are_many(chains := self.count(numbers)):
+            first_check = max(LEAST_FIRST_CHECK, checkpoints.CPU_CHAINS * first_check // chains)
         return vars(self) | {
+            "chains": chains,
             "warmup": warmup if self.warmup is None else self.warmup,
             "thin": thin if self.thin is None else self.thin,
             "draws": min(first_check, self.until.max_draws),
@@ -92,27 +108,35 @@ def on_device(device: str | None) -> Iterator[None]:
 
 
 def fitting_job(
+    former_sampler: str | None = None,
     **needed: Any,
 ) -> Callable[[Callable[Arguments, Fit]], Callable[Arguments, Fit]]:
     """Honour a job's `device` and any `checkpoint`, which its body can then leave alone.
 
     Both are checked before any work. `needed` has the arguments without which the job runs no
-    chains, such as `method="bayes"`, and so refuses their options.
+    chains, such as `method="bayes"`, and so refuses their options. `former_sampler` was the default
+    in the checkpoints of format 1, which resume with it.
     """
 
     def decorate(job: Callable[Arguments, Fit]) -> Callable[Arguments, Fit]:
         signature = inspect.signature(job)
         usual = {name: parameter.default for name, parameter in signature.parameters.items()}
+        former = {"chains": checkpoints.CPU_CHAINS, "sampler": former_sampler}
+        former = {name: value for name, value in former.items() if name in usual}
 
         @functools.wraps(job)
         def run(*positional: Arguments.args, **keywords: Arguments.kwargs) -> Fit:
             given: dict[str, Any] = usual | dict(zip(usual, positional, strict=False)) | keywords
-            _refuse_idle_options(given, usual, needed)
+            _refuse_idle_options(given, (usual, usual | former), needed)
             with ExitStack() as stack:
                 stack.enter_context(on_device(given["device"]))
                 if (path := given.get("checkpoint")) is not None:
                     signature.bind(*positional, **keywords)
-                    settings = {"job": job.__name__, **_settings(given)}
+                    if checkpoints.has_format_1(path):
+                        keywords.update(
+                            {key: old for key, old in former.items() if given[key] == usual[key]}
+                        )
+                    settings = {"job": job.__name__, **_settings(given | keywords)}
                     stack.enter_context(
                         checkpoints.saving_to(path, settings, checkpoints.SAVE_EVERY)
                     )
@@ -124,10 +148,14 @@ def fitting_job(
 
 
 def _refuse_idle_options(
-    given: Mapping[str, Any], usual: Mapping[str, Any], needed: Mapping[str, Any]
+    given: Mapping[str, Any], defaults: Sequence[Mapping[str, Any]], needed: Mapping[str, Any]
 ) -> None:
     for name, value in needed.items():
-        changed = [option for option in FOR_CHAINS if given[option] != usual[option]]
+        changed = [
+            option
+            for option in FOR_CHAINS
+            if all(given[option] != usual[option] for usual in defaults)
+        ]
         changed += ["progress"] * bool(given["progress"])
         if changed and given[name] != value:
             raise DataError(

@@ -5,6 +5,7 @@ from typing import Any
 
 from samplers.errors import SamplerError
 from samplers.kernels.base import Sampler
+from samplers.kernels.gimala import Gimala
 from samplers.kernels.hmc import Hmc
 from samplers.kernels.mala import Mala
 from samplers.kernels.manifold import ManifoldMala, SimplifiedManifoldMala
@@ -14,17 +15,28 @@ from samplers.kernels.rwmh import RandomWalk
 SAMPLERS: dict[str, Any] = {
     "rwmh": RandomWalk,
     "mala": Mala,
+    "gimala": Gimala,
     "hmc": Hmc,
     "nuts": Nuts,
     "smmala": SimplifiedManifoldMala,
     "mmala": ManifoldMala,
+}
+# With `sampler="auto"`, the first of these options that is given decides the kernel.
+SELECTED_BY = {
+    "leapfrog_steps": "hmc",
+    "max_doublings": "nuts",
+    "metric": "smmala",
+    "metric_floor": "smmala",
+    "max_drift": "mala",
+    "target_acceptance": "mala",
+    "step_size": "mala",
 }
 
 
 def choose_sampler(name: str, **options: Any) -> Sampler:
     """The named sampler with the options that are not None; others' options are refused."""
     if name not in SAMPLERS:
-        raise SamplerError(f"sampler must be one of {', '.join(SAMPLERS)}, not {name!r}.")
+        raise SamplerError(f"sampler must be one of {', '.join(SAMPLERS)} or auto, not {name!r}.")
     given = {option: value for option, value in options.items() if value is not None}
     for option in given:
         takers = [other for other in SAMPLERS if option in _options_of(other)]

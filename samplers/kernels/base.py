@@ -9,12 +9,29 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 LogDensity = Callable[[Array], Array]
 
 
+class Moves(NamedTuple):
+    """How far a step went. A radius is a position's squared length."""
+
+    distance: Any  # squared
+    radial_distance: Any  # the squared change in the radius
+    radius: Any
+    squared_radius: Any
+    waited: Any  # the rejections in a row, up to this step
+
+    @classmethod
+    def between(cls, before: Array, after: Array, waited: Array) -> "Moves":
+        old, new, distance = (jnp.sum(z**2, dtype=float) for z in (before, after, after - before))
+        return cls(distance, (new - old) ** 2, new, new**2, waited)
+
+
 class StepInfo(NamedTuple):
     """What happened in one step. Each field has the shape of the step size."""
 
     acceptance_rate: Float[Array, "..."]
     is_invalid: Bool[Array, "..."]
     is_divergent: Bool[Array, "..."]
+    gradients: Any = 0
+    moves: Any = None  # `Moves`, from the kernels that a pilot tunes
 
 
 class Kernel(NamedTuple):
@@ -33,6 +50,11 @@ class Sampler(Protocol):
     def first_step_size(self, dimension: int) -> float: ...
 
     def build(self, logdensity: LogDensity, step_size: Array) -> Kernel: ...
+
+
+def is_outside(state: Any) -> Bool[Array, ""]:
+    """Whether a trajectory has left the support, which is a rejection and no divergence."""
+    return ~jnp.isfinite(state.logdensity)
 
 
 def is_invalid(state: Any) -> Bool[Array, ""]:

@@ -55,6 +55,6 @@ class Mala:
             correction = jnp.sum(push * (normals + push / 2), dtype=float)
             log_ratio = proposed.logdensity - state.logdensity - correction
             state, rate = accept_or_reject(uniform, log_ratio, state, proposed)
-            return state, StepInfo(rate, is_invalid(proposed), jnp.asarray(False))
+            return state, StepInfo(rate, is_invalid(proposed), jnp.asarray(False), 1)
 
         return Kernel(init, step)

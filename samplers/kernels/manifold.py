@@ -108,7 +108,7 @@ class SimplifiedManifoldMala(Mala):
             log_ratio = log_flow(proposed, state) - log_flow(state, proposed)
             is_invalid = jnp.isnan(log_ratio) & (proposed.logdensity != -jnp.inf)
             state, rate = accept_or_reject(uniform, log_ratio, state, proposed)
-            return state, StepInfo(rate, is_invalid, jnp.asarray(False))
+            return state, StepInfo(rate, is_invalid, jnp.asarray(False), 1)
 
         return Kernel(init, step)
 

@@ -7,7 +7,7 @@ import jax
 from jaxtyping import Array, PRNGKeyArray
 
 from samplers.errors import require_count
-from samplers.kernels.base import Kernel, LogDensity, StepInfo, is_invalid
+from samplers.kernels.base import Kernel, LogDensity, StepInfo, is_invalid, is_outside
 from samplers.kernels.hmc import jitter, unit_mass
 
 # On a whitened normal, a few fixed step sizes pass over the U-turn and loop for hundreds.
@@ -39,6 +39,9 @@ class Nuts:
             )
             ends = info.trajectory_leftmost_state, info.trajectory_rightmost_state
             invalid = is_invalid(ends[0]) | is_invalid(ends[1])
-            return state, StepInfo(info.acceptance_rate, invalid, info.is_divergent)
+            diverged = info.is_divergent & ~is_outside(ends[0]) & ~is_outside(ends[1])
+            return state, StepInfo(
+                info.acceptance_rate, invalid, diverged, info.num_integration_steps
+            )
 
         return Kernel(lambda position: nuts.init(position, logdensity), step)

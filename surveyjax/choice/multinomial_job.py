@@ -9,6 +9,7 @@ import samplers
 from estimators.probit import fit_probit
 from jaxmodels.choice import multinomial
 from jaxmodels.choice.ghk import margin_maps
+from samplers.groups import count_starts, share_starts
 from surveyjax.choice.columns import used_columns
 from surveyjax.choice.multinomial_data import ChoiceColumns, ChoiceReader
 from surveyjax.choice.multinomial_design import Utilities
@@ -42,7 +43,7 @@ def multinomial_probit(
     prior_scale: Any = None,
     missing: Missing = None,
     nonpositive: str = "error",
-    chains: int = 4,
+    chains: int | None = None,
     warmup: int | None = None,
     thin: int | None = None,
     target_r_hat: float = 1.01,
@@ -139,7 +140,7 @@ def multinomial_probit(
     start = fit_probit(margins @ from_basis, ones, normal).coefficients
     run = samplers.gibbs(
         (samplers.Exact(multinomial.marginal_augmentation),),
-        _dispersed_starts(model, start, chains, seed),
+        _dispersed_starts(model, start, settings["chains"], seed),
         data=model,
         keep=multinomial.keep_parameters,
         watch=watch,
@@ -215,10 +216,10 @@ def _dispersed_starts(
     rng, size = np.random.default_rng(seed), len(model.scale)
     utilities = np.where(np.arange(1, size + 1)[:, None] == model.chosen, 0.5, -0.5)
     starts = []
-    for _ in range(chains):
+    for _ in range(count_starts(chains)):
         tastes = rng.normal(size=(size + 1, 4 * size + 10))
         root = np.linalg.cholesky(np.cov(tastes[1:] - tastes[0]))
         scaled = coefficients * rng.uniform(0.7, 1.3)
         start = {"coefficients": scaled, "root": root / root[0, 0], "utilities": utilities}
         starts.append(start | {"strength": np.zeros(())})
-    return starts
+    return share_starts(starts, chains)

@@ -11,6 +11,7 @@ from estimators.sandwich import Clusters, sandwich
 from jaxmodels.choice.probit import NormalPrior, Probit, albert_chib, logposterior
 from samplers.curvature import covariance_root
 from samplers.geometry import DISPERSION
+from samplers.groups import count_starts, share_starts
 from surveyjax.choice.columns import require_zero_or_one, used_columns
 from surveyjax.choice.effects import FittedRows
 from surveyjax.choice.priors import ByTerm, CoefficientPrior, maximum_likelihood
@@ -28,16 +29,27 @@ from surveyjax.trouble import (
     require_choice,
 )
 
-# Each sampler's name in a summary, and its default warm-up and thinning.
-SAMPLERS = {
-    "mala": ("whitened MALA", 150, 1),
-    "gibbs": ("Gibbs (Albert and Chib)", 150, 1),
-    "rwmh": ("whitened random-walk Metropolis", 1000, 5),
+# Each sampler's default warm-up, thinning, and draws before the first check.
+LENGTHS = {
+    "auto": (50, 1, 350),
+    "gimala": (150, 1, 350),
+    "mala": (150, 1, 800),
+    "hmc": (150, 1, 400),
+    "nuts": (150, 1, 400),
+    "gibbs": (150, 1, 800),
+    "rwmh": (1000, 5, 800),
 }
-FIRST_CHECK = 800
+TITLES = {
+    "gimala": "whitened gimala (Gaussian-invariant MALA)",
+    "mala": "whitened MALA",
+    "hmc": "whitened HMC",
+    "nuts": "whitened NUTS",
+    "gibbs": "Gibbs (Albert and Chib)",
+    "rwmh": "whitened random-walk Metropolis",
+}
 
 
-@fitting_job()
+@fitting_job(former_sampler="mala")
 def probit(
     formula: str,
     data: Data,
@@ -48,8 +60,8 @@ def probit(
     cluster: str | None = None,
     missing: Missing = None,
     nonpositive: str = "error",
-    sampler: str = "mala",
-    chains: int = 4,
+    sampler: str = "auto",
+    chains: int | None = None,
     warmup: int | None = None,
     thin: int | None = None,
     target_r_hat: float = 1.01,
@@ -70,8 +82,9 @@ def probit(
         weights, cluster: Column names. With either, the draws are spread to match the sandwich.
         missing: Codes that stand for a missing answer, by column.
         nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
-        sampler: `"mala"`, `"gibbs"` or `"rwmh"`.
-        chains, warmup, thin: As in `samplers.sample`.
+        sampler: `"auto"`, `"gimala"`, `"mala"`, `"hmc"`, `"nuts"`, `"rwmh"` or `"gibbs"`.
+        chains: By default 4 on a CPU and 256 on a GPU.
+        warmup, thin: As in `samplers.sample`.
         target_r_hat, target_ess, max_draws: Chains run until every coefficient meets both targets,
             or each has kept `max_draws` draws.
         checkpoint: A folder in which the chains are saved, and from which the same call resumes.
@@ -81,12 +94,12 @@ def probit(
     >>> fit.converged, list(fit.marginal_effects().params.index)
     (True, ['educ', 'age'])
     """
-    require_choice("sampler", sampler, SAMPLERS)
+    require_choice("sampler", sampler, LENGTHS)
     if sampler == "gibbs" and weights is not None:
-        raise DataError('The Gibbs sampler cannot take weights. Use sampler="mala" or "rwmh".')
-    method, usual_warmup, usual_thin = SAMPLERS[sampler]
+        raise DataError('The Gibbs sampler cannot take weights. Use sampler="auto" or "rwmh".')
+    usual_warmup, usual_thin, first_check = LENGTHS[sampler]
     settings = ChainOptions.of(locals()).arguments(
-        warmup=usual_warmup, thin=usual_thin, first_check=FIRST_CHECK
+        warmup=usual_warmup, thin=usual_thin, first_check=first_check
     )
 
     outcome, regressors = split_formula(formula)
@@ -143,12 +156,13 @@ def probit(
             watch(run.draws),
             title=f"Bayesian probit of {label}",
             facts=facts,
-            method=method,
+            method=TITLES[run.sampler],
             log=log,
         ),
         nobs=len(sample),
         loglik=maximum.loglik if maximum else np.nan,
         _mle=survey.maximum_likelihood_table(maximum, from_basis, names),
+        _outcome=None if survey.is_complex else np.asarray(happened, bool),
         _rows=FittedRows(
             regressors.text,
             used_columns(frame, regressors.columns),
@@ -169,8 +183,9 @@ def _run_chains(
             logposterior, start, data=model, sampler=sampler, preconditioner="dense", **settings
         )
     root = DISPERSION * covariance_root(mode.information + model.prior.precision)
-    normals = np.random.default_rng(settings["seed"]).normal(size=(settings["chains"], len(root)))
-    starts = [{"coefficients": mode.coefficients + root @ normal} for normal in normals]
+    chains, rng = settings["chains"], np.random.default_rng(settings["seed"])
+    normals = rng.normal(size=(count_starts(chains), len(root)))
+    starts = share_starts([{"coefficients": mode.coefficients + root @ z} for z in normals], chains)
     return samplers.gibbs((samplers.Exact(albert_chib),), starts, data=model, **settings)
 
 

@@ -1,7 +1,7 @@
 """The result of `probit`."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,13 @@ from surveyjax.data.placing import on_index
 from surveyjax.data.reading import Data, as_frame
 from surveyjax.results.base import Report
 from surveyjax.results.bayesian import DIAGNOSTICS, BayesianResult
-from surveyjax.trouble import DataError, Log, require_number
+from surveyjax.trouble import DataError, Log, require_choice, require_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_DRAWS = 4000  # for quantities that cost a pass over the rows at each draw
+MOST_POINTWISE = 50_000_000  # log-likelihoods that `to_arviz` holds unasked: 400 MB
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -35,6 +36,7 @@ class ProbitFit(ChoiceFit):
     loglik: float
     _mle: pd.DataFrame
     _rows: FittedRows
+    _outcome: np.ndarray | None = None  # of the fitted rows, if they are independent
 
     @property
     def mle(self) -> pd.DataFrame:
@@ -87,6 +89,32 @@ class ProbitFit(ChoiceFit):
             _draws=stacked,
             _diagnostics=np.column_stack([getattr(found, name) for name in DIAGNOSTICS]),
         )
+
+    def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
+        """The draws as ArviZ's data, with each row's log-likelihood for `arviz.loo`.
+
+        Args:
+            log_likelihood: Whether to include those. By default they are left out if they would
+                take over 400 MB, or if the fit has weights or clusters.
+
+        Returns:
+            The variable `params` along the dimension `term`, and the log-likelihoods `y`.
+        """
+        from scipy.special import log_ndtr
+
+        require_choice("log_likelihood", log_likelihood, (None, True, False))
+        if log_likelihood is None:
+            fits = self._draws[..., 0].size * self.nobs <= MOST_POINTWISE
+            log_likelihood = fits and self._outcome is not None
+        if not log_likelihood:
+            return self._in_arviz()
+        if self._outcome is None:
+            raise DataError(
+                "This fit keeps no outcomes: it has weights or clusters, under which leaving one "
+                "row out is no fair test, or it was saved in format 1. Fit it again without them."
+            )
+        signed = Encoder(self._rows, self._names).design * np.where(self._outcome, 1, -1)[:, None]
+        return self._in_arviz(log_likelihood={"y": log_ndtr(self._draws @ signed.T)})
 
     def plot(self) -> "Figure":
         """The posterior means and 95% intervals, beside those of maximum likelihood."""

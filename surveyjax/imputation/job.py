@@ -68,11 +68,11 @@ def impute(
     demand: str | Callable[..., Any] | None = None,
     demand_start: Mapping[str, Any] | None = None,
     path: str = "auto",
-    sampler: str | None = None,
+    sampler: str | None = "auto",
     preconditioner: str = "auto",
     metric: str | None = None,
     precision: str = "float64",
-    chains: int = 4,
+    chains: int | None = None,
     warmup: int | None = None,
     thin: int | None = None,
     target_r_hat: float = 1.01,
@@ -122,7 +122,8 @@ def impute(
         demand_start: That function's parameters, by name, with values to start from.
         path: `"collapsed"` integrates the households' outcomes out, and `"joint"` samples them
             all. `"auto"` takes the first wherever the model is Gaussian given its parameters.
-        sampler, preconditioner, metric, precision, chains, warmup, thin: As in `samplers.sample`.
+        sampler, preconditioner, metric, precision, warmup, thin: As in `samplers.sample`.
+        chains: By default 4 on a CPU, and 256 on a GPU unless their states would fill it.
         target_r_hat, target_ess, max_draws: Chains run until every parameter meets both targets,
             or each has kept `max_draws` draws.
         checkpoint: A folder in which the chains are saved, and from which the same call resumes.
@@ -175,7 +176,8 @@ def impute(
             named,
             title=f"Bayesian imputation of {surveys.outcome_name} ({model} model)",
             facts=facts,
-            method=f"{route.describe(id is not None)}, {run.preconditioner} preconditioner",
+            method=f"{route.describe(id is not None)}, {run.sampler}, {run.preconditioner} "
+            "preconditioner",
             log=log,
         ),
         nobs=len(there),

@@ -8,7 +8,9 @@ import numpy as np
 
 import samplers
 from jaxmodels.imputation import posterior
+from samplers.journal import resumes_format_1
 from samplers.kernels import SAMPLERS
+from samplers.lanes import count_numbers
 from surveyjax.execution import ChainOptions
 from surveyjax.imputation.building import Built
 from surveyjax.imputation.layout import Layout
@@ -25,16 +27,20 @@ MOST_PATTERNS = 64
 # Iterations for each kept draw, so that kept draws are worth storing and diagnosing.
 THIN = {
     "collapsed": {"rwmh": 100, "mala": 8},
-    "joint": {"rwmh": 50, "mala": 20},
+    "joint": {"rwmh": 50, "mala": 20, "gimala": 5},
 }
 # Chains start near the mode with the preconditioner known, so only the step size needs tuning.
 # On the collapsed path a skewed posterior has its preconditioner learnt, which takes 200.
-WARMUP = {"collapsed": {"mala": 400, "hmc": 200, "nuts": 200}, "joint": {"hmc": 100, "nuts": 100}}
+WARMUP = {
+    "collapsed": {"auto": 200, "gimala": 200, "mala": 400, "hmc": 200, "nuts": 200},
+    "joint": {"auto": 100, "hmc": 100, "nuts": 100},
+}
+FIRST_CHECK = {"collapsed": {"auto": 600, "gimala": 600, "mala": 500}, "joint": {}}
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The sampling options of `impute`. None means the path's default."""
+    """The sampling options of `impute`. A sampler of None is `auto`."""
 
     path: str
     sampler: str | None
@@ -45,7 +51,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         require_choice("path", self.path, ("auto", *PRECONDITIONERS))
-        require_choice("sampler", self.sampler or "mala", SAMPLERS)
+        require_choice("sampler", self.sampler or "auto", ("auto", *SAMPLERS))
         require_choice("precision", self.precision, ("float64", "float32"))
 
 
@@ -60,7 +66,7 @@ class Route:
     def describe(self, is_panel: bool) -> str:
         how = ", by a Kalman filter" if is_panel else ", row by row"
         plain = self.path == "joint" or all(self.by_pattern)
-        return f"{self.path} path{'' if plain else how}, {self.sampler}"
+        return f"{self.path} path{'' if plain else how}"
 
 
 def choose_route(built: Built, settings: Settings) -> Route:
@@ -83,7 +89,9 @@ def choose_route(built: Built, settings: Settings) -> Route:
             'precision="float32" is for the joint path. Pass path="joint", or leave it out.'
         )
     by_pattern = tuple(map(_fits_patterns, built.layouts))
-    default = "mala" if path == "collapsed" and all(by_pattern) else "hmc"
+    default = "auto"
+    if resumes_format_1():
+        default = "mala" if path == "collapsed" and all(by_pattern) else "hmc"
     return Route(path, settings.sampler or default, by_pattern)
 
 
@@ -115,12 +123,13 @@ def run_chains(
         options["precision"] = settings.precision
         if as_normals:
             options["marginal"] = posterior.collapsed_logposterior
-    family = "mala" if route.sampler.endswith("mala") else route.sampler
+    family = "mala" if route.sampler in ("smmala", "mmala") else route.sampler
     warmup = 1000 if settings.preconditioner == "learnt" else WARMUP[route.path].get(family, 1000)
     options |= settings.chains.arguments(
         warmup=warmup,
         thin=THIN[route.path].get(family, 1),
-        first_check=500 if family == "mala" and not latent else 400,
+        first_check=FIRST_CHECK[route.path].get(family, 400),
+        numbers=count_numbers(position),
     )
     return samplers.sample(
         posterior.joint_logposterior if latent else posterior.collapsed_logposterior,

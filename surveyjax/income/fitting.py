@@ -115,7 +115,7 @@ def fit_model(request: Request, given: MomentTable, observed: Observed | None, l
         "_frames": frames,
     }
     if run is not None and request.sampling is not None:
-        sampler = f"{request.sampling.sampler}, {run.preconditioner} preconditioner"
+        sampler = f"{run.sampler}, {run.preconditioner} preconditioner"
         by_name = named(run.draws, parameters)
         posterior = posterior_fields(
             run, by_name, title=title, facts=facts, method=sampler, log=log

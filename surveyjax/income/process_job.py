@@ -16,7 +16,7 @@ from surveyjax.income.specification import specify
 from surveyjax.trouble import require_choice
 
 
-@fitting_job(method="bayes")
+@fitting_job(former_sampler="nuts", method="bayes")
 def income_process(
     data: Data | None = None,
     *,
@@ -44,8 +44,8 @@ def income_process(
     replications: int | None = None,
     grid: Sequence[float] | None = None,
     refine: bool = False,
-    sampler: str = "nuts",
-    chains: int = 4,
+    sampler: str = "auto",
+    chains: int | None = None,
     warmup: int | None = None,
     thin: int | None = None,
     target_r_hat: float = 1.01,

@@ -31,7 +31,7 @@ class Sampling:
     chains: ChainOptions
 
     def __post_init__(self) -> None:
-        require_choice("sampler", self.sampler, SAMPLERS)
+        require_choice("sampler", self.sampler, ("auto", *SAMPLERS))
 
     def run(
         self, parameters: Parameters, table: MomentTable, observed: Observed | None, start: Estimate

@@ -8,13 +8,26 @@ import numpy as np
 import pandas as pd
 
 import samplers
+from samplers.reports import to_arviz
+from samplers.run import problems_of
 from surveyjax.results.base import Report, Result
-from surveyjax.trouble import ConvergenceWarning, DataError, Log, require_number, suggest
+from surveyjax.trouble import (
+    ConvergenceWarning,
+    DataError,
+    Log,
+    require_number,
+    sampler_errors_as_data_errors,
+    suggest,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DIAGNOSTICS = ("r_hat", "ess_bulk", "ess_tail", "mcse", "efficiency")
+DIVERGENCE_REMEDY = (
+    'Part of the posterior may be missed. If sampler="auto" diverges too, the data say little '
+    "about some parameter: simplify the model, or give it a firmer prior."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -47,15 +60,12 @@ class BayesianResult(Result):
 
     def to_arviz(self) -> Any:
         """The draws as ArviZ's data: one variable, `params`, along the dimension `term`."""
-        try:
-            import arviz
-        except ImportError:
-            raise DataError("to_arviz needs ArviZ: pip install arviz") from None
+        return self._in_arviz()
+
+    def _in_arviz(self, **groups: dict[str, np.ndarray]) -> Any:
         labels = {"coords": {"term": list(self._names)}, "dims": {"params": ["term"]}}
-        posterior = {"params": self._draws.copy()}
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=posterior, **labels)
-        return arviz.from_dict({"posterior": posterior}, **labels)
+        with sampler_errors_as_data_errors():
+            return to_arviz({"posterior": {"params": self._draws.copy()}, **groups}, **labels)
 
     def plot_chains(self, terms: str | Sequence[str] | None = None) -> "Figure":
         """Autocorrelation, first draws, trace and density by halves, one row for each term.
@@ -99,21 +109,19 @@ def posterior_fields(
     chains, kept, _ = stacked.shape
     flat = stacked.reshape(chains * kept, -1)
     failure = None
-    if run.problems:
-        failure = f"NOT CONVERGED: {'; '.join(run.problems)}. Do not use these numbers. {remedy}"
+    if causes := [problem.cause for problem in problems_of(run)]:
+        remedy = DIVERGENCE_REMEDY if run.divergent.any() else remedy
+        failure = f"NOT CONVERGED: {'; '.join(causes)}. Do not use these numbers. {remedy}"
         log.warn(ConvergenceWarning, failure)
-    if divergent := run.divergent.sum():
-        log.warn(
-            ConvergenceWarning,
-            f"{divergent:,} trajectories diverged, so part of the posterior may be missed. "
-            "Compare with another sampler.",
-        )
     if invalid := run.invalid.sum():
         log.tell(f"{invalid:,} proposals had an undefined density and were rejected.")
+    for reason in run.abandoned:
+        log.tell(f"Gave up {reason}. Its draws are not used.")
+    nested = "" if run._diagnose.groups is None else "nested "
     facts = facts | {
         "Sampler": f"{method}; {chains} chains of {run.iterations:,} iterations, {kept:,} kept "
         f"from each; acceptance {run.acceptance_rate.mean():.2f}",
-        "Convergence": f"largest R-hat {found.r_hat.max():.3f}, smallest bulk ESS "
+        "Convergence": f"largest {nested}R-hat {found.r_hat.max():.3f}, smallest bulk ESS "
         f"{found.ess_bulk.min():,.0f}, smallest efficiency {found.efficiency.min():.2f}",
     }
     return {

@@ -12,7 +12,7 @@ from surveyjax.scales.survey import Goods, prepare_survey
 from surveyjax.trouble import DataError, Log, require_number
 
 
-@fitting_job(method="bayes")
+@fitting_job(former_sampler="hmc", method="bayes")
 def equivalence_scales(
     data: Data,
     *,
@@ -30,8 +30,8 @@ def equivalence_scales(
     method: str = "bayes",
     restricted: bool = False,
     errors: str | None = None,
-    sampler: str = "hmc",
-    chains: int = 4,
+    sampler: str = "auto",
+    chains: int | None = None,
     warmup: int | None = None,
     thin: int | None = None,
     target_r_hat: float = 1.01,
@@ -64,9 +64,10 @@ def equivalence_scales(
         restricted: Let the prior keep every a_ih positive and Σb below one, so that scales exist.
         errors: `"model"` trusts the likelihood. `"robust"` gives the spread of a sandwich, and is
             the default with `weights` or `cluster`.
-        sampler: `"hmc"`, `"nuts"` or `"mala"` on the likelihood's cross-products, or `"gibbs"`
-            for the chapter's Metropolis-within-Gibbs sampler with data augmentation.
-        chains, warmup, thin: As in `samplers.sample`.
+        sampler: `"auto"`, `"hmc"`, `"nuts"`, `"gimala"` or `"mala"` on the likelihood's
+            cross-products, or `"gibbs"` for the chapter's sampler with data augmentation.
+        chains: By default 4 on a CPU and 256 on a GPU.
+        warmup, thin: As in `samplers.sample`.
         target_r_hat, target_ess, max_draws: Chains run until every scale and parameter meets both
             targets, or each has kept `max_draws` draws.
         checkpoint: A folder in which the chains are saved, and from which the same call resumes.

@@ -43,10 +43,10 @@ def result_fields(found: Estimate, log: Log) -> dict[str, Any]:
         _named(fitted, options, found.chains),
         title=title,
         facts=facts,
-        method="Metropolis within Gibbs" if is_gibbs else options.sampler,
+        method="Metropolis within Gibbs" if is_gibbs else found.run.sampler,
         log=log,
         remedy="Raise max_draws or thin, merge small types, or try "
-        + ('sampler="hmc".' if is_gibbs else 'sampler="nuts" or "gibbs".'),
+        + ('sampler="auto".' if is_gibbs else 'sampler="nuts" or "gibbs".'),
     )
     if np.isnan(fields["_estimates"]).any():
         estimates = fitted.summarise(quantity)[:, 0]

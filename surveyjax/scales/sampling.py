@@ -11,11 +11,19 @@ from estimators.expenditure_system import Maximum
 from jaxmodels.budgets import collapsed, conditionals
 from jaxmodels.budgets.system import Restriction, subsistence
 from samplers.geometry import DISPERSION
+from samplers.groups import count_starts, share_starts
 from surveyjax.execution import ChainOptions
 from surveyjax.scales.cells import Pooled
 
 # Warm-up, and iterations for each kept draw, so that kept draws are nearly independent.
-LENGTHS = {"hmc": (150, 1), "nuts": (150, 1), "mala": (1000, 10), "gibbs": (500, 3)}
+LENGTHS = {
+    "auto": (200, 1),
+    "hmc": (150, 1),
+    "nuts": (150, 1),
+    "gimala": (1000, 10),
+    "mala": (1000, 10),
+    "gibbs": (500, 3),
+}
 FIRST_CHECK = 600
 SUBROUTINE_STEPS = 35  # as in the chapter
 
@@ -55,10 +63,11 @@ def run_chains(
         start["log_odds"] = np.log((cells.buyers + 1) / (cells.others + 1))
 
     if sampler == "gibbs":
-        rngs = np.random.default_rng(chains.seed).spawn(chains.chains)
+        rngs = np.random.default_rng(chains.seed).spawn(count_starts(options["chains"]))
+        starts = [_gibbs_start(start, pooled, maximum, restriction, rng) for rng in rngs]
         run = samplers.gibbs(
             FACE_VALUE_SWEEP if face_value else SWEEP,
-            [_gibbs_start(start, pooled, maximum, restriction, rng) for rng in rngs],
+            share_starts(starts, options["chains"]),
             data=conditionals.Augmented(
                 cells, pooled.rows, pooled.is_row, conditionals.Prior(), restriction
             ),

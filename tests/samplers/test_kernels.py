@@ -112,7 +112,7 @@ def test_sound_proposals_are_not_counted_as_invalid():
     [
         ({"sampler": "gibs"}, "one of rwmh, mala"),
         ({"sampler": "rwmh", "max_drift": 1.0}, "max_drift is an option of mala"),
-        ({"leapfrog_steps": 3}, "option of hmc"),
+        ({"sampler": "mala", "leapfrog_steps": 3}, "option of hmc"),
         ({"max_drift": -1.0}, "positive"),
         ({"target_acceptance": 1.5}, "between 0 and 1"),
         ({"target_acceptance": 0.5, "warmup": 0}, "needs a warm-up"),

@@ -35,7 +35,8 @@ def test_thinning_keeps_states_of_the_same_chain():
 
 
 def test_a_chain_does_not_depend_on_how_many_run_beside_it():
-    np.testing.assert_allclose(sample(chains=2).draws, sample().draws[:2], atol=1e-7)
+    two, four = (sample(sampler="mala", chains=chains).draws for chains in (2, 4))
+    np.testing.assert_allclose(two, four[:2], atol=1e-7)
 
 
 def test_chains_and_seeds_are_independent_streams():
@@ -66,10 +67,10 @@ def test_a_million_iterations_need_memory_for_the_kept_thousand(monkeypatch):
 
 
 def test_until_goes_on_to_the_target_or_the_cap():
-    reached = sample(until=samplers.Until(ess=1500))
+    reached = sample(sampler="mala", until=samplers.Until(ess=1500))
     assert reached.converged
     assert reached.diagnostics.ess_bulk.min() >= 1500
-    np.testing.assert_array_equal(reached.draws[:, :60], sample().draws)
+    np.testing.assert_array_equal(reached.draws[:, :60], sample(sampler="mala").draws)
     capped = sample(until=samplers.Until(ess=1500, max_draws=100))
     assert capped.draws.shape == (4, 100, 3)
     assert "(target 1,500)" in capped.problems[-1]
@@ -98,7 +99,7 @@ def test_results_are_float64_and_the_users_setting_is_untouched():
     assert jnp.ones(1).dtype == np.float32
 
 
-@pytest.mark.parametrize("sampler", ["rwmh", "mala", "hmc", "nuts"])
+@pytest.mark.parametrize("sampler", ["rwmh", "mala", "gimala", "hmc", "nuts", "auto"])
 def test_chunks_lower_for_cuda(sampler, monkeypatch):
     calls = spy_on(monkeypatch, runner, "run_chunk", most=1, stop=True)
     with pytest.raises(InterruptedError):

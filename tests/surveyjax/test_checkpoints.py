@@ -34,6 +34,7 @@ def logdensity(x, y):
 
 def sample(data=Y, density=logdensity, **options):
     usual = {"warmup": 200, "draws": 40, "thin": 7, "until": samplers.Until(ess=250)}
+    usual["sampler"] = "mala"
     return samplers.sample(density, np.ones(2), data=data, **usual | options)
 
 
@@ -209,8 +210,8 @@ def test_damaged_and_newer_files_are_named(unbroken, tmp_path):
     second.unlink()
     with checkpointing(tmp_path):
         assert_same(sample(), unbroken["dense"])
-    np.savez(first, header=json.dumps({"format": 2}))
-    with pytest.raises(sj.DataError, match=r"format 2.*Upgrade"), checkpointing(tmp_path):
+    np.savez(first, header=json.dumps({"format": 3}))
+    with pytest.raises(sj.DataError, match=r"format 3.*Upgrade"), checkpointing(tmp_path):
         pass
 
 

@@ -230,7 +230,7 @@ SCHEMA: dict[str, Record] = {
     # Probit models
     "choice": Record("surveyjax.choice.probit_result:ChoiceFit", POSTERIOR),
     "probit": Record(
-        "surveyjax.choice.probit_result:ProbitFit", POSTERIOR | keys("loglik _mle _rows")
+        "surveyjax.choice.probit_result:ProbitFit", POSTERIOR | keys("loglik _mle _rows _outcome")
     ),
     "probit_rows": Record(
         "surveyjax.choice.effects:FittedRows",

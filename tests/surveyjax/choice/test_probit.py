@@ -145,7 +145,7 @@ def test_repairs_are_logged_and_change_nothing(fit, mroz):
         ("inlf + city ~ educ", {}, "one term before ~"),
         ("educ", {}, "looks like"),
         ("inlf ~ log(hours)", {}, "nonpositive"),
-        ("inlf ~ educ", {"sampler": "nuts"}, "sampler must be one of"),
+        ("inlf ~ educ", {"sampler": "smmala"}, "sampler must be one of"),
         ("inlf ~ educ", {"sampler": "gibbs", "weights": "age"}, "cannot take weights"),
         ("inlf ~ educ", {"prior_mean": 1}, "Add prior_sd"),
         ("inlf ~ educ", {"prior_sd": {"edu": 1}}, "Did you mean 'educ'"),

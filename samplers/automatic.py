@@ -1,0 +1,104 @@
+"""`sampler="auto"`: the kernels to try in turn, and the signs that one is failing."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from samplers import learning
+from samplers.adaptation import pool
+from samplers.drawing import Plan
+from samplers.geometry import MOST_LEARNT_DENSE, Geometry
+from samplers.kernels.nuts import Nuts
+from samplers.pilot import LEAST_TO_JUDGE, Move, Pilot, sticks
+from samplers.run import Run
+from samplers.runner import Chains
+from samplers.stopping import count_divergences
+from samplers.warmup import Launcher, tune_step_size
+
+LEAST_EFFICIENCY = 0.05  # effective draws for each kept draw
+PATIENCE = 8000  # kept draws over all chains, after which three times that efficiency is too little
+NUTS_WARMUP = 200
+SETTLING = 20  # iterations after a change of step
+SHORTER_STEPS = (2, 4, 8)
+
+
+class Attempt(NamedTuple):
+    """Chains that are ready to draw. `step_size` is None if theirs is the kernel's own."""
+
+    chains: Chains
+    sampler: str
+    preconditioner: str
+    step_size: float | None = None
+
+    @classmethod
+    def of(cls, chains: Chains, move: Move, geometry: Geometry) -> "Attempt":
+        return cls(chains, move.sampler, geometry.name, move.step_size)
+
+
+def attempts(
+    launcher: Launcher, chains: Chains, geometry: Geometry, *, may_relearn: bool
+) -> Iterator[Attempt]:
+    """Ever sturdier kernels, each going on from where the last has stopped.
+
+    Ask for the next only if `failing` says so.
+    """
+
+    def diverged() -> bool:
+        return bool(chains.read(lambda carry: carry.tally.is_divergent).any())
+
+    def change_to(move: Move) -> Attempt:
+        move.apply(chains)
+        chains.advance(SETTLING)
+        move.apply(chains)
+        return Attempt.of(chains, move, geometry)
+
+    # Where no mode describes the target, single steps can miss a part of it and not show it.
+    pilot = Pilot(chains, chains.adapt_until)
+    move, trajectory, suffices = pilot.choose(single_steps=geometry.mode is not None)
+    too_long = 0
+    if suffices:
+        yield Attempt.of(chains, move, geometry)
+        if move != trajectory:
+            yield change_to(trajectory)
+        if diverged():
+            yield change_to(Move("hmc", trajectory.g / 4, 2 * trajectory.steps))
+            too_long = 2 if diverged() else 1
+
+    iteration = chains.iteration
+    geometry = geometry._replace(starts=chains.read(lambda carry: carry.state.position))
+    if may_relearn and geometry.name == "dense" and geometry.starts.shape[1] <= MOST_LEARNT_DENSE:
+        geometry, iteration = learning.learn_preconditioner(
+            launcher, geometry, learning.USUAL_WARMUP, iteration, within=True
+        )
+    launcher.bar.aim("warming up NUTS", iteration + NUTS_WARMUP)
+    chains = launcher.using(Nuts()).start(geometry, iteration, iteration + NUTS_WARMUP)
+    tune_step_size(chains)
+    tuned = pool(chains.step_size)
+    for divisor in (1, *SHORTER_STEPS):
+        if divisor > too_long:
+            chains.retune(tuned / divisor)
+            yield Attempt(chains, "nuts", geometry.name)
+
+
+def failing(attempt: Attempt, plan: Plan, run: Run) -> str | None:
+    """Why a sturdier kernel should take over, if one should.
+
+    Without `until`, only what the steps report counts. That does not depend on the thinning, and so
+    neither does the chain.
+    """
+    if divergent := run.divergent.sum():
+        return count_divergences(divergent)
+    kept = run._diagnose.shape[1]
+    if run.sampler in ("gimala", "mala") and sticks(attempt.chains, kept * plan.thin):
+        return "it lingered in a tail"
+    total = plan.chains * kept
+    if not plan.until or run.sampler == "nuts" or total < LEAST_TO_JUDGE or run.converged:
+        return None
+    found = run.diagnostics
+    if found.failures:
+        return None if "not finite" in found.failures[0] else found.failures[0]
+    efficiency = np.fmin(found.ess_bulk, found.ess_tail).min() / total
+    if efficiency < LEAST_EFFICIENCY * (3 if total >= PATIENCE else 1):
+        return f"a draw was worth only {efficiency:.2g} of an independent one"
+    return None
