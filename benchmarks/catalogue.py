@@ -59,6 +59,7 @@ BENCHMARKS = [
         "--replications 1 --loop-replications 1",
         environment={"OPENBLAS_NUM_THREADS": "1"},  # threads slow the loop's small matrices
     ),
+    Benchmark("income.bootstrap", "Bootstraps, in NumPy and compiled", "--replications 20"),
     Benchmark("income.memory", "A million people over 30 years", "--households 500"),
     Benchmark("scales.speed", "Time to converge, against Gibbs and NumPyro"),
     Benchmark(

@@ -19,6 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from estimators.routes import equal_batches
+
 # Every set of the three variances that can be positive.
 SUPPORTS = np.array(list(np.ndindex(2, 2, 2)), dtype=bool)
 GRID_BATCH = 10  # points vmapped together; the whole grid's work would not stay in the cache
@@ -61,7 +63,22 @@ def profiles(
         solution /= jnp.array([jnp.where(rho == 1, 1.0, (1 - rho) ** 2), 1.0, 1.0])
         return {name: Profile(objective[k], solution[k]) for k, name in enumerate(weightings)}
 
-    return jax.lax.map(at, grid, batch_size=GRID_BATCH)
+    # Whole batches, since a remainder would be compiled a second time.
+    places = equal_batches(len(grid), -(-len(grid) // -(-len(grid) // GRID_BATCH)))
+    found = jax.lax.map(jax.vmap(at), grid[places])
+    return jax.tree.map(lambda field: jax.lax.collapse(field, 0, 2)[: len(grid)], found)
+
+
+@partial(jax.jit, static_argnums=3)
+def profiles_of_samples(
+    levels: Float[Array, "samples t t"],
+    precision: Float[Array, "m m"] | None,
+    grid: Float[Array, "*samples grid"],
+    weightings: tuple[str, ...],
+) -> dict[str, Profile]:
+    """Each sample's `profiles`. On a grid that they share, each point's weights are found once."""
+    axes = 0, None, 0 if grid.ndim == 2 else None, None
+    return jax.vmap(profiles.__wrapped__, axes)(levels, precision, grid, weightings)  # type: ignore[attr-defined]
 
 
 class _LevelsForm(NamedTuple):

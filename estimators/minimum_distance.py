@@ -1,14 +1,20 @@
 """Minimum distance for any JAX moment function: weights, objective, errors and the test of fit."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
+from estimators.arrays import AnyArray, namespace
+from estimators.moments import Moments
+from estimators.newton import Quadratic
 from estimators.sandwich import Wald
-from estimators.search import Objective, Quadratic
+from estimators.search import Box, Minima, Objective
 
 WEIGHTINGS = ("equal", "diagonal", "diagonal-of-inverse", "optimal")
 INVERTING = ("diagonal-of-inverse", "optimal")
@@ -21,20 +27,32 @@ class SingularWeightsError(ValueError):
     """The moments' covariance cannot be inverted."""
 
 
+def with_jacobian(function: Callable[..., Any], point: jax.Array, data: Any) -> Any:
+    """The Jacobian and the value of `function(point, data)`."""
+    return jax.jacfwd(lambda point: (function(point, data),) * 2, has_aux=True)(point)
+
+
 @partial(jax.jit, static_argnums=0)
 def with_jacobians(function: Callable[..., Any], points: jax.Array, data: Any) -> Any:
-    """The Jacobian and the value of `function(point, data)` at each point."""
-    return jax.vmap(jax.jacfwd(lambda point: (function(point, data),) * 2, has_aux=True))(points)
+    return jax.vmap(lambda point: with_jacobian(function, point, data))(points)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
 class MomentModel:
-    """A pure JAX `function(parameters, data)`, run `width` points at a time to compile once."""
+    """A pure JAX `function(parameters, data)`. NumPy runs it `width` points at a time."""
 
-    def __init__(self, function: Callable[..., Any], data: Any = None, width: int = WIDTH) -> None:
-        self.function, self.data, self.width = function, jax.device_put(data), width
+    function: Callable[..., Any] = field(metadata={"static": True})
+    data: Any = None
+    width: int = field(default=WIDTH, metadata={"static": True})
 
-    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The moments by (point, moment), and their Jacobians by (point, moment, parameter)."""
+    def __call__(self, points: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The moments by (point, moment), and their Jacobians by (point, moment, parameter).
+
+        In a compiled search there is one point, and no axis for it.
+        """
+        if namespace(points) is jnp:
+            return with_jacobian(self.function, points, self.data)[::-1]
         padded = np.concatenate([points, points[-1:].repeat(-len(points) % self.width, axis=0)])
         parts = [
             with_jacobians(self.function, block, self.data)
@@ -51,48 +69,70 @@ class MomentModel:
         return values[0], jacobians[0]
 
 
-def inverse(covariance: np.ndarray) -> np.ndarray:
+def inverse(covariance: AnyArray) -> AnyArray:
+    """The inverse of a covariance matrix. A singular one raises an error, or in JAX gives NaN."""
+    if namespace(covariance) is jnp:
+        root = jnp.linalg.cholesky(covariance)
+        whiten = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True)
+        return _provided(_is_regular(root, covariance), whiten.T @ whiten)
     from scipy.linalg import lapack
 
     root, failed = lapack.dpotrf(covariance, lower=True)
-    if failed or not (np.diag(root) ** 2 > SINGULAR * np.diag(covariance)).all():
-        raise SingularWeightsError
+    root = _provided(not failed and _is_regular(root, covariance), root)
     lower = lapack.dpotri(root, lower=True, overwrite_c=True)[0]
     return lower + np.tril(lower, -1).T
 
 
-def weight_matrix(covariance: np.ndarray, weighting: str) -> np.ndarray:
+def _is_regular(root: AnyArray, covariance: AnyArray) -> AnyArray:
+    return (root.diagonal() ** 2 > SINGULAR * covariance.diagonal()).all()
+
+
+def _provided(regular: AnyArray, array: AnyArray) -> AnyArray:
+    if namespace(array) is jnp:
+        return jnp.where(regular, array, jnp.nan)
+    if not regular:
+        raise SingularWeightsError
+    return array
+
+
+def weight_matrix(covariance: AnyArray, weighting: str) -> AnyArray:
     """The weights of one of `WEIGHTINGS`: a matrix, or the diagonal of a diagonal one."""
     if weighting == "equal":
         return np.ones(len(covariance))
     if weighting == "diagonal":
-        if not (np.diag(covariance) > 0).all():
-            raise SingularWeightsError
-        return 1 / np.diag(covariance)
+        return 1 / _provided((covariance.diagonal() > 0).all(), covariance.diagonal())
     precision = inverse(covariance)
-    return precision if weighting == "optimal" else np.diag(precision).copy()
+    return precision if weighting == "optimal" else precision.diagonal().copy()
 
 
-def weigh(weights: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def weigh(weights: AnyArray, columns: AnyArray) -> AnyArray:
     return weights @ columns if weights.ndim == 2 else weights[:, None] * columns
 
 
-def distance(model: MomentModel, targets: np.ndarray, weights: list[np.ndarray]) -> Objective:
-    """r'Wr for each row of `targets`, with one W for all of them or one for each."""
+def distance(model: MomentModel, targets: AnyArray, weights: list[AnyArray]) -> Objective:
+    """r'Wr for each row of `targets`, with one W for all of them or, in NumPy, one for each."""
+    size = targets[0] @ weigh(weights[0], targets[0, :, None])[:, 0]
+    floor = namespace(size).where(size == 0, 1e-20, 1e-10 * size)
+    return Objective(Partial(_distance, model, targets, weights), floor)
 
-    def evaluate(points: np.ndarray, problems: np.ndarray) -> Quadratic:
-        implied, jacobians = model(points)
-        columns = np.concatenate([jacobians, (implied - targets[problems])[..., None]], axis=2)
-        with np.errstate(all="ignore"):  # the search rejects a point that overflows
-            if len(weights) == 1:
-                weighted = weigh(weights[0], columns)
-            else:
-                weighted = np.array(list(map(weigh, (weights[k] for k in problems), columns)))
-            gram = columns.mT @ weighted
-        return Quadratic(gram[:, -1, -1], 2 * gram[:, :-1, -1], 2 * gram[:, :-1, :-1])
 
-    size = float(targets[0] @ weigh(weights[0], targets[0, :, None])[:, 0])
-    return Objective(evaluate, 1e-10 * size or 1e-20)
+def _distance(
+    model: MomentModel,
+    targets: AnyArray,
+    weights: list[AnyArray],
+    points: AnyArray,
+    problems: AnyArray,
+) -> Quadratic:
+    implied, jacobians = model(points)
+    residuals = (implied - targets[problems])[..., None]
+    columns = namespace(points).concatenate([jacobians, residuals], axis=-1)
+    with np.errstate(all="ignore"):  # the search rejects a point that overflows
+        if len(weights) == 1:
+            weighted = weigh(weights[0], columns)
+        else:
+            weighted = np.array(list(map(weigh, (weights[k] for k in problems), columns)))
+        gram = columns.mT @ weighted
+    return Quadratic(gram[..., -1, -1], 2 * gram[..., :-1, -1], 2 * gram[..., :-1, :-1])
 
 
 class Bread(NamedTuple):
@@ -121,6 +161,56 @@ def sandwich_covariance(
 ) -> np.ndarray:
     """(G'WG)⁻¹ G'WVWG (G'WG)⁻¹, given G, WG and V."""
     return Bread.of(jacobian.T @ weighted).around(weighted.T @ covariance @ weighted)
+
+
+def respond(shifts: np.ndarray, jacobian: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+    """How the estimate moves with each shift of the moments, given G and WG."""
+    return shifts @ weighted @ Bread.of(jacobian.T @ weighted).inverse
+
+
+class Estimate(NamedTuple):
+    """A fitted point and its covariance, which in a bootstrap is that of the `replicates`.
+
+    `responses`, by (shift, parameter), are the moves that errors in imputed data would cause.
+    """
+
+    point: np.ndarray
+    covariance: np.ndarray
+    objective: float
+    converged: bool
+    responses: np.ndarray | None = None
+    replicates: Minima | None = None
+
+    @classmethod
+    def at(cls, minimum: Minima, errors: np.ndarray | Minima, responses: Any) -> "Estimate":
+        """`errors` is a sandwich covariance, or the minima of the bootstrap samples."""
+        replicates = errors if isinstance(errors, Minima) else None
+        if isinstance(errors, Minima):
+            errors = np.atleast_2d(np.cov(errors.points.T))
+        objective, converged = float(minimum.values), bool(minimum.converged)
+        return cls(minimum.points, errors, objective, converged, responses, replicates)
+
+
+def fit_distance(
+    model: MomentModel,
+    moments: Moments,
+    box: Box,
+    weighting: str,
+    resampled: np.ndarray | None,
+    shifts: np.ndarray | None = None,
+) -> Estimate:
+    """Bootstrap samples, and `shifts` of the moments, keep the weights of the whole sample."""
+    weights = weight_matrix(moments.covariance, weighting)
+    found = box.search(lambda targets: distance(model, targets, [weights]), moments.means[None])
+    best = found.take((0, 0))
+    jacobian = model.at(best.points)[1]
+    weighted = weigh(weights, jacobian)
+    responses = None if shifts is None else respond(shifts, jacobian, weighted)
+    if resampled is None:
+        covariance = sandwich_covariance(jacobian, weighted, moments.covariance)
+        return Estimate.at(best, covariance, responses)
+    starts = np.tile(best.points, (len(resampled), 1))
+    return Estimate.at(best, box.descend(distance(model, resampled, [weights]), starts), responses)
 
 
 def overidentification(

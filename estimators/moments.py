@@ -1,23 +1,32 @@
 """Sample moments and their covariance, from households that may each lack some of them."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple, Protocol
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
+from estimators.arrays import AnyArray, namespace
+from estimators.routes import IN_NUMPY, Route, equal_batches
 from estimators.sandwich import Clusters, sandwich
 
 BLOCK_CELLS = 2**19
 
 
 class Contributions(Protocol):
-    """What each household adds to each moment."""
+    """What each household adds to each moment.
+
+    `block(rows)` gives the contributions by (moment, household), and which are present, or None if
+    all are. It serves NumPy, and can be the argument of a compiled function.
+    """
+
+    block: Partial
 
     def totals(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each moment's weighted sum, and the weight of the households that have it."""
-
-    def block(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """Contributions by (moment, household), and which are present, or None if all are."""
 
 
 class Columns:
@@ -26,43 +35,53 @@ class Columns:
     def __init__(self, values: np.ndarray) -> None:
         self.seen = ~np.isnan(values)
         self.values = np.where(self.seen, values, 0.0)
+        self.block = Partial(_columns, self.values, self.seen)
 
     def totals(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return weights @ self.values, weights @ self.seen
-
-    def block(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        return self.values[rows].T, self.seen[rows].T
 
 
 class Products:
     """The products of pairs of columns, by default all, formed a block of households at a time."""
 
     def __init__(self, values: np.ndarray, pairs: tuple[np.ndarray, ...] | None = None) -> None:
-        self.values, self.complete = values, not np.isnan(values).any()
+        # None rather than False, so that the choice is made when tracing.
+        self.values, self.gaps = values, bool(np.isnan(values).any()) or None
         self.first: np.ndarray
         self.second: np.ndarray
         self.first, self.second = pairs or np.triu_indices(values.shape[1])
+        self.block = Partial(_products, values, self.gaps, self.first, self.second)
 
     def totals(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sums, present = np.zeros((2, self.values.shape[1], self.values.shape[1]))
         for rows in blocks(np.flatnonzero(weights), self.values.shape[1]):
-            values, seen = self._series(rows)
+            values, seen = _series(self.values, self.gaps, rows)
             sums += (values * weights[rows]) @ values.T
             present += weights[rows].sum() if seen is None else (seen * weights[rows]) @ seen.T
         return sums[self.first, self.second], present[self.first, self.second]
 
-    def block(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        values, seen = self._series(rows)
-        products = values[self.first]
-        products *= values[self.second]
-        return products, None if seen is None else seen[self.first] & seen[self.second]
 
-    def _series(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        values = np.ascontiguousarray(self.values[rows].T)
-        if self.complete:
-            return values, None
-        seen = ~np.isnan(values)
-        return np.where(seen, values, 0.0), seen
+def _columns(values: AnyArray, seen: AnyArray, rows: AnyArray) -> tuple[AnyArray, AnyArray]:
+    return values[rows].T, seen[rows].T
+
+
+def _products(
+    values: AnyArray, gaps: bool | None, first: AnyArray, second: AnyArray, rows: AnyArray
+) -> tuple[AnyArray, AnyArray | None]:
+    values, seen = _series(values, gaps, rows)
+    products = values[first]
+    products *= values[second]
+    return products, None if seen is None else seen[first] & seen[second]
+
+
+def _series(
+    values: AnyArray, gaps: bool | None, rows: AnyArray
+) -> tuple[AnyArray, AnyArray | None]:
+    xp, values = namespace(values), values[rows].T.copy()
+    if gaps is None:
+        return values, None
+    seen = ~xp.isnan(values)
+    return xp.where(seen, values, 0.0), seen
 
 
 class Moments(NamedTuple):
@@ -78,33 +97,78 @@ def blocks(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:
 
 
 def sample_moments(
-    contributions: Contributions, weights: np.ndarray, clusters: Clusters | None = None
+    contributions: Contributions,
+    weights: np.ndarray,
+    clusters: Clusters | None = None,
+    route: Route = IN_NUMPY,
 ) -> Moments:
     sums, present = contributions.totals(weights)
     means = sums / present
-
-    def influence(rows: np.ndarray) -> np.ndarray:
-        values, seen = contributions.block(rows)
-        values -= means[:, None]
-        values *= weights[rows] if seen is None else weights[rows] * seen
-        return values.T
-
-    total = blockwise_sandwich(influence, len(weights), len(means), clusters)
+    influence = Partial(_influence, contributions.block, means, weights)
+    total = blockwise_sandwich(influence, len(weights), len(means), clusters, route)
     covariance = total / np.outer(present, present)
     # The variance of a constant is rounding error, which would win nearly all of the weight.
     varies = np.diag(covariance) > (1e-13 * means) ** 2
     return Moments(means, covariance * np.outer(varies, varies))
 
 
+def _influence(block: Partial, means: AnyArray, weights: AnyArray, rows: AnyArray) -> AnyArray:
+    values, seen = block(rows)
+    values -= means[:, None]
+    values *= weights[rows] if seen is None else weights[rows] * seen
+    return values.T
+
+
 def blockwise_sandwich(
+    influence: Callable[[np.ndarray], np.ndarray],
+    count: int,
+    width: int,
+    clusters: Clusters | None,
+    route: Route = IN_NUMPY,
+) -> np.ndarray:
+    """The sandwich of an influence matrix too large to hold, with the factor G / (G − 1).
+
+    For the compiled route, `influence` is a `jax.tree_util.Partial`.
+    """
+    units = clusters.count if clusters else count
+    if not route.compiled:
+        return _sum_blocks_in_numpy(influence, count, width, clusters) * units / (units - 1)
+    rows, begins = equal_batches(count, route.batch_size(count, width)), None
+    if clusters is not None:
+        rows = np.argsort(clusters.codes, kind="stable")[rows]
+        begins = np.diff(clusters.codes[rows].ravel(), prepend=-1).reshape(rows.shape) != 0
+    real = np.arange(rows.size).reshape(rows.shape) < count
+    return np.asarray(sum_blocks(width, influence, rows, real, begins)) * units / (units - 1)
+
+
+@partial(jax.jit, static_argnums=0)
+def sum_blocks(
+    width: int, influence: Partial, rows: jax.Array, real: jax.Array, begins: jax.Array | None
+) -> jax.Array:
+    """The sandwich of `rows` by (block, place), given which are no padding and begin a cluster."""
+
+    def add(sums: tuple[AnyArray, ...], block: tuple[AnyArray, ...]) -> tuple[AnyArray, None]:
+        (total, unfinished), (rows, real, begins) = sums, block
+        each = influence(rows) * real[:, None]
+        if begins is not None:
+            codes = begins.cumsum()
+            each = jax.ops.segment_sum(each, codes, len(rows) + 1).at[0].add(unfinished)
+            unfinished, each = each[codes[-1]], each.at[codes[-1]].set(0.0)
+        return (total + sandwich(each), unfinished), None
+
+    zeros = jnp.zeros((width, width)), jnp.zeros(width)
+    (total, unfinished), _ = jax.lax.scan(add, zeros, (rows, real, begins))
+    return total + sandwich(unfinished[None])
+
+
+def _sum_blocks_in_numpy(
     influence: Callable[[np.ndarray], np.ndarray], count: int, width: int, clusters: Clusters | None
 ) -> np.ndarray:
-    """The sandwich of an influence matrix too large to hold, with the factor G / (G − 1)."""
     total, unfinished = np.zeros((width, width)), np.zeros((1, width))
     if clusters is None:
         for rows in blocks(np.arange(count), width):
             total += sandwich(influence(rows))
-        return total * count / (count - 1)
+        return total
     last = -1
     for rows in blocks(np.argsort(clusters.codes, kind="stable"), width):
         codes = np.append(last, clusters.codes[rows])
@@ -112,22 +176,4 @@ def blockwise_sandwich(
         sums = np.add.reduceat(np.vstack([unfinished, influence(rows)]), starts)
         total += sandwich(sums[:-1])
         unfinished, last = sums[-1:], codes[-1]
-    return (total + sandwich(unfinished)) * clusters.count / (clusters.count - 1)
-
-
-def resampled_weights(
-    weights: np.ndarray, clusters: Clusters | None, replications: int, seed: int
-) -> Iterator[np.ndarray]:
-    """The households' weights in each bootstrap sample of households, or of clusters."""
-    rng, units = np.random.default_rng(seed), clusters.count if clusters else len(weights)
-    for _ in range(replications):
-        counts = np.bincount(rng.integers(units, size=units), minlength=units)
-        yield weights * (counts[clusters.codes] if clusters else counts)
-
-
-def resampled_means(
-    contributions: Contributions, samples: Iterator[np.ndarray], means: np.ndarray
-) -> np.ndarray:
-    """The moments of each bootstrap sample. One that a sample lacks keeps its value in `means`."""
-    totals = map(contributions.totals, samples)
-    return np.array([np.divide(a, b, out=means.copy(), where=b > 0) for a, b in totals])
+    return total + sandwich(unfinished)

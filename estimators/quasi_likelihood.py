@@ -5,37 +5,42 @@ the covariances to be right, and the sandwich allows for shocks that are not nor
 """
 
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
-from estimators.minimum_distance import Bread
+from estimators.arrays import AnyArray, namespace
+from estimators.minimum_distance import Bread, MomentModel, with_jacobian
+from estimators.newton import Quadratic
 from estimators.quasidifferences import symmetric
-from estimators.search import Objective, Quadratic
+from estimators.routes import Route
+from estimators.search import Objective
 
 LEAST_CHUNK, MOST_CHUNK, CHUNKS_PER_CALL = 16, 128, 512
 
 
-def discrepancy(
-    model: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]], samples: np.ndarray
-) -> Objective:
-    """The objective for each row of `samples`, the upper triangle of a matrix of moments."""
-    observed = symmetric(samples)
+def discrepancy(model: MomentModel, kept: np.ndarray, samples: np.ndarray) -> Objective:
+    """The objective for each row of `samples`, whose `kept` moments are an upper triangle."""
+    return Objective(Partial(_discrepancy, model, kept, samples[:, kept]), 1.0)
 
-    def evaluate(points: np.ndarray, problems: np.ndarray) -> Quadratic:
-        implied, jacobians = model(points)
-        whiten, log_determinant = _whitener(symmetric(implied))
-        slopes = whiten[:, None] @ symmetric(jacobians.mT) @ whiten.mT[:, None]
-        slopes = slopes.reshape(*slopes.shape[:2], -1)
-        ratio = whiten @ observed[problems] @ whiten.mT
-        excess = (np.eye(ratio.shape[1]) - ratio).reshape(len(points), -1, 1)
-        value = log_determinant + np.einsum("bii->b", ratio)
-        return Quadratic(value / 2, (slopes @ excess)[..., 0] / 2, slopes @ slopes.mT / 2)
 
-    return Objective(evaluate, 1.0)
+def _discrepancy(
+    model: MomentModel, kept: AnyArray, samples: AnyArray, points: AnyArray, problems: AnyArray
+) -> Quadratic:
+    implied, jacobians = model(points)
+    whiten = _whitener(symmetric(implied[..., kept]))
+    each = whiten[..., None, :, :]
+    slopes = each @ symmetric(jacobians.mT[..., kept]) @ each.mT
+    slopes = slopes.reshape(*points.shape, -1)
+    ratio = whiten @ symmetric(samples[problems]) @ whiten.mT
+    excess = (np.eye(ratio.shape[-1]) - ratio).reshape(*points.shape[:-1], -1, 1)
+    logs = namespace(points).log(whiten.diagonal(axis1=-2, axis2=-1))
+    value = ratio.trace(axis1=-2, axis2=-1) / 2 - logs.sum(axis=-1)
+    return Quadratic(value, (slopes @ excess)[..., 0] / 2, slopes @ slopes.mT / 2)
 
 
 def implied_weighting(implied: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
@@ -63,8 +68,11 @@ def stacked_influence(
     return influence, loose
 
 
-def _whitener(covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Inverse Cholesky factors and log-determinants; NaN where a matrix is not positive."""
+def _whitener(covariances: AnyArray) -> AnyArray:
+    """Inverse Cholesky factors; NaN where a matrix is not positive."""
+    if namespace(covariances) is jnp:
+        root = jax.lax.linalg.cholesky(covariances, symmetrize_input=False)
+        return jax.scipy.linalg.solve_triangular(root, jnp.eye(len(root)), lower=True)
     from scipy.linalg import lapack
 
     whiten = np.full_like(covariances, np.nan)
@@ -72,7 +80,7 @@ def _whitener(covariances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         root, failed = lapack.dpotrf(covariance, lower=True)
         if not failed:
             whiten[place] = lapack.dtrtri(root, lower=True)[0]
-    return whiten, -2 * np.log(np.einsum("bii->bi", whiten)).sum(axis=1)
+    return whiten
 
 
 class Chunks(NamedTuple):
@@ -86,7 +94,7 @@ class Chunks(NamedTuple):
 @partial(jax.jit, static_argnums=0)
 def score_chunks(function: Callable[..., Any], point: Any, data: Any, chunks: Chunks) -> Any:
     """The objective's weighted sum, each household's gradient, and the average information."""
-    slopes, covariances = jax.jacfwd(lambda x: (function(x, data),) * 2, has_aux=True)(point)
+    slopes, covariances = with_jacobian(function, point, data)
     identity = jnp.eye(covariances.shape[1])
 
     def score(chunk: Chunks) -> tuple[jax.Array, ...]:
@@ -109,13 +117,21 @@ def score_chunks(function: Callable[..., Any], point: Any, data: Any, chunks: Ch
     return value.sum(), gradients, information.sum(axis=0)
 
 
-class Households:
-    """The exact likelihood of an unbalanced panel; `function` gives each cohort's covariance."""
+def _over_households(
+    model: MomentModel, chunks: Chunks, rows: Any, samples: Any, point: Any, problem: Any
+) -> Quadratic:
+    """The compiled objective under one sample's weights, which `rows` puts in the chunks' order."""
+    weights = samples[problem]
+    chunks = chunks._replace(weights=weights[rows] * (rows >= 0) / weights.sum())
+    value, gradients, information = score_chunks(model.function, point, model.data, chunks)
+    return Quadratic(value, gradients.sum(axis=(0, 1)), information)
 
-    def __init__(
-        self, function: Callable[..., Any], data: Any, values: np.ndarray, cohort: np.ndarray
-    ) -> None:
-        self.function, self.data, self.values = function, jax.device_put(data), values
+
+class Households:
+    """The exact likelihood of an unbalanced panel; `model` gives each cohort's covariance."""
+
+    def __init__(self, model: MomentModel, values: np.ndarray, cohort: np.ndarray) -> None:
+        self.model, self.values, self.cohort = model, values, cohort
         sizes = np.bincount(cohort)
         size = int(np.clip(2 ** np.ceil(np.log2(sizes.mean() / 4)), LEAST_CHUNK, MOST_CHUNK))
         members = np.split(np.argsort(cohort, kind="stable"), sizes.cumsum()[:-1])
@@ -127,9 +143,13 @@ class Households:
         self.rows = np.append(rows, padding).astype(int).reshape(calls, -1, size)
         self.cohorts = cohort[self.rows[..., 0]]
 
-    def objective(self, weights: np.ndarray) -> Objective:
-        def evaluate(points: np.ndarray, _: np.ndarray) -> Quadratic:
-            found = (self.score(point, weights) for point in points)
+    def objective(self, route: Route, samples: AnyArray) -> Objective:
+        """The objective for each row of `samples`, which holds the households' weights."""
+        if route.compiled:
+            return Objective(Partial(_over_households, self.model, *self._on_device, samples), 1.0)
+
+        def evaluate(points: np.ndarray, problems: np.ndarray) -> Quadratic:
+            found = map(self.score, points, (samples[k] for k in problems))
             sums = [(value, each.sum(axis=0), information) for value, each, information in found]
             return Quadratic(*map(np.array, zip(*sums, strict=True)))
 
@@ -141,9 +161,17 @@ class Households:
         gradients = np.zeros((len(weights), len(point)))
         for rows, cohort in zip(self.rows, self.cohorts, strict=True):
             real = rows >= 0
-            values = np.where(real[..., None], self.values[rows], np.nan)
-            chunks = Chunks(values, shares[rows] * real, cohort)
-            found = jax.device_get(score_chunks(self.function, point, self.data, chunks))
+            chunks = Chunks(self._values(rows), shares[rows] * real, cohort)
+            found = score_chunks(self.model.function, point, self.model.data, chunks)
+            found = jax.device_get(found)
             value, gradients[rows[real]] = value + found[0], found[1][real]
             information = information + found[2]
         return value, gradients, information
+
+    def _values(self, rows: np.ndarray) -> np.ndarray:
+        return np.where(rows[..., None] >= 0, self.values[rows], np.nan)
+
+    @cached_property
+    def _on_device(self) -> tuple[Chunks, jax.Array]:
+        rows = np.concatenate(self.rows)
+        return jax.device_put((Chunks(self._values(rows), None, self.cohorts.ravel()), rows))

@@ -1,13 +1,34 @@
 """Minimum distance in quasidifferences, y[t] − ρ·y[t−1], over a grid for ρ."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from estimators.balanced_grid import profiles
-from estimators.minimum_distance import INVERTING, MomentModel, distance, inverse, weight_matrix
+from estimators.arrays import AnyArray, namespace
+from estimators.balanced_grid import GRID_BATCH, profiles_of_samples
+from estimators.minimum_distance import (
+    INVERTING,
+    Estimate,
+    MomentModel,
+    SingularWeightsError,
+    distance,
+    inverse,
+    respond,
+    sandwich_covariance,
+    weigh,
+    weight_matrix,
+)
 from estimators.moments import Moments
-from estimators.search import Minima, minimise
+from estimators.routes import IN_NUMPY, Route, equal_batches, in_batches, largest_array
+from estimators.search import MOST_STEPS, Box, Minima, descend
+
+REFINED_STEP, REFINED_POINTS = 1e-6, 25
+# Minima by (sample, grid point), from samples of moments and one grid, or a grid for each sample.
+Search = Callable[[np.ndarray, np.ndarray], Minima]
 
 # Chiparawasha and Hryshko, section 3.5.
 PAPER_GRID = np.concatenate(
@@ -27,14 +48,17 @@ class Differencing(NamedTuple):
     signs: np.ndarray
     powers: np.ndarray
 
-    def means(self, means: np.ndarray, rho: float) -> np.ndarray:
+    def means(self, means: AnyArray, rho: AnyArray) -> AnyArray:
         return (means[..., self.terms] * self.signs * rho**self.powers).sum(axis=-1)
 
     def slopes(self, means: np.ndarray, rho: float) -> np.ndarray:
         """The derivative of `means` in ρ."""
         return self._replace(signs=self.signs * self.powers / rho).means(means, rho)
 
-    def __call__(self, moments: Moments, rho: float) -> Moments:
+    def __call__(self, moments: Moments, rho: AnyArray) -> Moments:
+        if namespace(rho) is jnp:
+            half = self.means(moments.covariance, rho)
+            return Moments(self.means(moments.means, rho), self.means(half.T, rho))
         from scipy import sparse
 
         count = len(self.terms)
@@ -44,51 +68,197 @@ class Differencing(NamedTuple):
         return Moments(matrix @ moments.means, matrix @ (matrix @ moments.covariance).T)
 
 
-def search_grid(
-    model: MomentModel,
-    differencing: Differencing,
-    moments: Moments,
-    samples: np.ndarray,
-    grid: np.ndarray,
-    weighting: str,
-    box: tuple[np.ndarray, np.ndarray, np.ndarray],
-) -> Minima:
-    """Minima by (sample, grid point), with ρ, the first parameter, held at each grid point.
+class Quasidifferences(NamedTuple):
+    """A model of quasidifferences, their map from levels, and the `moments` of levels.
 
-    `samples` holds means like those of `moments`, whose covariance gives the weights. `box` is
-    the parameters' start and their lower and upper bounds.
+    The covariance of those moments gives the weights at each ρ, for every bootstrap sample too.
     """
-    found = []
-    for first in range(0, len(grid), model.width):
-        rhos = grid[first : first + model.width]
-        weights = [np.ones(len(differencing.terms))]
-        if weighting != "equal":
-            weights = [weight_matrix(differencing(moments, r).covariance, weighting) for r in rhos]
-        start, lower, upper = (np.tile(side, (len(rhos), 1)) for side in box)
-        start[:, 0] = lower[:, 0] = upper[:, 0] = rhos
-        minima = []
-        for means in samples:
-            targets = np.array([differencing.means(means, rho) for rho in rhos])
-            minima.append(minimise(distance(model, targets, weights), start, lower, upper))
-        found.append([np.stack(field) for field in zip(*minima, strict=True)])
-    return Minima(*(np.concatenate(field, axis=1) for field in zip(*found, strict=True)))
+
+    model: MomentModel
+    differencing: Differencing
+    moments: Moments
+
+    def weights(self, rho: AnyArray, weighting: str) -> AnyArray:
+        if weighting == "equal":
+            return np.ones(len(self.differencing.terms))
+        return weight_matrix(self.differencing(self.moments, rho).covariance, weighting)
+
+
+def search_grid(
+    problem: Quasidifferences, weighting: str, box: Box, samples: np.ndarray, grid: np.ndarray
+) -> Minima:
+    """A `Search` for any model. ρ, the first parameter, is held at each grid point."""
+    count, points = len(samples), grid.shape[-1]
+    # A task is one ρ, and so one matrix of weights, with the numbers of the samples that use it.
+    sharing, cells = count if grid.ndim == 1 else 1, 0
+    if box.route.compiled:
+        moments = len(problem.differencing.terms)
+        one = distance(problem.model, np.ones((1, moments)), [np.ones(moments)])
+        cells = largest_array(one.evaluate, box.starts[0], 0)
+        sharing = box.route.batch_size(sharing, cells)
+        cells = sharing * cells + (weighting != "equal") * moments * samples.shape[1]
+    groups = equal_batches(count, sharing)
+    tasks = np.broadcast_to(grid, (len(groups), points)).ravel(), groups.repeat(points, axis=0)
+    if box.route.compiled:
+        shared = jax.device_put((problem, samples, box.starts[0], box.lower, box.upper))
+        size = box.route.batch_size(len(tasks[0]), cells)
+        found, regular = in_batches(partial(search_tasks, weighting, *shared), size, *tasks)
+        if not regular.all():
+            raise SingularWeightsError
+    else:
+        found = _search_tasks_in_numpy(problem, weighting, box, samples, *tasks)
+    sample, point = np.ogrid[:count, :points]
+    return found.take((sample // sharing * points + point, sample % sharing))
+
+
+@partial(jax.jit, static_argnums=0)
+def search_tasks(
+    weighting: str,
+    problem: Quasidifferences,
+    samples: jax.Array,
+    start: jax.Array,
+    lower: jax.Array,
+    upper: jax.Array,
+    rhos: jax.Array,
+    groups: jax.Array,
+) -> tuple[Minima, jax.Array]:
+    """Minima by (task, sample of its group), and whether each task's weights could be formed."""
+
+    def task(rho: jax.Array, group: jax.Array) -> tuple[Minima, jax.Array]:
+        weights = problem.weights(rho, weighting)
+        targets = problem.differencing.means(samples[group], rho)
+        box = (jnp.tile(side.at[0].set(rho), (len(group), 1)) for side in (start, lower, upper))
+        objective = distance(problem.model, targets, [weights])
+        found = descend(objective, MOST_STEPS, *box, jnp.arange(len(group)))
+        return found, ~jnp.isnan(weights).any()
+
+    return jax.vmap(task)(rhos, groups)
+
+
+def _search_tasks_in_numpy(
+    problem: Quasidifferences,
+    weighting: str,
+    box: Box,
+    samples: np.ndarray,
+    rhos: np.ndarray,
+    groups: np.ndarray,
+) -> Minima:
+    found, width = [], problem.model.width
+    for first in range(0, len(rhos), width):
+        own = rhos[first : first + width]
+        distinct = own[:1] if weighting == "equal" else own
+        weights = [problem.weights(rho, weighting) for rho in distinct]
+        starts = np.tile(box.starts[0], (len(own), 1))
+        starts[:, 0] = own
+        held, minima = box.holding(np.arange(starts.shape[1]) == 0, starts), []
+        for numbers in groups[first : first + width].T:
+            targets = np.array(list(map(problem.differencing.means, samples[numbers], own)))
+            minima.append(held.descend(distance(problem.model, targets, weights), starts))
+        found.append([np.stack(field, axis=1) for field in zip(*minima, strict=True)])
+    return Minima(*map(np.concatenate, zip(*found, strict=True)))
 
 
 def search_balanced_grid(
-    moments: Moments, samples: np.ndarray, grid: np.ndarray, weightings: tuple[str, ...]
+    moments: Moments,
+    samples: np.ndarray,
+    grid: np.ndarray,
+    weightings: tuple[str, ...],
+    route: Route = IN_NUMPY,
 ) -> dict[str, Minima]:
-    """`search_grid` for the moments of all pairs of yearly levels, in the canonical model."""
+    """A `Search` under each weighting, for all pairs of yearly levels in the canonical model."""
     precision = inverse(moments.covariance) if set(weightings) & set(INVERTING) else None
-    found = [profiles(levels, precision, grid, weightings) for levels in symmetric(samples)]
+    levels, precision = symmetric(samples), jax.device_put(precision)
+
+    def batch(levels: np.ndarray, grid: np.ndarray = grid) -> dict[str, Minima]:
+        return profiles_of_samples(levels, precision, grid, weightings)
+
+    periods, own = levels.shape[1], [grid] if grid.ndim == 2 else []
+    depth = periods if own and precision is not None else 4
+    size = route.batch_size(len(samples), GRID_BATCH * depth * periods**2)
+    if not route.compiled and (own or precision is None):
+        size = 1  # with no weights to share, a batch saves a CPU less than it costs to compile
     minima = {}
-    for name in weightings:
-        values, variances = (np.array([np.asarray(f[name][k]) for f in found]) for k in (0, 1))
+    for name, (values, variances) in in_batches(batch, size, levels, *own).items():
         points = np.dstack([np.broadcast_to(grid, values.shape), variances])
         minima[name] = Minima(points, values, np.isfinite(values))
     return minima
 
 
-def symmetric(triangles: np.ndarray) -> np.ndarray:
+def refined(
+    search: Search, samples: np.ndarray, grid: np.ndarray, places: np.ndarray, best: Minima
+) -> Minima:
+    """Each sample's minimum on ever finer grids, between the neighbours of its best point."""
+    rows = np.arange(len(samples))
+    grids, best = np.tile(grid, (len(rows), 1)), best.take(rows)
+    while True:
+        low, high = (grids[rows, (places + k).clip(0, grids.shape[1] - 1)] for k in (-1, 1))
+        if not (going := high - low >= 2 * REFINED_STEP).any():
+            return best
+        # Samples that have ended stay in, so that shapes do not change.
+        grids = np.linspace(low, high, REFINED_POINTS, axis=1)
+        found = search(samples, grids)
+        places = found.values.argmin(axis=1)
+        found = found.take((rows, places))
+        better = going & (found.values < best.values)
+        for kept, new in zip(best, found, strict=True):
+            kept[better] = new[better]
+
+
+class GridEstimate(NamedTuple):
+    """A grid search's estimate, its `profile` along the grid, and the lowest `minima` in order.
+
+    The rest are at the estimate: the moments of quasidifferences, their shifts, and the Jacobian of
+    the residuals.
+    """
+
+    estimate: Estimate
+    profile: Minima
+    minima: Minima
+    moments: Moments
+    shifts: np.ndarray
+    jacobian: np.ndarray
+
+
+def fit_grid(
+    problem: Quasidifferences,
+    weighting: str,
+    search: Search,
+    grid: np.ndarray,
+    refine: bool,
+    resampled: np.ndarray | None,
+    shifts: np.ndarray,
+) -> GridEstimate:
+    """The lowest minimum over ρ. Each bootstrap sample in `resampled` repeats the whole search."""
+    model, differencing, moments = problem
+    samples = moments.means[None] if resampled is None else np.vstack([moments.means, resampled])
+    found = search(samples, grid)
+    dips = lowest_minima(grid, found.values[0])
+    owners = np.append([0] * len(dips), np.arange(1, len(samples)))
+    places = np.append(dips, found.values[1:].argmin(axis=1))
+    best = found.take((owners, places))
+    if refine:
+        best = refined(search, samples[owners], grid, places, best)
+    minima = best.take(best.values[: len(dips)].argsort(kind="stable"))
+
+    point = minima.points[0]
+    mapped, jacobian = differencing(moments, point[0]), model.at(point)[1]
+    jacobian[:, 0] -= differencing.slopes(moments.means, point[0])
+    free = slice(int(len(grid) == 1), None)  # a grid of one point holds ρ fixed
+    jacobian = jacobian[:, free]
+    weighted = weigh(weight_matrix(mapped.covariance, weighting), jacobian)
+    shifts = differencing.means(shifts, point[0])
+    responses = np.zeros((len(shifts), len(point)))
+    responses[:, free] = respond(shifts, jacobian, weighted)
+    if resampled is None:
+        covariance = np.zeros((len(point), len(point)))
+        covariance[free, free] = sandwich_covariance(jacobian, weighted, mapped.covariance)
+        estimate = Estimate.at(minima.take(0), covariance, responses)
+    else:
+        estimate = Estimate.at(minima.take(0), best.take(slice(len(dips), None)), responses)
+    return GridEstimate(estimate, found.take(0), minima, mapped, shifts, jacobian)
+
+
+def symmetric(triangles: AnyArray) -> AnyArray:
     """Symmetric matrices from their upper triangles, which lie along the last axis."""
     size = int(np.sqrt(2 * triangles.shape[-1]))
     place = np.zeros((size, size), dtype=int)

@@ -1,33 +1,35 @@
-"""Minimising a batch of smooth problems within bounds, by damped Newton steps.
+"""Minimising a batch of smooth problems within bounds: starts, grid points or bootstrap samples.
 
-Starting points, grid points and bootstrap samples are all batches. SciPy's solvers take one
-problem at a time, and only approach a bound, where a variance should be exactly zero.
+Both routes take the steps of `estimators.newton`, so they end at the same minima. NumPy drops each
+problem as it ends. The compiled route is one optax loop, vmapped over the problems.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from estimators import newton
+from estimators.arrays import AnyArray
+from estimators.newton import NewtonState, Quadratic
+from estimators.routes import IN_NUMPY, Route, in_batches, largest_array
+
 MOST_STEPS = 400
-TOLERANCE = 1e-12  # on the gain that a Newton step promises, relative to the objective
-ROUNDING_TOLERANCE = 1e-7  # accepted instead, once no step makes any difference
-LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 1e-11, 1e-5, 1e8
-
-
-class Quadratic(NamedTuple):
-    """Each problem's value, gradient and positive semi-definite curvature."""
-
-    value: np.ndarray
-    gradient: np.ndarray
-    curvature: np.ndarray
+HELD_STEPS = 3
 
 
 class Objective(NamedTuple):
-    """`evaluate(points, problems)` serves the numbered problems. Values below `floor` are tiny."""
+    """A batch of problems. Values below `floor` are tiny.
 
-    evaluate: Callable[[np.ndarray, np.ndarray], Quadratic]
-    floor: float
+    `evaluate(points, problems)` serves the numbered problems in NumPy. For the compiled route it is
+    a `jax.tree_util.Partial`, whose data are then arguments, and serves one problem in JAX.
+    """
+
+    evaluate: Any
+    floor: AnyArray
 
 
 class Minima(NamedTuple):
@@ -35,8 +37,41 @@ class Minima(NamedTuple):
     values: np.ndarray
     converged: np.ndarray
 
-    def take(self, rows: np.ndarray) -> "Minima":
+    def take(self, rows: Any) -> "Minima":
         return Minima(*(field[rows] for field in self))
+
+
+class Box(NamedTuple):
+    """Starting points by (start, parameter), and bounds. The `held` parameter is freed late."""
+
+    starts: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    held: int | None = None
+    route: Route = IN_NUMPY
+
+    def search(self, objective: Callable[[np.ndarray], Objective], samples: np.ndarray) -> Minima:
+        """The minima by (sample, start), best first. `objective` takes one sample per problem."""
+        count = len(self.starts)
+        problems = objective(samples.repeat(count, axis=0))
+        points = np.tile(self.starts, (len(samples), 1))
+        if self.held is not None:
+            held = np.arange(points.shape[1]) == self.held
+            points = self.holding(held, points).descend(problems, points, HELD_STEPS).points
+        found = self.descend(problems, points)
+        # Of searches that end together, prefer one that met the tolerance.
+        ranks = found.values + 1e-9 * np.abs(found.values) * ~found.converged
+        order = ranks.reshape(-1, count).argsort(axis=1)
+        return found.take(order + count * np.arange(len(samples))[:, None])
+
+    def descend(self, objective: Objective, points: np.ndarray, steps: int = MOST_STEPS) -> Minima:
+        """The minimum of each problem from its own point."""
+        return minimise(objective, points, self.lower, self.upper, steps, self.route)
+
+    def holding(self, held: np.ndarray, points: np.ndarray) -> "Box":
+        """The box with the parameters of a mask fixed where they are in `points`."""
+        lower, upper = (np.where(held, points, side) for side in (self.lower, self.upper))
+        return self._replace(lower=lower, upper=upper)
 
 
 def minimise(
@@ -45,85 +80,101 @@ def minimise(
     lower: np.ndarray,
     upper: np.ndarray,
     most_steps: int = MOST_STEPS,
+    route: Route = IN_NUMPY,
 ) -> Minima:
     """One minimum for each row of `starts`. Equal bounds hold a parameter fixed."""
     lower, upper = np.broadcast_to(lower, starts.shape), np.broadcast_to(upper, starts.shape)
-    points, count = starts.clip(lower, upper), len(starts)
-    at = Quadratic(*map(np.array, objective.evaluate(points, np.arange(count))))
-    damping, converged = np.full(count, LEAST_DAMPING), np.zeros(count, dtype=bool)
-    usable = _is_finite(at)
-    live = np.flatnonzero(usable)
-    for _ in range(most_steps):
-        sizes = np.sqrt(np.einsum("bii->bi", at.curvature[live]).clip(0))
-        sizes[sizes == 0] = 1.0
-        gradient = at.gradient[live] / sizes
-        curvature = at.curvature[live] / sizes[:, :, None] / sizes[:, None, :]
-        below, above = (lower - points)[live] * sizes, (upper - points)[live] * sizes
+    if not route.compiled:
+        return _descend_in_numpy(objective, most_steps, starts, lower, upper)
+    objective = jax.device_put(objective)
+    size = route.batch_size(len(starts), largest_array(objective.evaluate, starts[0], 0))
+    program = partial(descend, objective, most_steps)
+    return in_batches(program, size, starts, lower, upper, np.arange(len(starts)))
 
-        held = ((below == 0) & (gradient >= 0)) | ((above == 0) & (gradient <= 0))
-        ridge = np.eye(starts.shape[1])
-        newton = _step(gradient, curvature + LEAST_DAMPING * ridge, held, 0 * gradient)
-        gain = -(gradient * newton).sum(axis=1) / (np.abs(at.value[live]) + objective.floor)
-        stalled = damping[live] > MOST_DAMPING
-        converged[live] = gain < np.where(stalled, ROUNDING_TOLERANCE, TOLERANCE)
-        going = ~converged[live] & ~stalled
+
+class _Search(NamedTuple):
+    """One compiled search: the point to try next, and the best so far with its objective."""
+
+    steps: AnyArray
+    trial: AnyArray
+    point: AnyArray
+    best: Quadratic
+    state: Any
+
+
+@jax.jit
+def descend(
+    objective: Objective,
+    most_steps: AnyArray,
+    starts: AnyArray,
+    lower: AnyArray,
+    upper: AnyArray,
+    problems: AnyArray,
+) -> Minima:
+    """The compiled searches of the numbered problems, side by side."""
+    import optax
+
+    optimiser = optax.GradientTransformationExtraArgs(newton.init, newton.update)
+
+    def solve(start: AnyArray, bounds: tuple[AnyArray, AnyArray], problem: AnyArray) -> Minima:
+        def advance(search: _Search) -> _Search:
+            found = objective.evaluate(search.trial, problem)
+            achieved = found.gain_over(search.best)
+            point, best = optax.tree.where(
+                achieved > 0, (search.trial, found), (search.point, search.best)
+            )
+            step, state = optimiser.update(
+                best.gradient,
+                search.state,
+                point,
+                value=best.value,
+                curvature=best.curvature,
+                achieved=achieved,
+                bounds=bounds,
+                floor=objective.floor,
+            )
+            trial = optax.projections.projection_box(optax.apply_updates(point, step), *bounds)
+            return _Search(search.steps + 1, trial, point, best, state)
+
+        start = optax.projections.projection_box(start, *bounds)
+        last = jax.lax.while_loop(
+            lambda search: search.state.going & (search.steps <= most_steps),
+            advance,
+            _Search(
+                jnp.zeros((), int), start, start, Quadratic.unknown(start), optimiser.init(start)
+            ),
+        )
+        return Minima(last.point, last.best.value, last.state.converged)
+
+    return jax.vmap(solve)(starts, (lower, upper), problems)
+
+
+def _descend_in_numpy(
+    objective: Objective, most_steps: int, starts: np.ndarray, lower: np.ndarray, upper: np.ndarray
+) -> Minima:
+    trial, live = starts.clip(lower, upper), np.arange(len(starts))
+    points, best, state = trial.copy(), Quadratic.unknown(trial), newton.init(trial)
+    converged = np.zeros(len(starts), dtype=bool)
+    for _ in range(most_steps + 1):
+        found = objective.evaluate(trial, live)
+        achieved = found.gain_over(Quadratic(*(field[live] for field in best)))
+        better = achieved > 0
+        for kept, new in zip((points, *best), (trial, *found), strict=True):
+            kept[live[better]] = new[better]
+        bounds = lower[live], upper[live]
+        step, state = newton.update(
+            best.gradient[live],
+            state,
+            points[live],
+            value=best.value[live],
+            curvature=best.curvature[live],
+            achieved=achieved,
+            bounds=bounds,
+            floor=objective.floor,
+        )
+        converged[live], going = state.converged, state.going
         if not going.any():
             break
-        live, sizes, gradient, curvature, below, above, held = (
-            part[going] for part in (live, sizes, gradient, curvature, below, above, held)
-        )
-
-        damped = curvature + damping[live, None, None] * ridge
-        step = _bounded_step(gradient, damped, below, above, held)
-        trial = np.where(step <= below, lower[live], points[live] + step / sizes)
-        trial = np.where(step >= above, upper[live], trial).clip(lower[live], upper[live])
-        found = objective.evaluate(trial, live)
-        promised = -np.einsum("bi,bi->b", step, gradient + _times(curvature, step) / 2)
-        achieved = np.where(_is_finite(found), at.value[live] - found.value, -np.inf)
-        better = achieved > 0
-        points[live[better]] = trial[better]
-        for kept, new in zip(at, found, strict=True):
-            kept[live[better]] = new[better]
-        damping[live] = np.select(
-            [~better | (achieved < promised / 4), achieved > promised / 2],
-            [np.maximum(5 * damping[live], FIRST_DAMPING), damping[live] / 6],
-            damping[live],
-        ).clip(LEAST_DAMPING)
-    return Minima(points, np.where(usable, at.value, np.inf), converged)
-
-
-def _bounded_step(
-    gradient: np.ndarray,
-    curvature: np.ndarray,
-    below: np.ndarray,
-    above: np.ndarray,
-    held: np.ndarray,
-) -> np.ndarray:
-    """Newton steps that stop at each bound they meet and go on along it, so they never climb."""
-    step, held = np.zeros_like(gradient), held | (below == above)
-    for _ in range(gradient.shape[1] + 1):
-        move = _step(gradient, curvature, held, step) - step
-        bound = np.where(move < 0, below, above)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            room = np.where(held | (move == 0), np.inf, (bound - step) / move)
-        length = room.min(axis=1, keepdims=True).clip(0, 1)
-        met = room <= length
-        step, held = np.where(met, bound, step + length * move * ~held), held | met
-        if not met.any():
-            break
-    return step
-
-
-def _step(
-    gradient: np.ndarray, curvature: np.ndarray, held: np.ndarray, held_at: np.ndarray
-) -> np.ndarray:
-    system = np.where(held[:, :, None], np.eye(held.shape[1]), curvature)
-    return np.linalg.solve(system, np.where(held, held_at, -gradient)[..., None])[..., 0]
-
-
-def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return np.einsum("bij,bj->bi", matrices, vectors)
-
-
-def _is_finite(at: Quadratic) -> np.ndarray:
-    return np.isfinite(at.value + at.gradient.sum(axis=1) + at.curvature.sum(axis=(1, 2)))
+        trial, live = (points[live] + step).clip(*bounds)[going], live[going]
+        state = NewtonState(*(field[going] for field in state))
+    return Minima(points, best.value, converged)

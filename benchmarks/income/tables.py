@@ -10,17 +10,19 @@ import tempfile
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 
 from benchmarks.harness import describe_machine, markdown
 from benchmarks.income.paper import DESIGNS, ROWS, WEIGHTINGS, Design
+from estimators.likelihood_stages import search_moments
 from estimators.minimum_distance import MomentModel
 from estimators.moments import Moments, Products, sample_moments
 from estimators.quasidifferences import PAPER_GRID, search_balanced_grid, symmetric
 from jaxmodels.income.process import implied_moments
 from samplers.hardware import compute_on
-from surveyjax.income.likelihood import search_moments, starting_box
+from surveyjax.income.likelihood import starting_box
 from surveyjax.income.moment_tables import MomentTable, Series
 from surveyjax.income.specification import parameterise, specify
 
@@ -41,7 +43,7 @@ def likelihood_estimates(samples: np.ndarray) -> dict[str, np.ndarray]:
     typical = Moments(samples.mean(axis=0), np.diag(ones))
     table = MomentTable(series, *np.triu_indices(years), typical, ones, (), ones[None])
     parameters = parameterise(specify(), table)
-    model = MomentModel(implied_moments, parameters.pooled, width=16)
+    model = MomentModel(implied_moments, jax.device_put(parameters.pooled), width=16)
     found = search_moments(model, starting_box(parameters), samples)
     return {"qml": found.points[:, 0, 0], "converged": found.converged[:, 0]}
 

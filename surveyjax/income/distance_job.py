@@ -1,6 +1,9 @@
 """`minimum_distance`: the estimator, for a moment function of the user's own."""
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -8,14 +11,21 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from estimators.minimum_distance import Bread, MomentModel, overidentification
-from estimators.moments import Columns, Moments, resampled_means, resampled_weights, sample_moments
+from estimators.minimum_distance import (
+    Bread,
+    MomentModel,
+    fit_distance,
+    overidentification,
+    with_jacobian,
+)
+from estimators.moments import Columns, Moments, sample_moments
+from estimators.search import Box
 from surveyjax.data.design import degrees_of_freedom
 from surveyjax.data.missing_codes import Missing, declared_codes
 from surveyjax.data.reading import Data, as_frame
 from surveyjax.data.sample import Sample
 from surveyjax.execution import fitting_job
-from surveyjax.income.estimation import Box, Inference, checked_weights, fit_distance, flag
+from surveyjax.income.estimation import Inference, checked_weights, current_route, flag
 from surveyjax.income.moment_tables import read_covariance, require_one_source
 from surveyjax.income.result import DistanceFit, describe_test
 from surveyjax.results.base import Report
@@ -78,11 +88,14 @@ def minimum_distance(
         source = _from_moments(moments, covariance)
     means, spread = source.moments
 
-    implied = MomentModel(_ByName(model, names), width=1 if source.resampled is None else 16)
+    function = _ByName(model, names)
+    if box.route.compiled:
+        function = function.known_by_program()
+    implied = MomentModel(function, width=1 if source.resampled is None else 16)
     _check_model(implied, box.starts[0], names, len(means))
     unit = "clusters" if cluster else "households"
     with checked_weights(weighting, len(means), source.units, unit, log):
-        estimate = fit_distance(implied, source.moments, box, weighting, source.resampled, log)
+        estimate = fit_distance(implied, source.moments, box, weighting, source.resampled)
     fitted, jacobian = implied.at(estimate.point)
     on_boundary, failure = flag(estimate, names, box.lower, box.upper, log)
     test, verdict = describe_test(
@@ -113,11 +126,25 @@ def minimum_distance(
     )
 
 
+@dataclass(frozen=True)
 class _ByName:
-    """The user's function on a vector. Each instance is traced anew, as its globals may change."""
+    """The user's function on a vector. Instances with the same `key` share compiled programs.
 
-    def __init__(self, model: Callable[[dict[str, Any]], Any], names: tuple[str, ...]) -> None:
-        self.model, self.names = model, names
+    By default no two do, since the function's globals may change between calls.
+    """
+
+    model: Callable[[dict[str, Any]], Any] = field(compare=False)
+    names: tuple[str, ...]
+    key: object = field(default_factory=object)
+
+    def known_by_program(self) -> "_ByName":
+        """Keyed by all that it computes, constants included, so that a search compiles once."""
+        program = jax.jit(partial(with_jacobian, self, data=None))
+        # A call to the host cannot be exported, and `_check_model` explains a failure to trace.
+        with suppress(NotImplementedError, ValueError, TypeError, KeyError):
+            exported = jax.export.export(program)(np.ones(len(self.names)))
+            return replace(self, key=exported.mlir_module())
+        return self
 
     def __call__(self, point: jax.Array, _: None) -> jax.Array:
         return jnp.asarray(self.model(dict(zip(self.names, point, strict=True))), float).ravel()
@@ -141,7 +168,7 @@ def _box(start: Any, nonnegative: str | Sequence[str]) -> tuple[tuple[str, ...],
         if start[name] < 0:
             raise DataError(f"{name} is non-negative, so it cannot start at {start[name]}.")
     lower = np.array([0.0 if name in nonnegative else -np.inf for name in start])
-    return tuple(start), Box(point[None], lower, np.full(len(point), np.inf))
+    return tuple(start), Box(point[None], lower, np.full(len(point), np.inf), route=current_route())
 
 
 def _from_rows(
@@ -167,10 +194,9 @@ def _from_rows(
         Columns(values[sample.kept]),
         (sample.weights(weights), sample.clusters(cluster)),
     )
-    found, resampled = sample_moments(columns, *design), None
+    found, resampled = sample_moments(columns, *design, current_route()), None
     if inference.replications:
-        samples = resampled_weights(*design, inference.replications, inference.seed)
-        resampled = resampled_means(columns, samples, found.means)
+        resampled = inference.resampling(*design).means(columns, found.means)
     units = design[1].count if design[1] else len(sample)
     return _Source(labels, found, resampled, len(sample), units)
 

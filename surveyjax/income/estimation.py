@@ -1,25 +1,16 @@
-"""The estimation options that the jobs share, and minimum distance with its refusals."""
+"""The estimation options that the jobs share, their refusals, and the warnings about a fit."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from estimators.minimum_distance import (
-    INVERTING,
-    WEIGHTINGS,
-    Bread,
-    MomentModel,
-    SingularWeightsError,
-    distance,
-    sandwich_covariance,
-    weigh,
-    weight_matrix,
-)
-from estimators.moments import Moments
-from estimators.search import Minima, Objective, minimise
+from estimators.minimum_distance import INVERTING, WEIGHTINGS, Estimate, SingularWeightsError
+from estimators.resampling import Resampling
+from estimators.routes import Route
+from estimators.sandwich import Clusters
+from samplers.devices import memory_budget, takes_gpu_route
 from surveyjax.execution import bootstrap_count
 from surveyjax.trouble import (
     ConvergenceWarning,
@@ -33,7 +24,6 @@ from surveyjax.trouble import (
 
 REPLICATIONS = 200
 HOUSEHOLDS_PER_MOMENT = 10
-HELD_STEPS = 3
 
 
 @dataclass(frozen=True)
@@ -58,84 +48,13 @@ class Inference:
         kind = f"bootstrap of {self.replications:,} samples" if self.replications else "sandwich"
         return f"{kind}, by {cluster or 'household'}"
 
-
-class Box(NamedTuple):
-    """Starting points by (start, parameter), and bounds. The `held` parameter is freed late."""
-
-    starts: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    held: int | None = None
-
-    def search(self, objective: Callable[[np.ndarray], Objective], samples: np.ndarray) -> Minima:
-        """The minima by (sample, start), best first. `objective` takes one sample per problem."""
-        count = len(self.starts)
-        problems, points = (
-            objective(samples.repeat(count, axis=0)),
-            np.tile(self.starts, (len(samples), 1)),
-        )
-        if self.held is not None:
-            lower, upper = (np.tile(side, (len(points), 1)) for side in (self.lower, self.upper))
-            lower[:, self.held] = upper[:, self.held] = points[:, self.held]
-            points = minimise(problems, points, lower, upper, HELD_STEPS).points
-        found = minimise(problems, points, self.lower, self.upper)
-        # Of searches that end together, prefer one that met the tolerance.
-        ranks = found.values + 1e-9 * np.abs(found.values) * ~found.converged
-        order = ranks.reshape(-1, count).argsort(axis=1)
-        return found.take(order + count * np.arange(len(samples))[:, None])
-
-    def polish(self, objective: Objective, point: np.ndarray, count: int = 1) -> Minima:
-        return minimise(objective, np.tile(point, (count, 1)), self.lower, self.upper)
+    def resampling(self, weights: np.ndarray, clusters: Clusters | None) -> Resampling:
+        return Resampling(weights, clusters, self.replications, self.seed, current_route())
 
 
-class Estimate(NamedTuple):
-    """`responses`, by (shift, parameter), are the moves that errors in imputed data would cause."""
-
-    point: np.ndarray
-    covariance: np.ndarray
-    objective: float
-    converged: bool
-    responses: np.ndarray | None = None
-
-
-def fit_distance(
-    model: MomentModel,
-    moments: Moments,
-    box: Box,
-    weighting: str,
-    resampled: np.ndarray | None,
-    log: Log,
-    shifts: np.ndarray | None = None,
-) -> Estimate:
-    """Bootstrap samples, and `shifts` of the moments, keep the weights of the whole sample."""
-    weights = weight_matrix(moments.covariance, weighting)
-    found = box.search(lambda targets: distance(model, targets, [weights]), moments.means[None])
-    point = found.points[0, 0]
-    jacobian = model.at(point)[1]
-    weighted = weigh(weights, jacobian)
-    if resampled is None:
-        covariance = sandwich_covariance(jacobian, weighted, moments.covariance)
-    else:
-        again = box.polish(distance(model, resampled, [weights]), point, len(resampled))
-        covariance = bootstrap_covariance(again, log)
-    responses = None if shifts is None else respond(shifts, jacobian, weighted)
-    objective, converged = float(found.values[0, 0]), bool(found.converged[0, 0])
-    return Estimate(point, covariance, objective, converged, responses)
-
-
-def respond(shifts: np.ndarray, jacobian: np.ndarray, weighted: np.ndarray) -> np.ndarray:
-    """How the estimate moves with each shift of the moments, given G and WG."""
-    return shifts @ weighted @ Bread.of(jacobian.T @ weighted).inverse
-
-
-def bootstrap_covariance(minima: Minima, log: Log) -> np.ndarray:
-    if failed := int((~minima.converged).sum()):
-        log.warn(
-            InferenceWarning,
-            f"The search did not converge in {failed:,} of {len(minima.values):,} bootstrap "
-            "samples. The errors use the points where it stopped, and may be too small.",
-        )
-    return np.atleast_2d(np.cov(minima.points.T))
+def current_route() -> Route:
+    """The route of moments, searches and bootstraps on the device in use."""
+    return Route(takes_gpu_route(), memory_budget())
 
 
 @contextmanager
@@ -169,7 +88,13 @@ def flag(
     estimate: Estimate, names: tuple[str, ...], lower: np.ndarray, upper: np.ndarray, log: Log
 ) -> tuple[tuple[str, ...], str | None]:
     """The parameters on a boundary, and the failure if the search did not converge."""
-    failure = None
+    failure, replicates = None, estimate.replicates
+    if replicates is not None and (failed := int((~replicates.converged).sum())):
+        log.warn(
+            InferenceWarning,
+            f"The search did not converge in {failed:,} of {len(replicates.values):,} bootstrap "
+            "samples. The errors use the points where it stopped, and may be too small.",
+        )
     if not estimate.converged:
         failure = "NOT CONVERGED: the search stopped short of a minimum. Do not use these numbers."
         log.warn(ConvergenceWarning, failure)

@@ -2,15 +2,23 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
-from estimators.minimum_distance import WIDTH, Bread, MomentModel, overidentification
+from estimators.minimum_distance import (
+    WIDTH,
+    Bread,
+    Estimate,
+    MomentModel,
+    fit_distance,
+    overidentification,
+)
 from estimators.quasidifferences import Differencing
 from jaxmodels.income.process import implied_moments
 from surveyjax.data.design import degrees_of_freedom
 from surveyjax.data.panels import PanelColumns
-from surveyjax.income.estimation import Estimate, Inference, checked_weights, fit_distance, flag
+from surveyjax.income.estimation import Inference, checked_weights, flag
 from surveyjax.income.grid import GRID_WIDTH, GridFit, GridSearch, advise
 from surveyjax.income.likelihood import fit_likelihood, starting_box
 from surveyjax.income.moment_tables import MomentTable
@@ -139,7 +147,9 @@ def _prepare(request: Request, given: MomentTable, observed: Observed | None, lo
     if on_grid or (request.method == "differences" and "dy" not in source.kinds):
         table, differencing = source.differenced("qy" if on_grid else "dy")
     parameters = parameterise(request.spec, table)
-    model = MomentModel(implied_moments, parameters.pooled, GRID_WIDTH if on_grid else WIDTH)
+    model = MomentModel(
+        implied_moments, jax.device_put(parameters.pooled), GRID_WIDTH if on_grid else WIDTH
+    )
     _require_identified(model, parameters, request)
     shifts = np.zeros((0, len(source.first))) if observed is None else observed.moment_shifts()
     return _Setting(source, table, differencing, observed, parameters, model, shifts)
@@ -153,22 +163,15 @@ def _fit_by_distance(
     with checked_weights(weighting, len(table.first), *setting.independent_units, log):
         resampled, grid = None, None
         if observed is not None and inference.replications:
-            resampled = observed.resampled_means(inference.replications, inference.seed)
+            resampled = observed.resampled_means(inference)
         if differencing is not None and request.method == "quasidifferences":
             search = GridSearch(model, parameters, source, differencing, inference)
-            grid = search.fit(request.grid, request.refine, resampled, shifts, log)
+            grid = search.fit(request.grid, request.refine, resampled, shifts)
             estimate = grid.estimate
         else:
             box = starting_box(parameters)
-            estimate = fit_distance(
-                model,
-                table.moments,
-                box,
-                weighting,
-                resampled,
-                log,
-                shifts if len(shifts) else None,
-            )
+            moved = shifts if len(shifts) else None
+            estimate = fit_distance(model, table.moments, box, weighting, resampled, moved)
     if weighting != "equal" and (thin := int((table.households < FEW_HOUSEHOLDS).sum())):
         log.warn(
             InferenceWarning,

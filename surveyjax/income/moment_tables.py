@@ -53,16 +53,15 @@ class MomentTable(NamedTuple):
         return len(self.first) == len(self.series) * (len(self.series) + 1) // 2
 
     def frame(self) -> pd.DataFrame:
-        sides = [
-            pd.DataFrame(self.series)
-            .set_axis([f"{x}_{side}" for x in ("series", "year", "span")], axis=1)
-            .iloc[places]
-            .reset_index(drop=True)
+        fields = dict(zip(("series", "year", "span"), zip(*self.series, strict=True), strict=True))
+        columns = {
+            f"{name}_{side}": np.array(values)[places]
             for side, places in (("a", self.first), ("b", self.second))
-        ]
-        values = {"moment": self.moments.means, "households": self.households}
-        values |= {f"{SHARE}{year}": self.shares[k] for k, year in enumerate(self.entries)}
-        return pd.concat([*sides, pd.DataFrame(values)], axis=1)
+            for name, values in fields.items()
+        }
+        columns |= {"moment": self.moments.means, "households": self.households}
+        columns |= {f"{SHARE}{year}": self.shares[k] for k, year in enumerate(self.entries)}
+        return pd.DataFrame(columns)
 
     def only(self, kinds: set[str]) -> "MomentTable":
         wanted = np.array([series.kind in kinds for series in self.series])

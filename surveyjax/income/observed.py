@@ -1,13 +1,13 @@
 """What a method takes from a panel: its series for each household, and their moments."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from estimators.moments import Products, resampled_means, resampled_weights, sample_moments
+from estimators.moments import Products, sample_moments
 from estimators.sandwich import Clusters
 from surveyjax.data.panels import Panel
+from surveyjax.income.estimation import Inference, current_route
 from surveyjax.income.moment_tables import MomentTable, Series
 from surveyjax.trouble import DataError, InferenceWarning, Log
 
@@ -45,13 +45,10 @@ class Observed(NamedTuple):
         present = Products(self.values, (table.first, table.second)).totals(self.weights)[1]
         return (sums + sums.mT)[:, table.first, table.second] / present
 
-    def resampled_weights(self, replications: int, seed: int) -> Iterator[np.ndarray]:
-        return resampled_weights(self.weights, self.clusters, replications, seed)
-
-    def resampled_means(self, replications: int, seed: int) -> np.ndarray:
+    def resampled_means(self, inference: Inference) -> np.ndarray:
         products = Products(self.values, (self.table.first, self.table.second))
-        samples = self.resampled_weights(replications, seed)
-        return resampled_means(products, samples, self.table.moments.means)
+        resampling = inference.resampling(self.weights, self.clusters)
+        return resampling.means(products, self.table.moments.means)
 
 
 def observe(panel: Panel, method: str, log: Log) -> Observed:
@@ -85,7 +82,7 @@ def observe(panel: Panel, method: str, log: Log) -> Observed:
         series,
         products.first,
         products.second,
-        sample_moments(products, weights, clusters),
+        sample_moments(products, weights, clusters, current_route()),
         counts[kept].astype(int),
         tuple(entries.tolist()),
         shares / shares.sum(axis=0),

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from surveyjax.income.estimation import Estimate
+from estimators.minimum_distance import Estimate
 from surveyjax.income.moment_tables import MomentTable
 from surveyjax.income.observed import Observed
 from surveyjax.income.specification import LASTING, Parameters

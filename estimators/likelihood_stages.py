@@ -1,0 +1,162 @@
+"""Quasi-likelihoods that are maximised in turn, each given the parameters of those before it."""
+
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.arrays import AnyArray
+from estimators.minimum_distance import Bread, Estimate, MomentModel, distance
+from estimators.moments import Moments, blockwise_sandwich
+from estimators.quasi_likelihood import (
+    Households,
+    discrepancy,
+    implied_weighting,
+    stacked_influence,
+)
+from estimators.resampling import Resampling
+from estimators.routes import Route
+from estimators.search import Box, Minima, Objective
+
+STEP = 1e-4  # of a standard error, for a derivative by differences
+NEGLIGIBLE = 1e-12  # a shift's sum of squares, as a share of the largest
+
+
+class Stage(NamedTuple):
+    """A likelihood and the parameters that it fits. A sample is moments or households' weights.
+
+    `pulls` is how far each shift of imputed consumption lowers the objective's gradient, or None
+    if nothing was imputed.
+    """
+
+    free: np.ndarray
+    objective: Callable[[AnyArray], Objective]
+    scores: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+    pulls: Callable[[np.ndarray], np.ndarray] | None
+
+    def responses(self, point: np.ndarray) -> np.ndarray | None:
+        if self.pulls is None:
+            return None
+        bread = Bread.of(self.scores(point)[1] * np.outer(self.free, self.free))
+        return self.pulls(point) @ bread.inverse
+
+    def descend(self, box: Box, samples: AnyArray, points: np.ndarray) -> Minima:
+        return box.holding(~self.free, points).descend(self.objective(samples), points)
+
+
+def on_moments(model: MomentModel, kept: np.ndarray, shifts: np.ndarray, free: np.ndarray) -> Stage:
+    """The stage that fits the moments numbered in `kept`, which form a covariance matrix."""
+
+    def scores(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        implied, jacobian = model.at(point)
+        weighted = np.zeros_like(jacobian)
+        weighted[kept] = implied_weighting(implied[kept], jacobian[kept])
+        return weighted, jacobian.T @ weighted
+
+    def pulls(point: np.ndarray) -> np.ndarray:
+        return shifts @ scores(point)[0]
+
+    return Stage(free, partial(discrepancy, model, kept), scores, pulls if len(shifts) else None)
+
+
+def on_households(
+    households: Households, weights: np.ndarray, shifts: np.ndarray, free: np.ndarray, route: Route
+) -> Stage:
+    """The stage that fits households' rows. `shifts` are by (shift, household, last series)."""
+
+    def gradient(point: np.ndarray, shift: np.ndarray) -> np.ndarray:
+        moved = households.values.copy()
+        moved[:, -shift.shape[1] :] += STEP * shift
+        among = Households(households.model, moved, households.cohort)
+        return among.score(point, weights)[1].sum(axis=0) / STEP
+
+    def pulls(point: np.ndarray) -> np.ndarray:
+        # A pass over the households is dear, and the first stage has removed most directions.
+        flat = shifts.reshape(len(shifts), -1)
+        sizes, axes = np.linalg.eigh(flat @ flat.T)
+        axes = axes[:, sizes >= NEGLIGIBLE * sizes[-1]]
+        along = [gradient(point, np.tensordot(axis, shifts, 1)) for axis in axes.T]
+        return axes @ (gradient(point, 0 * shifts[0]) - np.array(along))
+
+    return Stage(
+        free,
+        partial(households.objective, route),
+        lambda point: households.score(point, weights)[1:],
+        pulls if len(shifts) else None,
+    )
+
+
+def fit_moments(
+    stages: list[Stage], box: Box, moments: Moments, resampled: np.ndarray | None
+) -> Estimate:
+    """The fit of stages `on_moments`, with bootstrap errors if there are `resampled` moments."""
+    sample, first = moments.means[None], stages[0]
+    found = box.holding(~first.free, box.starts[0]).search(first.objective, sample)
+    found = _in_turn(stages[1:], box, sample, found.take((slice(None), 0)))
+    if resampled is None:
+        return _with_sandwich(stages, found, lambda each: each.T @ moments.covariance @ each)
+    return _with_bootstrap(stages, box, found, [resampled], len(resampled))
+
+
+def fit_households(
+    stages: list[Stage], box: Box, starts: np.ndarray, design: Resampling
+) -> Estimate:
+    """The fit of stages `on_households`, with bootstrap errors if `design` has replications."""
+    sample, count = design.weights[None], len(design.weights)
+    found = stages[0].descend(box, np.broadcast_to(sample, (len(starts), count)), starts)
+    found = _in_turn(stages[1:], box, sample, found.take(found.values.argsort()[:1]))
+
+    def meat(influence: np.ndarray) -> np.ndarray:
+        return blockwise_sandwich(influence.__getitem__, count, influence.shape[1], design.clusters)
+
+    if not design.replications:
+        return _with_sandwich(stages, found, meat)
+    size = box.route.batch_size(design.replications, count) if box.route.compiled else 1
+    return _with_bootstrap(stages, box, found, design.samples(size), design.replications)
+
+
+def search_moments(model: MomentModel, box: Box, samples: np.ndarray) -> Minima:
+    """The likelihood's maxima by (sample, start), for samples of complete moments."""
+    return box.search(partial(discrepancy, model, np.arange(samples.shape[1])), samples)
+
+
+def starts_from_moments(
+    model: MomentModel, box: Box, means: np.ndarray, households: np.ndarray, is_covariance: bool
+) -> np.ndarray:
+    """A pass over the households is dear, so start from each distinct fit to their moments."""
+    found = search_moments(model, box, means[None]) if is_covariance else None
+    if found is None or not found.converged[0, 0]:
+        weights = [1.0 * households]
+        found = box.search(lambda targets: distance(model, targets, weights), means[None])
+    points = found.points[0]
+    if box.held is not None:
+        rhos = points[:, box.held]
+        points = points[~np.tril(np.abs(rhos[:, None] - rhos) < 0.02, -1).any(axis=1)]
+    # With a variance of zero the implied matrix could be singular.
+    return np.where(box.lower == 0, np.maximum(points, box.starts[0] / 1000), points)
+
+
+def _in_turn(stages: list[Stage], box: Box, samples: AnyArray, found: Minima) -> Minima:
+    for stage in stages:
+        new = stage.descend(box, samples, found.points)
+        found = new._replace(converged=new.converged & found.converged)
+    return found
+
+
+def _with_sandwich(
+    stages: list[Stage], found: Minima, meat: Callable[[np.ndarray], np.ndarray]
+) -> Estimate:
+    point = found.points[0]
+    influence, loose = stacked_influence((x.free, *x.scores(point)) for x in stages)
+    covariance = np.where(loose[:, None] | loose, np.nan, meat(influence))
+    # Imputed consumption enters the last stage alone.
+    return Estimate.at(found.take(0), covariance, stages[-1].responses(point))
+
+
+def _with_bootstrap(
+    stages: list[Stage], box: Box, found: Minima, batches: Iterable[AnyArray], count: int
+) -> Estimate:
+    again = [_in_turn(stages, box, x, found.take(np.zeros(len(x), int))) for x in batches]
+    replicates = Minima(*map(np.concatenate, zip(*again, strict=True))).take(slice(count))
+    return Estimate.at(found.take(0), replicates, stages[-1].responses(found.points[0]))
