@@ -45,6 +45,7 @@ def study(name: str, subject: str, page: str, *needs: str | Path) -> Benchmark:
 BENCHMARKS = [
     Benchmark("imputation.speed", "Time to converge, against NumPyro and nutpie", "default"),
     Benchmark("imputation.scaling", "Up to a million recipients"),
+    Benchmark("imputation.many_controls", "A control with 500 levels, beside two_sample"),
     Benchmark("imputation.extensions", "Its extensions, against NumPyro and nutpie", None),
     Benchmark("two_sample.million", "A million rows, against statsmodels", needs=("statsmodels",)),
     Benchmark(

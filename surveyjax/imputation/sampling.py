@@ -12,6 +12,7 @@ from samplers.journal import resumes_format_1
 from samplers.kernels import SAMPLERS
 from samplers.lanes import count_numbers
 from surveyjax.execution import ChainOptions
+from surveyjax.imputation import many_controls
 from surveyjax.imputation.building import Built
 from surveyjax.imputation.layout import Layout
 from surveyjax.imputation.standardising import cross_products
@@ -131,7 +132,8 @@ def run_chains(
         first_check=FIRST_CHECK[route.path].get(family, 400),
         numbers=count_numbers(position),
     )
-    return samplers.sample(
+    sample = many_controls.sample if many_controls.has_many_controls(position) else samplers.sample
+    return sample(
         posterior.joint_logposterior if latent else posterior.collapsed_logposterior,
         position,
         data=posterior.Problem(built.model, surveys[0], surveys[1], patterns),

@@ -1,0 +1,123 @@
+"""The default model with its linear coefficients integrated out, for hundreds of controls.
+
+Given the other parameters the coefficients are normal. Where all of a survey's rows have the same
+measures, its design is orthonormal, and rotating both designs by the singular vectors of the
+model's `embedding` leaves each direction with a few unknowns of its own. Their prior is the same in
+any rotation, so the posterior is that of `collapsed_logposterior`, at a cost linear in its size.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmodels.imputation.factor import Conditioned, Patterns, condition, reduced_form
+from jaxmodels.imputation.models import (
+    DefaultModel,
+    Equations,
+    Free,
+    logprior,
+    recipient_prior_scale,
+)
+
+COEFFICIENTS = ("intercepts", "donor", "recipient", "gap")
+BY_PROXY = ("intercepts", "gap")
+
+
+class Regressions(NamedTuple):
+    """A survey's measures regressed on its rotated design."""
+
+    estimates: Any  # (measure, direction), times the root of `weight`
+    spans: Any  # (direction,), one where the design has that direction
+    squares: Any  # Σ w·yy'
+    weight: Any
+    patterns: Patterns
+
+
+class Rotated(NamedTuple):
+    """`overlap` is the rotated embedding. `present` marks the directions of each coefficient."""
+
+    model: DefaultModel
+    donor: Regressions
+    recipient: Regressions
+    overlap: Any
+    present: dict[str, Any]
+
+
+def marginal_logposterior(others: Free, problem: Rotated) -> Float[Array, ""]:
+    """Of the free parameters that are not among `COEFFICIENTS`."""
+    at_zero, found = _eliminate(others, problem)
+    explained = sum(score**2 for score, _ in found.innovations)
+    prior = logprior(problem.model, others | {"recipient": jnp.zeros(0)})
+    return prior + at_zero + jnp.sum(explained - found.log_determinant) / 2
+
+
+def rotated_coefficients(
+    others: Free, normals: Float[Array, "unknown direction"], problem: Rotated
+) -> Free:
+    """The draw of the coefficients that `normals` stand for, each as (direction, ...)."""
+    steps = zip(_eliminate(others, problem)[1].innovations, normals, strict=True)
+    unknowns = sum(inverse * (score + normal) for (score, inverse), normal in steps)
+    return _as_coefficients(jnp.transpose(unknowns), others, problem)
+
+
+def unknown_names(others: Free, problem: Rotated) -> list[str]:
+    """The coefficient to which each of a direction's unknowns belongs."""
+    n_proxy = len(others["slopes"])
+    names = [name for name in COEFFICIENTS if name in problem.present]
+    return [name for name in names for _ in range(n_proxy if name in BY_PROXY else 1)]
+
+
+def _as_coefficients(unknowns: Float[Array, "n unknown"], others: Free, problem: Rotated) -> Free:
+    """From unknowns that are standard normal a priori."""
+    names, free = unknown_names(others, problem), {}
+    for name in problem.present:
+        own = problem.model.coefficient_sd * unknowns[:, names.index(name) :]
+        free[name] = own[:, : names.count(name)] if name in BY_PROXY else own[:, 0]
+    if (scale := recipient_prior_scale(problem.model, others)) is not None:
+        free["recipient"] /= scale
+    return free
+
+
+def _unit_equations(others: Free, problem: Rotated, count: int) -> Equations:
+    """The model's own equations, on a design with a column for each unknown.
+
+    The recipient has several such blocks: the first holds what reaches it through the embedding,
+    and the rest its own coefficients.
+    """
+    free = _as_coefficients(jnp.eye(count), others, problem)
+    first_own = "gap" if "gap" in free else "recipient"
+    free[first_own] = jnp.concatenate([jnp.zeros_like(free[first_own]), free[first_own]])
+    embedding = np.eye((2 + ("gap" in free)) * count, count)
+    return problem.model._replace(embedding=embedding).equations(others | free)
+
+
+def _eliminate(others: Free, problem: Rotated) -> tuple[Array, Conditioned]:
+    """The log-likelihood with no coefficients, and each direction's precision LL' factorised.
+
+    An unknown's innovations are its row of L⁻¹ times the score, and that row itself.
+    """
+    present = jnp.stack([problem.present[name] for name in unknown_names(others, problem)])
+    count, at_zero, slopes, residuals = len(present), jnp.zeros(()), [], []
+    equations = _unit_equations(others, problem, count)
+    for name, factor in zip(Equations._fields, equations, strict=True):
+        survey, n_measure = getattr(problem, name), len(factor.loadings)
+        form = reduced_form(factor, survey.patterns)
+        by_unknown, whitening = form.innovations[0, :-n_measure], form.innovations[0, -n_measure:]
+        blocks = by_unknown.reshape(-1, count, n_measure, 1)
+        if name == "donor":
+            slope = blocks[0] * survey.spans
+        else:
+            slope = blocks[0] * problem.overlap + blocks[1:].sum(axis=0) * survey.spans
+        slopes.append(jnp.sqrt(survey.weight) * slope * present[:, None])
+        residuals.append(whitening.T @ survey.estimates)
+        squares = jnp.sum(whitening * (survey.squares @ whitening))
+        at_zero -= (squares + survey.weight * jnp.sum(form.log_determinant)) / 2
+    slope, unit = jnp.concatenate(slopes, axis=1), np.eye(count)[..., None]
+    precision = unit + jnp.sum(slope[:, None] * slope, axis=2)
+    score = -jnp.sum(slope * jnp.concatenate(residuals), axis=1)
+    # `condition` predicts a last variable, which is not needed here.
+    triangle = [[*precision[i, i:], 0.0] for i in range(count)] + [[0.0]]
+    columns = [[score[i], unit[i]] for i in range(count)] + [[0.0, 0.0]]
+    return at_zero, condition(triangle, columns, [1.0] * count)
