@@ -44,6 +44,7 @@ def study(name: str, subject: str, page: str, *needs: str | Path) -> Benchmark:
 
 BENCHMARKS = [
     Benchmark("imputation.speed", "Time to converge, against NumPyro and nutpie", "default"),
+    Benchmark("imputation.kernels", "Effective draws a gradient on the CEX", needs=(SHARED_DATA,)),
     Benchmark("imputation.scaling", "Up to a million recipients"),
     Benchmark("imputation.many_controls", "A control with 500 levels, beside two_sample"),
     Benchmark("imputation.extensions", "Its extensions, against NumPyro and nutpie", None),
@@ -71,10 +72,11 @@ BENCHMARKS = [
     Benchmark("files.reading", "Reading a CSV file, against pandas"),
     Benchmark("sizes.tenfold", "Every job at ten times its usual size"),
     Benchmark("batches.speed", "A batch against a loop", needs=("distributed",)),
+    Benchmark("engine.posteriordb", "Twelve posteriors, against NumPyro", needs=(SHARED_DATA,)),
     Benchmark("engine.cold", "A default imputation from cold, against its imports"),
     Benchmark("engine.overhead", "The runner, against a bare BlackJAX scan"),
     Benchmark("engine.joint", "The parts of a joint step, float32, and the CPU's cores"),
-    Benchmark("scaling.dimension", "Four samplers in 10 to 25,000 dimensions"),
+    Benchmark("scaling.dimension", "Five samplers in 10 to 25,000 dimensions"),
     Benchmark("scaling.acceptance", "Efficiency against acceptance rate"),
     study("imputation.coverage", "Coverage after imputation", "imputation-benchmarks.md"),
     study("imputation.richer_coverage", "Coverage of its extensions", "imputation-benchmarks.md"),

@@ -97,7 +97,7 @@ def failing(attempt: Attempt, plan: Plan, run: Run) -> str | None:
         return None
     found = run.diagnostics
     if found.failures:
-        return None if "not finite" in found.failures[0] else found.failures[0]
+        return found.failures[0]
     efficiency = np.fmin(found.ess_bulk, found.ess_tail).min() / total
     if efficiency < LEAST_EFFICIENCY * (3 if total >= PATIENCE else 1):
         return f"a draw was worth only {efficiency:.2g} of an independent one"

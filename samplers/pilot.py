@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from samplers.adaptation import pool
-from samplers.kernels.base import StepInfo
+from samplers.kernels.base import Moves, StepInfo
 from samplers.kernels.gimala import quarter_orbit
 from samplers.kernels.hmc import MOST_STEPS
 from samplers.runner import Chains
@@ -20,7 +20,7 @@ TRIAL, LEAST_TRIAL = 0.075, 60  # a trial's share, and its least iterations over
 # At g = 1 and this rate, no longer trajectory could give as much for each gradient.
 NEARLY_NORMAL = 0.75
 MOST_STEPS_TO_RIVAL = 2  # where a quarter orbit takes more, single steps are not worth trying
-MOST_DOUBLINGS, DOUBLING_MARGIN = 3, 1.25
+MOST_DOUBLINGS, DOUBLING_MARGIN = 4, 1.25
 # On a normal these would be 0 and 2, and at the rate of NEARLY_NORMAL, 0.33 and 1.5.
 MOST_WAITED, LEAST_RADIAL_CHANGE = 1.0, 0.7
 LEAST_TO_JUDGE = 200  # iterations or draws, over all chains
@@ -60,9 +60,11 @@ class Choice(NamedTuple):
 
 def sticks(chains: Chains, iterations: int) -> bool:
     """Whether the last `iterations` single steps lingered in a tail, as they can in a heavy one."""
-    if iterations * len(chains.keys) < LEAST_TO_JUDGE:
-        return False
-    moves = chains.mean_report(iterations).moves
+    can_tell = iterations * len(chains.keys) >= LEAST_TO_JUDGE
+    return can_tell and _lingers(chains.mean_report(iterations).moves)
+
+
+def _lingers(moves: Moves) -> bool:
     spread = moves.squared_radius - moves.radius**2
     return bool(moves.waited > MOST_WAITED or moves.radial_distance < LEAST_RADIAL_CHANGE * spread)
 
@@ -82,7 +84,7 @@ class Pilot:
         moves = [Move("gimala", float(min(1.0, g * times))) for times in (1, 1.5, 2.5, 0.6)]
         for move in moves:
             self._try(move)
-        best = max(self._trials, key=self._worth, default=moves[0])
+        best = max(self._trials, key=self._distance, default=moves[0])
         return self._finish(Choice(best, best)).move
 
     def choose(self, *, single_steps: bool) -> Choice:
@@ -90,9 +92,10 @@ class Pilot:
         g = self._settle()
         usual, independent = Move.trajectory(g), Move("gimala", 1.0)
         single_steps &= usual.steps <= MOST_STEPS_TO_RIVAL
-        is_tried = single_steps and self._try(independent)
-        if is_tried and self._trials[independent].acceptance_rate >= NEARLY_NORMAL:
-            return self._finish(Choice(independent, usual))
+        if single_steps and self._try(independent):
+            report = self._trials[independent]
+            if report.acceptance_rate >= NEARLY_NORMAL and not _lingers(report.moves):
+                return self._finish(Choice(independent, usual))
         trajectory = self._lengthen(g)
         is_short = trajectory.steps < min(usual.steps << MOST_DOUBLINGS, MOST_STEPS)
         is_smooth = usual in self._trials and not self._trials[usual].is_divergent
@@ -116,12 +119,12 @@ class Pilot:
         """A quarter orbit, doubled for as long as that pays."""
         best = Move.trajectory(g)
         for _ in range(MOST_DOUBLINGS * self._try(best)):
-            longer, needed = (
-                best._replace(steps=2 * best.steps),
-                DOUBLING_MARGIN * self._worth(best),
-            )
-            could_pay = needed < 1 / longer.steps and best.steps < MOST_STEPS
-            if not (could_pay and self._try(longer) and self._worth(longer) > needed):
+            longer = best._replace(steps=2 * best.steps)
+            # No draw is worth more than an independent one.
+            could_pay = DOUBLING_MARGIN * self._worth(best) * longer.steps < 1
+            if not (could_pay and best.steps < MOST_STEPS and self._try(longer)):
+                break
+            if self._worth(longer) < DOUBLING_MARGIN * self._worth(best):
                 break
             best = longer
         return best
@@ -135,18 +138,23 @@ class Pilot:
             self._trials[move] = chains.mean_report(self._length)
         return move in self._trials
 
+    def _distance(self, move: Move) -> float:
+        """The mean squared jump, marked down a little for rejections, which come in runs."""
+        report = self._trials[move]
+        return float(report.moves.distance * report.acceptance_rate**0.5)
+
     def _worth(self, move: Move) -> float:
         """Effective draws for each gradient, were the chain an autoregression.
 
         The squared radius is the ChEES criterion (Hoffman, Radul and Sountsov 2021), which weighs
         the widest directions most, and gives nothing for a jump to the mirror image.
         """
-        report = self._trials[move]
+        report, moves = self._trials[move], self._trials[move].moves
         radius, square = np.mean([each.moves[2:4] for each in self._trials.values()], axis=0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            change = np.fmin(report.moves.distance / radius, 2.0)
-            if move.steps > 1:
-                change = np.fmin(change, report.moves.radial_distance / (square - radius**2))
+            # A radius changes by more where it is large, as it may have been in this trial.
+            radial = moves.radial_distance * radius / moves.radius / (square - radius**2)
+            change = np.fmin(moves.distance / radius if move.steps == 1 else radial, 2.0)
         # Rejections come in runs, so they cost more than their lost distance.
         return float(report.acceptance_rate**2 * change / (4 - change) / move.steps)
 

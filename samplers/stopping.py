@@ -10,17 +10,23 @@ import numpy as np
 from samplers.diagnostics import LEAST_DRAWS, Diagnostics, diagnose
 from samplers.errors import SamplerError, require_count
 
-# By the words that mark a shortfall.
-REMEDIES = {
-    "not finite": "Look for an overflow in keep or watch, and check that the posterior is proper.",
-    "never move": "Lengthen the warm-up, or give a smaller step_size. Leave out of keep whatever "
-    "only rarely changes.",
-    "copies": "Give each chain its own random numbers.",
-    "R-hat is": "Run longer with until= or extend. If it stays high, the chains may be in separate "
-    "modes: compare their means.",
-    "ESS is": "Run longer with until= or extend, or raise max_draws or thin.",
-}
+FAILURE_REMEDY = (
+    "Check that the density is proper and smooth, and lengthen the warm-up. Leave out of keep "
+    "whatever can overflow or only rarely changes."
+)
+R_HAT_REMEDY = (
+    "Run longer with until= or extend. If it stays high, the chains may be in separate modes: "
+    "compare their means."
+)
+ESS_REMEDY = "Run longer with until= or extend, or raise max_draws or thin."
 SHORTER_STEPS = 'sampler="nuts" with target_acceptance=0.99'
+
+
+class Problem(NamedTuple):
+    """Something that counts against convergence."""
+
+    cause: str
+    remedy: str
 
 
 @dataclass(frozen=True)
@@ -44,21 +50,20 @@ class Until:
 
     def shortfalls(self, found: Diagnostics) -> tuple[str, ...]:
         """What keeps these chains from the target; empty once they have converged."""
+        return tuple(problem.cause for problem in self._problems(found))
+
+    def _problems(self, found: Diagnostics) -> list[Problem]:
         if found.failures:
-            return found.failures
+            return [Problem(failure, FAILURE_REMEDY) for failure in found.failures]
         worst, fewest = np.argmax(found.r_hat), np.argmin(found.ess_bulk)
         problems = []
         if not found.r_hat[worst] <= self.r_hat:
-            problems.append(
-                f"R-hat is {found.r_hat[worst]:.3f} for {found.names[worst]} "
-                f"(target {self.r_hat:g})"
-            )
+            cause = f"R-hat is {found.r_hat[worst]:.3f} for {found.names[worst]}"
+            problems.append(Problem(f"{cause} (target {self.r_hat:g})", R_HAT_REMEDY))
         if not found.ess_bulk[fewest] >= self.ess:
-            problems.append(
-                f"bulk ESS is {found.ess_bulk[fewest]:,.0f} for {found.names[fewest]} "
-                f"(target {self.ess:,g})"
-            )
-        return tuple(problems)
+            cause = f"bulk ESS is {found.ess_bulk[fewest]:,.0f} for {found.names[fewest]}"
+            problems.append(Problem(f"{cause} (target {self.ess:,g})", ESS_REMEDY))
+        return problems
 
     def next_check(self, found: Diagnostics, draws: int) -> int:
         """The number of draws at which the target should be met, within sensible growth."""
@@ -92,17 +97,9 @@ class Check:
         return vars(self) | {"watched": self.watched, "watch": None}
 
 
-class Problem(NamedTuple):
-    cause: str
-    remedy: str
-
-
 def find_problems(target: Until, found: Diagnostics, divergent: int, sampler: str) -> list[Problem]:
     """All that counts against convergence."""
-    problems = [
-        Problem(cause, next(remedy for mark, remedy in REMEDIES.items() if mark in cause))
-        for cause in target.shortfalls(found)
-    ]
+    problems = target._problems(found)
     if divergent:
         tuning = "target_acceptance=0.99" if sampler == "gibbs" else SHORTER_STEPS
         remedy = (

@@ -45,7 +45,7 @@ def write_inputs(folder: Path, design: str) -> None:
 
 
 def compare(design: str) -> list[dict]:
-    samplers = ("mala", "gibbs", "rwmh") if design == "mroz" and not QUICK else ("mala",)
+    samplers = ("auto", "mala", "gibbs", "rwmh") if design == "mroz" and not QUICK else ("auto",)
     forms = ("as-given", "orthonormal") if design == "mroz" else ("orthonormal",)
     contenders = [(f"surveyjax, {sampler}", MODULE, sampler) for sampler in samplers]
     peer = "benchmarks.choice.peer_numpyro"

@@ -17,6 +17,7 @@ from samplers.kernels.metropolis import noise
 from samplers.runner import Chains
 
 STEPS = 5 if QUICK else 60
+COLLAPSED = {"regressors": "log(income)", "sampler": "mala"}
 JOINT = {"model": "smith-tonetti", "path": "joint", "sampler": "mala"}
 
 
@@ -24,10 +25,10 @@ def chains_of_impute(**options) -> Chains:
     """The chains that `impute` starts, before their warm-up."""
     surveys = sj.simulate_surveys(**{"donor_rows": 500, "recipient_rows": 700} if QUICK else {})
     terms = {"outcome": "log(ndur)", "proxies": "log(food)", "controls": surveys.controls}
-    stopped = mock.patch.object(sampling, "complete_run", side_effect=InterruptedError)
-    with stopped as complete_run, suppress(InterruptedError):
+    stopped = mock.patch.object(sampling, "tune_step_size", side_effect=InterruptedError)
+    with stopped as tune_step_size, suppress(InterruptedError):
         sj.impute(surveys.donor, surveys.recipient, **terms, **options)
-    return complete_run.call_args.args[0]
+    return tune_step_size.call_args.args[0]
 
 
 def repeated(function):
@@ -81,7 +82,7 @@ def parts_of_a_step() -> None:
 
 def cores() -> None:
     rows = []
-    cases = {"Collapsed": ({"regressors": "log(income)"}, 20 * STEPS), "Joint": (JOINT, STEPS // 2)}
+    cases = {"Collapsed": (COLLAPSED, 20 * STEPS), "Joint": (JOINT, STEPS // 2)}
     for name, (options, steps) in cases.items():
         lanes = chains_of_impute(**options)
         with mock.patch.object(runner, "LIGHT_BELOW", np.inf):

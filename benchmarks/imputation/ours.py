@@ -13,7 +13,7 @@ PAPER = {"model": "smith-tonetti"}
 VARIANTS = {
     "default": {"regressors": "log(income)"},
     "paper": PAPER,
-    "joint-hmc": PAPER | {"path": "joint"},
+    "joint-hmc": PAPER | {"path": "joint", "sampler": "hmc"},
     "joint-diagonal": PAPER
     | {"path": "joint", "sampler": "mala", "preconditioner": "diagonal", "max_draws": 100_000},
 }

@@ -21,15 +21,15 @@ stopped unconverged."""
 
 
 def main(parts):
-    defaults = [run_cold(OURS, "hmc", 4) for _ in range(REPEATS)]
+    defaults = [run_cold(OURS, "auto", 4) for _ in range(REPEATS)]
     seconds = statistics.median(run.seconds for run in defaults)
-    runs = {"Default (HMC on cross-products)": defaults[0]}
+    runs = {"Default, on cross-products": defaults[0]}
     if "gibbs" in parts:
         runs["The chapter's Gibbs sampler"] = run_cold(OURS, "gibbs", 4)
     if "nuts" in parts and available("numpyro"):
         runs["NumPyro's NUTS, row by row"] = run_cold(PEER, limit=PATIENCE * seconds)
     if "eleven" in parts:
-        eleven = run_cold(OURS, "hmc", 11)
+        eleven = run_cold(OURS, "auto", 11)
         runs[f"Default, with 11 goods in {eleven.report['patterns']} patterns of zeros"] = eleven
     rows = [
         {
@@ -44,7 +44,7 @@ def main(parts):
     rows[0] |= {"Seconds": spread([run.seconds for run in defaults], 1), "Ratio": "1"}
     remarks = ""
     if "households" in parts:
-        by_size = run_cold(OURS, "hmc", 4, 1, 100).report["by_size"].items()
+        by_size = run_cold(OURS, "auto", 4, 1, 100).report["by_size"].items()
         costs = [f"{1000 * each:.2f} ms with {int(size):,} households" for size, each in by_size]
         remarks = f"Once compiled, an iteration of the default takes {', and '.join(costs)}."
     record(

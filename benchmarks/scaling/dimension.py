@@ -19,31 +19,35 @@ DIMENSIONS = (10, 50, 250) if QUICK else (10, 50, 250, 1000, 5000, 25_000)
 TARGETS = {
     "Independent": (targets.independent, DIMENSIONS),
     "Badly scaled": (targets.badly_scaled, DIMENSIONS[: 0 if QUICK else None]),
+    "Skewed": (targets.skewed, DIMENSIONS[: 0 if QUICK else None]),
     "Imputation": (targets.imputation, DIMENSIONS[1 : 2 if QUICK else None]),
 }
 SAMPLERS = {
     "Random walk": ("rwmh", False),
     "MALA": ("mala", False),
     "Preconditioned MALA": ("mala", True),
+    "Gaussian-invariant MALA": ("gimala", True),
     "NUTS": ("nuts", True),
 }
-THEORY = {"rwmh": "1", "mala": "1/3", "nuts": "1/4"}
+THEORY = {"rwmh": "1", "mala": "1/3", "gimala": "0 if normal, else 1/3", "nuts": "1/4"}
 NUMBERS_A_WALK, SECONDS_FOR_CHAINS = (20_000, 0.2) if QUICK else (400_000, 2.0)
 
 EXPONENTS = """\
-Every chain starts in equilibrium and is tuned to its sampler's usual acceptance rate. *Cost* is the
+Every chain starts in equilibrium and is tuned to its sampler's usual acceptance rate, or for
+Gaussian-invariant MALA to the step that moves furthest. *Cost* is the
 number of evaluations of the gradient (of the density, for the random walk) that an iteration takes,
 over the mean squared jump of the slowest quantity in units of its variance. The exponent is the
 slope of log cost on log dimension, with a 95% interval from the scatter about the line.
 
 - **Independent:** standard normals.
 - **Badly scaled:** normals whose SDs take ten values from 0.1 to 10. The preconditioner is the SDs.
+- **Skewed:** logs of independent gamma variables of shape 10, whitened at the mode.
 - **Imputation:** the joint posterior of `impute` without controls: 8 globals, a latent value for
   each recipient, and as many donors. The globals start at draws of the collapsed path, and the
   latent values at exact conditional draws. The preconditioner is `standardised`.
 
-The random walk and MALA have no preconditioner, and NUTS has one. The theory is the limit for
-independent coordinates; that of NUTS is for Hamiltonian trajectories of a fixed length. NUTS
+The random walk and MALA have no preconditioner, and the others have one. The theory is the limit
+for independent coordinates; that of NUTS is for Hamiltonian trajectories of a fixed length. NUTS
 doubles its trajectories, so its cost rises in steps and its intervals are wide."""
 EFFICIENCY = """\
 The same runs, one chain at a time, for the slowest quantity. The autocorrelation time τ comes from
@@ -119,10 +123,10 @@ def efficiency_table(runs: pd.DataFrame) -> pd.DataFrame:
 
 
 def plot(runs: pd.DataFrame) -> Figure:
-    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    figure = Figure(figsize=(12, 3.8), layout="constrained")
     panels = figure.subplots(1, len(TARGETS), sharex=True, sharey=True)
     for axes, target in zip(panels, TARGETS, strict=True):
-        for name, style in zip(SAMPLERS, ["o-", "s-", "x--", "^-"], strict=True):
+        for name, style in zip(SAMPLERS, ["o-", "s-", "x--", "d-", "^-"], strict=True):
             own = runs[(runs["target"] == target) & (runs["sampler"] == name)]
             margin = 1.96 * own["error"] * own["cost"]
             axes.errorbar(

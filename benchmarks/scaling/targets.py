@@ -9,6 +9,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import polygamma
 
 import samplers
 import surveyjax as sj
@@ -16,6 +17,7 @@ from samplers.preconditioners import Linear, Standardised
 from samplers.target import Layout, Target
 
 STARTS = 32
+GAMMA_SHAPE = 10.0
 IMPUTATION_GLOBALS = 8
 
 
@@ -50,6 +52,21 @@ def independent(dimension: int) -> Case:
 
 def badly_scaled(dimension: int) -> Case:
     return normals(np.resize(np.geomspace(0.1, 10, 10), dimension))
+
+
+def log_gamma_logdensity(x: jax.Array, shape: jax.Array) -> jax.Array:
+    return jnp.sum(shape * x - jnp.exp(x))
+
+
+def skewed(dimension: int) -> Case:
+    """Logs of independent gamma variables, whitened at their mode."""
+    x = np.log(np.random.default_rng(dimension).gamma(GAMMA_SHAPE, size=(STARTS, dimension)))
+    ones = np.ones(dimension)
+    linear = Linear(np.log(GAMMA_SHAPE) * ones, GAMMA_SHAPE**-0.5 * ones)
+    target, sd = Target(log_gamma_logdensity, Layout.of(ones)), polygamma(1, GAMMA_SHAPE) ** 0.5
+    return Case(
+        target, GAMMA_SHAPE, linear, linear.whiten(x), x, sd * ones, np.zeros(dimension, int)
+    )
 
 
 def imputation(dimension: int) -> Case:

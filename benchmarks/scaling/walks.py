@@ -8,12 +8,10 @@ iterations for one effective draw.
 import time
 from functools import partial
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.mcmc import nuts
 from scipy.special import ndtri
 
 import samplers
@@ -25,6 +23,7 @@ from samplers.target import Target
 
 # In high dimensions, the normal quantile of the acceptance rate grows as this power of the step.
 POWERS = {"rwmh": 1, "mala": 3, "nuts": 2}
+GIMALA_STEPS = 1.6 ** np.arange(-1, 6)  # multiples of its first
 TUNING_WALKS = (1, 1, 1, 1, 2, 2, 4, 12)
 LEAST_ESS, MOST_R_HAT, CHAINS = 400, 1.05, 4
 
@@ -55,13 +54,8 @@ def walk(
 
     def iterate(carry: Any, key: jax.Array) -> tuple[Any, Any]:
         state, before, jumps = carry
-        with mock.patch.object(nuts, "NUTSInfo", wraps=nuts.NUTSInfo) as made:
-            state, info = kernel.step(key, state)
-        # Our NUTS does not pass on BlackJAX's count of steps, so it is read as it is traced.
-        evaluations = 1
-        if sampler == "nuts":
-            arguments, keywords = made.call_args
-            evaluations = nuts.NUTSInfo(*arguments, **keywords).num_integration_steps
+        state, info = kernel.step(key, state)
+        evaluations = jnp.maximum(info.gradients, 1)
         x = place(state.position)[0]
         return (state, x, jumps + (x - before) ** 2), (info.acceptance_rate, evaluations, x[at])
 
@@ -105,7 +99,11 @@ class Walker:
         self.first_call_seconds = time.perf_counter() - began
 
     def tune(self) -> None:
-        """Find the step size that gives the sampler's usual acceptance rate."""
+        """Find the step size that gives the usual acceptance rate, or for gimala moves furthest."""
+        if self.sampler == "gimala":
+            steps = {*np.minimum(1.0, self.step * GIMALA_STEPS), 1.0}
+            self.step = max(steps, key=self._distance)
+            return
         aim = choose_sampler(self.sampler).target_acceptance
         for number, count in enumerate(TUNING_WALKS):
             starts = self.starts[:count]
@@ -113,6 +111,12 @@ class Walker:
             rate = np.clip(np.mean([each.acceptance for each in walks]), 1e-6, 1 - 1e-3)
             ratio = (ndtri(aim / 2) / ndtri(rate / 2)) ** (1 / POWERS[self.sampler])
             self.step *= np.clip(ratio, 0.25, 2.0)
+
+    def _distance(self, step: float) -> float:
+        self.step = step
+        return sum(
+            self._walk(start, place).jumps.sum() for place, start in enumerate(self.starts[:8])
+        )
 
     def jumps(self) -> Jumps:
         walks, seconds = [], []

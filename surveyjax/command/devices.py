@@ -58,7 +58,7 @@ def _check(kind: str, precision: str) -> dict[str, Any]:
     outcome = design.mean(axis=0) + rng.normal(size=ROWS)
     covariance = np.linalg.inv(design @ design.T)
     options: dict[str, Any] = {"data": (design, outcome), "device": kind, "precision": precision}
-    options |= {"chains": CHAINS, "progress": False}
+    options |= {"sampler": "mala", "chains": CHAINS, "progress": False}
     samplers.sample(_logdensity, np.zeros(COEFFICIENTS), warmup=0, draws=8, **options)
     began = time.perf_counter()
     run = samplers.sample(

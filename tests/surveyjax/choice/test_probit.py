@@ -179,3 +179,22 @@ def test_a_dropped_variable_has_no_marginal_effect(small):
     effects = sj.probit("y ~ x + twice", small.assign(twice=2 * small["x"])).marginal_effects()
     assert list(effects.params.index) == ["x"]
     assert "twice has no effect here" in " ".join(effects.summary().split())
+
+
+def test_loo_is_that_of_quadrature(small, tmp_path):
+    import arviz
+
+    fit = sj.probit("y ~ x - 1", small, prior_sd=2.0, target_ess=4000)
+    grid = np.linspace(-3, 6, 2000)
+    each = special.ndtr(np.outer(grid, small["x"] * (2 * small["y"] - 1)))
+    posterior = np.exp(-(grid**2) / 8) * each.prod(axis=1)
+    exact = -np.log(posterior @ (1 / each) / posterior.sum())
+    fit.save(tmp_path / "fit.nc")
+    found = arviz.loo(sj.load(tmp_path / "fit.nc").to_arviz(), pointwise=True)
+    np.testing.assert_allclose(
+        found.loo_i if hasattr(found, "loo_i") else found.elpd_i, exact, atol=0.08
+    )
+    weighted = sj.probit("y ~ x - 1", small.assign(w=np.arange(30.0) + 30), weights="w")
+    assert not hasattr(weighted.to_arviz(), "log_likelihood")
+    with pytest.raises(sj.DataError, match="weights or clusters"):
+        weighted.to_arviz(log_likelihood=True)
