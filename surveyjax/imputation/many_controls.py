@@ -47,10 +47,18 @@ def sample(
     """As `samplers.sample`, but the run's `mode` is the posterior's centre."""
     if _decouples(data, position["globals"]):
         return _sample_marginal(data, position["globals"], options)
-    run, layout = samplers.sample(logdensity, position, data=data, **options), Layout.of(position)
-    centre = run.draws.free.mean(axis=(0, 1))
+    run = samplers.sample(logdensity, position, data=data, **options)
+    centre, covariance = _at_mean(logdensity, Layout.of(position), data, run.draws.free)
+    return dataclasses.replace(run, mode=centre, mode_covariance=covariance)
+
+
+def _at_mean(
+    logdensity: Callable[..., Any], layout: Layout, data: Any, draws: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of flat draws, and the inverse curvature there: their own covariance is noisy."""
+    centre = draws.mean(axis=(0, 1))
     root = root_at(Surface(Target(logdensity, layout), data, layout.size), centre)
-    return dataclasses.replace(run, mode=centre, mode_covariance=root @ root.T)
+    return centre, root @ root.T
 
 
 def rotate(problem: Problem, start: Free) -> tuple[Rotated, Axes]:
@@ -97,13 +105,11 @@ def _decouples(problem: Problem, start: Free) -> bool:
 def _sample_marginal(problem: Problem, start: Free, options: dict[str, Any]) -> samplers.Run:
     completion, watch, seed = Completion(problem, start), options["watch"], options["seed"]
     options |= {"keep": None, "watch": lambda draws: watch(completion.of_chains(draws, seed))}
-    run = samplers.sample(
-        coefficients.marginal_logposterior, completion.others, data=completion.rotated, **options
-    )
+    marginal, rotated = coefficients.marginal_logposterior, completion.rotated
+    run = samplers.sample(marginal, completion.others, data=rotated, **options)
     centre, covariance = run.mode, run.mode_covariance
     if centre is None or covariance is None:
-        flat = _flat(run.draws).reshape(-1, completion.layout.size)
-        centre, covariance = flat.mean(axis=0), np.cov(flat.T)
+        centre, covariance = _at_mean(marginal, completion.layout, rotated, _flat(run.draws))
     centre, covariance = completion.of_normal(centre, covariance)
     draws = completion.of_chains(run.draws, seed)
     return dataclasses.replace(run, draws=draws, mode=centre, mode_covariance=covariance)
