@@ -1,8 +1,8 @@
 """The damped Newton step within bounds, for one problem or a batch, in NumPy or in JAX.
 
 A variance must reach exactly zero, and near ρ = 1 two variances lie in a long flat valley.
-Quasi-Newton methods take no bounds and crawl along it, while these objectives give their curvature
-for little more than their gradient.
+L-BFGS takes no bounds and often stops short in that valley, while these objectives give their
+curvature for little more than their gradient.
 """
 
 from typing import NamedTuple
