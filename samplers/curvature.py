@@ -145,7 +145,7 @@ def covariance_root(precision: np.ndarray) -> np.ndarray:
 
     Eigenvalues are replaced by their sizes, after scaling so that units do not matter.
     """
-    precision = np.nan_to_num((precision + precision.T) / 2, nan=0.0, posinf=0.0, neginf=0.0)
+    precision = np.nan_to_num(precision / 2 + precision.T / 2, nan=0.0, posinf=0.0, neginf=0.0)
     scales = positive_scales(np.diag(precision))
     values, vectors = np.linalg.eigh(precision * np.outer(scales, scales))
     sizes = np.where(np.abs(values) > 1e-13, np.abs(values), 1.0)
@@ -157,7 +157,7 @@ def triangular_root(precision: np.ndarray) -> np.ndarray | None:
     """As `covariance_root`, several times as fast; None unless `precision` is positive definite."""
     from scipy.linalg import lapack
 
-    factor, failed = lapack.dpotrf((precision + precision.T) / 2)
+    factor, failed = lapack.dpotrf(precision / 2 + precision.T / 2)
     if failed or not np.all(np.diag(factor) ** 2 > 1e-13 * np.diag(precision)):
         return None
     return np.ascontiguousarray(lapack.dtrtri(factor)[0])
