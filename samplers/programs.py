@@ -54,13 +54,15 @@ def _before_trace(event: str, value: float, **details: str | int) -> None:
 
 
 def _our_programs() -> list[Any]:
-    return [
-        value
-        for name, module in sys.modules.copy().items()
-        if name.partition(".")[0] in PACKAGES
-        for value in vars(module).copy().values()
-        if type(value) is _JITTED
-    ]
+    modules = [module for name, module in sys.modules.copy().items() if _is_ours(name)]
+    values = [value for module in modules for value in vars(module).copy().values()]
+    wrappers = [value for value in values if _is_ours(type(value).__module__)]
+    values += [getattr(wrapper, "compiled", None) for wrapper in wrappers]  # as `Routed` has
+    return [value for value in values if type(value) is _JITTED]
+
+
+def _is_ours(module: str) -> bool:
+    return module.partition(".")[0] in PACKAGES
 
 
 jax.monitoring.register_scalar_listener(_before_trace)

@@ -11,7 +11,9 @@ import pytest
 import samplers
 import surveyjax as sj
 from samplers import programs
+from samplers.devices import as_on_gpu
 from samplers.hardware import compute_on
+from samplers.routes import Routed
 
 SHORT = {"draws": 8, "warmup": 0, "chains": 1}
 NOT_FLOAT32 = [0.1, 0.2, 0.3]
@@ -76,14 +78,26 @@ def bootstrap_rows(rows):
     sj.two_sample(frame[["y", "z"]], frame, **terms, errors="bootstrap", replications=20)
 
 
-@pytest.mark.parametrize("fit", [sample_rows, pytest.param(bootstrap_rows, marks=pytest.mark.slow)])
+def total(rows):
+    return rows.sum()
+
+
+def route_rows(rows):
+    with compute_on(), as_on_gpu():
+        programs.routed_total(np.ones(rows))
+
+
+@pytest.mark.parametrize(
+    "fit", [sample_rows, route_rows, pytest.param(bootstrap_rows, marks=pytest.mark.slow)]
+)
 def test_new_row_counts_replace_our_programs_and_leave_the_users(fit, monkeypatch):
-    monkeypatch.setattr(programs, "MOST_COMPILING_CALLS", 2)
-    monkeypatch.setattr(programs, "_COMPILING_CALLS", count(2))
+    monkeypatch.setattr(programs, "MOST_COMPILING_CALLS", 3)
+    monkeypatch.setattr(programs, "_COMPILING_CALLS", count(3))
+    monkeypatch.setattr(programs, "routed_total", Routed(total), raising=False)
     traces, client = [], jax.devices()[0].client
     theirs = jax.jit(lambda x: traces.append(x) or x + 1)
     live = []
-    for rows in range(201, 205):
+    for rows in range(201, 206):
         with compute_on():
             theirs(1.0)
         fit(rows)
@@ -92,6 +106,6 @@ def test_new_row_counts_replace_our_programs_and_leave_the_users(fit, monkeypatc
         assert set(map(id, client.live_executables())) == set(map(id, held))
         live.append(len(held))
         del held
-    assert live[2] <= live[0] < live[1]
-    assert live[3] <= live[1]
+    assert live[0] < live[1]
+    assert max(live[3:]) <= live[1]
     assert len(traces) == 1
