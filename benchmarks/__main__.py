@@ -12,7 +12,7 @@ import time
 from pathlib import Path
 
 from benchmarks.catalogue import BENCHMARKS, Benchmark, choose
-from benchmarks.harness import MEASURED, ROOT, available
+from benchmarks.harness import MEASURED, ROOT, available, why_no_gpu
 from benchmarks.page import PAGE, write_page
 
 
@@ -35,6 +35,9 @@ def parse(arguments: list[str]) -> argparse.Namespace:
             find_device(options.device)
     except ValueError as error:
         parser.error(str(error))
+    for each in options.chosen:  # among many it is skipped, but asked for by name it must run
+        if {each.name, each.folder} & {*options.names} and (reason := why_not_here(each, options)):
+            parser.error(f"{each.name}: {reason}")
     if options.passed and len(options.chosen) != 1:
         parser.error("arguments after -- need exactly one benchmark")
     if options.repeats is not None and options.repeats < 1:
@@ -42,6 +45,15 @@ def parse(arguments: list[str]) -> argparse.Namespace:
     if options.quick and not options.output:  # tiny runs must never replace the docs' figures
         options.output = ROOT / "quick-results"
     return options
+
+
+def why_not_here(benchmark: Benchmark, options: argparse.Namespace) -> str | None:
+    """Why a benchmark that needs a GPU cannot run."""
+    if options.quick and benchmark.needs_gpu and options.device == "gpu":
+        return "its quick form is a dry run on the CPU. Leave out --quick or --device."
+    if options.quick or not benchmark.needs_gpu:
+        return None
+    return "it needs a GPU. Leave out --device cpu." if options.device == "cpu" else why_no_gpu()
 
 
 def environment(options: argparse.Namespace, results: Path) -> dict[str, str]:
@@ -60,6 +72,8 @@ def run(benchmark: Benchmark, options: argparse.Namespace, results: Path) -> str
     """How it went, in a few words."""
     if options.quick and benchmark.quick is None:
         return "skipped: it has no quick form"
+    if reason := why_not_here(benchmark, options):
+        return f"skipped: {reason}"
     print(f"\n=== {benchmark.name}", flush=True)
     if not available(*benchmark.needs):
         return f"skipped: it needs {', '.join(map(str, benchmark.needs))}"

@@ -18,6 +18,8 @@ SECTIONS = {
     "batches": "Batches",
     "engine": "The engine",
     "scaling": "Scaling",
+    "gpu": "On a GPU",
+    "dry_run": "Dry runs",
 }
 
 
@@ -27,7 +29,7 @@ class Benchmark:
 
     `quick` holds its arguments in quick mode, or is None to leave it out. A study of accuracy names
     the docs `page` with its figures. `needs` are the packages, programs and files without which
-    nothing of it can run.
+    nothing of it can run. One that `needs_gpu` does without in its quick form alone.
     """
 
     name: str
@@ -36,6 +38,11 @@ class Benchmark:
     page: str | None = None
     needs: tuple[str | Path, ...] = ()
     environment: dict[str, str] = field(default_factory=dict)
+    needs_gpu: bool = False
+
+    @property
+    def folder(self) -> str:
+        return self.name.partition(".")[0]
 
 
 def study(name: str, subject: str, page: str, *needs: str | Path) -> Benchmark:
@@ -76,8 +83,10 @@ BENCHMARKS = [
     Benchmark("engine.cold", "A default imputation from cold, against its imports"),
     Benchmark("engine.overhead", "The runner, against a bare BlackJAX scan"),
     Benchmark("engine.joint", "The parts of a joint step, float32, and the CPU's cores"),
+    Benchmark("engine.compiled", "The share of a call inside compiled programs, on a GPU's route"),
     Benchmark("scaling.dimension", "Five samplers in 10 to 25,000 dimensions"),
     Benchmark("scaling.acceptance", "Efficiency against acceptance rate"),
+    Benchmark("gpu.jobs", "A GPU's answers and times, against the CPU's", needs_gpu=True),
     study("imputation.coverage", "Coverage after imputation", "imputation-benchmarks.md"),
     study("imputation.richer_coverage", "Coverage of its extensions", "imputation-benchmarks.md"),
     study("imputation.cex_split", "Imputation on the CEX", "cex-split.md", SHARED_DATA),
@@ -106,7 +115,7 @@ def choose(names: list[str]) -> list[Benchmark]:
     """
 
     def called(each: Benchmark) -> set[str]:
-        return {"all", "studies" if each.page else "timings", each.name, each.name.split(".")[0]}
+        return {"all", "studies" if each.page else "timings", each.name, each.folder}
 
     for name in names:
         if not any(name in called(each) for each in BENCHMARKS):

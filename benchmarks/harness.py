@@ -85,7 +85,7 @@ def run_cold(
     return Timed(seconds, stopped, last)
 
 
-def available(*needs: str | Path) -> bool:
+def available(*needs: str | Path, show: bool = True) -> bool:
     """Whether these Python packages, programs or files are here. If not, it says so."""
 
     def is_here(need: str | Path) -> bool:
@@ -93,9 +93,18 @@ def available(*needs: str | Path) -> bool:
             return need.exists()
         return bool(shutil.which(need) or importlib.util.find_spec(need))
 
-    if absent := [str(need) for need in needs if not is_here(need)]:
+    if (absent := [str(need) for need in needs if not is_here(need)]) and show:
         print(f"skipped: what needs {', '.join(absent)}, which is not installed", flush=True)
     return not absent
+
+
+def why_no_gpu() -> str | None:
+    """What to tell someone whose JAX sees no GPU, or None if it sees one."""
+    from samplers.devices import REMEDIES, devices_in_use
+
+    if devices_in_use()[0].platform == "gpu":
+        return None
+    return f"JAX sees no GPU here. {REMEDIES['gpu']} For a dry run on the CPU, add --quick."
 
 
 def spread(values: Sequence[float], digits: int = 2) -> str:
@@ -118,16 +127,18 @@ def record(
     packages: Sequence[str] = (),
     digits: int = 2,
     figure: Any = None,
+    show: bool = True,
 ) -> None:
     """Print a measured table, and store it with its command and machine for the docs page.
 
     `name` is "folder.topic". `method` is the Markdown above the table and `remarks` that below.
-    Both must stay true when the figures change.
+    Both must stay true when the figures change. A table that is still growing need not `show`.
     """
     image = figure and f"{name}.png"
     machine, caveat, cells = describe_machine(packages), _LOAD.caveat(), _cells(table, digits)
     found = Record(name, title, method, this_command(), machine, cells, remarks, image, caveat)
-    print(f"\n{title}\n\n{join_cells(cells)}\n\n{remarks}\n{machine}. {caveat}", flush=True)
+    if show:
+        print(f"\n{title}\n\n{join_cells(cells)}\n\n{remarks}\n{machine}. {caveat}", flush=True)
     RESULTS.mkdir(parents=True, exist_ok=True)
     if figure:
         figure.savefig(RESULTS / image, dpi=110)

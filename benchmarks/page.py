@@ -20,6 +20,7 @@ python -m benchmarks --list                   # what there is
 python -m benchmarks scaling sizes            # run some, and rewrite this page
 python -m benchmarks timings                  # all that this page shows, in a few hours
 python -m benchmarks --quick                  # check at tiny sizes that they run, as CI does
+python -m benchmarks gpu                      # check and time a GPU, in under eight minutes
 python -m benchmarks timings --device gpu --output gpu-results    # a page for your own GPU
 ```
 
