@@ -6,11 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax._src import config, dtypes, literals
-from jax._src.dispatch import JAXPR_TRACE_EVENT as TRACE_EVENT
+from jax._src import config, dtypes
 
-__all__ = ["OLDER_EMITTERS", "TRACE_EVENT", "without_stack_frames"]
-
+TRACE_EVENT = "/jax/core/compile/jaxpr_trace_duration"
 # XLA's older CPU emitters compile twice as fast and run as fast. Later releases refuse the option.
 OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
@@ -42,4 +40,8 @@ def _in_current_precision(array: np.ndarray) -> np.ndarray:
     return converted
 
 
-dtypes.canonicalize_value_handlers[np.ndarray] = _in_current_precision
+# Only in the releases where it was tried, so that a later one cannot break on import.
+if jax.__version_info__ < (0, 13):
+    from jax._src import literals
+
+    dtypes.canonicalize_value_handlers[np.ndarray] = _in_current_precision

@@ -48,6 +48,13 @@ def scales(folder):
     return draws_of(sj.equivalence_scales, data, **names, reference="couple", checkpoint=folder)
 
 
+def chained(folder):
+    holed = sj.simulate_workers(holes=True)[["age", "educ", "union"]][:150]
+    with warnings.catch_warnings(action="ignore", category=sj.SurveyWarning):
+        imputed = sj.multiple_impute(holed, m=2, burn_in=12, checkpoint=folder)
+    return np.stack([table.to_numpy(float).T for table in imputed.datasets])
+
+
 # Each call, and the iteration at which it was stopped.
 CALLS = {
     "learnt": (lambda folder: own_density(folder, preconditioner="learnt", chunk_size=9), 60),
@@ -55,13 +62,16 @@ CALLS = {
     "probit": (probit, 150),
     "impute": (impute, 400),
     "scales": (scales, 150),
+    "chained": (chained, 2),
 }
 
 if __name__ == "__main__":
     import tempfile
 
-    last, reach = {}, ProgressBar.reach
+    last, reach = dict(np.load(FOLDER / "draws.npz")), ProgressBar.reach
     for name, (call, stop) in CALLS.items():
+        if name in last:
+            continue
         ProgressBar.reach = reach
         with tempfile.TemporaryDirectory() as scratch:
             last[name] = call(scratch)[:4, -2:]

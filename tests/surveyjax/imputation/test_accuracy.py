@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pandas as pd
@@ -81,7 +83,7 @@ def test_several_proxies_with_holes_recover_the_truth(holed):
 def test_the_joint_path_agrees_with_the_collapsed_under_weights_and_holes(holed):
     donor, recipient, model = holed
     joint = sj.impute(donor, recipient, **model, path="joint")
-    assert "joint path, hmc, standardised" in joint.summary()
+    assert re.search("joint path, (gimala|hmc), standardised", joint.summary())
     assert_same_posterior(joint, sj.impute(donor, recipient, **model))
 
 

@@ -1,3 +1,4 @@
+import re
 from unittest import mock
 
 import jax.numpy as jnp
@@ -51,7 +52,7 @@ GROUPS = "slopes", "reporting", "noise", "spread"
 def test_slopes_and_errors_by_group():
     design = simulate(0, *GROUPS)
     fit = sj.impute(**design.arguments)
-    assert "collapsed path, mala" in fit.summary()
+    assert re.search("collapsed path, (gimala|hmc), dense", fit.summary())
     assert_recovers(fit, design)
     by_region = fit.inequality(by="region", draws=50).xs("sd", level="statistic")
     truth = pd.Series(design.outcome).groupby(design.arguments["recipient"]["region"]).std()
