@@ -103,7 +103,8 @@ def test_a_probits_effects_and_predictions(compare):
     fit = sj.probit("union ~ educ + C(mode)", workers)
     budget = 8 * effects.COPIES * 4000 * 30
     programs = effects._mean_chance, effects._mean_slope
-    compare(lambda: fit.marginal_effects().table(), *programs, budget=budget)
+    by_rank = ["ess_bulk", "r_hat"]  # rounding breaks the ties of draws that a chain repeats
+    compare(lambda: fit.marginal_effects().table().drop(columns=by_rank), *programs, budget=budget)
     compare(fit.predict, effects._summarise_chances, budget=budget)
 
 
