@@ -91,8 +91,8 @@ def sample(
         log_likelihood: A function, called like `logdensity`, that gives each observation's
             log-likelihood, for `Run.log_likelihood` and ArviZ's LOO.
         preconditioner: `auto`, `identity`, `diagonal`, `dense`, `arrowhead`, `standardised` or
-            `learnt`. `auto` is `standardised` with latent values, else `dense` (`diagonal` above
-            1,000 dimensions), or `learnt` where there is no usable mode.
+            `learnt`. `auto` is `standardised` with latent values, else `dense` (in thousands of
+            dimensions `diagonal`), or `learnt` where there is no usable mode.
         latent: The top-level keys of `init` whose values are independent given the rest.
         conditional: A function, called like `logdensity`, that gives the latent values' (means,
             SDs) given the globals alone. Without it they come from autodiff, which is slower.
