@@ -40,7 +40,7 @@ class Maximum(NamedTuple):
     converged: bool
 
 
-class Households(NamedTuple):
+class CellRows(NamedTuple):
     """One cell's rows of (1, centred income, spending), with their places in the sample."""
 
     places: np.ndarray
@@ -85,7 +85,7 @@ def maximise(cells: Cells, face_value: bool) -> Maximum:
 
 
 def robust_covariance(
-    maximum: Maximum, cells: Cells, members: Iterable[Households], clusters: Clusters | None
+    maximum: Maximum, cells: Cells, members: Iterable[CellRows], clusters: Clusters | None
 ) -> np.ndarray:
     """The sandwich, which allows for weights, clusters, and errors that grow with income."""
     system, size = maximum.system, len(maximum.bread)

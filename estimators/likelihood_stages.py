@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import AnyArray
-from estimators.minimum_distance import Bread, Estimate, MomentModel, distance
+from estimators.minimum_distance import Bread, DistanceEstimate, MomentModel, distance
 from estimators.moments import Moments, blockwise_sandwich
 from estimators.quasi_likelihood import (
-    Households,
+    HouseholdLikelihood,
     discrepancy,
     implied_weighting,
     stacked_influence,
@@ -23,7 +23,7 @@ STEP = 1e-4  # of a standard error, for a derivative by differences
 NEGLIGIBLE = 1e-12  # a shift's sum of squares, as a share of the largest
 
 
-class Stage(NamedTuple):
+class LikelihoodStage(NamedTuple):
     """A likelihood and the parameters that it fits. A sample is moments or households' weights.
 
     `pulls` is how far each shift of imputed consumption lowers the objective's gradient, or None
@@ -45,7 +45,9 @@ class Stage(NamedTuple):
         return box.holding(~self.free, points).descend(self.objective(samples), points)
 
 
-def on_moments(model: MomentModel, kept: np.ndarray, shifts: np.ndarray, free: np.ndarray) -> Stage:
+def on_moments(
+    model: MomentModel, kept: np.ndarray, shifts: np.ndarray, free: np.ndarray
+) -> LikelihoodStage:
     """The stage that fits the moments numbered in `kept`, which form a covariance matrix."""
 
     def scores(point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -57,18 +59,24 @@ def on_moments(model: MomentModel, kept: np.ndarray, shifts: np.ndarray, free: n
     def pulls(point: np.ndarray) -> np.ndarray:
         return shifts @ scores(point)[0]
 
-    return Stage(free, partial(discrepancy, model, kept), scores, pulls if len(shifts) else None)
+    return LikelihoodStage(
+        free, partial(discrepancy, model, kept), scores, pulls if len(shifts) else None
+    )
 
 
 def on_households(
-    households: Households, weights: np.ndarray, shifts: np.ndarray, free: np.ndarray, route: Route
-) -> Stage:
+    households: HouseholdLikelihood,
+    weights: np.ndarray,
+    shifts: np.ndarray,
+    free: np.ndarray,
+    route: Route,
+) -> LikelihoodStage:
     """The stage that fits households' rows. `shifts` are by (shift, household, last series)."""
 
     def gradient(point: np.ndarray, shift: np.ndarray) -> np.ndarray:
         moved = households.values.copy()
         moved[:, -shift.shape[1] :] += STEP * shift
-        among = Households(households.model, moved, households.cohort)
+        among = HouseholdLikelihood(households.model, moved, households.cohort)
         return among.score(point, weights)[1].sum(axis=0) / STEP
 
     def pulls(point: np.ndarray) -> np.ndarray:
@@ -79,7 +87,7 @@ def on_households(
         along = [gradient(point, np.tensordot(axis, shifts, 1)) for axis in axes.T]
         return axes @ (gradient(point, 0 * shifts[0]) - np.array(along))
 
-    return Stage(
+    return LikelihoodStage(
         free,
         partial(households.objective, route),
         lambda point: households.score(point, weights)[1:],
@@ -88,8 +96,8 @@ def on_households(
 
 
 def fit_moments(
-    stages: list[Stage], box: Box, moments: Moments, resampled: np.ndarray | None
-) -> Estimate:
+    stages: list[LikelihoodStage], box: Box, moments: Moments, resampled: np.ndarray | None
+) -> DistanceEstimate:
     """The fit of stages `on_moments`, with bootstrap errors if there are `resampled` moments."""
     sample, first = moments.means[None], stages[0]
     found = box.holding(~first.free, box.starts[0]).search(first.objective, sample)
@@ -100,8 +108,8 @@ def fit_moments(
 
 
 def fit_households(
-    stages: list[Stage], box: Box, starts: np.ndarray, design: Resampling
-) -> Estimate:
+    stages: list[LikelihoodStage], box: Box, starts: np.ndarray, design: Resampling
+) -> DistanceEstimate:
     """The fit of stages `on_households`, with bootstrap errors if `design` has replications."""
     sample, count = design.weights[None], len(design.weights)
     found = stages[0].descend(box, np.broadcast_to(sample, (len(starts), count)), starts)
@@ -137,7 +145,7 @@ def starts_from_moments(
     return np.where(box.lower == 0, np.maximum(points, box.starts[0] / 1000), points)
 
 
-def _in_turn(stages: list[Stage], box: Box, samples: AnyArray, found: Minima) -> Minima:
+def _in_turn(stages: list[LikelihoodStage], box: Box, samples: AnyArray, found: Minima) -> Minima:
     for stage in stages:
         new = stage.descend(box, samples, found.points)
         found = new._replace(converged=new.converged & found.converged)
@@ -145,18 +153,18 @@ def _in_turn(stages: list[Stage], box: Box, samples: AnyArray, found: Minima) ->
 
 
 def _with_sandwich(
-    stages: list[Stage], found: Minima, meat: Callable[[np.ndarray], np.ndarray]
-) -> Estimate:
+    stages: list[LikelihoodStage], found: Minima, meat: Callable[[np.ndarray], np.ndarray]
+) -> DistanceEstimate:
     point = found.points[0]
     influence, loose = stacked_influence((x.free, *x.scores(point)) for x in stages)
     covariance = np.where(loose[:, None] | loose, np.nan, meat(influence))
     # Imputed consumption enters the last stage alone.
-    return Estimate.at(found.take(0), covariance, stages[-1].responses(point))
+    return DistanceEstimate.at(found.take(0), covariance, stages[-1].responses(point))
 
 
 def _with_bootstrap(
-    stages: list[Stage], box: Box, found: Minima, batches: Iterable[AnyArray], count: int
-) -> Estimate:
+    stages: list[LikelihoodStage], box: Box, found: Minima, batches: Iterable[AnyArray], count: int
+) -> DistanceEstimate:
     again = [_in_turn(stages, box, x, found.take(np.zeros(len(x), int))) for x in batches]
     replicates = Minima(*map(np.concatenate, zip(*again, strict=True))).take(slice(count))
-    return Estimate.at(found.take(0), replicates, stages[-1].responses(found.points[0]))
+    return DistanceEstimate.at(found.take(0), replicates, stages[-1].responses(found.points[0]))

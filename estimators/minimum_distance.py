@@ -168,7 +168,7 @@ def respond(shifts: np.ndarray, jacobian: np.ndarray, weighted: np.ndarray) -> n
     return shifts @ weighted @ Bread.of(jacobian.T @ weighted).inverse
 
 
-class Estimate(NamedTuple):
+class DistanceEstimate(NamedTuple):
     """A fitted point and its covariance, which in a bootstrap is that of the `replicates`.
 
     `responses`, by (shift, parameter), are the moves that errors in imputed data would cause.
@@ -182,7 +182,7 @@ class Estimate(NamedTuple):
     replicates: Minima | None = None
 
     @classmethod
-    def at(cls, minimum: Minima, errors: np.ndarray | Minima, responses: Any) -> "Estimate":
+    def at(cls, minimum: Minima, errors: np.ndarray | Minima, responses: Any) -> "DistanceEstimate":
         """`errors` is a sandwich covariance, or the minima of the bootstrap samples."""
         replicates = errors if isinstance(errors, Minima) else None
         if isinstance(errors, Minima):
@@ -198,7 +198,7 @@ def fit_distance(
     weighting: str,
     resampled: np.ndarray | None,
     shifts: np.ndarray | None = None,
-) -> Estimate:
+) -> DistanceEstimate:
     """Bootstrap samples, and `shifts` of the moments, keep the weights of the whole sample."""
     weights = weight_matrix(moments.covariance, weighting)
     found = box.search(lambda targets: distance(model, targets, [weights]), moments.means[None])
@@ -208,9 +208,11 @@ def fit_distance(
     responses = None if shifts is None else respond(shifts, jacobian, weighted)
     if resampled is None:
         covariance = sandwich_covariance(jacobian, weighted, moments.covariance)
-        return Estimate.at(best, covariance, responses)
+        return DistanceEstimate.at(best, covariance, responses)
     starts = np.tile(best.points, (len(resampled), 1))
-    return Estimate.at(best, box.descend(distance(model, resampled, [weights]), starts), responses)
+    return DistanceEstimate.at(
+        best, box.descend(distance(model, resampled, [weights]), starts), responses
+    )
 
 
 def overidentification(

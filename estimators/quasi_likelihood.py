@@ -127,7 +127,7 @@ def _over_households(
     return Quadratic(value, gradients.sum(axis=(0, 1)), information)
 
 
-class Households:
+class HouseholdLikelihood:
     """The exact likelihood of an unbalanced panel; `model` gives each cohort's covariance."""
 
     def __init__(self, model: MomentModel, values: np.ndarray, cohort: np.ndarray) -> None:

@@ -12,7 +12,7 @@ from estimators.arrays import AnyArray, namespace
 from estimators.balanced_grid import GRID_BATCH, profiles_of_samples
 from estimators.minimum_distance import (
     INVERTING,
-    Estimate,
+    DistanceEstimate,
     MomentModel,
     SingularWeightsError,
     distance,
@@ -211,7 +211,7 @@ class GridEstimate(NamedTuple):
     the residuals.
     """
 
-    estimate: Estimate
+    estimate: DistanceEstimate
     profile: Minima
     minima: Minima
     moments: Moments
@@ -252,9 +252,9 @@ def fit_grid(
     if resampled is None:
         covariance = np.zeros((len(point), len(point)))
         covariance[free, free] = sandwich_covariance(jacobian, weighted, mapped.covariance)
-        estimate = Estimate.at(minima.take(0), covariance, responses)
+        estimate = DistanceEstimate.at(minima.take(0), covariance, responses)
     else:
-        estimate = Estimate.at(minima.take(0), best.take(slice(len(dips), None)), responses)
+        estimate = DistanceEstimate.at(minima.take(0), best.take(slice(len(dips), None)), responses)
     return GridEstimate(estimate, found.take(0), minima, mapped, shifts, jacobian)
 
 

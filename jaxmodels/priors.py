@@ -16,7 +16,7 @@ class Prior(Protocol):
     def draw(self, rng: np.random.Generator, shape: Shape) -> np.ndarray: ...
 
 
-class Normal(NamedTuple):
+class NormalDensity(NamedTuple):
     sd: Any
 
     def logpdf(self, values: Array) -> Float[Array, ""]:

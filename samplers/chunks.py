@@ -34,7 +34,7 @@ class Transition(Protocol):
         """The pytree to store at a kept draw, and a vector to take running moments of."""
 
 
-class Moments(NamedTuple):
+class RunningMoments(NamedTuple):
     """Welford's running mean and sum of squared deviations."""
 
     n: Any
@@ -48,7 +48,7 @@ class Carry(NamedTuple):
     state: Any
     tuning: Any
     tally: StepInfo
-    moments: Moments
+    moments: RunningMoments
 
 
 class Schedule(NamedTuple):
@@ -72,7 +72,7 @@ def blank_carry(transition: Transition, data: Any, positions: Any, step_size: np
         zeros._replace(position=positions),
         adaptation.start_tuning(step_size),
         blank_tally(transition, step_size),
-        Moments(np.zeros(chains), sums, sums),
+        RunningMoments(np.zeros(chains), sums, sums),
     )
 
 
@@ -147,9 +147,9 @@ def _iteration_key(raw_key: Array, iteration: Array) -> Array:
     return jax.random.wrap_key_data(raw_key + offset, impl="threefry2x32")
 
 
-def _add_draw(moments: Moments, value: Array, counted: Array) -> Moments:
+def _add_draw(moments: RunningMoments, value: Array, counted: Array) -> RunningMoments:
     n = moments.n + jnp.where(counted, 1.0, 0.0)
     deviation = jnp.where(counted, value - moments.mean, 0.0)
     mean = moments.mean + deviation / jnp.maximum(n, 1.0)
     squares = jnp.where(moments.n > 0, moments.squares, 0.0)  # so that n = 0 starts afresh
-    return Moments(n, mean, squares + deviation * (value - mean))
+    return RunningMoments(n, mean, squares + deviation * (value - mean))

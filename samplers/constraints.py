@@ -55,7 +55,7 @@ class Interval:
 
 
 @dataclass(frozen=True)
-class Ordered:
+class Increasing:
     is_positive: bool = False
 
     @property
@@ -130,8 +130,8 @@ class CorrelationFactor:
 NAMED: dict[str, Constraint] = {
     "positive": Interval(0, math.inf),
     "simplex": Simplex(),
-    "ordered": Ordered(),
-    "positive_ordered": Ordered(is_positive=True),
+    "ordered": Increasing(),
+    "positive_ordered": Increasing(is_positive=True),
     "covariance_factor": CovarianceFactor(),
     "correlation_factor": CorrelationFactor(),
 }

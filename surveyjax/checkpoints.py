@@ -38,7 +38,7 @@ def saving_to(path: Any, arguments: Mapping[str, Any], every: float) -> Iterator
     """As `checkpointing`. A folder that was made with other `arguments` is refused at once."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise DataError(f"checkpoint must be the path of a folder, not {path!r}.")
-    folder = Folder(Path(path).expanduser().absolute(), arguments)
+    folder = CheckpointFolder(Path(path).expanduser().absolute(), arguments)
     is_new = folder.open()
     token = JOURNAL.set(Journal(folder, every))
     try:
@@ -53,7 +53,7 @@ def saving_to(path: Any, arguments: Mapping[str, Any], every: float) -> Iterator
 def usual_chains() -> int:
     """A job's default number of chains: the device's, or that with which its checkpoint began."""
     journal = JOURNAL.get()
-    if journal and isinstance(journal.store, Folder):
+    if journal and isinstance(journal.store, CheckpointFolder):
         return journal.store.usual_chains
     return GPU_CHAINS if takes_gpu_route() else CPU_CHAINS
 
@@ -64,7 +64,7 @@ def has_format_1(path: Any) -> bool:
         return resumes_format_1()
 
 
-class Folder:
+class CheckpointFolder:
     """The store behind `samplers.journal`. Each file says by itself what made it."""
 
     def __init__(self, path: Path, arguments: Mapping[str, Any]) -> None:

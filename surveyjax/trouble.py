@@ -61,17 +61,17 @@ class Log:
     """What a job dropped, repaired and doubted, gathered as it works."""
 
     dropped: dict[str, int] = field(default_factory=dict)
-    notices: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def drop(self, reason: str, rows: int) -> None:
         self.dropped[reason] = self.dropped.get(reason, 0) + rows
 
-    def tell(self, message: str) -> None:
-        self.notices.append(message)
+    def note(self, message: str) -> None:
+        self.notes.append(message)
 
     def warn(self, kind: type[SurveyWarning], message: str) -> None:
-        self.doubts.append(message)
+        self.warnings.append(message)
         warnings.warn(message, kind, stacklevel=_depth_of_user_code())
 
 

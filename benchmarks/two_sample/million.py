@@ -66,13 +66,13 @@ def from_arrays(library: str, controls: str, donor: pd.DataFrame, recipient: pd.
         for frame, last in ((donor, "food"), (recipient, "food"), (recipient, "income"))
     )
     if library == "surveyjax":
-        from estimators.two_sample.methods import Method, fit
-        from estimators.two_sample.surveys import Equation, Group, Rows, Sampling, Surveys
+        from estimators.two_sample.methods import TwoSampleMethod, fit
+        from estimators.two_sample.surveys import Group, GroupRows, RightHandSide, Sampling, Surveys
 
-        group = Group(outcome, *(Rows(side[:, :-1], side[:, -1:]) for side in (here, there)))
-        equation = Equation(wanted[:, :-1], wanted[:, -1:])
+        group = Group(outcome, *(GroupRows(side[:, :-1], side[:, -1:]) for side in (here, there)))
+        equation = RightHandSide(wanted[:, :-1], wanted[:, -1:])
         arrays = Surveys((group,), equation, Sampling(ones), Sampling(ones))
-        return lambda: np.sqrt(np.diag(fit(Method(), arrays).covariance))
+        return lambda: np.sqrt(np.diag(fit(TwoSampleMethod(), arrays).covariance))
 
     from statsmodels.regression.linear_model import OLS
 

@@ -9,21 +9,21 @@ import numpy as np
 from benchmarks.two_sample.designs import SLOPE, Draw
 from estimators.sandwich import Clusters, wald
 from estimators.two_sample.fieller import anderson_rubin, proxy_ratio
-from estimators.two_sample.methods import Method, fit
-from estimators.two_sample.surveys import Equation, Group, Rows, Sampling, Surveys
+from estimators.two_sample.methods import TwoSampleMethod, fit
+from estimators.two_sample.surveys import Group, GroupRows, RightHandSide, Sampling, Surveys
 
 METHODS = {
-    "rrp": Method("rrp"),
-    "rrp, Proposition 6": Method("rrp", "proposition-6"),
-    "rrp, naive": Method("rrp", "naive"),
-    "bpp": Method("bpp"),
-    "nlgmm": Method("nlgmm"),
-    "nlgmm, iterated": Method("nlgmm", update="iterated"),
-    "nlgmm, continuous": Method("nlgmm", update="continuously-updated"),
-    "ts2sls": Method("ts2sls"),
-    "rp": Method("rp"),
-    "rp-residual": Method("rp-residual"),
-    "hotdeck": Method("hotdeck"),
+    "rrp": TwoSampleMethod("rrp"),
+    "rrp, Proposition 6": TwoSampleMethod("rrp", "proposition-6"),
+    "rrp, naive": TwoSampleMethod("rrp", "naive"),
+    "bpp": TwoSampleMethod("bpp"),
+    "nlgmm": TwoSampleMethod("nlgmm"),
+    "nlgmm, iterated": TwoSampleMethod("nlgmm", update="iterated"),
+    "nlgmm, continuous": TwoSampleMethod("nlgmm", update="continuously-updated"),
+    "ts2sls": TwoSampleMethod("ts2sls"),
+    "rp": TwoSampleMethod("rp"),
+    "rp-residual": TwoSampleMethod("rp-residual"),
+    "hotdeck": TwoSampleMethod("hotdeck"),
 }
 BATCH = 20
 
@@ -31,9 +31,9 @@ BATCH = 20
 def as_surveys(donor: Draw, recipient: Draw, method: str, cluster_size: int = 1) -> Surveys:
     """BPP takes the first proxy, and two-sample 2SLS the instrument."""
 
-    def rows(draw: Draw) -> Rows:
+    def rows(draw: Draw) -> GroupRows:
         columns = {"bpp": draw.proxies[:, :1], "ts2sls": draw.instrument}
-        return Rows(draw.controls, columns.get(method, draw.proxies))
+        return GroupRows(draw.controls, columns.get(method, draw.proxies))
 
     def sampling(draw: Draw) -> Sampling:
         count = len(draw.weights)
@@ -42,7 +42,7 @@ def as_surveys(donor: Draw, recipient: Draw, method: str, cluster_size: int = 1)
 
     return Surveys(
         (Group(donor.target, rows(donor), rows(recipient)),),
-        Equation(recipient.controls, recipient.target[:, None]),
+        RightHandSide(recipient.controls, recipient.target[:, None]),
         sampling(donor),
         sampling(recipient),
     )

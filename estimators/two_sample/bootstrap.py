@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from estimators.arrays import AnyArray
 from estimators.two_sample.linear import linear_estimator
-from estimators.two_sample.methods import Method, fit
+from estimators.two_sample.methods import TwoSampleMethod, fit
 from estimators.two_sample.stacking import regress_values
 from estimators.two_sample.surveys import Sampling, Surveys
 
@@ -21,7 +21,11 @@ BATCH_CELLS = 2**20
 
 @partial(jax.jit, static_argnames="method")
 def bootstrap(
-    method: Method, surveys: Surveys, seed: AnyArray, donated: AnyArray | None, numbers: AnyArray
+    method: TwoSampleMethod,
+    surveys: Surveys,
+    seed: AnyArray,
+    donated: AnyArray | None,
+    numbers: AnyArray,
 ) -> tuple[AnyArray, AnyArray]:
     """Each numbered replication's coefficients, and whether its search converged.
 
@@ -36,7 +40,7 @@ def bootstrap(
         if donated is None:
             result = fit(method, drawn)
             return result.coefficients, jnp.asarray(result.converged)
-        values = donated + fit(Method("rp"), drawn).imputed
+        values = donated + fit(TwoSampleMethod("rp"), drawn).imputed
         second = linear_estimator(drawn.equation, drawn.recipient.weights)
         return regress_values(values, second, drawn)[0], jnp.asarray(True)
 

@@ -9,11 +9,11 @@ from estimators.arrays import AnyArray, namespace
 from estimators.least_squares import least_squares
 from estimators.sandwich import Wald, sandwich
 from estimators.two_sample.linear import LinearEstimator, linear_estimator
-from estimators.two_sample.stacking import Imputed, smooth_in
-from estimators.two_sample.surveys import Contrast, Equation, Group, Rows, Sampling
+from estimators.two_sample.stacking import ImputedOutcome, smooth_in
+from estimators.two_sample.surveys import Contrast, Group, GroupRows, RightHandSide, Sampling
 
 
-class Demand(NamedTuple):
+class DemandEquation(NamedTuple):
     """`coefficients` holds B and then γ, and `influence` is each donor's on them."""
 
     coefficients: AnyArray
@@ -22,25 +22,27 @@ class Demand(NamedTuple):
     estimator: LinearEstimator
 
 
-def shifters_of(rows: Rows) -> AnyArray:
+def shifters_of(rows: GroupRows) -> AnyArray:
     if rows.shifters is None:
         return namespace(rows.proxies).ones_like(rows.proxies[:, :1])
     return rows.shifters
 
 
-def fit_demand(group: Group, weights: AnyArray) -> Demand:
+def fit_demand(group: Group, weights: AnyArray) -> DemandEquation:
     endogenous = shifters_of(group.donor) * group.outcome[:, None]
-    equation = Equation(group.donor.controls, endogenous, group.instruments)
+    equation = RightHandSide(group.donor.controls, endogenous, group.instruments)
     estimator = linear_estimator(equation, weights)
     coefficients, residuals = estimator.regress(group.donor.proxies[:, 0])
-    return Demand(coefficients, estimator.loadings * residuals[:, None], residuals, estimator)
+    return DemandEquation(
+        coefficients, estimator.loadings * residuals[:, None], residuals, estimator
+    )
 
 
-def slopes_of(demand: Demand, rows: Rows) -> AnyArray:
+def slopes_of(demand: DemandEquation, rows: GroupRows) -> AnyArray:
     return shifters_of(rows) @ demand.coefficients[rows.controls.shape[1] :]
 
 
-def invert(demand: Demand, rows: Rows) -> Imputed:
+def invert(demand: DemandEquation, rows: GroupRows) -> ImputedOutcome:
     xp, slopes = namespace(demand.coefficients), slopes_of(demand, rows)
     explained = rows.controls @ demand.coefficients[: rows.controls.shape[1]]
     values = (rows.proxies[:, 0] - explained) / slopes
@@ -48,7 +50,7 @@ def invert(demand: Demand, rows: Rows) -> Imputed:
     return smooth_in(values, design / -slopes[:, None], demand.influence)
 
 
-def sargan(demand: Demand, weights: AnyArray) -> Wald:
+def sargan(demand: DemandEquation, weights: AnyArray) -> Wald:
     """n times the R² of the residuals on the instruments, for independent errors of one size."""
     instruments, residuals = demand.estimator.instruments, demand.residuals
     rest = least_squares(instruments, residuals, weights).residuals
@@ -56,7 +58,7 @@ def sargan(demand: Demand, weights: AnyArray) -> Wald:
     return Wald(statistic, instruments.shape[1] - demand.estimator.regressors.shape[1])
 
 
-def robust_sargan(demand: Demand, sampling: Sampling) -> Contrast:
+def robust_sargan(demand: DemandEquation, sampling: Sampling) -> Contrast:
     """The moments that 2SLS leaves unmatched, whose Wald statistic is Hansen's J."""
     instruments, regressors = demand.estimator.instruments, demand.estimator.regressors
     xp, (weights, clusters) = namespace(instruments), sampling

@@ -2,13 +2,13 @@
 
 from estimators.arrays import AnyArray, namespace, sum_by_group
 from estimators.two_sample.prediction import Projection, influence_on_sums, predict
-from estimators.two_sample.stacking import Imputed
+from estimators.two_sample.stacking import ImputedOutcome
 
 # Predictions this close, in SDs, differ only by rounding.
 TIE = 1e-9
 
 
-def add_residual(first: Projection, uniforms: AnyArray) -> Imputed:
+def add_residual(first: Projection, uniforms: AnyArray) -> ImputedOutcome:
     """Regression prediction plus the residual of a donor drawn in proportion to its weight."""
     xp, imputed = namespace(first.weights, uniforms), predict(first, first.forward)
     totals = xp.cumsum(first.weights)
@@ -16,7 +16,7 @@ def add_residual(first: Projection, uniforms: AnyArray) -> Imputed:
     return _donated(first, donors, imputed.values + first.residuals[donors])
 
 
-def hot_deck(first: Projection, uniforms: AnyArray) -> Imputed:
+def hot_deck(first: Projection, uniforms: AnyArray) -> ImputedOutcome:
     """The outcome of the donor whose prediction is nearest. Ties are drawn by weight."""
     xp, imputed = namespace(first.weights, uniforms), predict(first, first.forward)
     predictions, wanted = first.group.outcome - first.residuals, imputed.values
@@ -39,7 +39,7 @@ def _position(ranked: AnyArray, values: AnyArray, side: str) -> AnyArray:
     return namespace(ranked, values).searchsorted(ranked, values, side=side)
 
 
-def _donated(first: Projection, donors: AnyArray, values: AnyArray) -> Imputed:
+def _donated(first: Projection, donors: AnyArray, values: AnyArray) -> ImputedOutcome:
     def influence(loadings: AnyArray) -> AnyArray:
         """A residual that serves several recipients counts once (Abadie and Imbens 2006).
 
@@ -51,4 +51,4 @@ def _donated(first: Projection, donors: AnyArray, values: AnyArray) -> Imputed:
         smooth = influence_on_sums(first, first.forward, controls, proxies)
         return smooth + given * first.residuals[:, None]
 
-    return Imputed(values, influence, first.residuals[donors])
+    return ImputedOutcome(values, influence, first.residuals[donors])

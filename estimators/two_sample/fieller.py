@@ -16,7 +16,7 @@ from estimators.two_sample.linear import linear_estimator, transformed
 from estimators.two_sample.prediction import project
 from estimators.two_sample.surveys import (
     Contrast,
-    Equation,
+    RightHandSide,
     Sampling,
     Surveys,
     recipient_covariance,
@@ -47,15 +47,15 @@ def proxy_ratio(surveys: Surveys, combination: AnyArray) -> Ratio:
 def instrument_ratio(surveys: Surveys) -> Ratio:
     """For two-sample 2SLS with one regressor: the reduced form over the first stage."""
     (group,), (controls, regressors, _) = surveys.groups, surveys.equation
-    donor = Equation(group.donor.controls, group.donor.proxies)
-    recipient = Equation(controls, group.recipient.proxies)
+    donor = RightHandSide(group.donor.controls, group.donor.proxies)
+    recipient = RightHandSide(controls, group.recipient.proxies)
     return Ratio(
         robust_slopes(donor, group.outcome, surveys.donor),
         robust_slopes(recipient, regressors[:, 0], surveys.recipient),
     )
 
 
-def robust_slopes(equation: Equation, response: AnyArray, sampling: Sampling) -> Contrast:
+def robust_slopes(equation: RightHandSide, response: AnyArray, sampling: Sampling) -> Contrast:
     estimator, count = linear_estimator(equation, sampling.weights), equation.controls.shape[1]
     coefficients, residuals = estimator.regress(response)
     influence = estimator.loadings[:, count:] * residuals[:, None]

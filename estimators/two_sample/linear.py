@@ -8,7 +8,7 @@ import numpy as np
 
 from estimators.arrays import AnyArray, namespace, sum_by_group
 from estimators.least_squares import LeastSquares
-from estimators.two_sample.surveys import Equation, Panel
+from estimators.two_sample.surveys import PanelTransform, RightHandSide
 
 # XLA fuses so short a sum with its neighbours, which it cannot do with a matrix product.
 MOST_UNROLLED = 4
@@ -57,7 +57,7 @@ def partial_out(controls: AnyArray, columns: AnyArray, weights: AnyArray) -> Lea
     return LeastSquares(coefficients, residuals, bread)
 
 
-def linear_estimator(equation: Equation, weights: AnyArray) -> LinearEstimator:
+def linear_estimator(equation: RightHandSide, weights: AnyArray) -> LinearEstimator:
     controls, xp = equation.controls, namespace(weights, *equation)
     partial = partial_out(controls, equation.regressors, weights)
     instruments = fitted = regressors = partial.residuals
@@ -72,7 +72,7 @@ def linear_estimator(equation: Equation, weights: AnyArray) -> LinearEstimator:
     return LinearEstimator(loadings, controls, regressors, instruments, partial.coefficients)
 
 
-def transformed(values: AnyArray, panel: Panel | None, weights: AnyArray) -> AnyArray:
+def transformed(values: AnyArray, panel: PanelTransform | None, weights: AnyArray) -> AnyArray:
     """The columns less their weighted means by unit, or their first differences."""
     if panel is None:
         return values
@@ -83,7 +83,7 @@ def transformed(values: AnyArray, panel: Panel | None, weights: AnyArray) -> Any
     return values - (totals / sum_by_group(weights[:, None], codes, count))[codes]
 
 
-def loadings_on_levels(loadings: AnyArray, panel: Panel | None) -> AnyArray:
+def loadings_on_levels(loadings: AnyArray, panel: PanelTransform | None) -> AnyArray:
     """Loadings on a transformed response, as loadings on the response itself."""
     if panel is None or panel.previous is None:
         return loadings  # with fixed effects they already sum to zero within each unit

@@ -12,7 +12,7 @@ from estimators.two_sample.linear import linear_estimator
 from estimators.two_sample.nlgmm import nlgmm
 from estimators.two_sample.prediction import Projection, predict, project, rescaled
 from estimators.two_sample.stacking import (
-    Imputed,
+    ImputedOutcome,
     all_values,
     donated_residuals,
     regress_imputed,
@@ -25,7 +25,7 @@ METHODS = ("rrp", "bpp", "nlgmm", "ts2sls", "rp", "rp-residual", "hotdeck")
 DONATING = {"rp-residual": add_residual, "hotdeck": hot_deck}
 
 
-class Method(NamedTuple):
+class TwoSampleMethod(NamedTuple):
     """What to compute. It is hashable, to be a static argument of `jit`.
 
     `errors` is "sandwich", "proposition-6" or "naive"; `update` and `form` belong to nlGMM.
@@ -44,7 +44,7 @@ class Strength(NamedTuple):
     slopes: Contrast
 
 
-class Fit(NamedTuple):
+class TwoSampleEstimate(NamedTuple):
     """Coefficients come controls first. `donated` is the part of `imputed` that was drawn."""
 
     coefficients: AnyArray
@@ -57,13 +57,15 @@ class Fit(NamedTuple):
     converged: AnyArray = True
 
 
-def fit(method: Method, surveys: Surveys, uniforms: AnyArray | None = None) -> Fit:
+def fit(
+    method: TwoSampleMethod, surveys: Surveys, uniforms: AnyArray | None = None
+) -> TwoSampleEstimate:
     """`uniforms` has one random number for each recipient, for the methods that draw a donor."""
     if method.name == "ts2sls":
         estimate = ts2sls(surveys)
         if method.errors == "naive":
-            return Fit(estimate.values, naive_covariance(estimate, surveys))
-        return Fit(*estimate.contrast(surveys))
+            return TwoSampleEstimate(estimate.values, naive_covariance(estimate, surveys))
+        return TwoSampleEstimate(*estimate.contrast(surveys))
 
     firsts = [project(group, sampling.weights) for group, sampling in surveys.each_group()]
     second = linear_estimator(surveys.equation, surveys.recipient.weights)
@@ -82,12 +84,14 @@ def fit(method: Method, surveys: Surveys, uniforms: AnyArray | None = None) -> F
     else:
         covariance = estimate.contrast(surveys).covariance
     strength, donated = _strength(firsts, surveys), donated_residuals(imputed)
-    return Fit(estimate.values, covariance, values, donated, strength, test, hansen, converged)
+    return TwoSampleEstimate(
+        estimate.values, covariance, values, donated, strength, test, hansen, converged
+    )
 
 
 def impute(
-    method: Method, firsts: Sequence[Projection], uniforms: AnyArray | None = None
-) -> list[Imputed]:
+    method: TwoSampleMethod, firsts: Sequence[Projection], uniforms: AnyArray | None = None
+) -> list[ImputedOutcome]:
     """Each group's imputed outcome. That of nlGMM is RRP's, from which it starts."""
     imputed, first_row, known = [], 0, method.errors == "proposition-6"
     for first in firsts:

@@ -9,13 +9,19 @@ from collections.abc import Sequence
 
 from estimators.arrays import AnyArray, namespace
 from estimators.least_squares import least_squares
-from estimators.two_sample.demand import Demand, shifters_of, slopes_of
+from estimators.two_sample.demand import DemandEquation, shifters_of, slopes_of
 from estimators.two_sample.prediction import Projection, rescaled
-from estimators.two_sample.stacking import Imputed, all_values, donor_influence, joined, smooth_in
+from estimators.two_sample.stacking import (
+    ImputedOutcome,
+    all_values,
+    donor_influence,
+    joined,
+    smooth_in,
+)
 from estimators.two_sample.surveys import Estimate, Group
 
 
-def noise_of_rescaled(first: Projection) -> Imputed:
+def noise_of_rescaled(first: Projection) -> ImputedOutcome:
     """The variance of the noise in each recipient's RRP value."""
     xp, index, shares = (
         namespace(first.outcome),
@@ -30,7 +36,7 @@ def noise_of_rescaled(first: Projection) -> Imputed:
     return smooth_in(variance * ones[:, 0], ones, influence[:, None])
 
 
-def noise_of_inverted(demand: Demand, group: Group, weights: AnyArray) -> Imputed:
+def noise_of_inverted(demand: DemandEquation, group: Group, weights: AnyArray) -> ImputedOutcome:
     """var(u) over each recipient's squared slope.
 
     var(u) is the residual's covariance with the proxy, not its variance: with instruments the
@@ -55,7 +61,10 @@ def plain_moments(values: AnyArray, others: AnyArray, shares: AnyArray) -> AnyAr
 
 
 def corrected_moments(
-    imputed: Sequence[Imputed], noise: Sequence[Imputed], others: AnyArray, shares: AnyArray
+    imputed: Sequence[ImputedOutcome],
+    noise: Sequence[ImputedOutcome],
+    others: AnyArray,
+    shares: AnyArray,
 ) -> Estimate:
     """The mean, variance and covariances among recipients whose `shares` sum to one."""
     xp, values, weights = namespace(shares, others), all_values(imputed), shares[:, None]

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from estimators.arrays import AnyArray, namespace
 from estimators.two_sample.linear import partial_out, times
-from estimators.two_sample.stacking import Imputed
+from estimators.two_sample.stacking import ImputedOutcome
 from estimators.two_sample.surveys import Group
 
 
@@ -92,7 +92,7 @@ def inverted(first: Projection, proxy: int) -> Slopes:
     return Slopes(chosen / gamma, influence[:, None] * (-chosen / gamma**2))
 
 
-def predict(first: Projection, slopes: Slopes, with_outcome: bool = True) -> Imputed:
+def predict(first: Projection, slopes: Slopes, with_outcome: bool = True) -> ImputedOutcome:
     """D'π + (Z − Λ'D)'b in the recipient; its second term alone if not `with_outcome`."""
     controls, proxies = first.group.recipient.controls, first.recipient_proxies
     values = times(proxies, slopes.values)
@@ -103,7 +103,7 @@ def predict(first: Projection, slopes: Slopes, with_outcome: bool = True) -> Imp
         sums = controls.T @ loadings, proxies.T @ loadings
         return influence_on_sums(first, slopes, *sums, with_outcome)
 
-    return Imputed(values, influence)
+    return ImputedOutcome(values, influence)
 
 
 def influence_on_sums(

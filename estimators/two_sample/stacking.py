@@ -8,7 +8,7 @@ from estimators.two_sample.linear import LinearEstimator, loadings_on_levels, ti
 from estimators.two_sample.surveys import Estimate, Surveys
 
 
-class Imputed(NamedTuple):
+class ImputedOutcome(NamedTuple):
     """One group's imputed `values`. `donated` is the part that is a drawn donor's residual.
 
     `influence(loadings)` is each donor's influence on `values @ loadings`.
@@ -19,9 +19,9 @@ class Imputed(NamedTuple):
     donated: AnyArray | None = None
 
 
-def smooth_in(values: AnyArray, gradient: AnyArray, influence: AnyArray) -> Imputed:
+def smooth_in(values: AnyArray, gradient: AnyArray, influence: AnyArray) -> ImputedOutcome:
     """Values that have a `gradient` by parameters, on which the donors have an `influence`."""
-    return Imputed(values, lambda loadings: times(influence, gradient.T @ loadings))
+    return ImputedOutcome(values, lambda loadings: times(influence, gradient.T @ loadings))
 
 
 def joined(parts: Sequence[AnyArray], axis: int = 0) -> AnyArray:
@@ -32,15 +32,15 @@ def side_by_side(estimates: Sequence[Estimate]) -> Estimate:
     return Estimate(*(joined(parts, axis=-1) for parts in zip(*estimates, strict=True)))
 
 
-def all_values(imputed: Sequence[Imputed]) -> AnyArray:
+def all_values(imputed: Sequence[ImputedOutcome]) -> AnyArray:
     return joined([group.values for group in imputed])
 
 
-def donated_residuals(imputed: Sequence[Imputed]) -> AnyArray | None:
+def donated_residuals(imputed: Sequence[ImputedOutcome]) -> AnyArray | None:
     return None if imputed[0].donated is None else joined([group.donated for group in imputed])
 
 
-def donor_influence(imputed: Sequence[Imputed], loadings: AnyArray) -> AnyArray:
+def donor_influence(imputed: Sequence[ImputedOutcome], loadings: AnyArray) -> AnyArray:
     """Each donor's influence on `all_values(imputed) @ loadings`."""
     parts, first = [], 0
     for group in imputed:
@@ -58,7 +58,7 @@ def regress_values(
 
 
 def regress_imputed(
-    imputed: Sequence[Imputed], second: LinearEstimator, surveys: Surveys
+    imputed: Sequence[ImputedOutcome], second: LinearEstimator, surveys: Surveys
 ) -> Estimate:
     values = all_values(imputed)
     donor = donor_influence(imputed, loadings_on_levels(second.loadings, surveys.panel))

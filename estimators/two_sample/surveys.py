@@ -9,7 +9,7 @@ from estimators.arrays import AnyArray
 from estimators.sandwich import Clusters, sandwich
 
 
-class Rows(NamedTuple):
+class GroupRows(NamedTuple):
     """One survey's rows in one group. `controls` and `shifters` include the intercept.
 
     `shifters` are what the slope of a demand equation varies with. For two-sample 2SLS, the
@@ -25,12 +25,12 @@ class Group(NamedTuple):
     """Rows that share a first stage. `instruments` are the donor's, for its `outcome`."""
 
     outcome: AnyArray
-    donor: Rows
-    recipient: Rows
+    donor: GroupRows
+    recipient: GroupRows
     instruments: AnyArray | None = None
 
 
-class Equation(NamedTuple):
+class RightHandSide(NamedTuple):
     """The right-hand side of a regression. `instruments` stand in for all the `regressors`."""
 
     controls: AnyArray
@@ -43,7 +43,7 @@ class Sampling(NamedTuple):
     clusters: Clusters | None = None
 
 
-class Panel(NamedTuple):
+class PanelTransform(NamedTuple):
     """Fixed effects for `units`, or else differences from the row `previous`.
 
     A row without a predecessor is its own, so that its difference is zero.
@@ -64,10 +64,10 @@ class Surveys(NamedTuple):
     """Each survey's rows run group by group. In a panel, `equation` is already transformed."""
 
     groups: tuple[Group, ...]
-    equation: Equation
+    equation: RightHandSide
     donor: Sampling
     recipient: Sampling
-    panel: Panel | None = None
+    panel: PanelTransform | None = None
 
     def each_group(self) -> Iterator[tuple[Group, Sampling]]:
         """The groups, each with its donors' weights and clusters."""

@@ -3,7 +3,7 @@
 from estimators.arrays import AnyArray, namespace
 from estimators.sandwich import sandwich
 from estimators.two_sample.linear import linear_estimator
-from estimators.two_sample.surveys import Equation, Estimate, Surveys
+from estimators.two_sample.surveys import Estimate, RightHandSide, Surveys
 
 
 def ts2sls(surveys: Surveys) -> Estimate:
@@ -13,14 +13,16 @@ def ts2sls(surveys: Surveys) -> Estimate:
     """
     (group,), (controls, regressors, _) = surveys.groups, surveys.equation
     xp, count = namespace(regressors), controls.shape[1]
-    first = linear_estimator(Equation(controls, group.recipient.proxies), surveys.recipient.weights)
+    first = linear_estimator(
+        RightHandSide(controls, group.recipient.proxies), surveys.recipient.weights
+    )
     stage, errors = first.regress(regressors)
     whole = count == group.donor.controls.shape[1]
     design, loadings = group.donor.proxies, first.loadings[:, count:]
     if whole:
         design, loadings = xp.concatenate([group.donor.controls, design], axis=1), first.loadings
     predicted = design @ (stage if whole else stage[count:])
-    second = linear_estimator(Equation(group.donor.controls, predicted), surveys.donor.weights)
+    second = linear_estimator(RightHandSide(group.donor.controls, predicted), surveys.donor.weights)
     coefficients, residuals = second.regress(group.outcome)
     slopes = coefficients[-regressors.shape[1] :]
     recipient = (loadings * (errors @ -slopes)[:, None]) @ (design.T @ second.loadings)

@@ -18,7 +18,7 @@ from jaxmodels.budgets.system import (
 MOST_UNROLLED = 3
 
 
-class Problem(NamedTuple):
+class ScalesData(NamedTuple):
     """The data, with cells on the last axis so that loops over them vectorise.
 
     The precision of the buyers' spending, PΩ⁻¹P, is CAA'C' for C = `root` and a lower-triangular
@@ -34,14 +34,14 @@ class Problem(NamedTuple):
     restriction: Restriction | None
 
     @classmethod
-    def of(cls, cells: Cells, root: np.ndarray, restriction: Restriction | None) -> "Problem":
+    def of(cls, cells: Cells, root: np.ndarray, restriction: Restriction | None) -> "ScalesData":
         ranks = np.cumsum(1 - cells.bought, axis=1) * (1 - cells.bought)
         zeros = 1.0 * (np.arange(1, ranks.max() + 1)[:, None, None] == ranks.T)
         products = np.moveaxis(cells.products, 0, -1)
         return cls(cells.types.T, products, zeros, cells.buyers, cells.others, root, restriction)
 
 
-def loglikelihood(position: Position, problem: Problem) -> Float[Array, ""]:
+def loglikelihood(position: Position, problem: ScalesData) -> Float[Array, ""]:
     """Equation 7.14, up to a constant, at `level`, `slope`, `log_odds` and the entries of A."""
     level, log_diagonal = position["level"], position["log_diagonal"]
     n_types, n_goods = level.shape
@@ -79,7 +79,7 @@ def _marginalise(precision: Array, zeros: Array) -> tuple[Array, Array]:
     return jax.lax.scan(sweep, precision, zeros, unroll=len(zeros) <= MOST_UNROLLED)
 
 
-def logposterior(position: Position, problem: Problem) -> Float[Array, ""]:
+def logposterior(position: Position, problem: ScalesData) -> Float[Array, ""]:
     """The chapter's priors: flat on θ, η and P, and Jeffreys's on each Ω.
 
     In place of `level` the position has the buyers' `mean`, which is nearly independent of P,
@@ -96,7 +96,7 @@ def logposterior(position: Position, problem: Problem) -> Float[Array, ""]:
     return prior + loglikelihood({**position, **keep_draw(position, problem)}, problem)
 
 
-def keep_draw(position: Position, problem: Problem) -> dict[str, Array]:
+def keep_draw(position: Position, problem: ScalesData) -> dict[str, Array]:
     """The likelihood's `level` and `slope`, and any `log_odds`."""
     kept = {name: position[name] for name in ("slope", "log_odds") if name in position}
     if (restriction := problem.restriction) is None:

@@ -20,7 +20,7 @@ from jaxmodels.budgets.system import (
 )
 
 
-class Prior(NamedTuple):
+class ConjugatePrior(NamedTuple):
     """Normal priors on levels and slopes and an inverse Wishart on Ω. The defaults are flat."""
 
     level_mean: Any = 0.0
@@ -41,7 +41,7 @@ class Augmented(NamedTuple):
     cells: Cells
     rows: Float[Any, "cell row good+2"]
     is_row: Float[Any, "cell row"]
-    prior: Prior
+    prior: ConjugatePrior
     restriction: Restriction | None
 
     @property

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxmodels.holes.monitor import monitored
-from jaxmodels.holes.step import Method, Regressors, Target
+from jaxmodels.holes.step import IncompleteColumn, Method, Regressors
 
 
 class Chained(NamedTuple):
     """`design` has an intercept first. `groups` holds each group's targets, stacked."""
 
     design: Any
-    groups: tuple[Target, ...]
+    groups: tuple[IncompleteColumn, ...]
 
 
 @dataclass(frozen=True)
@@ -50,13 +50,15 @@ class ChainedSweep:
         return updates | {"statistics": monitored(jnp.concatenate(moments), state[1], firsts)}
 
 
-def _fill(design: Array, target: Target, values: Float[Array, "... holes width"]) -> Array:
+def _fill(
+    design: Array, target: IncompleteColumn, values: Float[Array, "... holes width"]
+) -> Array:
     columns = target.first[..., None, None] + jnp.arange(values.shape[-1])
     return design.at[target.holes[..., None], columns].set(values, mode="drop")
 
 
 def _visit(
-    method: Method, state: tuple[Array, Array], column: tuple[Array, Target, Array]
+    method: Method, state: tuple[Array, Array], column: tuple[Array, IncompleteColumn, Array]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array, Array]]:
     """Redraw one column. Only its holes change, so only they are read to update the Gram matrix."""
     (design, gram), (key, target, estimates) = state, column

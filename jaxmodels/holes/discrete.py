@@ -11,7 +11,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxmodels.holes.calibration import count_shift, level_shifts
-from jaxmodels.holes.step import Regressors, Target
+from jaxmodels.holes.step import IncompleteColumn, Regressors
 
 # Normal priors for standardised predictors and dummies, which keep a perfect prediction finite.
 SLOPE_SD, INTERCEPT_SD = 5.0, 100.0
@@ -81,7 +81,7 @@ class Poisson:
         return np.log(observed.mean()) * np.eye(1, predictors)[0]
 
     def draw(
-        self, key: PRNGKeyArray, target: Target, regressors: Regressors, estimates: Array
+        self, key: PRNGKeyArray, target: IncompleteColumn, regressors: Regressors, estimates: Array
     ) -> tuple[Array, Array]:
         design, counts, free = regressors.design, target.response, target.predictors
 
@@ -106,7 +106,7 @@ class Poisson:
         drawn = jax.random.poisson(count_key, jnp.where(usable, rate, 1.0))
         return jnp.where(usable, drawn, jnp.nan).astype(float), found.point
 
-    def encode(self, drawn: Array, target: Target) -> Array:
+    def encode(self, drawn: Array, target: IncompleteColumn) -> Array:
         return (drawn[:, None] - target.units[0]) / target.units[1]
 
 
@@ -121,7 +121,7 @@ class Unordered:
         return np.outer(np.log(counts[1:] / counts[0]), np.eye(1, predictors)).ravel()
 
     def draw(
-        self, key: PRNGKeyArray, target: Target, regressors: Regressors, estimates: Array
+        self, key: PRNGKeyArray, target: IncompleteColumn, regressors: Regressors, estimates: Array
     ) -> tuple[Array, Array]:
         design, others = regressors.design, self.levels - 1
         chosen = _dummies(target.response, self.levels).T
@@ -160,7 +160,7 @@ class Unordered:
         drawn = jnp.sum(jax.random.uniform(level_key, chance.shape[1:]) < at_least, axis=0)
         return drawn + 0 * found.mode[0], found.point
 
-    def encode(self, drawn: Array, target: Target) -> Array:
+    def encode(self, drawn: Array, target: IncompleteColumn) -> Array:
         return _dummies(drawn, self.levels)
 
 
@@ -175,7 +175,7 @@ class Ordered:
         return np.append(np.zeros(predictors), np.log(below / (1 - below)))
 
     def draw(
-        self, key: PRNGKeyArray, target: Target, regressors: Regressors, estimates: Array
+        self, key: PRNGKeyArray, target: IncompleteColumn, regressors: Regressors, estimates: Array
     ) -> tuple[Array, Array]:
         design, size = regressors.design, regressors.design.shape[1]
         level = (target.response == jnp.arange(self.levels)[:, None]) * (1.0 * target.observed)
@@ -215,5 +215,5 @@ class Ordered:
             0
         ], found.point
 
-    def encode(self, drawn: Array, target: Target) -> Array:
+    def encode(self, drawn: Array, target: IncompleteColumn) -> Array:
         return _dummies(drawn, self.levels)

@@ -8,7 +8,7 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxmodels.holes.step import Regressors, Target
+from jaxmodels.holes.step import IncompleteColumn, Regressors
 from jaxmodels.normal import truncated_normal
 from jaxmodels.spreads import chi
 
@@ -16,7 +16,7 @@ RIDGE = 1e-12  # for each row; it only keeps rounding error from breaking the fa
 
 
 def draw_regression(
-    key: PRNGKeyArray, target: Target, regressors: Regressors
+    key: PRNGKeyArray, target: IncompleteColumn, regressors: Regressors
 ) -> tuple[Array, Array]:
     """A posterior draw of the coefficients and of the residual SD."""
     sd_key, coefficient_key = jax.random.split(key)
@@ -40,7 +40,7 @@ class Normal:
         return np.zeros(1)
 
     def draw(
-        self, key: PRNGKeyArray, target: Target, regressors: Regressors, estimates: Array
+        self, key: PRNGKeyArray, target: IncompleteColumn, regressors: Regressors, estimates: Array
     ) -> tuple[Array, Array]:
         parameter_key, noise_key = jax.random.split(key)
         coefficients, sd = draw_regression(parameter_key, target, regressors)
@@ -51,7 +51,7 @@ class Normal:
             noise = jax.random.normal(noise_key, mean.shape)
         return mean + sd * noise, estimates
 
-    def encode(self, drawn: Array, target: Target) -> Array:
+    def encode(self, drawn: Array, target: IncompleteColumn) -> Array:
         return drawn[:, None]
 
 
@@ -74,7 +74,7 @@ class Matching:
         return np.zeros(1)
 
     def draw(
-        self, key: PRNGKeyArray, target: Target, regressors: Regressors, estimates: Array
+        self, key: PRNGKeyArray, target: IncompleteColumn, regressors: Regressors, estimates: Array
     ) -> tuple[Array, Array]:
         parameter_key, pool_key, match_key = jax.random.split(key, 3)
         coefficients, _ = draw_regression(parameter_key, target, regressors)
@@ -88,11 +88,11 @@ class Matching:
         moved = _nearest_observed(target, target.response[rows] + wanted - predicted[rows])
         return jnp.where(beyond, moved, rows).astype(float), estimates
 
-    def encode(self, drawn: Array, target: Target) -> Array:
+    def encode(self, drawn: Array, target: IncompleteColumn) -> Array:
         return target.response[drawn.astype(int), None]
 
 
-def _nearest_observed(target: Target, values: Array) -> Array:
+def _nearest_observed(target: IncompleteColumn, values: Array) -> Array:
     rising = jnp.where(target.observed, target.response, jnp.inf)[target.by_value]
     return target.by_value[jnp.searchsorted((rising[:-1] + rising[1:]) / 2, values)]
 

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 
-class Target(NamedTuple):
+class IncompleteColumn(NamedTuple):
     """A column with holes. Its `response` is standardised, a count, or a category's code.
 
     `first` is its first column in the design, and `predictors` is 1 for those that predict it.
@@ -40,9 +40,11 @@ class Method(Protocol):
         """The estimates from which the first fit starts, given the observed responses."""
 
     def draw(
-        self, key: PRNGKeyArray, target: Target, regressors: Regressors, estimates: Array
+        self, key: PRNGKeyArray, target: IncompleteColumn, regressors: Regressors, estimates: Array
     ) -> tuple[Float[Array, "holes"], Array]:
         """Values for the holes, and the estimates from which the next fit starts."""
 
-    def encode(self, drawn: Float[Array, "holes"], target: Target) -> Float[Array, "holes width"]:
+    def encode(
+        self, drawn: Float[Array, "holes"], target: IncompleteColumn
+    ) -> Float[Array, "holes width"]:
         """The drawn values as they enter the design."""

@@ -13,7 +13,7 @@ from jax.nn import sigmoid
 from jaxtyping import Array, Float
 
 from jaxmodels.imputation.factor import Curve, Dynamics, Factor, Traits, pad_ends
-from jaxmodels.priors import InverseGamma, Normal, Prior, Uniform, WeakScale
+from jaxmodels.priors import InverseGamma, NormalDensity, Prior, Uniform, WeakScale
 
 Free = dict[str, Array]
 TAILS_SCALE = 10.0  # the degrees of freedom less two are Gamma(2, 0.1) a priori
@@ -114,8 +114,12 @@ class DefaultModel(NamedTuple):
 
     def priors(self, free: Iterable[str]) -> dict[str, Prior]:
         """Each free parameter's prior, by the first word of its name."""
-        by_word: dict[str, Prior] = {"log": WeakScale(), "logit": Uniform(), "shift": Normal(1.0)}
-        other = Normal(self.coefficient_sd)
+        by_word: dict[str, Prior] = {
+            "log": WeakScale(),
+            "logit": Uniform(),
+            "shift": NormalDensity(1.0),
+        }
+        other = NormalDensity(self.coefficient_sd)
         priors = {name: by_word.get(name.split("_")[0], other) for name in free}
         return priors | _prior_of_outcome_error(self.outcome_error)
 
@@ -170,7 +174,7 @@ class PaperModel(NamedTuple):
         )
 
     def priors(self, free: Iterable[str]) -> dict[str, Prior]:
-        priors: dict[str, Prior] = dict.fromkeys(free, Normal(self.coefficient_sd))
+        priors: dict[str, Prior] = dict.fromkeys(free, NormalDensity(self.coefficient_sd))
         priors["log_error_sd"] = self.proxy_error
         return priors | _prior_of_outcome_error(self.outcome_error)
 

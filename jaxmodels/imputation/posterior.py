@@ -36,7 +36,7 @@ class RowByRow(NamedTuple):
     departures: Departures | None = None
 
 
-class Problem(NamedTuple):
+class ImputationData(NamedTuple):
     """A model with its surveys. Given `patterns`, each draw keeps their reduced forms."""
 
     model: Model
@@ -56,7 +56,7 @@ class Draw(NamedTuple):
     recipient: Any
 
 
-def collapsed_logposterior(position: Position, problem: Problem) -> Float[Array, ""]:
+def collapsed_logposterior(position: Position, problem: ImputationData) -> Float[Array, ""]:
     """Of `position["globals"]`, with the latent values integrated out.
 
     This is exact for a Gaussian model, and numerical for any other.
@@ -64,7 +64,7 @@ def collapsed_logposterior(position: Position, problem: Problem) -> Float[Array,
     return joint_logposterior({"globals": position["globals"], "latent": {}}, problem)
 
 
-def joint_logposterior(position: Position, problem: Problem) -> Float[Array, ""]:
+def joint_logposterior(position: Position, problem: ImputationData) -> Float[Array, ""]:
     """Of the globals and `position["latent"]`; a survey that it leaves out is integrated.
 
     A vector of latent values holds a cross-section's outcomes, as in the paper. A matrix holds the
@@ -109,7 +109,7 @@ def household_terms(
     return terms
 
 
-def latent_conditional(position: Position, problem: Problem) -> tuple[Any, Any]:
+def latent_conditional(position: Position, problem: ImputationData) -> tuple[Any, Any]:
     """The means and the SDs of `position["latent"]` given the globals, in the Gaussian model."""
     equations = problem.model.equations(position["globals"])
     means, sds = {}, {}
@@ -122,7 +122,7 @@ def latent_conditional(position: Position, problem: Problem) -> tuple[Any, Any]:
     return means, sds
 
 
-def keep_draw(position: Position, problem: Problem) -> Draw:
+def keep_draw(position: Position, problem: ImputationData) -> Draw:
     equations = problem.model.equations(position["globals"])
     kept: list[Any] = [None, None]
     for side, (name, factor) in enumerate(zip(SURVEYS, equations, strict=True)):

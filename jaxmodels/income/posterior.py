@@ -25,7 +25,7 @@ class Histories(NamedTuple):
     entry: Int[Array, "rows"]
 
 
-class Problem(NamedTuple):
+class IncomeData(NamedTuple):
     """ρ and θ are `lower + width·sigmoid(x)`, and a variance is `width·softplus(x)`.
 
     Data pin down sums of variances, which a logarithm would bend into curved ridges. For a like
@@ -72,11 +72,11 @@ def loglikelihood(parameters: Array, process: Process, histories: Histories) -> 
     return -jax.lax.scan(update, first, years)[1].sum() / 2
 
 
-def natural(position: Float[Array, "p"], problem: Problem) -> Float[Array, "p"]:
+def natural(position: Float[Array, "p"], problem: IncomeData) -> Float[Array, "p"]:
     return _natural_and_log_slopes(position, problem)[0]
 
 
-def logposterior(position: Float[Array, "p"], problem: Problem) -> Float[Array, ""]:
+def logposterior(position: Float[Array, "p"], problem: IncomeData) -> Float[Array, ""]:
     """Uniform priors on ρ and θ, and weak ones on each SD relative to that of income."""
     parameters, log_slopes = _natural_and_log_slopes(position, problem)
     log_variances = jnp.log(jnp.where(problem.is_bounded, 1.0, parameters / problem.var_income))
@@ -84,7 +84,7 @@ def logposterior(position: Float[Array, "p"], problem: Problem) -> Float[Array, 
     return prior + loglikelihood(parameters, problem.process, problem.histories)
 
 
-def _natural_and_log_slopes(position: Array, problem: Problem) -> tuple[Array, Array]:
+def _natural_and_log_slopes(position: Array, problem: IncomeData) -> tuple[Array, Array]:
     """The parameters, and the log of the Jacobian's diagonal up to a constant. It is triangular."""
     bounded = problem.is_bounded
     shape = jnp.where(bounded, jax.nn.sigmoid(position), jax.nn.softplus(position))

@@ -37,7 +37,7 @@ class Process(NamedTuple):
         return self.defaults + self.picks @ parameters, self.ties @ parameters
 
 
-class Pooled(NamedTuple):
+class PooledProcess(NamedTuple):
     """Moment k is the mean product of series `first[k]` and `second[k]`, over all cohorts."""
 
     process: Process
@@ -79,7 +79,9 @@ def covariances(parameters: Float[Array, "p"], process: Process) -> Float[Array,
     )
 
 
-def implied_moments(parameters: Float[Array, "p"], pooled: Pooled) -> Float[Array, "moments"]:
+def implied_moments(
+    parameters: Float[Array, "p"], pooled: PooledProcess
+) -> Float[Array, "moments"]:
     by_cohort = covariances(parameters, pooled.process)[:, pooled.first, pooled.second]
     return (pooled.shares * by_cohort).sum(axis=0)
 

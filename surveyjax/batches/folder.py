@@ -15,7 +15,7 @@ FORMAT_VERSION = 2
 MARKER, OUTCOME = "batch.json", "outcome.json"
 
 
-class Folder:
+class BatchFolder:
     """`tasks/ID/` holds a task's files. It is done once `outcome.json`, written last, says so."""
 
     def __init__(self, path: Path) -> None:

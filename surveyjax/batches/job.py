@@ -13,7 +13,7 @@ from surveyjax.trouble import ConvergenceWarning, DataError, Log, require_choice
 
 if TYPE_CHECKING:
     from surveyjax.batches.performing import Outcome
-    from surveyjax.batches.plan import Plan, Task
+    from surveyjax.batches.plan import BatchPlan, Task
     from surveyjax.batches.result import Batch
 
 USUAL_CHAINS = 4
@@ -66,10 +66,10 @@ def batch(
     """
     if importlib.util.find_spec("distributed") is None:
         raise DataError('Batches need Dask. Install the extra: pip install ".[batch]"')
-    from surveyjax.batches.folder import Folder
+    from surveyjax.batches.folder import BatchFolder
     from surveyjax.batches.groups import as_names
     from surveyjax.batches.performing import Outcome
-    from surveyjax.batches.plan import Plan
+    from surveyjax.batches.plan import BatchPlan
     from surveyjax.batches.result import gather
 
     for option, switch in {"spread": spread, "save": save}.items():
@@ -86,9 +86,9 @@ def batch(
     if tls is not None and scheduler is None:
         raise DataError("tls applies to a given scheduler. Pass scheduler too, or leave tls out.")
 
-    folder = Folder(Path(output).expanduser().absolute())
+    folder = BatchFolder(Path(output).expanduser().absolute())
     groups = as_names("by", by), as_names("split", split)
-    plan = Plan(*groups, replications, save, folder.knows_functions_by_source)
+    plan = BatchPlan(*groups, replications, save, folder.knows_functions_by_source)
     plan.add(job, arguments, grid)
     folder.prepare()
     outcomes = {task.id: found for task in plan.tasks if (found := folder.finished(task))}
@@ -111,7 +111,7 @@ def batch(
 
 
 def _run(
-    plan: "Plan",
+    plan: "BatchPlan",
     tasks: "list[Task]",
     spread: bool,
     workers: int | None,

@@ -93,7 +93,7 @@ def takes(function: Callable[..., Any], argument: str) -> bool:
 
 
 @dataclass
-class Plan:
+class BatchPlan:
     """The tasks, the values that they share by key, and the rows that fell in no group."""
 
     by: list[str]

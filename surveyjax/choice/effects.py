@@ -99,9 +99,9 @@ def average_effects(encoder: Encoder, draws: np.ndarray, log: Log) -> dict[str, 
             else:
                 effects[name] = mean_slope(_derivative(encoder, name, values))
         except DataError as error:
-            log.tell(f"{name} has no effect here, as it cannot be moved: {error}")
+            log.note(f"{name} has no effect here, as it cannot be moved: {error}")
     for name in [name for name, draws in effects.items() if not draws.any()]:
-        log.tell(f"{name} has no effect here, as its coefficient was dropped.")
+        log.note(f"{name} has no effect here, as its coefficient was dropped.")
         del effects[name]
     return effects
 

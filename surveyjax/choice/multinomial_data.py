@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.choice.columns import require_zero_or_one
-from surveyjax.data.formulas import Design, Terms
+from surveyjax.data.formulas import DesignMatrix, Terms
 from surveyjax.data.sample import Sample
 from surveyjax.trouble import DataError, Log, listing, suggest
 
@@ -37,7 +37,7 @@ class Choices(NamedTuple):
 
     index: pd.Index
     kept: np.ndarray
-    characteristics: Design
+    characteristics: DesignMatrix
     attributes: np.ndarray
     attribute_names: tuple[str, ...]
     chosen: np.ndarray
@@ -189,7 +189,7 @@ class ChoiceReader:
                     f"{id_name} {ids[kept][wrong][0]}. Each chooser must choose exactly one."
                 )
             chosen = marks.argmax(axis=1)
-        index, design = pd.Index(ids, name=id_name), Design(personal[:, 0], design.names)
+        index, design = pd.Index(ids, name=id_name), DesignMatrix(personal[:, 0], design.names)
         return Choices(index, kept, design, by_chooser(attributes), names, chosen)
 
 

@@ -147,7 +147,7 @@ def multinomial_probit(
         **settings,
     )
     if not choices.attribute_names:
-        log.tell(
+        log.note(
             "Without attributes of the alternatives, the data say little about Σ (Keane 1992), and "
             "its prior matters."
         )

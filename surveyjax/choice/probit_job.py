@@ -146,7 +146,7 @@ def probit(
         "Log-likelihood": f"{maximum.loglik:,.5f} at its maximum" if maximum else "no maximum",
     }
     if survey.is_complex:
-        log.tell(
+        log.note(
             "The draws are spread about their mean to match the sandwich covariance, so SDs and "
             "intervals allow for the weights and clusters."
         )

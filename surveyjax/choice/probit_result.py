@@ -64,7 +64,7 @@ class ProbitFit(ChoiceFit):
         change from the first level for a dummy or a category.
         """
         log, draws = (
-            Log(dict(self._report.dropped), list(self._report.notices), list(self._report.doubts)),
+            Log(dict(self._report.dropped), list(self._report.notes), list(self._report.warnings)),
             self._thinned(),
         )
         encoder = Encoder(self._rows, self._names)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from surveyjax.data.basis import Basis, find_basis
-from surveyjax.data.formulas import Design, Terms
+from surveyjax.data.formulas import DesignMatrix, Terms
 from surveyjax.data.sample import Sample
 from surveyjax.trouble import DataError, Log
 
@@ -38,15 +38,15 @@ def split_formula(formula: Any) -> tuple[Terms, Terms]:
     return outcome, regressors
 
 
-def independent_columns(design: Design, weights: np.ndarray, log: Log) -> Basis:
+def independent_columns(design: DesignMatrix, weights: np.ndarray, log: Log) -> Basis:
     """The design's basis, with a notice for each column that it leaves out."""
     basis = find_basis([design.matrix], weights)
     for column in basis.redundant:
-        log.tell(f"{basis.explain(column, design.names)}, and was dropped.")
+        log.note(f"{basis.explain(column, design.names)}, and was dropped.")
     return basis
 
 
-def regression_basis(design: Design, weights: np.ndarray, sample: Sample) -> Basis:
+def regression_basis(design: DesignMatrix, weights: np.ndarray, sample: Sample) -> Basis:
     """The same, for least squares, which needs more rows than coefficients."""
     basis = independent_columns(design, weights, sample.log)
     if not 0 < len(basis.kept) < len(sample):

@@ -24,7 +24,7 @@ Formulas = str | Sequence[str] | None
 LOOKS_NUMERIC = re.compile(r"[-+−$€£(]*\s*[\d.,' ]*\d[\d.,]*(e[-+]?\d+)?\s*[%)€]?", re.IGNORECASE)
 
 
-class Design(NamedTuple):
+class DesignMatrix(NamedTuple):
     """One row for each kept row of a sample, and one named column for each coefficient."""
 
     matrix: np.ndarray
@@ -113,7 +113,7 @@ class Terms:
                     )
                 sample.drop(outside, f"{argument.source!r} {fault}")
 
-    def encode(self, sample: Sample, intercept: bool = True) -> Design:
+    def encode(self, sample: Sample, intercept: bool = True) -> DesignMatrix:
         """The design on the kept rows, NaN in those with an empty cell.
 
         `intercept=False` removes that column but still leaves out each category's base level.
@@ -143,8 +143,8 @@ class Terms:
                 "those rows, declare their values with missing=, or use another transform."
             )
         if rows.sum() == len(sample):
-            return Design(matrix, names)
-        return Design(on_all_rows(matrix, rows[sample.kept]), names)
+            return DesignMatrix(matrix, names)
+        return DesignMatrix(on_all_rows(matrix, rows[sample.kept]), names)
 
     def encode_variable(self, sample: Sample) -> np.ndarray:
         """The values of terms that must be one numeric variable."""

@@ -10,7 +10,7 @@ from estimators.least_squares import least_squares
 from estimators.sandwich import Clusters
 from surveyjax.data.basis import find_basis
 from surveyjax.data.design import code_clusters
-from surveyjax.data.formulas import Design, Formulas, Terms
+from surveyjax.data.formulas import DesignMatrix, Formulas, Terms
 from surveyjax.data.limits import MOST_YEARS, require_room
 from surveyjax.data.missing_codes import Missing, declared_codes
 from surveyjax.data.reading import Data, as_frame
@@ -189,7 +189,7 @@ class PanelRows(NamedTuple):
         by_row = sample.weights(name)
         weights = self.mean(by_row)
         if not np.allclose(by_row, weights[self.household]):
-            sample.log.tell(f"{name!r} changes over time, so each household has its mean weight.")
+            sample.log.note(f"{name!r} changes over time, so each household has its mean weight.")
         return weights
 
     def codes(self, sample: Sample, name: str) -> tuple[np.ndarray, list[str]]:
@@ -227,7 +227,7 @@ class PanelRows(NamedTuple):
                 f"{sample.where(sample.widen(astray))}. It should be the age in each year; each "
                 "household's mean year of birth is used.",
             )
-        sample.log.tell(f"var_initial is the variance of z a year before age {entry_age}.")
+        sample.log.note(f"var_initial is the variance of z a year before age {entry_age}.")
         entry = born + entry_age
         np.minimum.at(entry, self.household, years)
         return entry
@@ -243,7 +243,7 @@ class _FirstStage(NamedTuple):
     def residuals(
         self,
         values: np.ndarray,
-        design: Design | None,
+        design: DesignMatrix | None,
         rows: PanelRows,
         own: np.ndarray,
         weights: np.ndarray,
@@ -290,8 +290,8 @@ class _FirstStage(NamedTuple):
             notice = (
                 f"The first stage leaves out {listing(idle)}: the rest and the year explain it."
             )
-            if notice not in self.log.notices:
-                self.log.tell(notice)
+            if notice not in self.log.notes:
+                self.log.note(notice)
         fit = least_squares(design @ basis.from_design, response, weights)
         return fit.residuals, len(basis.kept) - 1
 

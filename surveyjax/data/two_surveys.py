@@ -7,7 +7,7 @@ import numpy as np
 
 from estimators.sandwich import Clusters
 from surveyjax.data.basis import Basis, find_basis
-from surveyjax.data.formulas import Design, Formulas, Terms
+from surveyjax.data.formulas import DesignMatrix, Formulas, Terms
 from surveyjax.data.missing_codes import Missing, declared_codes
 from surveyjax.data.reading import Data, as_frame
 from surveyjax.data.sample import Sample
@@ -19,8 +19,8 @@ class Survey:
     """A survey's kept rows. `proxies` is NaN where one is missing; weights average one."""
 
     sample: Sample
-    controls: Design
-    proxies: Design
+    controls: DesignMatrix
+    proxies: DesignMatrix
     weights: np.ndarray
     clusters: Clusters | None
 
@@ -35,12 +35,12 @@ class TwoSurveys:
     donor: Survey
     recipient: Survey
     outcome: np.ndarray
-    regressors: Design
+    regressors: DesignMatrix
     control_basis: Basis
     outcome_terms: Terms
     proxy_terms: list[Terms]
     regressor_terms: Terms
-    measures: Design
+    measures: DesignMatrix
 
     @property
     def outcome_name(self) -> str:
@@ -63,7 +63,7 @@ def prepare_surveys(
     narrow: Callable[[Sample, Sample], None] | None = None,
     needs_proxy: bool = True,
     more_measures: Sequence[str] = (),
-    more_controls: Callable[[Sample, Sample], tuple[Design, Design]] | None = None,
+    more_controls: Callable[[Sample, Sample], tuple[DesignMatrix, DesignMatrix]] | None = None,
 ) -> TwoSurveys:
     """Rows with a missing proxy are kept; rows that lack anything else are dropped.
 
@@ -128,19 +128,19 @@ def prepare_surveys(
     )
 
 
-def _variables(each: list[Terms], sample: Sample) -> Design:
+def _variables(each: list[Terms], sample: Sample) -> DesignMatrix:
     columns = [terms.encode_variable(sample) for terms in each]
-    return Design(
+    return DesignMatrix(
         np.column_stack(columns) if columns else np.zeros((len(sample), 0)),
         tuple(terms.labels[0] for terms in each),
     )
 
 
-def _with_controls(survey: Survey, more: Design) -> Survey:
+def _with_controls(survey: Survey, more: DesignMatrix) -> Survey:
     matrix, names = survey.controls
     new = [place for place, name in enumerate(more.names) if name not in names]
     names += tuple(more.names[place] for place in new)
-    return replace(survey, controls=Design(np.hstack([matrix, more.matrix[:, new]]), names))
+    return replace(survey, controls=DesignMatrix(np.hstack([matrix, more.matrix[:, new]]), names))
 
 
 def _check_roles(outcome: Terms, proxies: list[Terms], controls: Terms, regressors: Terms) -> None:
@@ -175,11 +175,11 @@ def _without_redundant_controls(
         return donor, recipient, basis
     require_same_redundancy(basis, recipient.controls, donor.sample)
     for column in basis.redundant:
-        log.tell(f"The control {basis.explain(column, names)} in both surveys, and was dropped.")
+        log.note(f"The control {basis.explain(column, names)} in both surveys, and was dropped.")
 
     def narrowed(survey: Survey) -> Survey:
         kept_names = tuple(names[column] for column in basis.kept)
-        controls = Design(survey.controls.matrix[:, basis.kept], kept_names)
+        controls = DesignMatrix(survey.controls.matrix[:, basis.kept], kept_names)
         return Survey(survey.sample, controls, survey.proxies, survey.weights, survey.clusters)
 
     full_rank = Basis(np.arange(len(basis.kept)), basis.coordinates[:, basis.kept])
@@ -187,7 +187,7 @@ def _without_redundant_controls(
 
 
 def require_same_redundancy(
-    basis: Basis, recipient: Design, donor: Sample, role: str = "controls", among: str = ""
+    basis: Basis, recipient: DesignMatrix, donor: Sample, role: str = "controls", among: str = ""
 ) -> None:
     """Columns that are redundant in the donor's `basis` must be so in the recipient too."""
     others, noun = recipient.matrix, "control" if role == "controls" else "term"

@@ -79,7 +79,7 @@ class Column:
         return TRANSFORMS[self.transform].back(centre + scale * standardised).clip(*self.bounds)
 
 
-class Options(NamedTuple):
+class ColumnOptions(NamedTuple):
     """The options that go column by column. `default` is the method of the unnamed ones."""
 
     default: str
@@ -88,7 +88,7 @@ class Options(NamedTuple):
     bounds: dict[str, tuple[float, float]]
 
     @classmethod
-    def of(cls, sample: Sample, method: Any, transforms: Any, bounds: Any) -> "Options":
+    def of(cls, sample: Sample, method: Any, transforms: Any, bounds: Any) -> "ColumnOptions":
         def by_column(option: str, given: Any) -> dict[str, Any]:
             if not isinstance(given, Mapping | None):
                 raise DataError(f"{option} must map columns to their settings, not be {given!r}.")
@@ -123,7 +123,9 @@ def _pair(name: str, given: Any) -> tuple[float, float]:
     return lower, upper
 
 
-def read_column(sample: Sample, name: str, options: Options, is_category: bool) -> Column | None:
+def read_column(
+    sample: Sample, name: str, options: ColumnOptions, is_category: bool
+) -> Column | None:
     """The column as the models see it, or None if it can serve no model and has no holes."""
     cells = sample.column(name)
     observed, has_holes = cells.dropna(), bool(cells.isna().any())
@@ -136,7 +138,7 @@ def read_column(sample: Sample, name: str, options: Options, is_category: bool) 
     distinct = observed.drop_duplicates()
     if len(distinct) == 1:
         if has_holes:
-            sample.log.tell(f"{name!r} has one observed value, which fills all its holes.")
+            sample.log.note(f"{name!r} has one observed value, which fills all its holes.")
         return Column(name, "constant", np.where(cells.isna(), np.nan, 0.0), (distinct.iloc[0],))
 
     kind = _kind(cells, distinct, len(observed))
@@ -146,7 +148,7 @@ def read_column(sample: Sample, name: str, options: Options, is_category: bool) 
                 f"{name!r} {kind}, so it cannot be modelled. Pass exclude=[{name!r}] to leave it "
                 "as it is, or recode it."
             )
-        sample.log.tell(f"{name!r} {kind}, and was not used as a predictor.")
+        sample.log.note(f"{name!r} {kind}, and was not used as a predictor.")
         return None
     is_shaped = name in options.transforms or name in options.bounds
     is_dummy = len(distinct) == 2 and method == "chained" and not is_shaped
@@ -175,7 +177,7 @@ def _kind(cells: pd.Series, distinct: pd.Series, observed: int) -> str:
     return f"looks like an id, with {len(distinct):,} different values" if is_many else "category"
 
 
-def _numbers(sample: Sample, name: str, method: str, options: Options) -> Column:
+def _numbers(sample: Sample, name: str, method: str, options: ColumnOptions) -> Column:
     values, transform = sample.numbers(name), options.transforms.get(name)
     bounds = options.bounds.get(name, (-np.inf, np.inf))
     declare = "declare those values with missing="

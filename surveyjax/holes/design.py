@@ -11,7 +11,7 @@ from surveyjax.trouble import DataError, InferenceWarning, Log, listing
 SPARE_ROWS = 10  # beyond the number of columns, for an exact fit to be no accident
 
 
-class Design:
+class SharedDesign:
     """An intercept, the complete columns, then the `targets`, with random values in their holes.
 
     `predictors` has a row for each target, marking the columns of `matrix` that predict it.
@@ -28,7 +28,7 @@ class Design:
         names = ["Intercept", *(label for column in complete for label in column.labels)]
         basis = find_basis([known], np.ones(rows))
         for place in basis.redundant:
-            log.tell(f"{basis.explain(place, names)}, and was not used as a predictor.")
+            log.note(f"{basis.explain(place, names)}, and was not used as a predictor.")
 
         self.known = len(basis.kept)
         self.names = [names[place] for place in basis.kept]
@@ -91,7 +91,7 @@ class Design:
                     f"Wherever they are observed, {identity}. Imputing each from the others would "
                     f"go in circles. Pass exclude=[{name!r}], and compute it afterwards."
                 )
-            self.log.tell(f"{identity}, so it is imputed from that and predicts nothing else.")
+            self.log.note(f"{identity}, so it is imputed from that and predicts nothing else.")
             target, recipe = self.targets[self.owner[place]], confirmed.recipe(len(members) - 1)
             unknown = np.full((target.holes.sum(), len(target.labels)), np.nan)
             exact = self.determined.setdefault(name, unknown)

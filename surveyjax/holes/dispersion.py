@@ -3,14 +3,14 @@
 import numpy as np
 
 from estimators.least_squares import least_squares
-from surveyjax.holes.design import Design
+from surveyjax.holes.design import SharedDesign
 from surveyjax.trouble import InferenceWarning, Log
 
 MOST_DISPERSION = 1.5
 STEPS = 8
 
 
-def check_dispersion(design: Design, log: Log) -> None:
+def check_dispersion(design: SharedDesign, log: Log) -> None:
     for target, rows, used in zip(design.targets, design.observed, design.predictors, strict=True):
         if target.method != "poisson":
             continue

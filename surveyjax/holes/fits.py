@@ -10,7 +10,7 @@ from surveyjax.results.base import Result, reported_convergence
 from surveyjax.trouble import DataError
 
 
-class Fit(NamedTuple):
+class Analysis(NamedTuple):
     """`is_joint` is False if only variances were given. `failure` says why it did not converge."""
 
     names: tuple[str, ...]
@@ -20,11 +20,11 @@ class Fit(NamedTuple):
     df: float = np.inf
     nobs: int = 0
     failure: str | None = None
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     dropped: tuple[tuple[str, int], ...] = ()
 
 
-def read_fit(fit: Any, label: str) -> Fit:
+def read_fit(fit: Any, label: str) -> Analysis:
     """One of our results, statsmodels' or linearmodels', or a pair (estimates, variances)."""
     if isinstance(fit, Result):
         df = np.inf if fit._df is None else float(np.min(fit._df))
@@ -34,7 +34,7 @@ def read_fit(fit: Any, label: str) -> Fit:
             df=df,
             nobs=fit.nobs,
             failure=report.failure,
-            doubts=report.doubts,
+            warnings=report.warnings,
             dropped=report.dropped,
         )
     if isinstance(fit, tuple | list) and len(fit) == 2:
@@ -62,7 +62,7 @@ def read_fit(fit: Any, label: str) -> Fit:
     )
 
 
-def _plain(estimates: Any, variances: Any, label: str) -> Fit:
+def _plain(estimates: Any, variances: Any, label: str) -> Analysis:
     try:
         is_named = isinstance(estimates, pd.Series | Mapping)
         values = pd.Series(estimates if is_named else np.atleast_1d(estimates), dtype=float)
@@ -94,4 +94,4 @@ def _plain(estimates: Any, variances: Any, label: str) -> Fit:
             f"{label}: {names[place]} has estimate {values.iloc[place]:g} and variance "
             f"{covariance[place, place]:g}. Both must be finite, and the variance not negative."
         )
-    return Fit(names, values.to_numpy(), covariance, is_joint=spread.ndim == 2 or size == 1)
+    return Analysis(names, values.to_numpy(), covariance, is_joint=spread.ndim == 2 or size == 1)

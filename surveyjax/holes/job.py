@@ -12,15 +12,15 @@ from surveyjax.data.missing_codes import Missing
 from surveyjax.data.reading import Data, as_frame
 from surveyjax.data.sample import Sample
 from surveyjax.execution import Checkpoint, fitting_job
-from surveyjax.holes.columns import Column, Options, read_column
+from surveyjax.holes.columns import Column, ColumnOptions, read_column
 from surveyjax.holes.completed import Completed
 from surveyjax.holes.convergence import LEAST_SWEEPS, Settling
-from surveyjax.holes.design import Design
+from surveyjax.holes.design import SharedDesign
 from surveyjax.holes.dispersion import check_dispersion
 from surveyjax.holes.filling import Filling, copies_of_levels, new_values
 from surveyjax.holes.patterns import named_columns, whole_table
 from surveyjax.holes.result import MultipleImputation, pooled_means, survey_design
-from surveyjax.holes.running import Imputed, Settings, run_imputations
+from surveyjax.holes.running import Imputations, SweepOptions, run_imputations
 from surveyjax.holes.schemes import ChainedEquations, DataAugmentation, Scheme
 from surveyjax.results.base import Report
 from surveyjax.trouble import (
@@ -88,7 +88,7 @@ def multiple_impute(
     >>> len(mi.datasets), mi.methods["method"].to_dict(), fit.nobs
     (20, {'educ': 'pmm'}, 1000)
     """
-    settings = Settings(
+    settings = SweepOptions(
         require_count("m", m, 2),
         None if burn_in is None else require_count("burn_in", burn_in, LEAST_SWEEPS),
         None if spacing is None else require_count("spacing", spacing, 1),
@@ -97,7 +97,7 @@ def multiple_impute(
     )
     frame, log = as_frame(data, "data", missing=missing), Log()
     sample = whole_table(frame, missing, log)
-    options = Options.of(sample, method, transforms, bounds)
+    options = ColumnOptions.of(sample, method, transforms, bounds)
     columns = _read_columns(sample, options, exclude, categorical, weights, cluster)
     design = survey_design(sample, weights, cluster)
     fillings = {
@@ -110,7 +110,7 @@ def multiple_impute(
     traces: dict[str, np.ndarray] = {}
     checks = pd.DataFrame(columns=["autocorrelation", "drift"], dtype=float)
     if any(column.holes.any() for column in varying):
-        models = Design(varying, options.default == "mvn", log)
+        models = SharedDesign(varying, options.default == "mvn", log)
         scheme = _choose_scheme(models, options, donors, log)
         imputed = run_imputations(scheme, settings)
         for place, (column, drawn) in enumerate(zip(scheme.targets, imputed.drawn, strict=True)):
@@ -128,7 +128,7 @@ def multiple_impute(
             else f"{m}, each from its own chain after {imputed.burn_in} sweeps"
         )
     elif not fillings:
-        log.tell("No modelled column has holes, so every data set is the table as it was given.")
+        log.note("No modelled column has holes, so every data set is the table as it was given.")
     facts["Predictors"] = listing([column.name for column in varying], most=40) or "none"
     facts["Assumption"] = "values are missing at random, given what is observed"
     modelled = tuple(column.name for column in columns)
@@ -137,7 +137,7 @@ def multiple_impute(
         frame.copy(), fillings, m, modelled, sample.codes, weights, cluster, scales
     )
     if coded := [repr(name) for name in completed.codes_left]:
-        log.tell(f"In datasets, {listing(coded)} keeps its missing codes; analyses leave them out.")
+        log.note(f"In datasets, {listing(coded)} keeps its missing codes; analyses leave them out.")
     holed = [column for column in columns if column.name in fillings]
     return MultipleImputation(
         **pooled_means(completed, holed, design),
@@ -153,7 +153,7 @@ def multiple_impute(
 
 def _read_columns(
     sample: Sample,
-    options: Options,
+    options: ColumnOptions,
     exclude: Names,
     categorical: Names,
     weights: str | None,
@@ -171,7 +171,7 @@ def _read_columns(
                 f"and weights are not imputed. Remove those rows, or pass exclude=[{name!r}]."
             )
     if cluster is not None:
-        sample.log.tell(
+        sample.log.note(
             f"The imputation models treat rows as independent. regress clusters by {cluster!r}, "
             "but its errors may be too small if imputed variables are alike within clusters."
         )
@@ -181,7 +181,9 @@ def _read_columns(
     return [column for column in found if column is not None]
 
 
-def _choose_scheme(design: Design, options: Options, donors: int | None, log: Log) -> Scheme:
+def _choose_scheme(
+    design: SharedDesign, options: ColumnOptions, donors: int | None, log: Log
+) -> Scheme:
     if donors is not None and all(target.method != "pmm" for target in design.targets):
         raise DataError('donors is an option of the method "pmm", which no column with holes uses.')
     check_dispersion(design, log)
@@ -219,16 +221,16 @@ def _filling(
         is_near = is_whole & np.isclose(values, values.round(), rtol=1e-9, atol=1e-6)
         return new_values(column, np.where(is_near, values.round(), values), dtype)
     if pd.api.types.is_integer_dtype(dtype):
-        sample.log.tell(f"{column.name!r} has an integer type, so its imputed values were rounded.")
+        sample.log.note(f"{column.name!r} has an integer type, so its imputed values were rounded.")
     elif is_whole:
-        sample.log.tell(
+        sample.log.note(
             f"{column.name!r} is observed in whole numbers, but is imputed in fractions."
         )
     return new_values(column, column.natural(drawn), dtype)
 
 
 def _judge(
-    imputed: Imputed, names: list[str], spacing: int | None, log: Log
+    imputed: Imputations, names: list[str], spacing: int | None, log: Log
 ) -> tuple[pd.DataFrame, str | None]:
     """Each column's worst figures, and the words for a failure."""
     found = Settling.of(imputed.trace)

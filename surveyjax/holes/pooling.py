@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.pooling import Rubin, error_of_se, joint_test
-from surveyjax.holes.fits import Fit, read_fit
+from surveyjax.holes.fits import Analysis, read_fit
 from surveyjax.results.base import Report, Result
 from surveyjax.trouble import (
     ConvergenceWarning,
@@ -157,7 +157,7 @@ def _one_for_each(given: Any, option: str) -> list[Any]:
 
 
 def pooled_fields(
-    fits: Sequence[Fit],
+    fits: Sequence[Analysis],
     title: str,
     facts: dict[str, str],
     log: Log,
@@ -210,11 +210,11 @@ def pooled_fields(
     }
 
 
-def _review(fits: Sequence[Fit], rubin: Rubin, names: Sequence[str], log: Log) -> str | None:
+def _review(fits: Sequence[Analysis], rubin: Rubin, names: Sequence[str], log: Log) -> str | None:
     """Carry over the fits' doubts and losses, and add ours. Returns any fit's failure."""
     # The other fits repeat these doubts in other figures.
-    most_doubts = max((fit.doubts for fit in fits), key=len)
-    log.doubts += [doubt for doubt in most_doubts if doubt not in log.doubts]
+    most_doubts = max((fit.warnings for fit in fits), key=len)
+    log.warnings += [doubt for doubt in most_doubts if doubt not in log.warnings]
     for reason, rows in (item for fit in fits for item in fit.dropped):
         log.dropped[reason] = max(rows, log.dropped.get(reason, 0))
     if len(sizes := {fit.nobs for fit in fits}) > 1:
@@ -226,7 +226,7 @@ def _review(fits: Sequence[Fit], rubin: Rubin, names: Sequence[str], log: Log) -
     errors = np.sqrt(rubin.missing_share / (rubin.m + 1))  # in standard errors
     if errors.max() > LARGE_MONTE_CARLO_ERROR:
         needed = int(np.ceil(rubin.missing_share.max() / LARGE_MONTE_CARLO_ERROR**2))
-        log.tell(
+        log.note(
             f"With another seed, {names[errors.argmax()]} would move by about {errors.max():.0%} "
             f"of its standard error. About {needed} imputations would bring that to 10%."
         )

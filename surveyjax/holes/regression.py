@@ -10,7 +10,7 @@ from surveyjax.data.formulas import Terms
 from surveyjax.data.names import match_name
 from surveyjax.data.sample import Sample
 from surveyjax.holes.completed import Completed
-from surveyjax.holes.fits import Fit
+from surveyjax.holes.fits import Analysis
 from surveyjax.trouble import AttenuationWarning, DataError, Log, Silent, listing
 
 
@@ -23,7 +23,7 @@ def regress_each(
     robust: bool,
     nonpositive: str,
     log: Log,
-) -> list[Fit]:
+) -> list[Analysis]:
     """The terms are learnt on the first data set, so a coefficient means the same in all."""
     outcome, regressors = split_formula(formula)
     fits, kept = [], None
@@ -51,7 +51,7 @@ def _fit(
     weight_column: str | None,
     cluster: str | None,
     robust: bool,
-) -> Fit:
+) -> Analysis:
     response, design = outcome.encode_variable(sample), regressors.encode(sample)
     weights, clusters = sample.weights(weight_column), sample.clusters(cluster)
     basis = regression_basis(design, weights, sample)
@@ -62,7 +62,7 @@ def _fit(
         covariance = sandwich(fit.influence(matrix, weights), clusters, fitted=size)
     else:
         covariance = fit.bread * np.sum(fit.residuals**2) / (rows - size)
-    return Fit(
+    return Analysis(
         tuple(design.names[column] for column in basis.kept),
         basis.from_kept @ fit.coefficients,
         basis.from_kept @ covariance @ basis.from_kept.T,
@@ -103,7 +103,7 @@ def _warn_of_attenuation(completed: Completed, outcome: Terms, regressors: Terms
         )
     curved = [factor.source for factor in unlike if factor.function != "C"]
     if curved := curved + [term.labels[0] for term in regressors.each() if len(term.factors) > 1]:
-        log.tell(
+        log.note(
             "The imputation models are linear in each column on its own scale, so they know "
             f"nothing of {listing(curved)}, and coefficients may be biased toward zero. Match it "
             "with transforms=, or add a term of complete variables to the table before imputing."

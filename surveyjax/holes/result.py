@@ -79,7 +79,7 @@ class MultipleImputation(Result):
         require_choice("errors", errors, ("classical", "robust"))
         if errors == "classical" and (weights or cluster):
             raise DataError('With weights or clusters, errors must be "robust".')
-        log = Log(doubts=list(self._report.doubts))
+        log = Log(warnings=list(self._report.warnings))
         fits = regress_each(
             self._completed,
             formula,
@@ -103,7 +103,7 @@ class MultipleImputation(Result):
             read_fit(function(table), f"The function's value for imputation {number}")
             for number, table in enumerate(map(self._completed.without_codes, range(self.m)), 1)
         ]
-        title, log = "Analysis pooled by Rubin's rules", Log(doubts=list(self._report.doubts))
+        title, log = "Analysis pooled by Rubin's rules", Log(warnings=list(self._report.warnings))
         return Pooled(**pooled_fields(fits, title, {}, log, df=df, failure=self._report.failure))
 
     def plot(self, columns: str | Sequence[str] | None = None) -> "Figure":
@@ -149,7 +149,7 @@ def survey_design(sample: Sample, weights: str | None, cluster: str | None) -> S
     design = Sample(sample.frame, "data", Silent(), sample.codes)
     design.drop_by_design(weights, cluster)
     for reason, rows in design.log.dropped.items():
-        sample.log.tell(f"{rows:,} rows are imputed, but not in the pooled means ({reason}).")
+        sample.log.note(f"{rows:,} rows are imputed, but not in the pooled means ({reason}).")
     return design
 
 

@@ -23,7 +23,7 @@ MOST_DOUBLINGS = 4
 SINGLE_CHAIN_BURN_IN = 100
 
 
-class Settings(NamedTuple):
+class SweepOptions(NamedTuple):
     m: int
     burn_in: int | None
     spacing: int | None
@@ -31,7 +31,7 @@ class Settings(NamedTuple):
     progress: bool | None
 
 
-class Imputed(NamedTuple):
+class Imputations(NamedTuple):
     """`drawn` has an array (imputation, hole) for each target; `trace` is as in `Settling`."""
 
     drawn: list[np.ndarray]
@@ -39,7 +39,7 @@ class Imputed(NamedTuple):
     burn_in: int
 
 
-def run_imputations(scheme: Scheme, settings: Settings) -> Imputed:
+def run_imputations(scheme: Scheme, settings: SweepOptions) -> Imputations:
     """Use it inside `compute_on`."""
     with ProgressBar(settings.progress) as bar:
         if settings.spacing is None:
@@ -57,7 +57,7 @@ def run_imputations(scheme: Scheme, settings: Settings) -> Imputed:
             for sweeps in (burn_in, *[settings.spacing] * (settings.m - 1)):
                 chains.advance(sweeps)
                 imputations += chains.read()
-    return Imputed(list(map(np.array, zip(*imputations, strict=True))), chains.trace, burn_in)
+    return Imputations(list(map(np.array, zip(*imputations, strict=True))), chains.trace, burn_in)
 
 
 @dataclass(frozen=True)

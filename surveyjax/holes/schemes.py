@@ -13,9 +13,9 @@ from jaxmodels.holes.chained import Chained, ChainedSweep
 from jaxmodels.holes.discrete import Ordered, Poisson, Unordered
 from jaxmodels.holes.linear import Matching, Normal
 from jaxmodels.holes.monitor import STATISTICS
-from jaxmodels.holes.step import Method, Target
+from jaxmodels.holes.step import IncompleteColumn, Method
 from surveyjax.holes.columns import Column
-from surveyjax.holes.design import Design, random_donors
+from surveyjax.holes.design import SharedDesign, random_donors
 from surveyjax.holes.patterns import distinct_patterns
 from surveyjax.trouble import DataError
 
@@ -39,7 +39,7 @@ class Scheme(Protocol):
 
 
 class ChainedEquations:
-    def __init__(self, design: Design, donors: int) -> None:
+    def __init__(self, design: SharedDesign, donors: int) -> None:
         members: dict[Method, list[int]] = defaultdict(list)
         for place in np.argsort(-design.observed.sum(axis=1), kind="stable"):
             members[_method(design.targets[place], donors)].append(place)
@@ -82,7 +82,7 @@ def _method(column: Column, donors: int) -> Method:
     return (Ordered if is_ordered else Unordered)(len(column.levels))
 
 
-def _stacked(design: Design, places: list[int]) -> Target:
+def _stacked(design: SharedDesign, places: list[int]) -> IncompleteColumn:
     rows = len(design.matrix)
     length = rounded_up(int((~design.observed[places]).sum(axis=1).max()))
     targets = []
@@ -92,7 +92,7 @@ def _stacked(design: Design, places: list[int]) -> Target:
         response = design.matrix[:, first] if is_standardised else column.values
         holes = np.flatnonzero(column.holes)
         targets.append(
-            Target(
+            IncompleteColumn(
                 first=first,
                 predictors=1.0 * design.predictors[place],
                 response=np.where(column.holes, 0.0, response),
@@ -103,11 +103,11 @@ def _stacked(design: Design, places: list[int]) -> Target:
                 units=column.units,
             )
         )
-    return Target(*map(np.array, zip(*targets, strict=True)))
+    return IncompleteColumn(*map(np.array, zip(*targets, strict=True)))
 
 
 class DataAugmentation:
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: SharedDesign) -> None:
         self.targets, size = design.targets, len(design.targets)
         holed = ~design.observed.all(axis=0)
         rest, rows = design.matrix[~holed], design.matrix[holed]

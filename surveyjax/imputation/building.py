@@ -9,14 +9,14 @@ from jaxmodels.imputation.factor import Rows
 from jaxmodels.imputation.models import DefaultModel, Model, PaperModel
 from jaxmodels.priors import InverseGamma
 from surveyjax.data.basis import Basis, find_basis
-from surveyjax.data.formulas import Design
+from surveyjax.data.formulas import DesignMatrix
 from surveyjax.imputation import starting
 from surveyjax.imputation.demand import Demand, DemandStart, fit_demand
-from surveyjax.imputation.layout import Layout, Working
+from surveyjax.imputation.layout import SurveyLayout, Working
 from surveyjax.imputation.preparation import Prepared
 from surveyjax.imputation.proxy_regressions import ProxyRegressions
 from surveyjax.imputation.specification import ESTIMATE, Specification
-from surveyjax.imputation.standardising import Standardised, make_rows, with_traits
+from surveyjax.imputation.standardising import StandardisedSurveys, make_rows, with_traits
 from surveyjax.trouble import DataError
 
 
@@ -26,7 +26,7 @@ class Built:
 
     model: Model
     start: starting.Start
-    layouts: tuple[Layout, Layout]
+    layouts: tuple[SurveyLayout, SurveyLayout]
     donor_design: tuple[str, ...]
     from_donor: np.ndarray
     slope_map: np.ndarray
@@ -39,7 +39,10 @@ class Built:
 
 
 def build(
-    spec: Specification, prepared: Prepared, pilot: Standardised, regressions: ProxyRegressions
+    spec: Specification,
+    prepared: Prepared,
+    pilot: StandardisedSurveys,
+    regressions: ProxyRegressions,
 ) -> Built:
     """`pilot` is the baseline model's view of the data, which extensions start from."""
     options, surveys = spec.extensions, prepared.surveys
@@ -66,8 +69,8 @@ def build(
         model,
         start,
         (
-            Layout(rows[0], n_proxy, surveys.donor.clusters, exact[0], None, working[0]),
-            Layout(
+            SurveyLayout(rows[0], n_proxy, surveys.donor.clusters, exact[0], None, working[0]),
+            SurveyLayout(
                 rows[1], n_proxy, surveys.recipient.clusters, exact[1], prepared.waves, working[1]
             ),
         ),
@@ -91,12 +94,16 @@ def _slope_map(prepared: Prepared, centred: bool) -> np.ndarray:
 
 
 def _extended_rows(
-    prepared: Prepared, pilot: Standardised, design: Design, basis: Basis, slope_map: np.ndarray
+    prepared: Prepared,
+    pilot: StandardisedSurveys,
+    design: DesignMatrix,
+    basis: Basis,
+    slope_map: np.ndarray,
 ) -> tuple[Rows, Rows]:
     surveys, units = prepared.surveys, pilot.units
     donor, recipient = pilot.donor, pilot.recipient
 
-    def measures(survey: Any, outcomes: Design) -> np.ndarray:
+    def measures(survey: Any, outcomes: DesignMatrix) -> np.ndarray:
         proxies = (survey.proxies.matrix - units.proxy_centre) / units.proxy_scale
         return np.hstack([proxies, (outcomes.matrix - units.outcome_centre) / units.outcome_scale])
 
@@ -128,7 +135,7 @@ def _exact_rows(spec: Specification, prepared: Prepared) -> list[np.ndarray | No
     ]
 
 
-def _scaled_error(pilot: Standardised, error: Any, option: str) -> Any:
+def _scaled_error(pilot: StandardisedSurveys, error: Any, option: str) -> Any:
     """An error's SD, or its prior, in standardised units. An estimated one is among the free."""
     scale = pilot.units.outcome_scale
     if isinstance(error, InverseGamma):
@@ -145,7 +152,7 @@ def _scaled_error(pilot: Standardised, error: Any, option: str) -> Any:
 
 
 def _default_model(
-    spec: Specification, prepared: Prepared, pilot: Standardised, curve: DemandStart | None
+    spec: Specification, prepared: Prepared, pilot: StandardisedSurveys, curve: DemandStart | None
 ) -> DefaultModel:
     own, ratio = spec.extensions.recipient_outcome_error, spec.proxy_noise_ratio
     return DefaultModel(
@@ -161,7 +168,7 @@ def _default_model(
     )
 
 
-def _paper_model(spec: Specification, pilot: Standardised) -> Model:
+def _paper_model(spec: Specification, pilot: StandardisedSurveys) -> Model:
     units, priors = pilot.units, spec.priors
     if len(units.proxy_scale) > 1:
         raise DataError(

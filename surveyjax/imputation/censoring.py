@@ -40,7 +40,7 @@ class Censoring:
             self._sides[proxy] = (values >= high).astype(int) - (values <= low)
             if low == 0 and proxies[proxy].logarithm not in (None, "log1p"):
                 low = values[values > 0].min()
-                sample.log.tell(
+                sample.log.note(
                     f"{sample.label}: zero has no logarithm, so a zero in {column!r} is taken to "
                     f"mean less than its smallest positive value, {low:g}."
                 )
@@ -61,7 +61,7 @@ class Censoring:
             if (np.diff(ordered[~np.isnan(ordered)]) < 0).any():
                 raise sample.error(f"{names[proxy]} is censored, so it must rise with its column.")
             sides[:, proxy] = side
-            sample.log.tell(
+            sample.log.note(
                 f"{sample.label}: {names[proxy]} is censored above in {(side > 0).sum():,} rows "
                 f"and below in {(side < 0).sum():,}."
             )

@@ -18,7 +18,7 @@ from samplers.target import Layout
 from surveyjax.data.basis import find_basis
 from surveyjax.data.two_surveys import TwoSurveys
 from surveyjax.imputation.specification import Extensions
-from surveyjax.imputation.standardising import Standardised
+from surveyjax.imputation.standardising import StandardisedSurveys
 from surveyjax.trouble import DataError, suggest
 
 BUILT_IN = {"quadratic": quadratic}
@@ -68,7 +68,7 @@ class DemandStart(NamedTuple):
 
 
 def fit_demand(
-    demand: Demand, options: Extensions, surveys: TwoSurveys, pilot: Standardised
+    demand: Demand, options: Extensions, surveys: TwoSurveys, pilot: StandardisedSurveys
 ) -> DemandStart:
     from scipy import optimize
 

@@ -75,7 +75,7 @@ def slope_by_direct_effect(
         f"This takes {regressor} to vary as much in the donor as in the recipient, uses the "
         "proxy's average slope, and moves any other proxies in proportion to theirs.",
     ]
-    return noted(table, [*fit._report.warnings, *notes])
+    return noted(table, [*fit._report.caveats, *notes])
 
 
 def _chosen(regressor: str | None, known: tuple[str, ...], origin: Origin) -> str:

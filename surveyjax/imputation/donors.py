@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.sandwich import Clusters
-from surveyjax.data.formulas import Design
+from surveyjax.data.formulas import DesignMatrix
 from surveyjax.data.reading import as_frame
 from surveyjax.data.sample import Sample
 from surveyjax.data.two_surveys import Survey
@@ -75,10 +75,10 @@ def weights_by_source(survey: Survey, source: np.ndarray) -> Survey:
     return replace(survey, weights=survey.weights / means[source], clusters=clusters)
 
 
-def equations_by_source(design: Design, source: np.ndarray, donors: Donors) -> Design:
+def equations_by_source(design: DesignMatrix, source: np.ndarray, donors: Donors) -> DesignMatrix:
     """The design, and for each later donor the columns of its difference from the first."""
     blocks, names = [design.matrix], [f"donor:{name}" for name in design.names]
     for code, donor in list(enumerate(donors))[1:]:
         blocks.append(design.matrix * (source == code)[:, None])
         names += [f"donor[{donor}]:{name}" for name in design.names]
-    return Design(np.hstack(blocks), tuple(names))
+    return DesignMatrix(np.hstack(blocks), tuple(names))

@@ -13,7 +13,7 @@ from surveyjax.data.two_surveys import TwoSurveys
 from surveyjax.imputation.exclusion import exclusion_tests
 from surveyjax.imputation.proxy_regressions import ProxyRegressions
 from surveyjax.imputation.specification import ESTIMATE, Specification
-from surveyjax.imputation.standardising import Standardised
+from surveyjax.imputation.standardising import StandardisedSurveys
 from surveyjax.results.tables import format_number
 from surveyjax.trouble import (
     WEAK_F,
@@ -56,7 +56,7 @@ class Findings:
 
 def examine(
     surveys: TwoSurveys,
-    data: Standardised,
+    data: StandardisedSurveys,
     regressions: ProxyRegressions,
     spec: Specification,
     log: Log,
@@ -89,7 +89,7 @@ def examine(
 
 
 def _first_stage(
-    surveys: TwoSurveys, data: Standardised, strongest: int, log: Log
+    surveys: TwoSurveys, data: StandardisedSurveys, strongest: int, log: Log
 ) -> dict[str, float]:
     """The partial R² and robust F of the proxies in the donor's regression of the outcome."""
     rows, n_control = data.donor, len(data.units.to_basis)
@@ -100,7 +100,7 @@ def _first_stage(
     ):
         design = design[:, [*range(n_control), n_control + strongest]]
         seen = rows.observed[rows.pattern, strongest]
-        log.tell(
+        log.note(
             "Few donors have every proxy, so the first stage is that of "
             f"{surveys.donor.proxies.names[strongest]} alone."
         )

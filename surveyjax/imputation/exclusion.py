@@ -7,7 +7,7 @@ from surveyjax.data.basis import find_basis
 from surveyjax.data.sample import Sample
 from surveyjax.data.two_surveys import TwoSurveys
 from surveyjax.imputation.proxy_regressions import ProxyRegression, ProxyRegressions
-from surveyjax.imputation.standardising import Standardised
+from surveyjax.imputation.standardising import StandardisedSurveys
 from surveyjax.results.tables import format_number
 from surveyjax.trouble import (
     REJECT_BELOW,
@@ -19,7 +19,7 @@ from surveyjax.trouble import (
 
 def exclusion_tests(
     surveys: TwoSurveys,
-    data: Standardised,
+    data: StandardisedSurveys,
     regressions: ProxyRegressions,
     log: Log,
     is_measured: bool = True,
@@ -51,7 +51,7 @@ def exclusion_tests(
 
 
 def _direct_effects(
-    surveys: TwoSurveys, data: Standardised, regressions: ProxyRegressions, log: Log
+    surveys: TwoSurveys, data: StandardisedSurveys, regressions: ProxyRegressions, log: Log
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The regressors' coefficients in the donor's proxy equations, and their covariance."""
     donor, terms = surveys.donor.sample, surveys.regressor_terms
@@ -63,11 +63,11 @@ def _direct_effects(
         terms.screen(sample, "drop")
         encoded = terms.encode(sample, intercept=False)
     except DataError as error:
-        log.tell(f"The donor's regressors could not be used for the exclusion test ({error})")
+        log.note(f"The donor's regressors could not be used for the exclusion test ({error})")
         return None
     usable, base = sample.kept[donor.kept], regressions.donor[0].design
     if not usable.all():
-        log.tell(f"The exclusion test leaves out {(~usable).sum():,} donors without regressors.")
+        log.note(f"The exclusion test leaves out {(~usable).sum():,} donors without regressors.")
     design = np.hstack([base, np.zeros((len(base), len(encoded.names)))])
     design[usable, base.shape[1] :] = encoded.matrix
     effects, influences = [], []
@@ -86,7 +86,7 @@ def _direct_effects(
     covariance = sandwich(np.hstack(influences), surveys.donor.clusters, design.shape[1])
     if len(effects) == 1 == len(encoded.names) == len(regressions.donor):
         size = effects[0] * basis.from_design[-1, -1] * data.units.proxy_scale[0]
-        log.tell(
+        log.note(
             f"Given the outcome, {encoded.names[0]} has a coefficient of {format_number(size)} in "
             "the donor's proxy equation, where the model has zero."
         )
@@ -94,7 +94,7 @@ def _direct_effects(
 
 
 def _disagreements(
-    surveys: TwoSurveys, data: Standardised, regressions: ProxyRegressions
+    surveys: TwoSurveys, data: StandardisedSurveys, regressions: ProxyRegressions
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """Under exclusion, the regressors move each proxy in proportion to its slope."""
     proxies = sorted(regressions.recipient, key=lambda proxy: -regressions.strength[proxy])

@@ -11,7 +11,7 @@ from surveyjax.imputation.groups import LEAST_ROWS
 from surveyjax.imputation.preparation import Prepared
 from surveyjax.imputation.proxy_regressions import ProxyRegressions
 from surveyjax.imputation.specification import ESTIMATE, Specification
-from surveyjax.imputation.standardising import Standardised
+from surveyjax.imputation.standardising import StandardisedSurveys
 from surveyjax.imputation.starting import donor_outcome_equation
 from surveyjax.results.tables import format_number
 from surveyjax.trouble import WEAK_F, ComparabilityWarning, DataError, Log, WeakProxyWarning
@@ -35,11 +35,11 @@ def settle_outcome_error(spec: Specification, prepared: Prepared, log: Log) -> S
             "more donors have beside the first; or give the error's SD, or a prior for it."
         )
     if spec.outcome_error == 0 and prepared.instruments.names:
-        log.tell("With outcome_error=0, the instruments correct nothing. Leave one of them out.")
+        log.note("With outcome_error=0, the instruments correct nothing. Leave one of them out.")
     if spec.outcome_error is not None:
         return spec
     if not identified and len(measures.names) > 1:
-        log.tell(
+        log.note(
             f"Too few donors have two measures to estimate every error, so {measures.names[0]} is "
             "taken to be exact. List the most accurate measure first, or give outcome_error."
         )
@@ -49,7 +49,7 @@ def settle_outcome_error(spec: Specification, prepared: Prepared, log: Log) -> S
 def check_extensions(
     spec: Specification,
     prepared: Prepared,
-    pilot: Standardised,
+    pilot: StandardisedSurveys,
     regressions: ProxyRegressions,
     log: Log,
 ) -> dict[str, str]:
@@ -94,7 +94,7 @@ def check_extensions(
     return facts
 
 
-def _instrument_strength(prepared: Prepared, pilot: Standardised, log: Log) -> str:
+def _instrument_strength(prepared: Prepared, pilot: StandardisedSurveys, log: Log) -> str:
     donor, instruments = prepared.surveys.donor, prepared.instruments
     columns = np.hstack([donor.controls.matrix, instruments.matrix])
     basis, first = find_basis([columns], donor.weights), len(donor.controls.names)
@@ -130,7 +130,7 @@ def _require_waves(prepared: Prepared, proxies: np.ndarray) -> None:
 
 def _compare_measures(
     prepared: Prepared,
-    pilot: Standardised,
+    pilot: StandardisedSurveys,
     regressions: ProxyRegressions,
     measured: np.ndarray,
     log: Log,
@@ -159,7 +159,7 @@ def _compare_measures(
         )
 
 
-def _compare_levels(prepared: Prepared, pilot: Standardised, log: Log) -> None:
+def _compare_levels(prepared: Prepared, pilot: StandardisedSurveys, log: Log) -> None:
     """`survey_gap="proxy"` gives the recipient the donor's level, which its measure can test."""
     measured, units = prepared.is_measured, pilot.units
     if measured.sum() < LEAST_ROWS:

@@ -11,7 +11,7 @@ from surveyjax.imputation.origin import Origin
 from surveyjax.imputation.parameters import Naming
 from surveyjax.imputation.predictive import replicated_residuals
 from surveyjax.imputation.prior_checks import width
-from surveyjax.imputation.stacking import Fitted
+from surveyjax.imputation.stacking import FittedImputation
 from surveyjax.results.plots import new_figure, plain
 
 REPLICAS, PRIOR_DRAWS, MOST_PANELS = 20, 40_000, 24
@@ -46,7 +46,7 @@ def draw_inequality(figure: Any, table: pd.DataFrame, outcome: str) -> None:
     _legend(figure)
 
 
-def plot_proxies(fitted: Fitted, origin: Origin) -> Figure:
+def plot_proxies(fitted: FittedImputation, origin: Origin) -> Figure:
     """Each proxy's residuals among replicated surveys', on a log scale to show the tails."""
     series: dict[tuple[str, str], list[np.ndarray]] = {}
     for name, residuals, _ in replicated_residuals(fitted, origin, REPLICAS, seed=0):

@@ -9,13 +9,20 @@ from jaxmodels.imputation.models import Units
 from samplers.target import Layout as FlatLayout
 from surveyjax.imputation import latent
 from surveyjax.imputation.building import Built
-from surveyjax.imputation.layout import Layout
-from surveyjax.imputation.stacking import Fitted, FittedByRow, FittedModel, tabulate_effects
+from surveyjax.imputation.layout import SurveyLayout
+from surveyjax.imputation.stacking import (
+    FittedByRow,
+    FittedImputation,
+    FittedModel,
+    tabulate_effects,
+)
 
 Moments = tuple[np.ndarray, np.ndarray]
 
 
-def gather(built: Built, run: samplers.Run, units: Units, seed: int) -> tuple[Fitted, Moments]:
+def gather(
+    built: Built, run: samplers.Run, units: Units, seed: int
+) -> tuple[FittedImputation, Moments]:
     """The fitted model, and the mean and SD of each donor's outcome."""
     flat, unflatten = _pooled(run.draws.free), FlatLayout.of(built.start).unflatten
     mode, bread = run.mode, run.mode_covariance
@@ -29,7 +36,7 @@ def gather(built: Built, run: samplers.Run, units: Units, seed: int) -> tuple[Fi
         there = _by_pattern(recipient, run.draws.recipient, scaling, seed)
         return FittedModel(*shared, here, there), (here.mean, here.sd)
 
-    def moments(survey: str, layout: Layout) -> Moments:
+    def moments(survey: str, layout: SurveyLayout) -> Moments:
         if layout.all_exact:
             mean, sd = _first_measure(layout), np.zeros(len(layout.rows.values))
         elif built.is_gaussian:
@@ -55,7 +62,7 @@ def gather(built: Built, run: samplers.Run, units: Units, seed: int) -> tuple[Fi
 
 
 def _by_pattern(
-    layout: Layout, forms: Any, scaling: tuple[float, float], seed: int
+    layout: SurveyLayout, forms: Any, scaling: tuple[float, float], seed: int
 ) -> latent.LatentOutcome:
     means, variances = map(_pooled, forms)
     sds = variances.clip(0) ** 0.5
@@ -64,7 +71,7 @@ def _by_pattern(
     return latent.LatentOutcome(layout.rows, layout.clusters, means, sds, *scaling, seed)
 
 
-def _first_measure(layout: Layout) -> np.ndarray:
+def _first_measure(layout: SurveyLayout) -> np.ndarray:
     rows = layout.rows
     return rows.values[:, layout.n_proxy - rows.observed.shape[1]]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from estimators.sandwich import Clusters, sandwich
 from jaxmodels.imputation.models import PaperModel
-from surveyjax.imputation.stacking import Fitted
+from surveyjax.imputation.stacking import FittedImputation
 from surveyjax.results.base import critical_value
 from surveyjax.trouble import AttenuationWarning, Log, listing
 
@@ -23,7 +23,7 @@ REMEDIES = {
 
 
 def warn_of_shrunken_differences(
-    fitted: Fitted,
+    fitted: FittedImputation,
     groups: dict[Any, tuple[np.ndarray, np.ndarray]],
     clusters: Clusters | None,
     log: Log,
@@ -51,7 +51,7 @@ def warn_of_shrunken_differences(
             )
 
 
-def _moments(fitted: Fitted) -> np.ndarray:
+def _moments(fitted: FittedImputation) -> np.ndarray:
     """By row, two numbers whose mean is zero in any group if the model holds.
 
     They are what the measures added to the prior mean, and the outcome's expected square about

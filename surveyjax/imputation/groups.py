@@ -42,8 +42,8 @@ def find_groups(
             shares = np.bincount(codes[own], weights[own]) / weights[own].sum()
             fifths[own] = (5 * (np.cumsum(shares) - shares / 2))[codes[own]]
         notice = f"{name!r} is cut into fifths within each survey."
-        if notice not in sample.log.notices:
-            sample.log.tell(notice)
+        if notice not in sample.log.notes:
+            sample.log.note(notice)
         used, codes = np.unique(fifths, return_inverse=True)
         return Groups(codes, tuple(f"{name}={FIFTHS[fifth]}" for fifth in used))
     whole = (isinstance(level, float) and level.is_integer() for level in levels)

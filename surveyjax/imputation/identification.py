@@ -22,13 +22,13 @@ def require_identified(prepared: Prepared, spec: Specification, log: Log) -> Non
         absent = np.isnan(survey.proxies.matrix)
         for name, rows in zip(survey.proxies.names, absent.sum(axis=0), strict=True):
             if rows:
-                log.tell(
+                log.note(
                     f"{survey.sample.label}: {name} is missing in {rows:,} rows, which are kept "
                     "and taken to be missing at random."
                 )
     if blind := (np.isnan(surveys.recipient.proxies.matrix).all(axis=1) & ~measured).sum():
         others = "their other waves, " * (prepared.waves is not None)
-        log.tell(
+        log.note(
             f"recipient: {blind:,} rows have no proxy, so they are imputed from {others}the "
             "controls and regressors alone, with a larger SD."
         )

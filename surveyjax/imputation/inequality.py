@@ -13,7 +13,7 @@ from surveyjax.data.design import degrees_of_freedom
 from surveyjax.data.recipient import Analysis
 from surveyjax.imputation.group_check import warn_of_shrunken_differences
 from surveyjax.imputation.latent import Outcomes
-from surveyjax.imputation.stacking import Fitted
+from surveyjax.imputation.stacking import FittedImputation
 from surveyjax.results.base import critical_value
 from surveyjax.results.inequality import (
     By,
@@ -37,7 +37,7 @@ _project = Routed(project_influence, static_argnums=0, donate_argnames="totals")
 
 
 @dataclass(frozen=True)
-class Request:
+class InequalityOptions:
     """The options of `inequality`, checked. `logarithm` names the outcome's, if it has one."""
 
     by: By
@@ -54,7 +54,9 @@ class Request:
 
 
 @np.errstate(invalid="ignore")
-def imputed_inequality(fitted: Fitted, analysis: Analysis, request: Request) -> NotedTable:
+def imputed_inequality(
+    fitted: FittedImputation, analysis: Analysis, request: InequalityOptions
+) -> NotedTable:
     log, latent = analysis.sample.log, fitted.recipient
     positions = find_groups(analysis.sample, request.by)
     kept, all_weights = np.flatnonzero(analysis.rows), analysis.weights()
@@ -90,12 +92,12 @@ def imputed_inequality(fitted: Fitted, analysis: Analysis, request: Request) -> 
         del scales["share_below"]
     _warn_of_undefined(np.stack([values[0] for values in figures.values()]), request, log)
     whom = "the population" if request.target == "population" else "the sampled households"
-    log.tell(
+    log.note(
         f"{100 * (1 - request.alpha):g}% intervals for {whom}, from {analysis.describe()} and "
         f"{request.draws:,} draws. 'point' uses the posterior means alone and understates spread."
     )
     if "log_noise_ratio" not in fitted.mode:
-        log.tell(
+        log.note(
             f"The spread assumes that the proxies' noise is {float(fitted.model.noise_ratio):g} "
             "times as large in the recipient as in the donor, which one proxy cannot test. Vary "
             "proxy_noise_ratio to see how much that matters."
@@ -104,7 +106,7 @@ def imputed_inequality(fitted: Fitted, analysis: Analysis, request: Request) -> 
 
 
 def _measure_draws(
-    latent: Outcomes, groups: StackedGroups, request: Request
+    latent: Outcomes, groups: StackedGroups, request: InequalityOptions
 ) -> tuple[dict[Any, np.ndarray], dict[Any, list[np.ndarray]]]:
     """Each group's statistics by draw, and its rows' projected influence if that is needed."""
     wanted = min(INFLUENCE_DRAWS, request.draws) if request.target == "population" else 0
@@ -133,7 +135,7 @@ def _without_nan(values: np.ndarray) -> np.ndarray:
     return values if np.isfinite(values).all() else np.nan_to_num(values)
 
 
-def _warn_of_undefined(estimates: np.ndarray, request: Request, log: Log) -> None:
+def _warn_of_undefined(estimates: np.ndarray, request: InequalityOptions, log: Log) -> None:
     if undefined := [STATISTICS[place] for place in np.flatnonzero(np.isnan(estimates).any(0))]:
         log.warn(
             InferenceWarning,

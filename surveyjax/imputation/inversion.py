@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmodels.imputation.derivatives import inverted_proxy
 from samplers.hardware import LOOP_COMPILE, compute_on
-from surveyjax.imputation.stacking import Fitted
+from surveyjax.imputation.stacking import FittedImputation
 from surveyjax.trouble import DataError
 
 MOST_CENSORED = 0.01
@@ -15,7 +15,9 @@ MOST_CENSORED = 0.01
 _inverted_proxy = jax.jit(inverted_proxy, compiler_options=LOOP_COMPILE)
 
 
-def invert_proxies(fitted: Fitted, free: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def invert_proxies(
+    fitted: FittedImputation, free: dict[str, np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
     """By imputed row: the series at `free`, and independent changes of one standard error in it."""
     if "demand" in fitted.mode:
         raise DataError(

@@ -23,7 +23,7 @@ from surveyjax.imputation.preparation import prepare
 from surveyjax.imputation.prior_checks import comment_on_priors
 from surveyjax.imputation.proxy_regressions import ProxyRegressions
 from surveyjax.imputation.result import Imputation
-from surveyjax.imputation.sampling import Settings, choose_route, run_chains
+from surveyjax.imputation.sampling import SamplingOptions, choose_route, run_chains
 from surveyjax.imputation.specification import specify
 from surveyjax.imputation.standardising import standardise
 from surveyjax.results.bayesian import posterior_fields
@@ -136,7 +136,9 @@ def impute(
     (True, (3000, 2))
     """
     asked = specify(locals())
-    settings = Settings(path, sampler, preconditioner, metric, precision, ChainOptions.of(locals()))
+    settings = SamplingOptions(
+        path, sampler, preconditioner, metric, precision, ChainOptions.of(locals())
+    )
     log = Log()
     prepared = prepare(donor, recipient, asked, log)
     spec, surveys = settle_outcome_error(asked, prepared, log), prepared.surveys
@@ -155,7 +157,7 @@ def impute(
     here, there = surveys.donor.sample, surveys.recipient.sample
     cluster = spec.variables.recipient_cluster
     if any((donor_weights, recipient_weights, donor_cluster, recipient_cluster)):
-        log.tell(
+        log.note(
             "Posterior SDs treat rows as independent and weights as counts. The errors of regress "
             "and inequality allow for the survey design."
         )

@@ -25,7 +25,7 @@ from jaxmodels.imputation.models import Model
 from samplers.devices import takes_gpu_route
 from samplers.hardware import LOOP_COMPILE, compute_on
 from samplers.routes import Routed, batch_size, batches, to_device
-from surveyjax.imputation.layout import Layout
+from surveyjax.imputation.layout import SurveyLayout
 from surveyjax.imputation.standardising import rows_by_pattern
 from surveyjax.trouble import DataError
 
@@ -125,7 +125,7 @@ class LatentOutcome(Outcomes):
 
 @dataclass(frozen=True, eq=False)
 class _ByRow(Outcomes):
-    layout: Layout
+    layout: SurveyLayout
     mean: np.ndarray
     sd: np.ndarray
     centre: float
@@ -215,7 +215,7 @@ class SampledOutcome(_ByRow):
 
 
 def filtered_moments(
-    survey: str, model: Model, free: dict[str, np.ndarray], layout: Layout
+    survey: str, model: Model, free: dict[str, np.ndarray], layout: SurveyLayout
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's standardised mean and SD, over evenly spaced draws of the globals."""
     spaced = np.linspace(0, len(free["log_error_sd"]) - 1, MOMENT_DRAWS).round().astype(int)
@@ -224,14 +224,14 @@ def filtered_moments(
     return mean, np.sqrt(variance.clip(0))
 
 
-def sampled_moments(draws: np.ndarray, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def sampled_moments(draws: np.ndarray, layout: SurveyLayout) -> tuple[np.ndarray, np.ndarray]:
     """The same from the chains' draws, (draw, wave, household), without a copy of them."""
     mean = draws.mean(axis=0, dtype=float)
     variance = sum((draw - mean) ** 2 for draw in draws) / (len(draws) - 1)
     return layout.to_rows(mean), layout.to_rows(np.sqrt(variance))
 
 
-def draws_to_store(draws: np.ndarray, layout: Layout, seed: int) -> np.ndarray:
+def draws_to_store(draws: np.ndarray, layout: SurveyLayout, seed: int) -> np.ndarray:
     count = len(draws)
     return layout.to_rows(draws[_chooser(seed, count)(np.arange(min(count, STORED_DRAWS)))])
 

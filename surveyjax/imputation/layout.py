@@ -50,7 +50,7 @@ class Working(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class SurveyLayout:
     """`exact` marks the rows whose outcome is measured without error."""
 
     rows: Rows

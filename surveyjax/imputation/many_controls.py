@@ -19,7 +19,7 @@ from jaxmodels.imputation import coefficients, posterior
 from jaxmodels.imputation.coefficients import COEFFICIENTS, Regressions, Rotated
 from jaxmodels.imputation.factor import CrossProducts
 from jaxmodels.imputation.models import DefaultModel, Free
-from jaxmodels.imputation.posterior import Draw, Position, Problem
+from jaxmodels.imputation.posterior import Draw, ImputationData, Position
 from samplers.curvature import Surface
 from samplers.hardware import LOOP_COMPILE
 from samplers.journal import resumes_format_1
@@ -42,7 +42,7 @@ def has_many_controls(position: Position) -> bool:
 
 
 def sample(
-    logdensity: Callable[..., Any], position: Position, *, data: Problem, **options: Any
+    logdensity: Callable[..., Any], position: Position, *, data: ImputationData, **options: Any
 ) -> samplers.Run:
     """As `samplers.sample`, but the run's `mode` is the posterior's centre."""
     if _decouples(data, position["globals"]):
@@ -61,7 +61,7 @@ def _at_mean(
     return centre, root @ root.T
 
 
-def rotate(problem: Problem, start: Free) -> tuple[Rotated, Axes]:
+def rotate(problem: ImputationData, start: Free) -> tuple[Rotated, Axes]:
     """The directions are the controls', then the donor's others, then the recipient's others."""
     model: Any = problem.model
     n_design, n_control = model.embedding.shape
@@ -94,7 +94,7 @@ def _regressions(survey: Any, axes: np.ndarray) -> Regressions:
     return Regressions(estimates, 1.0 * axes.any(axis=1), squares, weight, survey.patterns)
 
 
-def _decouples(problem: Problem, start: Free) -> bool:
+def _decouples(problem: ImputationData, start: Free) -> bool:
     def is_one_pattern(survey: Any) -> bool:
         return isinstance(survey, CrossProducts) and len(survey.weight) == 1
 
@@ -102,7 +102,7 @@ def _decouples(problem: Problem, start: Free) -> bool:
     return is_plain and is_one_pattern(problem.donor) and is_one_pattern(problem.recipient)
 
 
-def _sample_marginal(problem: Problem, start: Free, options: dict[str, Any]) -> samplers.Run:
+def _sample_marginal(problem: ImputationData, start: Free, options: dict[str, Any]) -> samplers.Run:
     completion, watch, seed = Completion(problem, start), options["watch"], options["seed"]
     options |= {"keep": None, "watch": lambda draws: watch(completion.of_chains(draws, seed))}
     marginal, rotated = coefficients.marginal_logposterior, completion.rotated
@@ -118,7 +118,7 @@ def _sample_marginal(problem: Problem, start: Free, options: dict[str, Any]) -> 
 class Completion:
     """From the other parameters to all of them, by the coefficients' exact conditional."""
 
-    def __init__(self, problem: Problem, start: Free) -> None:
+    def __init__(self, problem: ImputationData, start: Free) -> None:
         self.others = {name: value for name, value in start.items() if name not in COEFFICIENTS}
         self.layout = Layout.of(self.others)
         self.rotated, axes = rotate(problem, start)
@@ -154,7 +154,12 @@ class Completion:
 
 @partial(jax.jit, static_argnums=0, compiler_options=LOOP_COMPILE)
 def _complete(
-    layout: Layout, others: Array, normals: Array, rotated: Rotated, axes: Axes, problem: Problem
+    layout: Layout,
+    others: Array,
+    normals: Array,
+    rotated: Rotated,
+    axes: Axes,
+    problem: ImputationData,
 ) -> Draw:
     def one(flat: Array, normals: Array) -> Draw:
         free = layout.unflatten(flat)

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxmodels.imputation.models import TAILS_SCALE, Model, PaperModel, Units, recipient_prior_scale
 from samplers.target import Layout
-from surveyjax.data.formulas import Design
+from surveyjax.data.formulas import DesignMatrix
 from surveyjax.imputation.building import Built
 from surveyjax.imputation.preparation import Prepared
-from surveyjax.imputation.standardising import Standardised
+from surveyjax.imputation.standardising import StandardisedSurveys
 from surveyjax.trouble import DataError
 
 Names = tuple[str, ...]
@@ -45,7 +45,7 @@ class Naming:
     slope_recipes: np.ndarray  # (controls, slopes): each term of the slopes among the controls
 
     @classmethod
-    def of(cls, built: Built, prepared: Prepared, pilot: Standardised) -> "Naming":
+    def of(cls, built: Built, prepared: Prepared, pilot: StandardisedSurveys) -> "Naming":
         surveys = prepared.surveys
 
         def labels(groups: Any) -> Names:
@@ -200,7 +200,9 @@ class Naming:
                 yield names, values * self.units.outcome_scale
 
 
-def _recipes(slopes: Design, pilot: Standardised, from_controls: np.ndarray) -> np.ndarray:
+def _recipes(
+    slopes: DesignMatrix, pilot: StandardisedSurveys, from_controls: np.ndarray
+) -> np.ndarray:
     rows = pilot.donor
     basis = rows.values[:, : len(from_controls)]
     recipes = from_controls @ (basis.T @ (slopes.matrix * rows.weights[:, None])) / len(basis)

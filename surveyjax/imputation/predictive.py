@@ -14,9 +14,9 @@ from jaxmodels.imputation.posterior import SURVEYS
 from jaxmodels.imputation.replication import replicate
 from samplers.hardware import LOOP_COMPILE, compute_on
 from samplers.runner import chain_keys
-from surveyjax.imputation.layout import Layout
+from surveyjax.imputation.layout import SurveyLayout
 from surveyjax.imputation.origin import Origin
-from surveyjax.imputation.stacking import Fitted
+from surveyjax.imputation.stacking import FittedImputation
 from surveyjax.results.tables import noted
 from surveyjax.trouble import listing, require_count
 
@@ -31,7 +31,7 @@ REMEDIES = {
 class Residuals(NamedTuple):
     """One proxy's weighted regression in one survey, on what the model conditions on."""
 
-    layout: Layout
+    layout: SurveyLayout
     proxy: int
     scale: float
     outcome: int | None  # the donor's first measure, by its place among the measures
@@ -40,7 +40,7 @@ class Residuals(NamedTuple):
     projection: np.ndarray
 
     @classmethod
-    def of(cls, layout: Layout, proxy: int, scale: float, outcome: int | None) -> "Residuals":
+    def of(cls, layout: SurveyLayout, proxy: int, scale: float, outcome: int | None) -> "Residuals":
         survey = layout.rows
         needed = [proxy] if outcome is None else [proxy, outcome]
         rows = np.flatnonzero(survey.observed[:, needed].all(axis=1)[survey.pattern])
@@ -87,7 +87,7 @@ class Residuals(NamedTuple):
 
 
 def replicated_residuals(
-    fitted: Fitted, origin: Origin, count: int, seed: int
+    fitted: FittedImputation, origin: Origin, count: int, seed: int
 ) -> Iterator[tuple[tuple[str, str], np.ndarray, dict[str, float]]]:
     """By survey and proxy: the observed residuals and statistics first, and then each replica's."""
     naming, keys = origin.naming, chain_keys(require_count("seed", seed, 0), 2 * count)
@@ -116,7 +116,7 @@ def replicated_residuals(
                     yield name, *check(measures)
 
 
-def check_proxies(fitted: Fitted, origin: Origin, count: int, seed: int) -> pd.DataFrame:
+def check_proxies(fitted: FittedImputation, origin: Origin, count: int, seed: int) -> pd.DataFrame:
     found: dict[tuple[str, ...], list[float]] = {}
     for name, _, statistics in replicated_residuals(fitted, origin, count, seed):
         for statistic, value in statistics.items():

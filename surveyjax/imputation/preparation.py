@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmodels.imputation.factor import Traits
 from surveyjax.data.basis import Basis, find_basis
-from surveyjax.data.formulas import Design, Terms
+from surveyjax.data.formulas import DesignMatrix, Terms
 from surveyjax.data.missing_codes import declared_codes
 from surveyjax.data.names import plain
 from surveyjax.data.panels import PanelColumns, PanelRows
@@ -36,11 +36,11 @@ class Prepared:
     recipient: pd.DataFrame
     donors: several.Donors
     source: np.ndarray
-    instruments: Design
+    instruments: DesignMatrix
     slopes: Pair  # each with the intercept first
     noise: Pair
     spread: Pair
-    recipient_measure: Design
+    recipient_measure: DesignMatrix
     sides: Pair
     waves: Waves | None
 
@@ -64,10 +64,10 @@ class Prepared:
             np.hstack(spread) if spread else None,
         )
 
-    def donor_design(self) -> tuple[Design, Basis]:
+    def donor_design(self) -> tuple[DesignMatrix, Basis]:
         """The outcome's equation in the donors, whose names have their blocks."""
         donor = self.surveys.donor
-        design = Design(
+        design = DesignMatrix(
             np.hstack([donor.controls.matrix, self.instruments.matrix]),
             donor.controls.names + self.instruments.names,
         )
@@ -124,7 +124,7 @@ def prepare(donor: Any, recipient: Data, spec: Specification, log: Log) -> Prepa
     measure = _no_columns(samples[1])
     if roles.recipient_outcome.labels:
         values = roles.recipient_outcome.encode_variable(samples[1])
-        measure = Design(values[:, None], roles.recipient_outcome.labels)
+        measure = DesignMatrix(values[:, None], roles.recipient_outcome.labels)
     return Prepared(
         surveys,
         recipient_frame,
@@ -187,7 +187,7 @@ class _Roles:
             self.slopes.screen(sample, nonpositive)
             sample.drop_empty([*self.shared, self.spread_columns[side]])
 
-    def more_controls(self, donor: Sample, recipient: Sample) -> tuple[Design, Design]:
+    def more_controls(self, donor: Sample, recipient: Sample) -> tuple[DesignMatrix, DesignMatrix]:
         """A term that shifts a slope, and a group's reporting error, shift the level too."""
         designs = []
         reporting = self.shared_groups((donor, recipient), "reporting_error_by")
@@ -195,13 +195,13 @@ class _Roles:
             matrix, names = _encoded(self.slopes, sample)
             if found is not None:
                 matrix, names = np.hstack([matrix, found.dummies]), names + found.labels[1:]
-            designs.append(Design(matrix, names))
+            designs.append(DesignMatrix(matrix, names))
         return designs[0], designs[1]
 
     def slope_designs(self, samples: Pair) -> Pair:
         designs = [_encoded(self.slopes, sample) for sample in samples]
         donor, recipient = (
-            Design(np.insert(matrix, 0, 1.0, axis=1), ("Intercept", *names))
+            DesignMatrix(np.insert(matrix, 0, 1.0, axis=1), ("Intercept", *names))
             for matrix, names in designs
         )
         return donor, recipient
@@ -260,11 +260,11 @@ def _columns(each: list[Terms]) -> list[str]:
     return [column for terms in each for column in terms.columns]
 
 
-def _no_columns(sample: Sample) -> Design:
-    return Design(np.zeros((len(sample), 0)), ())
+def _no_columns(sample: Sample) -> DesignMatrix:
+    return DesignMatrix(np.zeros((len(sample), 0)), ())
 
 
-def _encoded(terms: Terms, sample: Sample) -> Design:
+def _encoded(terms: Terms, sample: Sample) -> DesignMatrix:
     return terms.encode(sample, intercept=False) if terms.labels else _no_columns(sample)
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from jaxmodels.priors import InverseGamma
 from surveyjax.imputation.parameters import Naming
 from surveyjax.imputation.specification import ESTIMATE, Specification
-from surveyjax.imputation.stacking import Fitted
+from surveyjax.imputation.stacking import FittedImputation
 from surveyjax.trouble import Log, PriorWarning, listing
 
 PRIOR_DRAWS = 2000
@@ -13,11 +13,15 @@ MOST_WIDTH = 0.6  # of the prior's 90% interval
 
 
 def comment_on_priors(
-    spec: Specification, fitted: Fitted, naming: Naming, named: dict[str, np.ndarray], log: Log
+    spec: Specification,
+    fitted: FittedImputation,
+    naming: Naming,
+    named: dict[str, np.ndarray],
+    log: Log,
 ) -> None:
     left_to_prior = isinstance(spec.outcome_error, InverseGamma)
     if left_to_prior and not spec.extensions.outcome_instruments and len(naming.measures) == 1:
-        log.tell(
+        log.note(
             "One measure cannot identify the error in the donor's outcome: its prior decides it."
         )
     if spec.is_paper:
@@ -45,7 +49,7 @@ def width(draws: np.ndarray) -> float:
     return float(np.ptp(np.quantile(draws, [0.05, 0.95])))
 
 
-def _check_papers_prior(spec: Specification, fitted: Fitted, log: Log) -> None:
+def _check_papers_prior(spec: Specification, fitted: FittedImputation, log: Log) -> None:
     latent = fitted.recipient
     prior_mean = spec.priors["recipient_mean_ratio"] * latent.centre
     mean = np.average(latent.mean, weights=latent.rows.weights)

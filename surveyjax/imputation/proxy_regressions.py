@@ -7,7 +7,7 @@ import numpy as np
 from estimators.least_squares import LeastSquares, least_squares
 from jaxmodels.imputation.factor import Rows
 from surveyjax.data.basis import find_basis
-from surveyjax.imputation.standardising import Standardised
+from surveyjax.imputation.standardising import StandardisedSurveys
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +36,7 @@ class ProxyRegression:
 class ProxyRegressions:
     """Each proxy on the controls and outcome in the donor, and on the recipient's design."""
 
-    def __init__(self, data: Standardised) -> None:
+    def __init__(self, data: StandardisedSurveys) -> None:
         n_control, n_proxy = len(data.units.to_basis), len(data.units.proxy_scale)
         donor_design = np.delete(data.donor.values, n_control + np.arange(n_proxy), axis=1)
         self.donor = [ProxyRegression.of(donor_design, data.donor, p) for p in range(n_proxy)]

@@ -6,9 +6,9 @@ from jaxmodels.imputation.models import PaperModel
 from surveyjax.data.basis import find_basis
 from surveyjax.data.design import degrees_of_freedom
 from surveyjax.data.equations import regression_basis, split_at_tilde
-from surveyjax.data.formulas import Design, Formulas, Terms
+from surveyjax.data.formulas import DesignMatrix, Formulas, Terms
 from surveyjax.data.recipient import Analysis
-from surveyjax.imputation.stacking import Fitted
+from surveyjax.imputation.stacking import FittedImputation
 from surveyjax.results.base import Regression, Report
 from surveyjax.trouble import AttenuationWarning, DataError, Log, listing
 
@@ -17,7 +17,7 @@ Solution = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
 
 
 def regress_imputed(
-    fitted: Fitted,
+    fitted: FittedImputation,
     analysis: Analysis,
     formula: Formulas,
     *,
@@ -38,7 +38,7 @@ def regress_imputed(
     if dependent is not None:
         design, names = np.column_stack([design, response]), (*names, outcome)
         response = dependent.encode_variable(sample)
-    basis = regression_basis(Design(design, names), weights, sample)
+    basis = regression_basis(DesignMatrix(design, names), weights, sample)
 
     design, shares = design @ basis.from_design, weights / len(weights)
     if dependent is None:
@@ -125,7 +125,7 @@ def _sides(
 
 
 def _warn_of_attenuation(
-    fitted: Fitted, design: np.ndarray, names: tuple[str, ...], rows: np.ndarray, log: Log
+    fitted: FittedImputation, design: np.ndarray, names: tuple[str, ...], rows: np.ndarray, log: Log
 ) -> None:
     if isinstance(fitted.model, PaperModel):
         log.warn(

@@ -11,10 +11,10 @@ from surveyjax.data.design import DesignColumn
 from surveyjax.data.formulas import Formulas
 from surveyjax.data.placing import on_all_rows, on_index
 from surveyjax.data.recipient import Analysis, Recipient
-from surveyjax.imputation.inequality import Request, imputed_inequality
+from surveyjax.imputation.inequality import InequalityOptions, imputed_inequality
 from surveyjax.imputation.origin import Origin
 from surveyjax.imputation.regression import regress_imputed
-from surveyjax.imputation.stacking import Fitted
+from surveyjax.imputation.stacking import FittedImputation
 from surveyjax.results.base import Regression
 from surveyjax.results.bayesian import BayesianResult
 from surveyjax.results.inequality import By, group_columns
@@ -35,7 +35,7 @@ class Imputation(BayesianResult):
 
     outcome: str
     _logarithm: str | None
-    _fitted: Fitted
+    _fitted: FittedImputation
     _recipient: Recipient
     _donor_imputed: pd.DataFrame
     _first_stage: dict[str, float]
@@ -130,10 +130,10 @@ class Imputation(BayesianResult):
         require_choice("target", target, ("population", "sample"))
         require_choice("levels", levels, (True, False))
         log = self._inherited_log()
-        log.doubts[:] = self._report.warnings
+        log.warnings[:] = self._report.caveats
         if target == "sample" and cluster:
             raise DataError('cluster has no effect on target="sample". Leave one of them out.')
-        request = Request(
+        request = InequalityOptions(
             by,
             None if line is None else require_number("line", line),
             target,
@@ -166,7 +166,7 @@ class Imputation(BayesianResult):
 
         count = require_count("replications", replications, 40)
         table = check_proxies(self._fitted, self._made_from(), count, seed)
-        return noted(table, [*self._report.warnings, *table.notes])
+        return noted(table, [*self._report.caveats, *table.notes])
 
     def sensitivity(
         self,
@@ -230,7 +230,7 @@ class Imputation(BayesianResult):
         require_choice("logged", logged, (None, True, False))
         name = self._logarithm if logged is None else (self._logarithm or "log") if logged else None
         if name is None:
-            log.tell(f"{self.outcome} is taken to be in levels; if it is a log, pass logged=True.")
+            log.note(f"{self.outcome} is taken to be in levels; if it is a log, pass logged=True.")
         return name
 
     def _made_from(self) -> Origin:
@@ -252,7 +252,7 @@ class Imputation(BayesianResult):
 
     def _inherited_log(self) -> Log:
         """An analysis lacks the rows that the imputation dropped, and shares its doubts."""
-        return Log(dict(self._report.dropped), [], list(self._report.doubts))
+        return Log(dict(self._report.dropped), [], list(self._report.warnings))
 
     def _on_index(self, values: np.ndarray, columns: list[str]) -> pd.DataFrame:
         return on_index(values, self._recipient.fitted, self._recipient.frame.index, columns)

@@ -14,7 +14,7 @@ from samplers.lanes import count_numbers
 from surveyjax.execution import ChainOptions
 from surveyjax.imputation import many_controls
 from surveyjax.imputation.building import Built
-from surveyjax.imputation.layout import Layout
+from surveyjax.imputation.layout import SurveyLayout
 from surveyjax.imputation.standardising import cross_products
 from surveyjax.trouble import DataError, require_choice
 
@@ -40,7 +40,7 @@ FIRST_CHECK = {"collapsed": {"auto": 600, "gimala": 600, "mala": 500}, "joint": 
 
 
 @dataclass(frozen=True)
-class Settings:
+class SamplingOptions:
     """The sampling options of `impute`. A sampler of None is `auto`."""
 
     path: str
@@ -57,7 +57,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Route:
+class SamplingPath:
     """`by_pattern` says for each survey whether cross-products hold all that the model needs."""
 
     path: str
@@ -70,7 +70,7 @@ class Route:
         return f"{self.path} path{'' if plain else how}"
 
 
-def choose_route(built: Built, settings: Settings) -> Route:
+def choose_route(built: Built, settings: SamplingOptions) -> SamplingPath:
     path = settings.path
     if path == "collapsed" and not built.is_gaussian:
         raise DataError(
@@ -93,13 +93,13 @@ def choose_route(built: Built, settings: Settings) -> Route:
     default = "auto"
     if resumes_format_1():
         default = "mala" if path == "collapsed" and all(by_pattern) else "hmc"
-    return Route(path, settings.sampler or default, by_pattern)
+    return SamplingPath(path, settings.sampler or default, by_pattern)
 
 
 def run_chains(
     built: Built,
-    route: Route,
-    settings: Settings,
+    route: SamplingPath,
+    settings: SamplingOptions,
     watch: Callable[[posterior.Draw], dict[str, np.ndarray]],
 ) -> samplers.Run:
     demand = built.demand and built.demand.function
@@ -136,7 +136,7 @@ def run_chains(
     return sample(
         posterior.joint_logposterior if latent else posterior.collapsed_logposterior,
         position,
-        data=posterior.Problem(built.model, surveys[0], surveys[1], patterns),
+        data=posterior.ImputationData(built.model, surveys[0], surveys[1], patterns),
         sampler=route.sampler,
         preconditioner=settings.preconditioner,
         metric=settings.metric,
@@ -146,7 +146,7 @@ def run_chains(
     )
 
 
-def _fits_patterns(layout: Layout) -> bool:
+def _fits_patterns(layout: SurveyLayout) -> bool:
     has_traits = any(values is not None for values in layout.rows.traits)
     too_many = has_traits and len(layout.rows.observed) > MOST_PATTERNS
     return layout.waves is None and layout.working is None and not too_many

@@ -18,7 +18,7 @@ from jaxmodels.imputation.factor import Rows
 from jaxmodels.imputation.models import Model
 from samplers.hardware import LOOP_COMPILE, QUICK_COMPILE, compute_on
 from surveyjax.imputation.latent import FilteredOutcome, LatentOutcome, SampledOutcome
-from surveyjax.imputation.layout import Layout
+from surveyjax.imputation.layout import SurveyLayout
 from surveyjax.imputation.standardising import rows_by_pattern
 
 _linearise = jax.jit(derivatives.linearise, compiler_options=QUICK_COMPILE)
@@ -27,7 +27,7 @@ _row_effects = jax.jit(derivatives.row_effects, compiler_options=LOOP_COMPILE)
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class FittedImputation:
     """The model at its mode, where `bread` is the inverse of minus the Hessian."""
 
     model: Model
@@ -37,7 +37,7 @@ class Fitted:
     recipient: Any
 
     @property
-    def layouts(self) -> tuple[Layout, Layout]:
+    def layouts(self) -> tuple[SurveyLayout, SurveyLayout]:
         raise NotImplementedError
 
     def covariance(
@@ -103,16 +103,16 @@ class Fitted:
 
 
 @dataclass(frozen=True, eq=False)
-class FittedModel(Fitted):
+class FittedModel(FittedImputation):
     """A model of patterns, whose derivatives are linear maps of the rows."""
 
     donor: LatentOutcome
     recipient: LatentOutcome
 
     @property
-    def layouts(self) -> tuple[Layout, Layout]:
+    def layouts(self) -> tuple[SurveyLayout, SurveyLayout]:
         donor, recipient = (
-            Layout(
+            SurveyLayout(
                 latent.rows,
                 len(self.mode["log_error_sd"]),
                 latent.clusters,
@@ -167,16 +167,16 @@ class FittedModel(Fitted):
 
 
 @dataclass(frozen=True, eq=False)
-class FittedByRow(Fitted):
+class FittedByRow(FittedImputation):
     """Any other model. `effects` are given if they need a function that cannot be saved."""
 
-    donor: Layout
+    donor: SurveyLayout
     recipient: FilteredOutcome | SampledOutcome
     seed: int
     effects: derivatives.RowEffects | None
 
     @property
-    def layouts(self) -> tuple[Layout, Layout]:
+    def layouts(self) -> tuple[SurveyLayout, SurveyLayout]:
         return self.donor, self.recipient.layout
 
     @cached_property
@@ -209,7 +209,7 @@ class FittedByRow(Fitted):
 def tabulate_effects(
     model: Model,
     mode: dict[str, np.ndarray],
-    layouts: tuple[Layout, Layout],
+    layouts: tuple[SurveyLayout, SurveyLayout],
     demand: Any,
     seed: int,
 ) -> derivatives.RowEffects:

@@ -16,7 +16,7 @@ from surveyjax.trouble import Log
 
 
 @dataclass(frozen=True, eq=False)
-class Standardised:
+class StandardisedSurveys:
     """The recipient's design holds `n_shared` columns from the controls, then the regressors."""
 
     donor: Rows
@@ -32,7 +32,7 @@ class Standardised:
         return self.recipient_basis.coordinates[:, : len(to_basis)] @ np.linalg.inv(to_basis)
 
 
-def standardise(surveys: TwoSurveys, log: Log) -> Standardised:
+def standardise(surveys: TwoSurveys, log: Log) -> StandardisedSurveys:
     donor, recipient = surveys.donor, surveys.recipient
     measures = np.column_stack([donor.proxies.matrix, surveys.outcome])
     weights = donor.weights[:, None] * ~np.isnan(measures)
@@ -43,11 +43,11 @@ def standardise(surveys: TwoSurveys, log: Log) -> Standardised:
     names = recipient.controls.names + surveys.regressors.names
     basis = find_basis(designs, recipient.weights)
     for column in basis.redundant:
-        log.tell(
+        log.note(
             f"In the recipient, {basis.explain(column, names)}, so it has no coefficient of its "
             "own in the recipient's equation for the outcome."
         )
-    return Standardised(
+    return StandardisedSurveys(
         donor=make_rows(
             [donor.controls.matrix],
             surveys.control_basis,

@@ -13,7 +13,7 @@ from surveyjax.imputation.layout import Working
 from surveyjax.imputation.preparation import Prepared
 from surveyjax.imputation.proxy_regressions import ProxyRegressions
 from surveyjax.imputation.specification import ESTIMATE, Specification
-from surveyjax.imputation.standardising import Standardised
+from surveyjax.imputation.standardising import StandardisedSurveys
 
 Start = dict[str, np.ndarray]
 OUTLYING_SDS = 3.0
@@ -21,7 +21,7 @@ FIRST_ERROR_SD, FIRST_TAILS = 0.3, 6.0
 
 
 def _least_squares_start(
-    spec: Specification, pilot: Standardised, regressions: ProxyRegressions
+    spec: Specification, pilot: StandardisedSurveys, regressions: ProxyRegressions
 ) -> Start:
     """Close enough for a few Newton steps to finish."""
     start = {
@@ -37,7 +37,9 @@ def _least_squares_start(
     return start
 
 
-def paper_start(spec: Specification, pilot: Standardised, regressions: ProxyRegressions) -> Start:
+def paper_start(
+    spec: Specification, pilot: StandardisedSurveys, regressions: ProxyRegressions
+) -> Start:
     start, units = _least_squares_start(spec, pilot, regressions), pilot.units
     slopes = start["slopes"] * units.proxy_scale / units.outcome_scale
     intercepts = np.linalg.solve(units.to_basis, start["intercepts"]) * units.proxy_scale
@@ -47,7 +49,7 @@ def paper_start(spec: Specification, pilot: Standardised, regressions: ProxyRegr
 
 
 def baseline_start(
-    spec: Specification, pilot: Standardised, regressions: ProxyRegressions
+    spec: Specification, pilot: StandardisedSurveys, regressions: ProxyRegressions
 ) -> Start:
     start = _least_squares_start(spec, pilot, regressions)
     slopes, (donor, donor_sd) = start["slopes"], donor_outcome_equation(pilot.donor)
@@ -68,7 +70,7 @@ def baseline_start(
 def extended_start(
     spec: Specification,
     prepared: Prepared,
-    pilot: Standardised,
+    pilot: StandardisedSurveys,
     rows: tuple[Rows, Rows],
     start: Start,
     curve: DemandStart | None,
@@ -112,7 +114,7 @@ def extended_start(
 def working_rows(
     spec: Specification,
     prepared: Prepared,
-    pilot: Standardised,
+    pilot: StandardisedSurveys,
     start: Start,
     curve: DemandStart | None,
     side: int,

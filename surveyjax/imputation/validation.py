@@ -109,7 +109,7 @@ def validate(
         "whether the recipient's proxies are like the donor's."
     )
     found = pd.concat([found, errors.rename("error in {}".format)])
-    return noted(found, [*log.doubts, summary, *log.notices])
+    return noted(found, [*log.warnings, summary, *log.notes])
 
 
 def _folds(fit: "Imputation", rows: int, folds: int, rng: np.random.Generator) -> np.ndarray:
@@ -125,7 +125,7 @@ def _arguments(origin: Origin, donor: pd.DataFrame, log: Log) -> dict[str, Any]:
     """The fit's model, for a recipient that is a part of the donor."""
     given = origin.spec.arguments()
     if given["id"] or given["recipient_outcome"]:
-        log.tell("The recipient's panel and its own measure of the outcome play no part here.")
+        log.note("The recipient's panel and its own measure of the outcome play no part here.")
     changed = dict.fromkeys(RECIPIENTS_OWN) | {
         "recipient_weights": given["donor_weights"],
         "recipient_cluster": None,
@@ -145,7 +145,7 @@ def _arguments(origin: Origin, donor: pd.DataFrame, log: Log) -> dict[str, Any]:
     for option in ("regressors", "spread_by"):
         if given[option] and not _complete(donor, given, option):
             changed[option] = None
-            log.tell(f"In the donor, {option} is incomplete or constant, so the folds do without.")
+            log.note(f"In the donor, {option} is incomplete or constant, so the folds do without.")
     return given | changed | SHORT_CHAINS
 
 

@@ -6,7 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estimators.minimum_distance import INVERTING, WEIGHTINGS, Estimate, SingularWeightsError
+from estimators.minimum_distance import (
+    INVERTING,
+    WEIGHTINGS,
+    DistanceEstimate,
+    SingularWeightsError,
+)
 from estimators.resampling import Resampling
 from estimators.routes import Route
 from estimators.sandwich import Clusters
@@ -85,7 +90,11 @@ def checked_weights(
 
 
 def flag(
-    estimate: Estimate, names: tuple[str, ...], lower: np.ndarray, upper: np.ndarray, log: Log
+    estimate: DistanceEstimate,
+    names: tuple[str, ...],
+    lower: np.ndarray,
+    upper: np.ndarray,
+    log: Log,
 ) -> tuple[tuple[str, ...], str | None]:
     """The parameters on a boundary, and the failure if the search did not converge."""
     failure, replicates = None, estimate.replicates

@@ -9,7 +9,7 @@ import pandas as pd
 from estimators.minimum_distance import (
     WIDTH,
     Bread,
-    Estimate,
+    DistanceEstimate,
     MomentModel,
     fit_distance,
     overidentification,
@@ -25,8 +25,8 @@ from surveyjax.income.moment_tables import MomentTable
 from surveyjax.income.observed import Observed
 from surveyjax.income.reporting import combined_table, describe, variance_table
 from surveyjax.income.result import IncomeFit, IncomePosterior, describe_test
-from surveyjax.income.sampling import Sampling, compare_with_sandwich, named
-from surveyjax.income.specification import Parameters, Specification, parameterise
+from surveyjax.income.sampling import PosteriorOptions, compare_with_sandwich, named
+from surveyjax.income.specification import Parameters, ProcessSpecification, parameterise
 from surveyjax.results.base import Report
 from surveyjax.results.bayesian import posterior_fields
 from surveyjax.trouble import DataError, InferenceWarning, Log, listing
@@ -34,13 +34,13 @@ from surveyjax.trouble import DataError, InferenceWarning, Log, listing
 FEW_HOUSEHOLDS = 20
 
 
-class Request(NamedTuple):
-    spec: Specification
+class FitRequest(NamedTuple):
+    spec: ProcessSpecification
     method: str
     inference: Inference
     grid: np.ndarray
     refine: bool
-    sampling: Sampling | None
+    sampling: PosteriorOptions | None
     columns: PanelColumns
 
 
@@ -69,14 +69,16 @@ class _Setting(NamedTuple):
         return (clusters.count, "clusters") if clusters else (self.households, "households")
 
 
-class Fitted(NamedTuple):
+class FittedProcess(NamedTuple):
     """`responses` are the estimate's, which tie together groups that share an imputation."""
 
     result: IncomeFit
     responses: np.ndarray
 
 
-def fit_model(request: Request, given: MomentTable, observed: Observed | None, log: Log) -> Fitted:
+def fit_model(
+    request: FitRequest, given: MomentTable, observed: Observed | None, log: Log
+) -> FittedProcess:
     setting = _prepare(request, given, observed, log)
     table, parameters = setting.table, setting.parameters
     lower, upper = parameters.lower.copy(), parameters.upper.copy()
@@ -93,7 +95,7 @@ def fit_model(request: Request, given: MomentTable, observed: Observed | None, l
         run = request.sampling.run(parameters, table, observed, estimate)
         draws = run.draws.reshape(-1, len(parameters.names))
         compare_with_sandwich(np.cov(draws.T), estimate, parameters, log)
-        estimate = Estimate(draws.mean(axis=0), np.cov(draws.T), estimate.objective, True)
+        estimate = DistanceEstimate(draws.mean(axis=0), np.cov(draws.T), estimate.objective, True)
     responses = np.zeros((0, len(lower))) if estimate.responses is None else estimate.responses
     estimate = estimate._replace(covariance=estimate.covariance + responses.T @ responses)
     on_boundary, failure = flag(estimate, parameters.names, lower, upper, log)
@@ -128,7 +130,7 @@ def fit_model(request: Request, given: MomentTable, observed: Observed | None, l
         posterior = posterior_fields(
             run, by_name, title=title, facts=facts, method=sampler, log=log
         )
-        return Fitted(IncomePosterior(**fields, **posterior), responses)
+        return FittedProcess(IncomePosterior(**fields, **posterior), responses)
     clusters = observed.clusters if observed else None
     result = IncomeFit(
         **fields,
@@ -138,10 +140,12 @@ def fit_model(request: Request, given: MomentTable, observed: Observed | None, l
         _df=degrees_of_freedom(clusters.count if clusters else None),
         _report=Report.of(title, facts, log, failure),
     )
-    return Fitted(result, responses)
+    return FittedProcess(result, responses)
 
 
-def _prepare(request: Request, given: MomentTable, observed: Observed | None, log: Log) -> _Setting:
+def _prepare(
+    request: FitRequest, given: MomentTable, observed: Observed | None, log: Log
+) -> _Setting:
     source, on_grid = _usable(given, request, log), request.method == "quasidifferences"
     table, differencing = source, None
     if on_grid or (request.method == "differences" and "dy" not in source.kinds):
@@ -156,8 +160,8 @@ def _prepare(request: Request, given: MomentTable, observed: Observed | None, lo
 
 
 def _fit_by_distance(
-    request: Request, setting: _Setting, log: Log
-) -> tuple[Estimate, GridFit | None]:
+    request: FitRequest, setting: _Setting, log: Log
+) -> tuple[DistanceEstimate, GridFit | None]:
     source, table, differencing, observed, parameters, model, shifts = setting
     inference, weighting = request.inference, request.inference.weighting
     with checked_weights(weighting, len(table.first), *setting.independent_units, log):
@@ -182,7 +186,7 @@ def _fit_by_distance(
 
 
 def _compare(
-    setting: _Setting, estimate: Estimate, grid: GridFit | None
+    setting: _Setting, estimate: DistanceEstimate, grid: GridFit | None
 ) -> tuple[pd.DataFrame, pd.DataFrame, str]:
     """The observed moments beside the fitted ones, and the test of fit as a table and in words."""
     implied, jacobian = setting.model.at(estimate.point)
@@ -209,7 +213,7 @@ def _beyond_rescaling(shifts: np.ndarray, table: MomentTable, means: np.ndarray)
     return shifts - np.outer(shifts @ rescaling, rescaling) / (rescaling @ rescaling)
 
 
-def _usable(table: MomentTable, request: Request, log: Log) -> MomentTable:
+def _usable(table: MomentTable, request: FitRequest, log: Log) -> MomentTable:
     """The part of a table that the method can use."""
     ends = {"y_start", "y_end"}
     choices = {
@@ -231,16 +235,16 @@ def _usable(table: MomentTable, request: Request, log: Log) -> MomentTable:
             raise DataError("moments: insurance needs the series dc, the growth of consumption.")
         kinds = kinds | {"dc"}
     if kinds != table.kinds:
-        log.tell(f"The moments of {listing(sorted(table.kinds - kinds))} are not used.")
+        log.note(f"The moments of {listing(sorted(table.kinds - kinds))} are not used.")
         table = table.only(kinds)
     if "differences" in request.method and "y" in kinds and np.ptp(table.households) > 0:
-        log.tell("The levels come from different households, which makes their differences noisy.")
+        log.note("The levels come from different households, which makes their differences noisy.")
     if request.method == "quasidifferences" and table.entries:
-        log.tell("Quasidifferences remove the initial variance, so ages do not change the fit.")
+        log.note("Quasidifferences remove the initial variance, so ages do not change the fit.")
     return table
 
 
-def _require_identified(model: MomentModel, parameters: Parameters, request: Request) -> None:
+def _require_identified(model: MomentModel, parameters: Parameters, request: FitRequest) -> None:
     """The moments must pin every parameter down at a point of no special kind."""
     generic = parameters.start * (1 + np.sin(np.arange(len(parameters.start)) ** 2) / 10)
     on_grid = request.method == "quasidifferences"

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.minimum_distance import Estimate, MomentModel, SingularWeightsError
+from estimators.minimum_distance import DistanceEstimate, MomentModel, SingularWeightsError
 from estimators.moments import Moments
 from estimators.quasidifferences import (
     PAPER_GRID,
@@ -36,7 +36,7 @@ def checked_grid(grid: Any) -> np.ndarray:
 class GridFit(NamedTuple):
     """At the estimate: the moments of quasidifferences, their shifts, and residuals' Jacobian."""
 
-    estimate: Estimate
+    estimate: DistanceEstimate
     moments: Moments
     shifts: np.ndarray
     jacobian: np.ndarray
@@ -104,7 +104,7 @@ def advise(weighting: str, variances: pd.DataFrame, log: Log) -> None:
     )
     here = f"Here the weights are {weighting} and the variances {lasting:.3g} and {passing:.3g}"
     if weighting == "equal" and lasting > passing:
-        log.tell(f"{rule}. {here}, so their condition holds.")
+        log.note(f"{rule}. {here}, so their condition holds.")
     else:
         log.warn(
             InferenceWarning,

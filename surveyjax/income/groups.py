@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surveyjax.income.fitting import Fitted
+from surveyjax.income.fitting import FittedProcess
 from surveyjax.income.result import IncomeFit
 from surveyjax.results.base import Report
 from surveyjax.trouble import Log, SurveyWarning, listing
@@ -16,14 +16,16 @@ from surveyjax.trouble import Log, SurveyWarning, listing
 class GroupLog(Log):
     group: str = ""
 
-    def tell(self, message: str) -> None:
-        super().tell(f"{self.group}: {message}")
+    def note(self, message: str) -> None:
+        super().note(f"{self.group}: {message}")
 
     def warn(self, kind: type[SurveyWarning], message: str) -> None:
         super().warn(kind, f"{self.group}: {message}")
 
 
-def side_by_side(fitted: dict[str, Fitted], by: str, clusters: list[Any], log: Log) -> IncomeFit:
+def side_by_side(
+    fitted: dict[str, FittedProcess], by: str, clusters: list[Any], log: Log
+) -> IncomeFit:
     from scipy.linalg import block_diag
 
     fits = {label: result for label, (result, _) in fitted.items()}
@@ -35,7 +37,7 @@ def side_by_side(fitted: dict[str, Fitted], by: str, clusters: list[Any], log: L
     members = [np.unique(codes) for codes in clusters if codes is not None]
     if members and len(np.unique(np.concatenate(members))) < sum(map(len, members)):
         covariance[between] = np.nan
-        log.tell("Clusters span the groups, so covariances between groups are not estimated.")
+        log.note("Clusters span the groups, so covariances between groups are not estimated.")
     facts = {"Groups": f"{by}: {listing(fits, most=12)}, each fitted on its own"}
     for name in dict.fromkeys(name for fit in each for name, _ in fit._report.facts):
         values = {label: dict(fit._report.facts).get(name, "") for label, fit in fits.items()}
@@ -44,8 +46,8 @@ def side_by_side(fitted: dict[str, Fitted], by: str, clusters: list[Any], log: L
         else:
             facts |= {f"{name} ({label})": value for label, value in values.items() if value}
     for fit in each:
-        log.notices += fit._report.notices
-        log.doubts += fit._report.doubts
+        log.notes += fit._report.notes
+        log.warnings += fit._report.warnings
     failure = next((fit._report.failure for fit in each if not fit.converged), None)
     frames = {
         name: pd.concat({label: fit._frames[name] for label, fit in fits.items()}, names=["group"])

@@ -88,8 +88,8 @@ class ImputedPanel:
         report = dataclasses.replace(
             report,
             facts=(("Consumption", series), *report.facts),
-            notices=(*report.notices, *notices),
-            doubts=(*(f"In the imputation: {doubt}" for doubt in inherited), *report.doubts),
+            notes=(*report.notes, *notices),
+            warnings=(*(f"In the imputation: {doubt}" for doubt in inherited), *report.warnings),
             failure=" ".join(filter(None, [report.failure, failure])) or None,
         )
         return dataclasses.replace(result, _report=report)
@@ -99,7 +99,7 @@ class ImputedPanel:
         if hasattr(self.fit, "_describe_inverted_proxy"):
             return self.fit._describe_inverted_proxy()
         words = f"{self.fit.outcome} by inverting the imputation's demand equation"
-        return f"{words}, not its means or draws", list(self.fit._report.doubts)
+        return f"{words}, not its means or draws", list(self.fit._report.warnings)
 
 
 def _require_like_income(outcome: str, values: np.ndarray, income: Any) -> None:

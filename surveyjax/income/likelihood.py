@@ -9,8 +9,8 @@ from estimators.likelihood_stages import (
     on_moments,
     starts_from_moments,
 )
-from estimators.minimum_distance import Estimate, MomentModel
-from estimators.quasi_likelihood import Households
+from estimators.minimum_distance import DistanceEstimate, MomentModel
+from estimators.quasi_likelihood import HouseholdLikelihood
 from estimators.quasidifferences import symmetric
 from estimators.search import Box
 from jaxmodels.income.process import covariances
@@ -46,7 +46,7 @@ def fit_likelihood(
     shifts: np.ndarray,
     inference: Inference,
     log: Log,
-) -> Estimate:
+) -> DistanceEstimate:
     """Income is fitted alone, and consumption given that.
 
     The consumption equation only approximates how people behave. In a joint fit its errors
@@ -59,7 +59,7 @@ def fit_likelihood(
         by_cohort, stages = MomentModel(covariances, model.data.process), []
         for free, series in parts:
             values = observed.values if series.all() else np.where(series, observed.values, np.nan)
-            rows = Households(by_cohort, values, observed.cohort)
+            rows = HouseholdLikelihood(by_cohort, values, observed.cohort)
             stages.append(on_households(rows, observed.weights, observed.shifts, free, box.route))
         means, regular = table.moments.means, is_covariance_matrix(table)
         starts = starts_from_moments(model, box, means, table.households, regular)
@@ -82,4 +82,4 @@ def _check_table(table: MomentTable, log: Log) -> None:
             "a positive definite matrix. Use a method of minimum distance instead."
         )
     if np.ptp(table.households) > 0 or len(table.entries) > 1:
-        log.tell("The table pools unlike households, so their own rows would give a sharper fit.")
+        log.note("The table pools unlike households, so their own rows would give a sharper fit.")

@@ -153,7 +153,7 @@ def read_tables(moments: Any, covariance: Any, by: str | None, log: Log) -> dict
         if f"span_{side}" in sample.frame.columns:
             spans = column(f"span_{side}", whole=True)
         elif side == "a" and set(kinds) != {"y"}:
-            log.tell(
+            log.note(
                 f"The table gives no spans, so each change is taken to cover {spacing} year(s)."
             )
         if (bad := (spans < 1) & (kinds != "y")).any():

@@ -11,7 +11,7 @@ from surveyjax.execution import ChainOptions, Checkpoint, fitting_job
 from surveyjax.income.reporting import METHODS
 from surveyjax.income.request import make_request, run
 from surveyjax.income.result import IncomeFit
-from surveyjax.income.sampling import Sampling
+from surveyjax.income.sampling import PosteriorOptions
 from surveyjax.income.specification import specify
 from surveyjax.trouble import require_choice
 
@@ -117,6 +117,8 @@ def income_process(
         grid=grid,
         refine=refine,
         seed=seed,
-        sampling=Sampling(sampler, ChainOptions.of(locals())) if method == "bayes" else None,
+        sampling=PosteriorOptions(sampler, ChainOptions.of(locals()))
+        if method == "bayes"
+        else None,
     )
     return run(request, data, moments, covariance, None)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from estimators.minimum_distance import Estimate
+from estimators.minimum_distance import DistanceEstimate
 from surveyjax.income.moment_tables import MomentTable
 from surveyjax.income.observed import Observed
 from surveyjax.income.specification import LASTING, Parameters
@@ -14,7 +14,7 @@ from surveyjax.results.tables import format_number
 from surveyjax.trouble import Log
 
 if TYPE_CHECKING:
-    from surveyjax.income.fitting import Request
+    from surveyjax.income.fitting import FitRequest
 
 METHODS = {
     "qml": "quasi-maximum likelihood",
@@ -26,7 +26,9 @@ METHODS = {
 MERGED = 0.5  # the sum's error, as a share of the smaller of its parts' errors
 
 
-def _sums(weights: np.ndarray, estimate: Estimate, draws: np.ndarray | None) -> pd.DataFrame:
+def _sums(
+    weights: np.ndarray, estimate: DistanceEstimate, draws: np.ndarray | None
+) -> pd.DataFrame:
     """Weighted sums of the parameters, with errors and 95% intervals."""
     values, unknown = weights @ estimate.point, np.isnan(np.diag(estimate.covariance))
     variances = np.einsum("ki,ij,kj->k", weights, np.nan_to_num(estimate.covariance), weights)
@@ -38,7 +40,7 @@ def _sums(weights: np.ndarray, estimate: Estimate, draws: np.ndarray | None) -> 
 
 
 def variance_table(
-    parameters: Parameters, estimate: Estimate, draws: np.ndarray | None
+    parameters: Parameters, estimate: DistanceEstimate, draws: np.ndarray | None
 ) -> pd.DataFrame:
     rows = {(name, year): row for name, x in parameters.yearly.items() for year, row in x.items()}
     labels = pd.DataFrame(list(rows), columns=["variance", "year"])
@@ -46,7 +48,7 @@ def variance_table(
 
 
 def combined_table(
-    parameters: Parameters, estimate: Estimate, draws: np.ndarray | None, log: Log
+    parameters: Parameters, estimate: DistanceEstimate, draws: np.ndarray | None, log: Log
 ) -> pd.DataFrame:
     """The sum of the fixed and initial variances; empty where the series do not reveal it."""
     parts = np.isin(parameters.names, ["var_fixed", "var_initial"])
@@ -54,11 +56,11 @@ def combined_table(
     table = _sums(weights[None], estimate, draws).set_axis([LASTING])
     reason = "z keeps its initial value for ever, just as the fixed effect does"
     if LASTING in parameters.names:
-        log.tell(f"In a random walk {reason}, so only the sum of their variances is identified.")
+        log.note(f"In a random walk {reason}, so only the sum of their variances is identified.")
     elif parts.sum() < 2:
         return table.iloc[:0]
     elif not table["se"].iloc[0] > MERGED * np.sqrt(np.diag(estimate.covariance)[parts].min()):
-        log.tell(
+        log.note(
             f"As rho nears 1, {reason}, so the data can hardly tell var_fixed from var_initial. "
             f"Report their sum, {format_number(table['estimate'].iloc[0])}."
         )
@@ -66,11 +68,11 @@ def combined_table(
 
 
 def describe(
-    request: "Request",
+    request: "FitRequest",
     table: MomentTable,
     observed: Observed | None,
     names: tuple[str, ...],
-    estimate: Estimate,
+    estimate: DistanceEstimate,
     combined: pd.DataFrame,
 ) -> tuple[str, dict[str, str]]:
     """The summary's title and facts."""

@@ -7,14 +7,14 @@ import numpy as np
 from surveyjax.data.panels import PanelColumns, read_panels
 from surveyjax.data.reading import Data
 from surveyjax.income.estimation import Inference
-from surveyjax.income.fitting import Request, fit_model
+from surveyjax.income.fitting import FitRequest, fit_model
 from surveyjax.income.grid import checked_grid
 from surveyjax.income.groups import GroupLog, side_by_side
 from surveyjax.income.moment_tables import read_tables, require_one_source
 from surveyjax.income.observed import observe
 from surveyjax.income.result import IncomeFit
-from surveyjax.income.sampling import Sampling
-from surveyjax.income.specification import Specification
+from surveyjax.income.sampling import PosteriorOptions
+from surveyjax.income.specification import ProcessSpecification
 from surveyjax.trouble import (
     DataError,
     Log,
@@ -24,7 +24,7 @@ from surveyjax.trouble import (
 
 
 def make_request(
-    spec: Specification,
+    spec: ProcessSpecification,
     method: str,
     columns: PanelColumns,
     *,
@@ -35,8 +35,8 @@ def make_request(
     grid: Any,
     refine: bool,
     seed: int,
-    sampling: Sampling | None = None,
-) -> Request:
+    sampling: PosteriorOptions | None = None,
+) -> FitRequest:
     """The options of a fit, once each is known to apply to its method."""
     require_choice("refine", refine, (False, True))
     if weighting is not None and method in ("qml", "bayes"):
@@ -51,11 +51,11 @@ def make_request(
         )
     chosen = "equal" if weighting is None else weighting
     inference = Inference.of(chosen, errors, replications, seed, has_data)
-    return Request(spec, method, inference, checked_grid(grid), refine, sampling, columns)
+    return FitRequest(spec, method, inference, checked_grid(grid), refine, sampling, columns)
 
 
 def run(
-    request: Request,
+    request: FitRequest,
     data: Data | None,
     moments: Any,
     covariance: Any,

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 import samplers
+from estimators.minimum_distance import DistanceEstimate
 from estimators.quasidifferences import symmetric
-from jaxmodels.income.posterior import Histories, Problem, logposterior, natural
+from jaxmodels.income.posterior import Histories, IncomeData, logposterior, natural
 from samplers.kernels import SAMPLERS
 from surveyjax.execution import ChainOptions
-from surveyjax.income.estimation import Estimate
 from surveyjax.income.moment_tables import MomentTable
 from surveyjax.income.observed import Observed
 from surveyjax.income.specification import Parameters
@@ -26,7 +26,7 @@ MOST_UNDERSTATEMENT = 1.3
 
 
 @dataclass(frozen=True)
-class Sampling:
+class PosteriorOptions:
     sampler: str
     chains: ChainOptions
 
@@ -34,7 +34,11 @@ class Sampling:
         require_choice("sampler", self.sampler, ("auto", *SAMPLERS))
 
     def run(
-        self, parameters: Parameters, table: MomentTable, observed: Observed | None, start: Estimate
+        self,
+        parameters: Parameters,
+        table: MomentTable,
+        observed: Observed | None,
+        start: DistanceEstimate,
     ) -> samplers.Run:
         position, problem = pose(parameters, table, observed, start)
         return samplers.sample(
@@ -49,8 +53,8 @@ class Sampling:
 
 
 def pose(
-    parameters: Parameters, table: MomentTable, observed: Observed | None, start: Estimate
-) -> tuple[np.ndarray, Problem]:
+    parameters: Parameters, table: MomentTable, observed: Observed | None, start: DistanceEstimate
+) -> tuple[np.ndarray, IncomeData]:
     """The sampler's starting position and data. A variance's unit is its standard error."""
     bounded, process = np.isfinite(parameters.upper), parameters.pooled.process
     var_income = table.moments.means[table.first == table.second].mean()
@@ -62,7 +66,7 @@ def pose(
     inside, above = share.clip(1e-3, 1 - 1e-3), share.clip(0.5)
     position = np.where(bounded, np.log(inside / (1 - inside)), above + np.log1p(-np.exp(-above)))
     rows = histories(parameters, table, observed)
-    return position, Problem._make([process, rows, bounded, parameters.lower, width, var_income])
+    return position, IncomeData._make([process, rows, bounded, parameters.lower, width, var_income])
 
 
 def named(draws: np.ndarray, parameters: Parameters) -> dict[str, Any]:
@@ -105,7 +109,7 @@ def _compressed(observed: Observed) -> tuple[np.ndarray, ...]:
 
 
 def compare_with_sandwich(
-    posterior: np.ndarray, likelihood: Estimate, parameters: Parameters, log: Log
+    posterior: np.ndarray, likelihood: DistanceEstimate, parameters: Parameters, log: Log
 ) -> None:
     """The posterior takes shocks to be normal, which real incomes seldom are."""
     ratios = np.sqrt(np.diag(likelihood.covariance) / np.diag(posterior))

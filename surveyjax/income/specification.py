@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmodels.income.process import CONSTANTS, YEARLY, Pooled, Process
+from jaxmodels.income.process import CONSTANTS, YEARLY, PooledProcess, Process
 from surveyjax.income.moment_tables import MomentTable, Series
 from surveyjax.trouble import DataError, listing, require_choice
 
@@ -34,7 +34,7 @@ class Tie(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Specification:
+class ProcessSpecification:
     """The checked options that say what the model is."""
 
     random_walk: bool
@@ -63,7 +63,7 @@ def specify(
     *,
     consumption: bool = False,
     aggregation: bool = False,
-) -> Specification:
+) -> ProcessSpecification:
     require_choice("persistent", persistent, ("ar1", "random-walk"))
     require_choice("transitory", transitory, ("white-noise", "ma1"))
     require_choice("time_aggregation", aggregation, (False, True))
@@ -79,7 +79,7 @@ def specify(
         raise DataError('ties must map variances to years, as {"var_persistent": ["1979-1981"]}.')
     if strays := [name for name in ties or {} if name not in by_year]:
         raise DataError(f"ties names {listing(strays)}, which by_year does not let vary.")
-    return Specification(
+    return ProcessSpecification(
         persistent == "random-walk",
         transitory == "ma1",
         consumption,
@@ -116,12 +116,12 @@ class Parameters(NamedTuple):
     start: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
-    pooled: Pooled
+    pooled: PooledProcess
     calendar: np.ndarray
     yearly: dict[str, dict[int, np.ndarray]]
 
 
-def parameterise(spec: Specification, table: MomentTable) -> Parameters:
+def parameterise(spec: ProcessSpecification, table: MomentTable) -> Parameters:
     income = [series for series in table.series if series.kind != "dc"]
     spending = [series for series in table.series if series.kind == "dc"]
     seen = _years(table.series)
@@ -172,7 +172,7 @@ def parameterise(spec: Specification, table: MomentTable) -> Parameters:
     )
     stems = [name.partition("[")[0] for name in names]
     lower, upper = np.array([BOUNDS.get(stem, (0.0, np.inf)) for stem in stems]).T
-    pooled = Pooled._make([Process._make(arrays), table.first, table.second, table.shares])
+    pooled = PooledProcess._make([Process._make(arrays), table.first, table.second, table.shares])
     return Parameters(tuple(names), _starts(stems, table), lower, upper, pooled, calendar, yearly)
 
 
@@ -180,7 +180,7 @@ def _years(series: Sequence[Series]) -> list[int]:
     return sorted({year for one in series for year in (one.year - one.span, one.year)})
 
 
-def _free_constants(spec: Specification, kinds: set[str]) -> dict[str, str]:
+def _free_constants(spec: ProcessSpecification, kinds: set[str]) -> dict[str, str]:
     """The constants that these series depend on, each with the name it is reported under."""
     free = {
         "rho": not spec.random_walk,
@@ -198,7 +198,7 @@ def _free_constants(spec: Specification, kinds: set[str]) -> dict[str, str]:
 
 
 def _yearly_shares(
-    name: str, waves: list[int], spec: Specification, table: MomentTable
+    name: str, waves: list[int], spec: ProcessSpecification, table: MomentTable
 ) -> dict[int, dict[str, float]]:
     """For each wave, the parameters whose weighted sum is the variance."""
     if name not in spec.by_year:

@@ -23,22 +23,22 @@ class Report:
     title: str
     facts: tuple[tuple[str, str], ...]
     dropped: tuple[tuple[str, int], ...]
-    notices: tuple[str, ...]
-    doubts: tuple[str, ...]
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]
     failure: str | None = None
 
     @property
-    def warnings(self) -> list[str]:
-        """The failure and the doubts, which whatever is computed from the fit must repeat."""
-        return [*filter(None, [self.failure]), *self.doubts]
+    def caveats(self) -> list[str]:
+        """The failure and the warnings, which whatever is computed from the fit must repeat."""
+        return [*filter(None, [self.failure]), *self.warnings]
 
     @classmethod
     def of(
         cls, title: str, facts: dict[str, str], log: Log, failure: str | None = None
     ) -> "Report":
-        doubts = tuple(doubt for doubt in log.doubts if doubt != failure)
+        doubts = tuple(doubt for doubt in log.warnings if doubt != failure)
         dropped = tuple(log.dropped.items())
-        return cls(title, tuple(facts.items()), dropped, tuple(log.notices), doubts, failure)
+        return cls(title, tuple(facts.items()), dropped, tuple(log.notes), doubts, failure)
 
 
 def reported_convergence(fit: Any) -> Any:
@@ -189,8 +189,8 @@ class Result(Writable):
             facts={**dict(report.facts), "Rows dropped": lost or "none"},
             tables=self._tables(alpha),
             notes=[
-                *(f"Warning: {doubt}" for doubt in report.doubts),
-                *(f"Note: {notice}" for notice in report.notices),
+                *(f"Warning: {doubt}" for doubt in report.warnings),
+                *(f"Note: {notice}" for notice in report.notes),
             ],
         )
 

@@ -114,9 +114,9 @@ def posterior_fields(
         failure = f"NOT CONVERGED: {'; '.join(causes)}. Do not use these numbers. {remedy}"
         log.warn(ConvergenceWarning, failure)
     if invalid := run.invalid.sum():
-        log.tell(f"{invalid:,} proposals had an undefined density and were rejected.")
+        log.note(f"{invalid:,} proposals had an undefined density and were rejected.")
     for reason in run.abandoned:
-        log.tell(f"Gave up {reason}. Its draws are not used.")
+        log.note(f"Gave up {reason}. Its draws are not used.")
     nested = "" if run._diagnose.groups is None else "nested "
     facts = facts | {
         "Sampler": f"{method}; {chains} chains of {run.iterations:,} iterations, {kept:,} kept "

@@ -123,7 +123,7 @@ def inequality_table(
 
 def notes_of(log: Log) -> list[str]:
     lost = [f"Rows dropped: {count:,} ({reason})." for reason, count in log.dropped.items()]
-    return [*(f"Warning: {doubt}" for doubt in log.doubts), *log.notices, *lost]
+    return [*(f"Warning: {doubt}" for doubt in log.warnings), *log.notes, *lost]
 
 
 def symmetric_bounds(estimate: np.ndarray, margin: np.ndarray, shares: Sequence[int]) -> np.ndarray:

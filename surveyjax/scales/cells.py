@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.expenditure_system import Households
+from estimators.expenditure_system import CellRows
 from jaxmodels.budgets.system import Cells
 from surveyjax.data.basis import find_basis
 from surveyjax.scales.survey import BudgetSurvey
@@ -16,18 +16,18 @@ LEAST_PAIRS = 3
 MERGE = "Merge it with a similar type, leave it out, or use fewer, broader goods."
 
 
-class Pooled(NamedTuple):
+class PooledCells(NamedTuple):
     """Amounts are in multiples of `unit`. `rows` and `is_row` are those of `Augmented`."""
 
     cells: Cells
     rows: np.ndarray
     is_row: np.ndarray
-    members: list[Households]
+    members: list[CellRows]
     mean_income: np.ndarray  # (type, 1)
     unit: float
 
 
-def pool(survey: BudgetSurvey, weights: np.ndarray, face_value: bool, log: Log) -> Pooled:
+def pool(survey: BudgetSurvey, weights: np.ndarray, face_value: bool, log: Log) -> PooledCells:
     _require_saving(survey, weights)
     bought = (survey.spending > 0) | face_value
     ridges = [
@@ -35,7 +35,7 @@ def pool(survey: BudgetSurvey, weights: np.ndarray, face_value: bool, log: Log) 
         for kind in range(len(survey.types))
     ]
     if sparse := [name for name, ridge in zip(survey.types, ridges, strict=True) if len(ridge)]:
-        log.tell(
+        log.note(
             f"Few households of type {listing(sparse)} bought every good, so the prior on each "
             "one's covariance adds one household's worth of variance."
         )
@@ -51,7 +51,7 @@ def pool(survey: BudgetSurvey, weights: np.ndarray, face_value: bool, log: Log) 
     values = np.column_stack([np.ones(len(centred)), centred / unit, survey.spending / unit])
 
     groups = group_patterns(survey.kinds, bought)
-    members = [Households(places, values[places], weights[places]) for places in groups]
+    members = [CellRows(places, values[places], weights[places]) for places in groups]
     found = [
         (survey.kinds[places[0]], bought[places[0]], rows * np.sqrt(shares)[:, None])
         for places, rows, shares in members
@@ -59,7 +59,7 @@ def pool(survey: BudgetSurvey, weights: np.ndarray, face_value: bool, log: Log) 
     everything = np.ones(len(survey.goods), dtype=bool)
     found += [(kind, everything, ridge / unit) for kind, ridge in enumerate(ridges) if len(ridge)]
     cells, rows, is_row = _compress(found, len(survey.types))
-    return Pooled(cells, rows, is_row, members, mean_income[:, None] / unit, unit)
+    return PooledCells(cells, rows, is_row, members, mean_income[:, None] / unit, unit)
 
 
 def group_patterns(kinds: np.ndarray, bought: np.ndarray) -> list[np.ndarray]:

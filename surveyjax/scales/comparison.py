@@ -14,7 +14,7 @@ from surveyjax.data.sample import Sample
 from surveyjax.results.base import critical_value
 from surveyjax.results.inequality import notes_of
 from surveyjax.results.tables import NotedTable, format_number, noted
-from surveyjax.scales.fitted import Fitted
+from surveyjax.scales.fitted import FittedCurves
 from surveyjax.scales.survey import BudgetSurvey, money_terms, read_terms
 from surveyjax.trouble import DataError, InferenceWarning, Log, listing, require_number
 
@@ -65,7 +65,7 @@ def count_people(sample: Sample, count: str | float, role: str, least: int) -> n
 
 
 def compare_scales(
-    fitted: Fitted,
+    fitted: FittedCurves,
     log: Log,
     *,
     food: Formulas,
@@ -98,11 +98,11 @@ def compare_scales(
         grown = _by_type(people.adults[sample.kept], sample, survey)
         if "rothbarth" in figures and (other := abs(grown - grown[survey.reference]) > 0.5).any():
             figures["rothbarth"][other] = np.nan
-            log.tell(
+            log.note(
                 "Rothbarth's scale is empty where the number of adults is not the reference's."
             )
     elif "rothbarth" in figures:
-        log.tell("Rothbarth's scale applies only to types with as many adults as the reference.")
+        log.note("Rothbarth's scale applies only to types with as many adults as the reference.")
 
     index = pd.MultiIndex.from_product([figures, survey.types], names=["scale", survey.type_name])
     table = pd.DataFrame(
@@ -144,7 +144,7 @@ def _proxy_figures(
         found = _checked(found, "Rothbarth", 1, sample.log)
         bounds = found.scales - critical * found.errors, found.scales + critical * found.errors
         figures["rothbarth"] = np.column_stack([found.scales, found.errors, *bounds])
-    sample.log.tell(
+    sample.log.note(
         f"Engel's and Rothbarth's methods take zeros at face value and have robust errors. Their "
         f"budget is {'total spending on the goods' if budget is None else repr(budget)}, whose "
         f"median in the reference type is {format_number(at)}."

@@ -11,7 +11,7 @@ import numpy as np
 
 from estimators.expenditure_system import Maximum
 from jaxmodels.budgets.system import Restriction, Stretch
-from surveyjax.scales.cells import Pooled
+from surveyjax.scales.cells import PooledCells
 from surveyjax.scales.fitted import matrix_power
 
 LEAST_ZEROS = 10  # with fewer, the sandwich says little about a purchase probability
@@ -29,7 +29,7 @@ class Adjustment(NamedTuple):
         return 1 / (1 + np.exp(-self.log_odds - self.factors * (log_odds - self.log_odds)))
 
 
-def find_adjustment(pooled: Pooled, maximum: Maximum, robust: np.ndarray | None) -> Adjustment:
+def find_adjustment(pooled: PooledCells, maximum: Maximum, robust: np.ndarray | None) -> Adjustment:
     """Without a `robust` covariance, nothing moves."""
     system, cells = maximum.system, pooled.cells
     centre = np.concatenate([system.level.ravel(), system.slope])
@@ -51,7 +51,7 @@ def find_adjustment(pooled: Pooled, maximum: Maximum, robust: np.ndarray | None)
     return Adjustment(stretch, log_odds, np.sqrt(effects))
 
 
-def find_restriction(pooled: Pooled, maximum: Maximum, stretch: Stretch) -> Restriction:
+def find_restriction(pooled: PooledCells, maximum: Maximum, stretch: Stretch) -> Restriction:
     size, shape = len(stretch.centre), maximum.system.mean.shape
     spread = np.diag(stretch.matrix @ maximum.covariance[:size, :size] @ stretch.matrix.T)
     width = np.sqrt(spread[: -shape[1]]).reshape(shape)

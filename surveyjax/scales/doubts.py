@@ -4,7 +4,7 @@ import numpy as np
 
 from estimators.equivalence import Curves, subsistence_with_total, system_scales
 from surveyjax.results.tables import format_number
-from surveyjax.scales.fitted import Fitted, Normal, Quantity
+from surveyjax.scales.fitted import FittedCurves, NormalApproximation, Quantity
 from surveyjax.scales.survey import BudgetSurvey
 from surveyjax.trouble import InferenceWarning, Log, PriorWarning, listing
 
@@ -13,7 +13,11 @@ BINDING_SHARE = 0.05
 
 
 def doubt_errors(
-    model: Normal, robust: Normal, survey: BudgetSurvey, income: float, log: Log
+    model: NormalApproximation,
+    robust: NormalApproximation,
+    survey: BudgetSurvey,
+    income: float,
+    log: Log,
 ) -> None:
     def scales(curves: Curves) -> np.ndarray:
         values = system_scales(curves, survey.reference, income).continued
@@ -32,10 +36,10 @@ def doubt_errors(
             'high incomes. Pass errors="robust".',
         )
     elif survey.weights:
-        log.tell('errors="model" treats weights as counts of independent households.')
+        log.note('errors="model" treats weights as counts of independent households.')
 
 
-def doubt_restriction(unrestricted: Fitted, log: Log) -> None:
+def doubt_restriction(unrestricted: FittedCurves, log: Log) -> None:
     share, cause = _violations(unrestricted)
     if share > BINDING_SHARE:
         log.warn(
@@ -46,7 +50,7 @@ def doubt_restriction(unrestricted: Fitted, log: Log) -> None:
         )
 
 
-def doubt_scales(fitted: Fitted, log: Log) -> None:
+def doubt_scales(fitted: FittedCurves, log: Log) -> None:
     survey, draws = fitted.survey, fitted.draws
     lacking = ~fitted.scales(draws).exists
     if count := int(lacking.any(axis=(1, 2)).sum()):
@@ -74,7 +78,7 @@ def doubt_scales(fitted: Fitted, log: Log) -> None:
         )
 
 
-def doubt_income(fitted: Fitted, income: float, log: Log) -> None:
+def doubt_income(fitted: FittedCurves, income: float, log: Log) -> None:
     need = fitted.summarise(subsistence_with_total)[fitted.survey.reference, -1, 0]
     if need > income:
         log.warn(
@@ -86,7 +90,7 @@ def doubt_income(fitted: Fitted, income: float, log: Log) -> None:
         )
 
 
-def _violations(fitted: Fitted) -> tuple[float, str]:
+def _violations(fitted: FittedCurves) -> tuple[float, str]:
     """The share of draws outside the restriction, and words for what they break."""
     survey, draws = fitted.survey, fitted.draws
     no_saving = draws.slopes.sum(axis=-1) >= 1

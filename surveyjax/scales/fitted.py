@@ -17,7 +17,7 @@ NUDGE = 1e-4  # of a standard error, for the delta method
 
 
 @dataclass(frozen=True, eq=False)
-class Normal:
+class NormalApproximation:
     """An estimate of the flat curves, and a matrix root of its covariance."""
 
     point: np.ndarray
@@ -26,7 +26,7 @@ class Normal:
     df: float | None
 
     @classmethod
-    def of(cls, point: Curves, covariance: np.ndarray, df: float | None) -> "Normal":
+    def of(cls, point: Curves, covariance: np.ndarray, df: float | None) -> "NormalApproximation":
         sds = np.sqrt(np.diag(covariance))
         units = np.where(sds > 0, sds, 1.0)
         root = sds[:, None] * matrix_power(covariance / np.outer(units, units), 0.5)
@@ -43,13 +43,13 @@ class Normal:
 
 
 @dataclass(frozen=True, eq=False)
-class Fitted:
+class FittedCurves:
     """`draws` are from the posterior, or from `normal` if the fit is by maximum likelihood."""
 
     survey: BudgetSurvey
     reference_income: float
     draws: Curves
-    normal: Normal | None
+    normal: NormalApproximation | None
 
     def scales(self, curves: Curves, income: float | None = None) -> Scales:
         income = self.reference_income if income is None else income

@@ -10,12 +10,12 @@ from estimators.equivalence import Curves, system_scales
 from estimators.expenditure_system import Maximum, maximise, robust_covariance
 from surveyjax.data.design import degrees_of_freedom
 from surveyjax.execution import ChainOptions
-from surveyjax.scales.cells import Pooled, pool
+from surveyjax.scales.cells import PooledCells, pool
 from surveyjax.scales.design import find_adjustment, find_restriction
-from surveyjax.scales.doubts import doubt_errors, doubt_restriction, doubt_scales
-from surveyjax.scales.fitted import Fitted, Normal
+from surveyjax.scales.fitted import FittedCurves, NormalApproximation
 from surveyjax.scales.sampling import LENGTHS, run_chains
 from surveyjax.scales.survey import BudgetSurvey
+from surveyjax.scales.warnings import doubt_errors, doubt_restriction, doubt_scales
 from surveyjax.trouble import ConvergenceWarning, DataError, Log, require_choice
 
 MODELS = {"m1": "zeros at face value", "m2": "infrequent purchases"}
@@ -23,7 +23,7 @@ NORMAL_DRAWS = 2000
 
 
 @dataclass(frozen=True)
-class Options:
+class ScalesOptions:
     """The options of `equivalence_scales` that concern the fit, checked."""
 
     model: str
@@ -50,17 +50,17 @@ class Options:
         return self.model == "m1"
 
 
-class Estimate(NamedTuple):
+class ScalesEstimate(NamedTuple):
     """A Bayesian fit has its `run`, and the `chains` of the curves: (chain, draw, ...)."""
 
-    fitted: Fitted
-    options: Options
+    fitted: FittedCurves
+    options: ScalesOptions
     failure: str | None = None
     run: samplers.Run | None = None
     chains: Curves | None = None
 
 
-def estimate(survey: BudgetSurvey, options: Options, log: Log) -> Estimate:
+def estimate(survey: BudgetSurvey, options: ScalesOptions, log: Log) -> ScalesEstimate:
     sample = survey.sample(log)
     pooled = pool(survey, sample.weights(survey.weights), options.face_value, log)
     income = options.reference_income or survey.reference_median()
@@ -82,7 +82,7 @@ def estimate(survey: BudgetSurvey, options: Options, log: Log) -> Estimate:
     normal = normals[options.errors]
     rng = np.random.default_rng(options.chains.seed)
     draws = normal.at(rng.normal(size=(NORMAL_DRAWS, len(robust))))
-    by_likelihood = Fitted(survey, income, draws, normal)
+    by_likelihood = FittedCurves(survey, income, draws, normal)
 
     if options.method == "bayes":
         if options.restricted:
@@ -91,14 +91,14 @@ def estimate(survey: BudgetSurvey, options: Options, log: Log) -> Estimate:
             by_likelihood, options, pooled, maximum, robust if options.errors == "robust" else None
         )
     elif maximum.converged:
-        found = Estimate(by_likelihood, options)
+        found = ScalesEstimate(by_likelihood, options)
     else:
         failure = (
             "NOT CONVERGED: the likelihood was still rising. Do not use these numbers. Merge "
             'small types or rarely bought goods, or use method="bayes".'
         )
         log.warn(ConvergenceWarning, failure)
-        found = Estimate(by_likelihood, options, failure)
+        found = ScalesEstimate(by_likelihood, options, failure)
     doubt_scales(found.fitted, log)
     return found
 
@@ -124,12 +124,12 @@ def name_parameters(
 
 
 def _sample(
-    by_likelihood: Fitted,
-    options: Options,
-    pooled: Pooled,
+    by_likelihood: FittedCurves,
+    options: ScalesOptions,
+    pooled: PooledCells,
     maximum: Maximum,
     robust: np.ndarray | None,
-) -> Estimate:
+) -> ScalesEstimate:
     survey, income = by_likelihood.survey, by_likelihood.reference_income
     adjustment = find_adjustment(pooled, maximum, robust)
 
@@ -155,15 +155,19 @@ def _sample(
     )
     chains = reported(run.draws)
     draws = Curves._make(part.reshape(-1, *part.shape[2:]) for part in chains)
-    return Estimate(Fitted(survey, income, draws, None), options, None, run, chains)
+    return ScalesEstimate(FittedCurves(survey, income, draws, None), options, None, run, chains)
 
 
-def _in_money(pooled: Pooled, level: Any, slope: Any, purchase: Any) -> Curves:
+def _in_money(pooled: PooledCells, level: Any, slope: Any, purchase: Any) -> Curves:
     return Curves(pooled.unit * (level - pooled.mean_income * slope[..., None, :]), slope, purchase)
 
 
-def _normal(pooled: Pooled, maximum: Maximum, covariance: np.ndarray, df: float | None) -> Normal:
+def _normal(
+    pooled: PooledCells, maximum: Maximum, covariance: np.ndarray, df: float | None
+) -> NormalApproximation:
     system = maximum.system
     linear_map = _in_money(pooled, *Curves.unflatten(np.eye(len(covariance)), len(system.slope)))
     point = _in_money(pooled, system.level, system.slope, system.purchase)
-    return Normal.of(point, linear_map.flatten().T @ covariance @ linear_map.flatten(), df)
+    return NormalApproximation.of(
+        point, linear_map.flatten().T @ covariance @ linear_map.flatten(), df
+    )

@@ -6,7 +6,7 @@ from typing import Any
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.reading import Data
 from surveyjax.execution import ChainOptions, Checkpoint, fitting_job
-from surveyjax.scales.fitting import Options, estimate
+from surveyjax.scales.fitting import ScalesOptions, estimate
 from surveyjax.scales.result import EquivalenceScales, as_result
 from surveyjax.scales.survey import Goods, prepare_survey
 from surveyjax.trouble import DataError, Log, require_number
@@ -79,7 +79,7 @@ def equivalence_scales(
     >>> fit.scales.loc["couple+1"].round(1).to_dict()
     {'food': 1.2, 'clothing': 1.2, 'housing': 1.5, 'other': 1.1, 'general': 1.2}
     """
-    options = Options(
+    options = ScalesOptions(
         model,
         method,
         restricted,

@@ -36,7 +36,7 @@ from surveyjax.results.inequality import (
 )
 from surveyjax.results.tables import NotedTable, format_number, noted
 from surveyjax.scales.comparison import CONVENTIONS, Count, People, count_people
-from surveyjax.scales.fitted import Fitted
+from surveyjax.scales.fitted import FittedCurves
 from surveyjax.trouble import (
     DataError,
     InferenceWarning,
@@ -76,7 +76,7 @@ class Equivalence:
     def people(self, sample: Sample) -> People | None:
         return None if self.scale == "general" else People.of(sample, self.adults, self.children)
 
-    def general(self, fitted: Fitted, curves: Curves) -> np.ndarray:
+    def general(self, fitted: FittedCurves, curves: Curves) -> np.ndarray:
         return fitted.scales(curves, self.reference_income).values[..., -1]
 
 
@@ -103,7 +103,7 @@ class Line:
 
 
 def equivalised_income(
-    fitted: Fitted, equivalence: Equivalence, alpha: float, log: Log
+    fitted: FittedCurves, equivalence: Equivalence, alpha: float, log: Log
 ) -> pd.DataFrame:
     survey, sample = fitted.survey, fitted.survey.sample(log)
     people = equivalence.people(sample)
@@ -120,7 +120,7 @@ def equivalised_income(
 
 
 def equivalised_inequality(
-    fitted: Fitted,
+    fitted: FittedCurves,
     equivalence: Equivalence,
     line: Line,
     log: Log,
@@ -178,7 +178,7 @@ def equivalised_inequality(
     _describe(fitted, equivalence, line, amount, typical, log)
     sources = ["sampling error"] * (target == "population")
     sources += [f"the scales' uncertainty ({varied.shape[1]:,} draws)"] * (people is None)
-    log.tell(
+    log.note(
         f"Figures count {'households' if persons is None else f'persons ({persons})'}. "
         f"{100 * (1 - alpha):g}% intervals hold {' and '.join(sources) or 'no uncertainty'}. "
         "'point' uses the estimated scales alone."
@@ -188,7 +188,7 @@ def equivalised_inequality(
 
 
 def _general_scales(
-    fitted: Fitted, equivalence: Equivalence, count: int, log: Log
+    fitted: FittedCurves, equivalence: Equivalence, count: int, log: Log
 ) -> tuple[np.ndarray, np.ndarray]:
     """The estimated scales, and `count` evenly spaced draws of those in which all exist."""
     scales = equivalence.general(fitted, fitted.draws)
@@ -245,7 +245,7 @@ def _positive_line(amount: float) -> float:
 
 
 def _describe(
-    fitted: Fitted,
+    fitted: FittedCurves,
     equivalence: Equivalence,
     line: Line,
     amount: float,
@@ -266,7 +266,7 @@ def _describe(
             "period of income, or pass relative_line for a share of the median.",
         )
     basis = "" if line.share is None else f", {line.share:.0%} of the median"
-    log.tell(
+    log.note(
         f"Income is divided by the {equivalence.scale} scale, which is one for type "
         f"{survey.types[survey.reference]!r}. The poverty line is {format_number(amount)}{basis}."
     )

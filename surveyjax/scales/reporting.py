@@ -10,18 +10,18 @@ from surveyjax.results.base import Report
 from surveyjax.results.bayesian import posterior_fields
 from surveyjax.results.tables import format_number
 from surveyjax.scales.cells import group_patterns
-from surveyjax.scales.fitted import Fitted, Quantity
-from surveyjax.scales.fitting import MODELS, Estimate, Options, name_parameters
+from surveyjax.scales.fitted import FittedCurves, Quantity
+from surveyjax.scales.fitting import MODELS, ScalesEstimate, ScalesOptions, name_parameters
 from surveyjax.scales.survey import BudgetSurvey
 from surveyjax.trouble import Log
 
 
-def parameters(fitted: Fitted, options: Options) -> Quantity:
+def parameters(fitted: FittedCurves, options: ScalesOptions) -> Quantity:
     """The function from curves to a vector in the order of `params`."""
     return lambda curves: np.stack(list(_named(fitted, options, curves).values()), axis=-1)
 
 
-def result_fields(found: Estimate, log: Log) -> dict[str, Any]:
+def result_fields(found: ScalesEstimate, log: Log) -> dict[str, Any]:
     fitted, options = found.fitted, found.options
     title = f"Equivalence scales with {MODELS[options.model]} ({options.model})"
     facts, quantity = _facts(fitted, options), parameters(fitted, options)
@@ -63,11 +63,11 @@ def zero_patterns(survey: BudgetSurvey) -> pd.DataFrame:
     return pd.DataFrame(counts.values(), pd.Index(counts, name="not bought"), survey.index)
 
 
-def _named(fitted: Fitted, options: Options, curves: Curves) -> dict[str, np.ndarray]:
+def _named(fitted: FittedCurves, options: ScalesOptions, curves: Curves) -> dict[str, np.ndarray]:
     return name_parameters(fitted.survey, curves, fitted.scales(curves).values, options.face_value)
 
 
-def _facts(fitted: Fitted, options: Options) -> dict[str, str]:
+def _facts(fitted: FittedCurves, options: ScalesOptions) -> dict[str, str]:
     survey = fitted.survey
     design = [f"{len(survey.income):,} in {len(survey.types)} types"]
     design += [f"weighted by {survey.weights!r}"] * bool(survey.weights)

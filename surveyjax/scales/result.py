@@ -16,9 +16,9 @@ from surveyjax.results.inequality import By
 from surveyjax.results.tables import noted
 from surveyjax.scales import comparison, poverty, reporting
 from surveyjax.scales.comparison import Count
-from surveyjax.scales.doubts import doubt_income
-from surveyjax.scales.fitted import FIGURES, Fitted, Quantity
-from surveyjax.scales.fitting import MODELS, Estimate, Options, estimate
+from surveyjax.scales.fitted import FIGURES, FittedCurves, Quantity
+from surveyjax.scales.fitting import MODELS, ScalesEstimate, ScalesOptions, estimate
+from surveyjax.scales.warnings import doubt_income
 from surveyjax.trouble import DataError, Log, require_choice, require_count, require_number
 
 if TYPE_CHECKING:
@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 class EquivalenceScales(Result):
     """Tables have a row for each household type. Amounts are in the money of the data."""
 
-    _fitted: Fitted
-    _options: Options
+    _fitted: FittedCurves
+    _options: ScalesOptions
 
     @property
     def reference_income(self) -> float:
@@ -89,7 +89,7 @@ class EquivalenceScales(Result):
         if income != self.reference_income:
             doubt_income(fitted, income, log)
         figures = fitted.summarise(lambda c: fitted.scales(c, income).values[..., -1], alpha)
-        notes = [f"Warning: {doubt}" for doubt in self._inherited_log().doubts + log.doubts]
+        notes = [f"Warning: {doubt}" for doubt in self._inherited_log().warnings + log.warnings]
         return noted(pd.DataFrame(figures, fitted.survey.index, FIGURES), notes)
 
     def compare_models(self) -> pd.DataFrame:
@@ -103,7 +103,9 @@ class EquivalenceScales(Result):
         table.columns = ["m1", "m1_sd", "m2", "m2_sd"]
         notes = [f"{name}: {meaning}." for name, meaning in MODELS.items()]
         for name in MODELS:
-            notes += [f"Warning ({name}): {doubt}" for doubt in fits[name]._inherited_log().doubts]
+            notes += [
+                f"Warning ({name}): {doubt}" for doubt in fits[name]._inherited_log().warnings
+            ]
         return noted(table, notes)
 
     def compare_scales(
@@ -233,7 +235,7 @@ class EquivalenceScales(Result):
 
     def _inherited_log(self) -> Log:
         report = self._report
-        return Log(dict(report.dropped), [], [*filter(None, [report.failure]), *report.doubts])
+        return Log(dict(report.dropped), [], [*filter(None, [report.failure]), *report.warnings])
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         table = self.table(alpha)
@@ -277,7 +279,7 @@ class BayesianScales(EquivalenceScales, BayesianResult):
         return chains
 
 
-def as_result(found: Estimate, log: Log) -> EquivalenceScales:
+def as_result(found: ScalesEstimate, log: Log) -> EquivalenceScales:
     kind = EquivalenceScales if found.run is None else BayesianScales
     return kind(
         **reporting.result_fields(found, log),

@@ -13,7 +13,7 @@ from jaxmodels.budgets.system import Restriction, subsistence
 from samplers.geometry import DISPERSION
 from samplers.groups import count_starts, share_starts
 from surveyjax.execution import ChainOptions
-from surveyjax.scales.cells import Pooled
+from surveyjax.scales.cells import PooledCells
 
 # Warm-up, and iterations for each kept draw, so that kept draws are nearly independent.
 LENGTHS = {
@@ -45,7 +45,7 @@ SWEEP = (
 
 
 def run_chains(
-    pooled: Pooled,
+    pooled: PooledCells,
     maximum: Maximum,
     restriction: Restriction | None,
     sampler: str,
@@ -69,7 +69,7 @@ def run_chains(
             FACE_VALUE_SWEEP if face_value else SWEEP,
             share_starts(starts, options["chains"]),
             data=conditionals.Augmented(
-                cells, pooled.rows, pooled.is_row, conditionals.Prior(), restriction
+                cells, pooled.rows, pooled.is_row, conditionals.ConjugatePrior(), restriction
             ),
             keep=conditionals.keep_draw,
             **options,
@@ -89,7 +89,7 @@ def run_chains(
     return samplers.sample(
         collapsed.logposterior,
         start,
-        data=collapsed.Problem.of(cells, root, restriction),
+        data=collapsed.ScalesData.of(cells, root, restriction),
         sampler=sampler,
         preconditioner="dense",
         keep=collapsed.keep_draw,
@@ -99,7 +99,7 @@ def run_chains(
 
 def _gibbs_start(
     centre: dict[str, np.ndarray],
-    pooled: Pooled,
+    pooled: PooledCells,
     maximum: Maximum,
     restriction: Restriction | None,
     rng: np.random.Generator,

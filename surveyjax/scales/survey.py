@@ -157,7 +157,7 @@ def _screen_income(sample: Sample, terms: Terms, nonpositive: str) -> None:
         )
         if nonpositive == "error":
             raise sample.error(message)
-        sample.log.tell(message)
+        sample.log.note(message)
 
 
 def _find_types(sample: Sample, columns: list[str]) -> tuple[np.ndarray, tuple[Any, ...]]:

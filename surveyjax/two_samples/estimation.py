@@ -4,18 +4,20 @@ import jax
 import numpy as np
 
 from estimators.two_sample.bootstrap import bootstrap
-from estimators.two_sample.methods import DONATING, Fit, fit
+from estimators.two_sample.methods import DONATING, TwoSampleEstimate, fit
 from estimators.two_sample.prediction import project
 from estimators.two_sample.surveys import Sampling, Surveys
 from samplers.lanes import spread
 from surveyjax.trouble import ConvergenceWarning, DataError, Log
 from surveyjax.two_samples.first_stage import NO_INFORMATION
-from surveyjax.two_samples.options import Options
+from surveyjax.two_samples.options import TwoSampleOptions
 
 _compiled_fit = jax.jit(fit, static_argnames="method")
 
 
-def estimate(arrays: Surveys, options: Options, seed: int, device: str | None, log: Log) -> Fit:
+def estimate(
+    arrays: Surveys, options: TwoSampleOptions, seed: int, device: str | None, log: Log
+) -> TwoSampleEstimate:
     """One fit is quicker than its compilation, so it runs in NumPy unless `device` is named."""
     method, uniforms = options.estimator, None
     if options.method == "nlgmm":
@@ -49,7 +51,7 @@ def estimate(arrays: Surveys, options: Options, seed: int, device: str | None, l
     return fitted._replace(covariance=np.atleast_2d(np.cov(draws.T)))
 
 
-def _singular(options: Options) -> DataError:
+def _singular(options: TwoSampleOptions) -> DataError:
     return DataError(
         f'method="{options.method}" has no finite answer in these data: a slope of the first stage '
         'is zero, or an equation fits exactly. Simplify the model, or use method="rrp".'
@@ -61,7 +63,7 @@ def _units(sampling: Sampling) -> tuple[int, str]:
     return (len(weights), "rows") if clusters is None else (clusters.count, "clusters")
 
 
-def _require_weighting_matrix(arrays: Surveys, options: Options) -> None:
+def _require_weighting_matrix(arrays: Surveys, options: TwoSampleOptions) -> None:
     _, regressors, instruments = arrays.equation
     proxies = len(options.proxies.labels)
     each = (regressors if instruments is None else instruments).shape[1]

@@ -7,8 +7,8 @@ import pandas as pd
 
 from estimators.sandwich import Wald, sandwich, wald
 from estimators.two_sample.demand import fit_demand, robust_sargan, sargan, shifters_of, slopes_of
-from estimators.two_sample.methods import Fit
-from estimators.two_sample.surveys import Contrast, Equation, Group, Sampling
+from estimators.two_sample.methods import TwoSampleEstimate
+from estimators.two_sample.surveys import Contrast, Group, RightHandSide, Sampling
 from surveyjax.results.tables import format_number
 from surveyjax.trouble import (
     REJECT_BELOW,
@@ -21,8 +21,8 @@ from surveyjax.trouble import (
 )
 from surveyjax.two_samples.first_stage import FirstStage
 from surveyjax.two_samples.instruments import f_statistic, weakest_f
-from surveyjax.two_samples.options import Options
-from surveyjax.two_samples.preparation import Prepared
+from surveyjax.two_samples.options import TwoSampleOptions
+from surveyjax.two_samples.preparation import PreparedArrays
 
 # A row whose demand slope is this share of the typical one has ten times the imputation error.
 SMALL_SLOPE = 0.1
@@ -45,7 +45,9 @@ class Evidence:
         return self.tests[name]["p"]
 
 
-def examine(prepared: Prepared, fitted: Fit, options: Options, log: Log) -> Evidence:
+def examine(
+    prepared: PreparedArrays, fitted: TwoSampleEstimate, options: TwoSampleOptions, log: Log
+) -> Evidence:
     evidence, arrays = Evidence(), prepared.arrays
     equation, sampling = arrays.equation, arrays.recipient
     if options.method == "ts2sls":
@@ -66,7 +68,7 @@ def examine(prepared: Prepared, fitted: Fit, options: Options, log: Log) -> Evid
     return evidence
 
 
-def _check_shared_columns(options: Options, log: Log) -> None:
+def _check_shared_columns(options: TwoSampleOptions, log: Log) -> None:
     """A term made from a proxy's columns shares its error, and one proxy could not show that."""
     for proxy in options.proxies.each():
         for terms in (
@@ -84,7 +86,9 @@ def _check_shared_columns(options: Options, log: Log) -> None:
                     )
 
 
-def _examine_proxies(evidence: Evidence, prepared: Prepared, fitted: Fit, log: Log) -> None:
+def _examine_proxies(
+    evidence: Evidence, prepared: PreparedArrays, fitted: TwoSampleEstimate, log: Log
+) -> None:
     for stage, (r_squared, slopes) in zip(prepared.stages, fitted.strength, strict=True):
         evidence.by_group[stage.label or "all"] = {
             "r_squared": float(r_squared),
@@ -107,7 +111,9 @@ def _examine_proxies(evidence: Evidence, prepared: Prepared, fitted: Fit, log: L
         )
 
 
-def _examine_exclusion(evidence: Evidence, fitted: Fit, options: Options, log: Log) -> None:
+def _examine_exclusion(
+    evidence: Evidence, fitted: TwoSampleEstimate, options: TwoSampleOptions, log: Log
+) -> None:
     if fitted.hansen is not None and fitted.hansen.df > 0:
         evidence.add_test("Hansen's J", fitted.hansen)
     if fitted.double_length is not None:
@@ -128,7 +134,7 @@ def _add_wald(evidence: Evidence, name: str, contrast: Contrast, log: Log) -> fl
     errors = np.sqrt(np.diag(contrast.covariance)).clip(1e-300)
     correlation = contrast.covariance / errors / errors[:, None]
     if np.linalg.eigvalsh(correlation)[0] < 1e-10:
-        log.tell(f"There are too few rows or clusters for the test {name!r}.")
+        log.note(f"There are too few rows or clusters for the test {name!r}.")
         return 1.0
     return evidence.add_test(name, wald(contrast.values / errors, correlation))
 
@@ -143,7 +149,9 @@ def _note_instruments(evidence: Evidence, option: str, f: float, log: Log) -> No
         )
 
 
-def _examine_demand(evidence: Evidence, prepared: Prepared, options: Options, log: Log) -> None:
+def _examine_demand(
+    evidence: Evidence, prepared: PreparedArrays, options: TwoSampleOptions, log: Log
+) -> None:
     strengths = []
     for stage, (group, sampling) in zip(prepared.stages, prepared.arrays.each_group(), strict=True):
         demand, count = fit_demand(group, sampling.weights), group.donor.controls.shape[1]
@@ -176,7 +184,7 @@ def _outcome_instruments_f(stage: FirstStage, group: Group, sampling: Sampling) 
     count = group.donor.controls.shape[1]
     shifters = shifters_of(group.donor) @ np.linalg.inv(stage.to_terms[count:, count:])
     endogenous = shifters * group.outcome[:, None]
-    return weakest_f(Equation(group.donor.controls, endogenous, group.instruments), sampling)
+    return weakest_f(RightHandSide(group.donor.controls, endogenous, group.instruments), sampling)
 
 
 def _check_slopes(stage: FirstStage, slopes: np.ndarray, covariance: np.ndarray, log: Log) -> None:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.two_sample.linear import times
-from estimators.two_sample.surveys import Group, Rows
+from estimators.two_sample.surveys import Group, GroupRows
 from surveyjax.data.basis import Basis, find_basis
 from surveyjax.data.design import FEW_CLUSTERS
-from surveyjax.data.formulas import Design
+from surveyjax.data.formulas import DesignMatrix
 from surveyjax.data.two_surveys import TwoSurveys, require_same_redundancy
 from surveyjax.trouble import DataError, InferenceWarning
 from surveyjax.two_samples.instruments import instrument_basis
@@ -21,8 +21,8 @@ NO_INFORMATION = 1e-10
 class DemandTerms:
     """What BPP adds to a first stage, for all kept rows: shifters by survey, and instruments."""
 
-    shifters: tuple[Design, Design] | None = None
-    instruments: Design | None = None
+    shifters: tuple[DesignMatrix, DesignMatrix] | None = None
+    instruments: DesignMatrix | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +44,9 @@ def build_first_stage(
     donor, among = surveys.donor, f"where {label}, " if label else ""
     weights, outcome = donor.weights[rows[0]], surveys.outcome[rows[0]]
     sides = list(zip((donor, surveys.recipient), rows, strict=True))
-    raw = [Design(survey.controls.matrix[own], survey.controls.names) for survey, own in sides]
+    raw = [
+        DesignMatrix(survey.controls.matrix[own], survey.controls.names) for survey, own in sides
+    ]
     proxies = [survey.proxies.matrix[own] for survey, own in sides]
     basis = surveys.control_basis
     if label:
@@ -59,7 +61,7 @@ def build_first_stage(
     slope_names, multipliers = ["Intercept"], np.ones((len(outcome), 1))
     if demand.shifters is not None:
         here, there = (
-            Design(design.matrix[own], design.names)
+            DesignMatrix(design.matrix[own], design.names)
             for design, own in zip(demand.shifters, rows, strict=True)
         )
         slopes = find_basis([here.matrix], weights)
@@ -81,13 +83,13 @@ def build_first_stage(
             products = multipliers[:, :, None] * demand.instruments.matrix[rows[0]][:, None, :]
             instruments = instrument_basis(
                 controls[0],
-                Design(endogenous, tuple(names[len(basis.kept) :])),
+                DesignMatrix(endogenous, tuple(names[len(basis.kept) :])),
                 products.reshape(len(outcome), -1),
                 weights,
                 f"donor: {among}outcome_instruments",
                 "Add instruments that vary given the controls, or leave them out.",
             )
-    here_and_there = map(Rows, controls, proxies, shifters)
+    here_and_there = map(GroupRows, controls, proxies, shifters)
     group = Group(outcome, next(here_and_there), next(here_and_there), instruments)
     return FirstStage(label, group, tuple(names), to_terms)
 
@@ -116,7 +118,7 @@ def _require_enough_donors(surveys: TwoSurveys, rows: Selection, width: int, amo
 
 def _require_information(
     surveys: TwoSurveys,
-    raw: Design,
+    raw: DesignMatrix,
     controls: np.ndarray,
     proxies: np.ndarray,
     outcome: np.ndarray,

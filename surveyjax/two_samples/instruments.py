@@ -5,9 +5,9 @@ import numpy as np
 from estimators.least_squares import least_squares
 from estimators.two_sample.fieller import robust_slopes
 from estimators.two_sample.linear import linear_estimator
-from estimators.two_sample.surveys import Contrast, Equation, Sampling
+from estimators.two_sample.surveys import Contrast, RightHandSide, Sampling
 from surveyjax.data.basis import find_basis
-from surveyjax.data.formulas import Design
+from surveyjax.data.formulas import DesignMatrix
 from surveyjax.trouble import DataError, listing
 
 LEAST_CORRELATION = 1e-6
@@ -15,7 +15,7 @@ LEAST_CORRELATION = 1e-6
 
 def instrument_basis(
     controls: np.ndarray,
-    endogenous: Design,
+    endogenous: DesignMatrix,
     instruments: np.ndarray,
     weights: np.ndarray,
     option: str,
@@ -55,7 +55,7 @@ def f_statistic(slopes: Contrast, df: int | None = None) -> float:
     return float(ratios @ np.linalg.pinv(correlation, 1e-12) @ ratios / (df or len(ratios)))
 
 
-def weakest_f(equation: Equation, sampling: Sampling) -> float:
+def weakest_f(equation: RightHandSide, sampling: Sampling) -> float:
     """The least robust F among the regressors, each net of the others by 2SLS.
 
     Instruments can move every regressor and yet fail to tell them apart (Sanderson and
@@ -65,8 +65,8 @@ def weakest_f(equation: Equation, sampling: Sampling) -> float:
     assert instruments is not None
     df, statistics = instruments.shape[1] - regressors.shape[1] + 1, []
     for column in range(regressors.shape[1]):
-        others = Equation(controls, np.delete(regressors, column, axis=1), instruments)
+        others = RightHandSide(controls, np.delete(regressors, column, axis=1), instruments)
         _, rest = linear_estimator(others, sampling.weights).regress(regressors[:, column])
-        slopes = robust_slopes(Equation(controls, instruments), rest, sampling)
+        slopes = robust_slopes(RightHandSide(controls, instruments), rest, sampling)
         statistics.append(f_statistic(slopes, df))
     return min(statistics)

@@ -5,7 +5,7 @@ import numpy as np
 from estimators.sandwich import sandwich
 from estimators.two_sample.demand import fit_demand, invert, shifters_of, slopes_of
 from estimators.two_sample.prediction import predict, project, rescaled
-from estimators.two_sample.stacking import Imputed, all_values
+from estimators.two_sample.stacking import ImputedOutcome, all_values
 from estimators.two_sample.surveys import Group, Surveys
 
 
@@ -28,14 +28,14 @@ def invert_proxies(arrays: Surveys, by_demand: bool) -> tuple[np.ndarray, np.nda
     return all_values(imputed), np.vstack(list(map(np.matmul, bases, roots)))
 
 
-def _by_rescaling(group: Group, weights: np.ndarray) -> tuple[Imputed, np.ndarray]:
+def _by_rescaling(group: Group, weights: np.ndarray) -> tuple[ImputedOutcome, np.ndarray]:
     """The series, and columns that span every change which its coefficients can make."""
     first = project(group, weights)
     directions = np.hstack([group.recipient.controls, first.recipient_proxies])
     return predict(first, rescaled(first)), directions
 
 
-def _by_demand(group: Group, weights: np.ndarray) -> tuple[Imputed, np.ndarray]:
+def _by_demand(group: Group, weights: np.ndarray) -> tuple[ImputedOutcome, np.ndarray]:
     demand, rows = fit_demand(group, weights), group.recipient
     series = invert(demand, rows)
     design = np.hstack([rows.controls, shifters_of(rows) * series.values[:, None]])

@@ -4,7 +4,7 @@ from functools import partial
 
 import pandas as pd
 
-from estimators.two_sample.surveys import Panel
+from estimators.two_sample.surveys import PanelTransform
 from surveyjax.data.comparability import check_units, measure_overlap
 from surveyjax.data.design import degrees_of_freedom, describe_design
 from surveyjax.data.formulas import Formulas, Terms
@@ -20,7 +20,7 @@ from surveyjax.results.inequality import By, group_columns
 from surveyjax.trouble import AttenuationWarning, ConvergenceWarning, Log, require_count
 from surveyjax.two_samples.estimation import estimate
 from surveyjax.two_samples.evidence import examine
-from surveyjax.two_samples.options import Options
+from surveyjax.two_samples.options import TwoSampleOptions
 from surveyjax.two_samples.panels import wave_gap
 from surveyjax.two_samples.preparation import narrow, prepare
 from surveyjax.two_samples.result import TwoSampleRegression
@@ -100,7 +100,7 @@ def two_sample(
     >>> lower < 0.35 < upper
     True
     """
-    options = Options(
+    options = TwoSampleOptions(
         method=method,
         errors=errors,
         replications=replications,
@@ -197,7 +197,7 @@ def two_sample(
 
 
 def _count_observations(
-    sample: Sample, panel: Panel | None, options: Options
+    sample: Sample, panel: PanelTransform | None, options: TwoSampleOptions
 ) -> tuple[int, dict[str, str]]:
     if panel is None:
         return len(sample), {}

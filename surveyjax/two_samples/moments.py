@@ -13,7 +13,7 @@ from estimators.two_sample.moments import (
     plain_moments,
 )
 from estimators.two_sample.prediction import predict, project, rescaled
-from estimators.two_sample.stacking import Imputed
+from estimators.two_sample.stacking import ImputedOutcome
 from estimators.two_sample.surveys import Surveys
 from surveyjax.data.sample import Sample
 from surveyjax.results.base import critical_value
@@ -74,13 +74,15 @@ def moments_table(fit: "TwoSampleRegression", sample: Sample, by: By, alpha: flo
         ["estimate", "se", "lower", "upper", "uncorrected"],
     )
     corrected = describe_attenuation(fit.method, fit._strength["r_squared"])
-    inherited = [doubt for doubt in fit._report.doubts if doubt != corrected]
+    inherited = [doubt for doubt in fit._report.warnings if doubt != corrected]
     lost = [f"Rows dropped: {count:,} ({reason})." for reason, count in log.dropped.items()]
-    doubts = [f"Warning: {doubt}" for doubt in (*inherited, *log.doubts)]
+    doubts = [f"Warning: {doubt}" for doubt in (*inherited, *log.warnings)]
     return noted(table, [f"Moments of {fit.outcome}. {PREMISES}", *doubts, *lost])
 
 
-def _unbiased_series(arrays: Surveys, method: str) -> tuple[list[Imputed], list[Imputed]]:
+def _unbiased_series(
+    arrays: Surveys, method: str
+) -> tuple[list[ImputedOutcome], list[ImputedOutcome]]:
     """BPP's series or else RRP's, and the variance of its noise, by group."""
     imputed, noise = [], []
     for group, (weights, _) in arrays.each_group():

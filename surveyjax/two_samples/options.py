@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from estimators.two_sample.gmm import UPDATES
-from estimators.two_sample.methods import METHODS, Method
+from estimators.two_sample.methods import METHODS, TwoSampleMethod
 from estimators.two_sample.nlgmm import FORMS
 from surveyjax.data.formulas import Terms
 from surveyjax.execution import bootstrap_count
@@ -15,7 +15,7 @@ DEFAULT_REPLICATIONS = 999
 
 
 @dataclass(frozen=True)
-class Options:
+class TwoSampleOptions:
     """The arguments as given, with formulas parsed. Making one checks them against each other."""
 
     method: str
@@ -47,10 +47,10 @@ class Options:
         self._check_instruments()
 
     @property
-    def estimator(self) -> Method:
+    def estimator(self) -> TwoSampleMethod:
         errors = "sandwich" if self.errors == "bootstrap" else self.errors
         form = self.gmm_form or ("proxy-by-proxy" if self.by else "joint")
-        return Method(self.method, errors, self.gmm or "two-step", form)
+        return TwoSampleMethod(self.method, errors, self.gmm or "two-step", form)
 
     @property
     def bootstrap_replications(self) -> int:

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from estimators.sandwich import Clusters
-from estimators.two_sample.surveys import Panel
+from estimators.two_sample.surveys import PanelTransform
 from surveyjax.data.sample import Sample
-from surveyjax.two_samples.options import Options
+from surveyjax.two_samples.options import TwoSampleOptions
 
 
-def screen_panel(sample: Sample, options: Options, cluster: str | None) -> None:
+def screen_panel(sample: Sample, options: TwoSampleOptions, cluster: str | None) -> None:
     """Refuse a malformed panel, and drop the rows that its transform would wipe out."""
     if options.id is None:
         return
@@ -43,14 +43,16 @@ def screen_panel(sample: Sample, options: Options, cluster: str | None) -> None:
         sample.drop(sample.widen(~linked), "no adjacent wave to difference with")
 
 
-def link_rows(sample: Sample, options: Options, order: np.ndarray) -> Panel | None:
+def link_rows(
+    sample: Sample, options: TwoSampleOptions, order: np.ndarray
+) -> PanelTransform | None:
     """The panel of the kept rows, taken in the given order."""
     if options.panel is None or options.id is None:
         return None
     if options.panel == "first-differences":
-        return Panel(previous=_previous(sample, options, order))
+        return PanelTransform(previous=_previous(sample, options, order))
     units = _units(sample, options.id)[order]
-    return Panel(units=Clusters(units, int(units.max()) + 1))
+    return PanelTransform(units=Clusters(units, int(units.max()) + 1))
 
 
 def wave_gap(sample: Sample, time: str) -> float:
@@ -66,7 +68,7 @@ def _units(sample: Sample, name: str) -> np.ndarray:
     return pd.factorize(sample.column(name)[sample.kept])[0]
 
 
-def _previous(sample: Sample, options: Options, order: np.ndarray) -> np.ndarray:
+def _previous(sample: Sample, options: TwoSampleOptions, order: np.ndarray) -> np.ndarray:
     """Time is the calendar: a row follows another only if it is one wave later."""
     assert options.id is not None
     assert options.time is not None

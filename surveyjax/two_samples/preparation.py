@@ -7,22 +7,22 @@ import numpy as np
 import pandas as pd
 
 from estimators.sandwich import Clusters
-from estimators.two_sample.surveys import Group, Rows, Sampling, Surveys
+from estimators.two_sample.surveys import Group, GroupRows, Sampling, Surveys
 from surveyjax.data.basis import find_basis
-from surveyjax.data.formulas import Design
+from surveyjax.data.formulas import DesignMatrix
 from surveyjax.data.sample import Sample
 from surveyjax.data.two_surveys import Survey, TwoSurveys, require_same_redundancy
 from surveyjax.results.inequality import MOST_GROUPS
 from surveyjax.trouble import listing
 from surveyjax.two_samples.first_stage import DemandTerms, FirstStage, Selection, build_first_stage
 from surveyjax.two_samples.instruments import instrument_basis
-from surveyjax.two_samples.options import Options
+from surveyjax.two_samples.options import TwoSampleOptions
 from surveyjax.two_samples.panels import link_rows, screen_panel
 from surveyjax.two_samples.second_stage import Coefficients, build_equation
 
 
 @dataclass(frozen=True, eq=False)
-class Prepared:
+class PreparedArrays:
     """Row j of the recipient's arrays is its kept row `order[j]`."""
 
     arrays: Surveys
@@ -32,7 +32,11 @@ class Prepared:
 
 
 def narrow(
-    options: Options, nonpositive: str, cluster: str | None, donor: Sample, recipient: Sample
+    options: TwoSampleOptions,
+    nonpositive: str,
+    cluster: str | None,
+    donor: Sample,
+    recipient: Sample,
 ) -> None:
     """Drop the rows that lack what these options need."""
     for sample, own in (
@@ -48,7 +52,7 @@ def narrow(
         donor.drop(donor.widen(codes < 0), f"no recipient with the same {listing(options.by)}")
 
 
-def prepare(surveys: TwoSurveys, options: Options) -> Prepared:
+def prepare(surveys: TwoSurveys, options: TwoSampleOptions) -> PreparedArrays:
     donor, recipient = surveys.donor, surveys.recipient
     if options.method == "ts2sls":
         return _prepare_ts2sls(surveys, options)
@@ -79,8 +83,8 @@ def prepare(surveys: TwoSurveys, options: Options) -> Prepared:
         instruments = encoded.matrix[rows]
     equation, coefficients = build_equation(
         recipient.sample,
-        Design(recipient.controls.matrix[rows], recipient.controls.names),
-        Design(surveys.regressors.matrix[rows], surveys.regressors.names),
+        DesignMatrix(recipient.controls.matrix[rows], recipient.controls.names),
+        DesignMatrix(surveys.regressors.matrix[rows], surveys.regressors.names),
         instruments,
         recipient.weights[rows],
         panel,
@@ -89,7 +93,7 @@ def prepare(surveys: TwoSurveys, options: Options) -> Prepared:
     arrays = Surveys(
         groups, equation, _sampling(donor, orders[0]), _sampling(recipient, rows), panel
     )
-    return Prepared(arrays, coefficients, stages, order)
+    return PreparedArrays(arrays, coefficients, stages, order)
 
 
 def _sampling(survey: Survey, rows: Selection = slice(None)) -> Sampling:
@@ -126,7 +130,7 @@ def _match_groups(
     return labels, here, there
 
 
-def _prepare_ts2sls(surveys: TwoSurveys, options: Options) -> Prepared:
+def _prepare_ts2sls(surveys: TwoSurveys, options: TwoSampleOptions) -> PreparedArrays:
     """The recipient's orthonormal design, and the donor's rows in the same coordinates."""
     donor, recipient = surveys.donor, surveys.recipient
     here, there = (
@@ -143,7 +147,7 @@ def _prepare_ts2sls(surveys: TwoSurveys, options: Options) -> Prepared:
         "Add instruments, move regressors that both surveys hold to controls, or use a proxy with "
         'method="rrp".'
     )
-    endogenous = Design(equation.regressors, coefficients.regressors)
+    endogenous = DesignMatrix(equation.regressors, coefficients.regressors)
     option = "recipient: shared_instruments"
     instrument_basis(equation.controls, endogenous, there.matrix, recipient.weights, option, advice)
 
@@ -151,7 +155,9 @@ def _prepare_ts2sls(surveys: TwoSurveys, options: Options) -> Prepared:
         find_basis(designs[1:], recipient.weights),
         find_basis(designs[:1], donor.weights),
     )
-    require_same_redundancy(in_donor, Design(designs[1], names), donor.sample, "shared_instruments")
+    require_same_redundancy(
+        in_donor, DesignMatrix(designs[1], names), donor.sample, "shared_instruments"
+    )
     for column in np.setdiff1d(basis.redundant[basis.redundant >= count], in_donor.redundant):
         raise recipient.sample.error(
             f"the instrument {basis.explain(column, names)}, but not in the donor, so the "
@@ -163,14 +169,14 @@ def _prepare_ts2sls(surveys: TwoSurveys, options: Options) -> Prepared:
         basis.from_kept[:count, :count] if first == count else surveys.control_basis.from_kept
     )
     if first < count:
-        recipient.sample.log.tell(
+        recipient.sample.log.note(
             "The recipient lacks some of the controls' variation, so only the regressors have "
             "coefficients."
         )
         slopes = coefficients.regressors
         coefficients = Coefficients(slopes, slopes, coefficients.to_terms[first:, first:])
-    rows = Rows(controls, instruments[0]), Rows(equation.controls, instruments[1])
+    rows = GroupRows(controls, instruments[0]), GroupRows(equation.controls, instruments[1])
     arrays = Surveys(
         (Group(surveys.outcome, *rows),), equation, _sampling(donor), _sampling(recipient)
     )
-    return Prepared(arrays, coefficients, (), np.arange(len(recipient.weights)))
+    return PreparedArrays(arrays, coefficients, (), np.arange(len(recipient.weights)))

@@ -120,7 +120,7 @@ class TwoSampleRegression(Regression):
             own = "imputes none" if self.method == "nlgmm" else "would attenuate phi and psi"
             words += f', from the first stage of method="{self.method}", which {own}'
         attenuation = describe_attenuation(self.method, self._strength["r_squared"])
-        return words, [doubt for doubt in self._report.doubts if doubt != attenuation]
+        return words, [doubt for doubt in self._report.warnings if doubt != attenuation]
 
     def _placed(self, values: np.ndarray) -> np.ndarray:
         """Rows in the order of `_arrays`, put in the recipient's, with NaN in those dropped."""

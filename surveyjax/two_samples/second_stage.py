@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.two_sample.linear import times, transformed
-from estimators.two_sample.surveys import Equation, Panel
+from estimators.two_sample.surveys import PanelTransform, RightHandSide
 from surveyjax.data.basis import find_basis
-from surveyjax.data.formulas import Design
+from surveyjax.data.formulas import DesignMatrix
 from surveyjax.data.sample import Sample
 from surveyjax.two_samples.instruments import instrument_basis
 
@@ -22,12 +22,12 @@ class Coefficients(NamedTuple):
 
 def build_equation(
     sample: Sample,
-    controls: Design,
-    regressors: Design,
+    controls: DesignMatrix,
+    regressors: DesignMatrix,
     instruments: np.ndarray | None,
     weights: np.ndarray,
-    panel: Panel | None,
-) -> tuple[Equation, Coefficients]:
+    panel: PanelTransform | None,
+) -> tuple[RightHandSide, Coefficients]:
     """A redundant control is dropped with a notice; a redundant regressor is refused."""
     names, count = controls.names + regressors.names, len(controls.names)
     design = _in_panel(_by_column(controls.matrix, regressors.matrix), panel, weights)
@@ -41,14 +41,14 @@ def build_equation(
     for column in basis.redundant:
         cause = basis.explain(column, names) + (" within households" if panel else "")
         if names[column] in names[:column]:
-            sample.log.tell(f"{names[column]} is in both controls and regressors; it is a control.")
+            sample.log.note(f"{names[column]} is in both controls and regressors; it is a control.")
         elif column >= count:
             raise sample.error(
                 f"the regressor {cause}, so it has no coefficient of its own. Remove it, or the "
                 "controls that it depends on."
             )
         elif column > 0:
-            sample.log.tell(f"recipient: {cause}, so it has no coefficient.")
+            sample.log.note(f"recipient: {cause}, so it has no coefficient.")
 
     kept, first = tuple(names[column] for column in basis.kept), int((basis.kept < count).sum())
     if regressors.names and first == len(kept):
@@ -57,13 +57,13 @@ def build_equation(
     if instruments is not None:
         instruments = instrument_basis(
             orthonormal[:, :first],
-            Design(orthonormal[:, first:], kept[first:]),
+            DesignMatrix(orthonormal[:, first:], kept[first:]),
             _in_panel(instruments, panel, weights),
             weights,
             "recipient: regressor_instruments",
             "Add instruments; list a regressor that needs none among them, as its own.",
         )
-    equation = Equation(orthonormal[:, :first], orthonormal[:, first:], instruments)
+    equation = RightHandSide(orthonormal[:, :first], orthonormal[:, first:], instruments)
     return equation, Coefficients(kept, kept[first:], basis.from_kept)
 
 
@@ -72,7 +72,7 @@ def _by_column(*blocks: np.ndarray) -> np.ndarray:
     return np.concatenate(blocks, axis=1, out=np.empty(shape, order="F"))
 
 
-def _in_panel(matrix: np.ndarray, panel: Panel | None, weights: np.ndarray) -> np.ndarray:
+def _in_panel(matrix: np.ndarray, panel: PanelTransform | None, weights: np.ndarray) -> np.ndarray:
     """A column that is constant within households becomes zero, not rounding error."""
     if panel is None:
         return matrix

@@ -1,7 +1,7 @@
 """What a summary says of each method."""
 
 from surveyjax.two_samples.evidence import Evidence
-from surveyjax.two_samples.options import Options
+from surveyjax.two_samples.options import TwoSampleOptions
 
 TITLES = {
     "rrp": "rescaled regression prediction (RRP)",
@@ -45,7 +45,7 @@ def describe_attenuation(method: str, r_squared: float) -> str:
     )
 
 
-def describe_fit(options: Options, evidence: Evidence) -> dict[str, str]:
+def describe_fit(options: TwoSampleOptions, evidence: Evidence) -> dict[str, str]:
     """The summary's facts about the first stage, the tests and the errors."""
     facts, strength = {}, dict(evidence.strength)
     if options.method == "nlgmm":

@@ -8,7 +8,7 @@ from scipy import integrate, stats
 from jaxmodels.imputation import departures, factor, households, posterior
 from jaxmodels.imputation.demand import quadratic
 from samplers.hardware import QUICK_COMPILE
-from surveyjax.imputation.layout import Layout, Waves, Working
+from surveyjax.imputation.layout import SurveyLayout, Waves, Working
 from surveyjax.imputation.standardising import cross_products, with_traits
 
 HOUSEHOLD = np.array([1, 0, 2, 0, 1, 0, 0, 1])
@@ -82,7 +82,7 @@ def test_the_filter_gives_the_dense_gaussian_answer(dynamics):
     mean, spread = prior_mean + gain @ surprise, prior - gain @ to_measures @ prior
 
     exact = rows.observed[rows.pattern, 2] == 1
-    layout = Layout(rows, 2, None, exact, dynamics and Waves.of(HOUSEHOLD, YEAR))
+    layout = SurveyLayout(rows, 2, None, exact, dynamics and Waves.of(HOUSEHOLD, YEAR))
 
     def everything(model, survey, normals):
         filtered = households.filter_households(model, survey)
@@ -132,7 +132,7 @@ def test_the_joint_density_is_the_models_own(tails, independent):
     sides[0, 0], sides[1, 1], sides[3, 0], sides[0, 1] = 1, -1, 1, -1 * independent
     trusted = (sides == 0) & (np.arange(8) != 6)[:, None]
     working = Working(trusted, sides, independent, np.linspace(-1, 1, 8), {})
-    layout = Layout(rows, 2, waves=Waves.of(HOUSEHOLD, YEAR), working=working)
+    layout = SurveyLayout(rows, 2, waves=Waves.of(HOUSEHOLD, YEAR), working=working)
     design, measures = np.split(rows.values, [2], axis=1)
 
     def by_hand(outcome, tastes):
@@ -173,7 +173,7 @@ def test_quadrature_gives_the_marginal_likelihood_and_weights_apply_to_it():
     sides = np.array([[0], [0], [0], [1]])
     rows = factor.Rows(np.c_[np.ones(4), proxies], np.zeros(4, int), np.ones((1, 1)), weights)
     working = Working(np.array([[1], [1], [0], [0]]) > 0, sides, False, proxies, {})
-    survey = Layout(rows, 1, working=working).row_by_row()
+    survey = SurveyLayout(rows, 1, working=working).row_by_row()
 
     noise, grid = stats.t(5, scale=0.6**0.5), np.linspace(-7, 7, 2001)[:, None]
     density = np.where(

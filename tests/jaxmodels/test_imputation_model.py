@@ -11,7 +11,7 @@ from jaxmodels.imputation.models import DefaultModel, PaperModel, Units
 from jaxmodels.priors import InverseGamma
 from samplers.curvature import Surface
 from samplers.hardware import QUICK_COMPILE
-from surveyjax.imputation.layout import Layout
+from surveyjax.imputation.layout import SurveyLayout
 from surveyjax.imputation.standardising import cross_products
 
 
@@ -53,7 +53,7 @@ def test_every_form_of_the_likelihood_matches_scipys_normal():
     conditional = np.sum(stats.norm.logpdf(latent, means, sds) + np.log(2 * np.pi) / 2)
 
     total = rows.weights @ marginal
-    survey = Layout(rows, 3).row_by_row()
+    survey = SurveyLayout(rows, 3).row_by_row()
     filtered = quick(households.filter_households)(model, survey.households)
     np.testing.assert_allclose(filtered.loglik, marginal)
     np.testing.assert_allclose(quick(factor.collapsed_loglik)(model, cross_products(rows)), total)
@@ -82,12 +82,12 @@ def test_autodiff_agrees_with_the_papers_appendix():
         np.eye(3), 1.0, InverseGamma(6.0, 0.5 / 0.4), 1.0, InverseGamma(11.0, 3.0),
         np.array([0, 0.7 / 0.4]), np.sqrt([1, 1.25]), units,
     )  # fmt: skip
-    problem = posterior.Problem(
+    problem = posterior.ImputationData(
         model,
-        Layout(
+        SurveyLayout(
             factor.Rows(donor, np.zeros(n_x, int), np.ones((1, 2)), np.ones(n_x)), 1
         ).row_by_row(),
-        Layout(
+        SurveyLayout(
             factor.Rows(recipient, np.zeros(n_p, int), np.ones((1, 1)), np.ones(n_p)), 1
         ).row_by_row(),
     )
@@ -164,7 +164,7 @@ def test_simulation_based_calibration():
         run = samplers.sample(
             posterior.collapsed_logposterior,
             {"globals": free},
-            data=posterior.Problem(
+            data=posterior.ImputationData(
                 model,
                 cross_products(donor),
                 cross_products(recipient),

@@ -56,7 +56,7 @@ def test_cross_products_give_the_row_by_row_likelihood(n_goods):
         omega = np.linalg.inv(root @ factor @ factor.mT @ root.mT)
         omega *= purchase[:, None] * purchase[..., None]
         with compute_on():
-            ours = float(loglikelihood(position, collapsed.Problem.of(pooled.cells, root, None)))
+            ours = float(loglikelihood(position, collapsed.ScalesData.of(pooled.cells, root, None)))
         gaps.append(ours - row_by_row(*rows, position["level"], position["slope"], purchase, omega))
     np.testing.assert_allclose(gaps, gaps[0], atol=1e-6, rtol=0)
 
@@ -134,7 +134,7 @@ def test_chi_square_draws():
 
 
 KINDS, INCOMES = np.array([0, 0, 0, 1, 1]), np.array([-0.6, 0.1, 0.9, -0.5, 0.4])
-PRIOR = conditionals.Prior(1.0, 4.0, 0.2, 16.0, 7.0, 6.0)
+PRIOR = conditionals.ConjugatePrior(1.0, 4.0, 0.2, 16.0, 7.0, 6.0)
 UNMOVED = Stretch(np.zeros(6), np.eye(6))
 RESTRICTION = Restriction(np.ones((2, 1)), UNMOVED, UNMOVED, np.ones((2, 2)))
 

@@ -113,7 +113,7 @@ def test_a_dirty_file_gives_the_same_columns(job, inputs, tmp_path):
     for name in clean._cleaned:
         np.testing.assert_array_equal(dirty.column(name), clean.column(name))
     np.testing.assert_array_equal(dirty.kept, clean.kept)
-    assert "names are on row 3" in " ".join(dirty.log.notices)
+    assert "names are on row 3" in " ".join(dirty.log.notes)
 
 
 def test_a_pile_of_codes_is_doubted_and_can_be_declared(job, inputs):

@@ -8,7 +8,7 @@ from typing import Any
 
 from surveyjax.data.limits import MOST_LEVELS
 from surveyjax.data.names import plain
-from surveyjax.data.reading.request import Request
+from surveyjax.data.reading.request import ReadRequest
 from surveyjax.trouble import listing
 
 SPACES = " \t\r\n\0\xa0\u2009\u202f\u3000\u200b\ufeff"
@@ -23,7 +23,7 @@ def emptied(cells: Any, spellings: Collection[str]) -> Any:
     return compute.if_else(hits, None, cells) if compute.any(hits).as_py() else cells
 
 
-def tidy_text(cells: Any, name: str, request: Request, missing: Collection[str] = ()) -> Any:
+def tidy_text(cells: Any, name: str, request: ReadRequest, missing: Collection[str] = ()) -> Any:
     """Arrow text in which each category has its commonest spelling. Ids keep their case."""
     import pyarrow
     from pyarrow import compute

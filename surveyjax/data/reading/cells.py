@@ -17,7 +17,7 @@ import pandas as pd
 
 from surveyjax.data.limits import EXACT
 from surveyjax.data.reading.categories import SPACES, emptied, tidy_text
-from surveyjax.data.reading.request import Request
+from surveyjax.data.reading.request import ReadRequest
 from surveyjax.trouble import listing
 
 LETTERED = frozenset(f".{letter}" for letter in string.ascii_lowercase)  # Stata's
@@ -53,7 +53,7 @@ class Dialect(enum.Enum):
     OTHER = enum.auto()
 
 
-class Column(NamedTuple):
+class ParsedColumn(NamedTuple):
     """`marks` are the decimal marks that fit, if it matters; `example` is a value that has one.
 
     `known` holds the final values under a mark, where they have been worked out already.
@@ -66,12 +66,12 @@ class Column(NamedTuple):
     known: Mapping[str, Any] | None = None
 
     @classmethod
-    def settled(cls, name: str, values: Any) -> "Column":
+    def settled(cls, name: str, values: Any) -> "ParsedColumn":
         return cls(name, values, known={".": values})
 
 
 def typed_columns(
-    names: list[str], columns: list[Any], dialect: Dialect, request: Request
+    names: list[str], columns: list[Any], dialect: Dialect, request: ReadRequest
 ) -> list[pd.Series]:
     import pyarrow
 
@@ -148,38 +148,40 @@ def _is_id(cells: Any, numbers: Any) -> bool:
     return _first(cells[:SAMPLE], r"^0\d") is not None
 
 
-def _examine(name: str, cells: Any, request: Request) -> Column:
+def _examine(name: str, cells: Any, request: ReadRequest) -> ParsedColumn:
     import pyarrow
     from pyarrow import compute
 
-    if isinstance(cells, Column):
+    if isinstance(cells, ParsedColumn):
         return cells
     if cells.type != pyarrow.string() or _is_tidy(name, cells, request):
-        return Column.settled(name, cells)
+        return ParsedColumn.settled(name, cells)
     if name in request.text:
-        return Column.settled(name, tidy_text(cells, name, request))
+        return ParsedColumn.settled(name, tidy_text(cells, name, request))
     declared = [str(code) for code in request.codes(name)]
     numbers = None if declared else _plain_numbers(cells)
     if numbers is None:
         written = compute.utf8_trim(cells, SPACES)
         cells = emptied(written, [*MISSING, *declared])
         if cells.null_count == len(cells):
-            return Column.settled(name, cells.cast("float64"))
+            return ParsedColumn.settled(name, cells.cast("float64"))
         numbers = _plain_numbers(cells)
     if numbers is None:
         filled = cells.drop_null()  # one repeated word must not outvote many different numbers
         if not (_is_mostly_numbers(filled) or _is_mostly_numbers(filled.unique())):
-            return Column.settled(name, _words(name, written, cells, request))
+            return ParsedColumn.settled(name, _words(name, written, cells, request))
         return _examine_written(name, cells, request)
     if _is_id(cells, numbers):
-        return Column.settled(name, cells)
+        return ParsedColumn.settled(name, cells)
     if numbers.type == pyarrow.int64():
-        return Column.settled(name, numbers)
+        return ParsedColumn.settled(name, numbers)
     if (compute.max(numbers).as_py() or 0) >= LARGE:
         _note_rounded_ids(name, cells, request)
     if (example := _first(cells, r"\.")) is None:
-        return Column.settled(name, numbers)
-    return Column(name, cells, ".," if _all(cells, NUMBER[","]) else ".", example, {".": numbers})
+        return ParsedColumn.settled(name, numbers)
+    return ParsedColumn(
+        name, cells, ".," if _all(cells, NUMBER[","]) else ".", example, {".": numbers}
+    )
 
 
 def _is_mostly_numbers(cells: Any) -> bool:
@@ -187,7 +189,7 @@ def _is_mostly_numbers(cells: Any) -> bool:
     return sum(bool(NUMBER_LIKE.fullmatch(cell)) for cell in values) >= len(values) / 2
 
 
-def _is_tidy(name: str, cells: Any, request: Request) -> bool:
+def _is_tidy(name: str, cells: Any, request: ReadRequest) -> bool:
     """Whether a long column holds a few categories that need no repair, judged on those alone."""
     import pyarrow
 
@@ -198,7 +200,7 @@ def _is_tidy(name: str, cells: Any, request: Request) -> bool:
     return bool(found and found.known and found.known["."].equals(distinct))
 
 
-def _note_rounded_ids(name: str, cells: Any, request: Request) -> None:
+def _note_rounded_ids(name: str, cells: Any, request: ReadRequest) -> None:
     if rounded := _first(cells, r"^\d(\.\d{1,5})?E\+(1[1-9]|2\d)$"):
         request.note(
             f"{name!r} has values such as {rounded}. If they are ids, a spreadsheet has rounded "
@@ -207,7 +209,7 @@ def _note_rounded_ids(name: str, cells: Any, request: Request) -> None:
         )
 
 
-def _words(name: str, written: Any, cells: Any, request: Request) -> Any:
+def _words(name: str, written: Any, cells: Any, request: ReadRequest) -> Any:
     from pyarrow import compute
 
     if _all(cells, "(?i)^(true|false)$"):
@@ -221,7 +223,7 @@ def _words(name: str, written: Any, cells: Any, request: Request) -> Any:
     return tidy_text(cells, name, request)
 
 
-def _examine_written(name: str, cells: Any, request: Request) -> Column:
+def _examine_written(name: str, cells: Any, request: ReadRequest) -> ParsedColumn:
     """A column mostly of numbers, as people and spreadsheets write them."""
     from pyarrow import compute
 
@@ -245,18 +247,18 @@ def _examine_written(name: str, cells: Any, request: Request) -> Column:
     counts = {mark: compute.sum(hits).as_py() for mark, hits in fits.items()}
     marks = "".join(mark for mark in fits if counts[mark] == compute.sum(either).as_py())
     if not marks or not compute.any(either).as_py():
-        return Column.settled(name, tidy_text(given, name, request))
+        return ParsedColumn.settled(name, tidy_text(given, name, request))
     numeric = cells.filter(either)
     if blanks := cells.filter(_matches(cells, NO_NUMBER)).unique().to_pylist():
         _require_not_zero(name, blanks, numeric, bool(len(signs) or bracketed), request)
         cells = emptied(cells, blanks)
         request.note(f"in {name!r}, {listing(list(map(repr, blanks)))} was read as missing.", name)
     example = _first(numeric, "[.,]")
-    return Column(name, cells, marks if example else "", example or "")
+    return ParsedColumn(name, cells, marks if example else "", example or "")
 
 
 def _require_not_zero(
-    name: str, blanks: list[str], numeric: Any, is_money: bool, request: Request
+    name: str, blanks: list[str], numeric: Any, is_money: bool, request: ReadRequest
 ) -> None:
     """Accounts write zero as a dash, and questionnaires as "none"."""
     doubtful = [cell for cell in blanks if re.fullmatch(MAYBE_ZERO, cell, re.IGNORECASE)]
@@ -270,7 +272,9 @@ def _require_not_zero(
         )
 
 
-def _settled(column: Column, shown: dict[str, Column], dialect: Dialect, request: Request) -> Any:
+def _settled(
+    column: ParsedColumn, shown: dict[str, ParsedColumn], dialect: Dialect, request: ReadRequest
+) -> Any:
     """The column's Arrow values. Numbers that are mixed with text are left in plain spelling."""
     from pyarrow import compute
 
@@ -290,7 +294,7 @@ def _settled(column: Column, shown: dict[str, Column], dialect: Dialect, request
 
 
 def _decimal_mark(
-    column: Column, shown: dict[str, Column], dialect: Dialect, request: Request
+    column: ParsedColumn, shown: dict[str, ParsedColumn], dialect: Dialect, request: ReadRequest
 ) -> str | None:
     """None leaves the column as text: among decimal points, "1,2" is a list of answers."""
     name, example = column.name, column.example

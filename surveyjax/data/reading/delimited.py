@@ -12,16 +12,16 @@ import pandas as pd
 
 from surveyjax.data.reading import layout as layouts
 from surveyjax.data.reading.cells import Dialect
-from surveyjax.data.reading.layout import Layout
+from surveyjax.data.reading.layout import TableLayout
 from surveyjax.data.reading.regular import read_regular
-from surveyjax.data.reading.request import Request
+from surveyjax.data.reading.request import ReadRequest
 from surveyjax.data.reading.unpacking import utf8_content
 
 SEPARATORS = "\t;|,"  # commas come last, as they are also found inside numbers
 TAIL_BYTES = 1 << 20
 
 
-def read_text(request: Request) -> pd.DataFrame:
+def read_text(request: ReadRequest) -> pd.DataFrame:
     content = utf8_content(request)
     lines = list(itertools.islice(_lines(content), layouts.head_size(request)))
     separator = request.separator or _find_separator(lines, request)
@@ -53,7 +53,7 @@ def _parser(lines: Any, separator: str, strict: bool) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _rows(content: Any, separator: str, request: Request) -> Iterator[tuple[int, list[str]]]:
+def _rows(content: Any, separator: str, request: ReadRequest) -> Iterator[tuple[int, list[str]]]:
     """Numbered rows. A stray quote is refused, since it would swallow the rows below it."""
     gap = re.escape(separator)
     closing = re.compile(rf'(?<=[^{gap} ]") +(?={gap}|[\r\n]|$)')
@@ -71,7 +71,7 @@ def _rows(content: Any, separator: str, request: Request) -> Iterator[tuple[int,
         ) from None
 
 
-def _find_separator(lines: list[str], request: Request) -> str:
+def _find_separator(lines: list[str], request: ReadRequest) -> str:
     """The one that cuts the most rows into the same number of fields."""
     if lines and (stated := re.fullmatch(r"sep=([ -~\t])", lines[0].strip("\r\n"))):
         return stated[1]
@@ -95,9 +95,9 @@ def _read_regular(
     content: Any,
     lines: list[str],
     separator: str,
-    layout: Layout,
+    layout: TableLayout,
     chosen: list[int],
-    request: Request,
+    request: ReadRequest,
 ) -> list[Any] | None:
     """None if the file has padding, a footer or rows of several lines."""
     above, tail = "".join(lines[: layout.start]), content[-TAIL_BYTES:].to_pybytes()
@@ -121,7 +121,7 @@ def _read_regular(
 
 
 def _read_irregular(
-    content: Any, separator: str, layout: Layout, chosen: list[int], request: Request
+    content: Any, separator: str, layout: TableLayout, chosen: list[int], request: ReadRequest
 ) -> list[Any]:
     import pyarrow
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.data.reading.cells import MISSING, NUMBER_LIKE, Dialect, typed_columns
-from surveyjax.data.reading.request import Request
+from surveyjax.data.reading.request import ReadRequest
 
 HEAD = 200  # rows on which the layout is judged
 BLOCK = 20_000
@@ -25,7 +25,7 @@ NOTE = re.compile(r"(sources?|notes?|quelle|fuente|fonte)\s*:|[#*©]+ |```|\x1a"
 Row = Sequence[Any]
 
 
-class Layout(NamedTuple):
+class TableLayout(NamedTuple):
     """`start` rows come before the data. A column without a name has "" in `given`."""
 
     given: list[str]
@@ -37,7 +37,7 @@ class Layout(NamedTuple):
         return [name or f"v{place}" for place, name in enumerate(self.given, 1)]
 
 
-def head_size(request: Request) -> int:
+def head_size(request: ReadRequest) -> int:
     return HEAD + max(request.header or 0, request.first_row or 0)
 
 
@@ -45,7 +45,7 @@ def as_text(row: Row) -> list[str]:
     return ["" if cell is None else str(cell).strip() for cell in row]
 
 
-def find_layout(rows: Sequence[Row], request: Request) -> Layout:
+def find_layout(rows: Sequence[Row], request: ReadRequest) -> TableLayout:
     """The header is the first row that fills most of the table's width."""
     head = [as_text(row) for row in rows]
     filled = [sum(map(bool, row)) for row in head]
@@ -73,7 +73,7 @@ def find_layout(rows: Sequence[Row], request: Request) -> Layout:
     if header and request.first_row is None:
         first = next(place for place in range(start, len(head)) if filled[place])
         _require_data(body, first + 1, request)
-    return Layout(given, start, body)
+    return TableLayout(given, start, body)
 
 
 def _header_place(head: list[list[str]], filled: list[int]) -> int:
@@ -100,7 +100,7 @@ def _numeric_places(rows: list[list[str]]) -> list[int]:
     return [place for place in sorted(numbers) if numbers[place] > values[place] / 2]
 
 
-def _require_names(names: list[str], body: list[list[str]], row: int, request: Request) -> None:
+def _require_names(names: list[str], body: list[list[str]], row: int, request: ReadRequest) -> None:
     """Numbers over every column of numbers are data, unless they count up, as years do."""
     above = [names[place] for place in _numeric_places(body) if place < len(names)]
     above = [name for name in above if name not in MISSING]
@@ -116,7 +116,7 @@ def _require_names(names: list[str], body: list[list[str]], row: int, request: R
     )
 
 
-def _require_data(body: list[list[str]], row: int, request: Request) -> None:
+def _require_data(body: list[list[str]], row: int, request: ReadRequest) -> None:
     """Text over every column of numbers is a second header, of units or labels."""
     first, rest = body[0], body[1:]
     odd = {
@@ -141,7 +141,7 @@ def is_note(row: Row) -> bool:
     return len(cells) == 1 and bool(NOTE.match(cells[0]))
 
 
-def require_last_is_data(row: Row, layout: Layout, request: Request) -> None:
+def require_last_is_data(row: Row, layout: TableLayout, request: ReadRequest) -> None:
     cells = as_text(row)
     lone = len(layout.given) > 2 and sum(map(bool, cells)) == 1
     for place, cell in enumerate(cells):
@@ -154,7 +154,7 @@ def require_last_is_data(row: Row, layout: Layout, request: Request) -> None:
 
 
 def gather(
-    rows: Iterable[tuple[int, Row]], layout: Layout, chosen: list[int], request: Request
+    rows: Iterable[tuple[int, Row]], layout: TableLayout, chosen: list[int], request: ReadRequest
 ) -> Iterable[list[Row]]:
     """Blocks of the chosen cells of the numbered rows of data, without empty rows or a footer."""
     width = len(layout.given)
@@ -196,7 +196,7 @@ def gather(
     yield block + [cells_of(*numbered) for numbered in tail]
 
 
-def _trim_footer(tail: deque[tuple[int, Row]], layout: Layout, request: Request) -> None:
+def _trim_footer(tail: deque[tuple[int, Row]], layout: TableLayout, request: ReadRequest) -> None:
     for _ in range(min(request.footer or 0, len(tail))):
         tail.pop()
     while request.footer is None and tail and len(layout.given) > 1 and is_note(tail[-1][1]):
@@ -209,7 +209,11 @@ def _trim_footer(tail: deque[tuple[int, Row]], layout: Layout, request: Request)
 
 
 def assemble(
-    columns: list[Any], layout: Layout, chosen: list[int], dialect: Dialect, request: Request
+    columns: list[Any],
+    layout: TableLayout,
+    chosen: list[int],
+    dialect: Dialect,
+    request: ReadRequest,
 ) -> pd.DataFrame:
     """The typed table, from Arrow columns. One with neither a name nor a value is left out."""
     every_name = layout.names
@@ -223,7 +227,7 @@ def assemble(
     return frame
 
 
-def _refuse_sums(frame: pd.DataFrame, request: Request) -> None:
+def _refuse_sums(frame: pd.DataFrame, request: ReadRequest) -> None:
     """A closing row without a label, whose every number is the sum of its column."""
     summed = []
     for name, column in frame.items():
@@ -241,7 +245,7 @@ def _refuse_sums(frame: pd.DataFrame, request: Request) -> None:
         )
 
 
-def _footer_advice(request: Request) -> str:
+def _footer_advice(request: ReadRequest) -> str:
     if not request.footer:
         return "Give footer=1 to leave it out, or footer=0 to keep it."
     return (

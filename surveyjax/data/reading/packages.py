@@ -9,7 +9,7 @@ import pandas as pd
 from surveyjax.data.about import BY_COLUMN, about, describe
 from surveyjax.data.reading.categories import tidy_text
 from surveyjax.data.reading.cells import as_series
-from surveyjax.data.reading.request import Request
+from surveyjax.data.reading.request import ReadRequest
 
 LABELLED = {
     ".dta": ("a Stata", "read_dta"),
@@ -21,7 +21,7 @@ LABELLED = {
 }
 
 
-def read_labelled(request: Request) -> pd.DataFrame:
+def read_labelled(request: ReadRequest) -> pd.DataFrame:
     """Stata's and SAS's lettered missing values, and SPSS's declared ones, are missing."""
     import pyreadstat
 
@@ -67,7 +67,7 @@ def _code(code: Any) -> Any:
     return int(code) if isinstance(code, float) and code.is_integer() else code
 
 
-def _typed(column: pd.Series, name: str, request: Request) -> pd.Series:
+def _typed(column: pd.Series, name: str, request: ReadRequest) -> pd.Series:
     import pyarrow
 
     if pd.api.types.is_numeric_dtype(column) and name in request.text:
@@ -85,7 +85,7 @@ def _typed(column: pd.Series, name: str, request: Request) -> pd.Series:
     return as_series(tidy_text(cells, name, request, missing=[""]))
 
 
-def _labelled(column: pd.Series, pairs: list[list[Any]], request: Request) -> pd.Series:
+def _labelled(column: pd.Series, pairs: list[list[Any]], request: ReadRequest) -> pd.Series:
     """Categories in the codes' order, if each value has a label of its own."""
     if not pairs or request.labels is False or column.isna().all():
         return column
@@ -96,7 +96,7 @@ def _labelled(column: pd.Series, pairs: list[list[Any]], request: Request) -> pd
     return pd.Series(pd.Categorical(column, codes).rename_categories(names))
 
 
-def read_parquet(request: Request) -> pd.DataFrame:
+def read_parquet(request: ReadRequest) -> pd.DataFrame:
     """A named index that pandas stored becomes columns."""
     import pyarrow
     from pyarrow import parquet

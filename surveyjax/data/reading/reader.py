@@ -13,7 +13,7 @@ from surveyjax.data.about import describe
 from surveyjax.data.missing_codes import with_labels, without_codes
 from surveyjax.data.names import listed
 from surveyjax.data.reading import delimited, packages, workbooks
-from surveyjax.data.reading.request import Request
+from surveyjax.data.reading.request import ReadRequest
 from surveyjax.data.reading.unpacking import COMPRESSED
 from surveyjax.trouble import DataError, require_choice, require_count
 
@@ -23,7 +23,7 @@ ALWAYS = ("columns", "missing")
 
 class Format(NamedTuple):
     name: str
-    reader: Callable[[Request], pd.DataFrame]
+    reader: Callable[[ReadRequest], pd.DataFrame]
     options: tuple[str, ...]
 
 
@@ -89,7 +89,7 @@ def read(
     return frame
 
 
-def request_for(path: Any, options: Mapping[str, Any]) -> Request:
+def request_for(path: Any, options: Mapping[str, Any]) -> ReadRequest:
     """The checked options, each of which must apply to the file's format."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"path must be a file's name, not {type(path).__name__}.")
@@ -100,10 +100,10 @@ def request_for(path: Any, options: Mapping[str, Any]) -> Request:
         if option not in (*ALWAYS, *kind.options):
             raise DataError(f"{path}: {option} does not apply to {kind.name} file.")
         given[option] = _checked(option, value)
-    return Request(path, **given)
+    return ReadRequest(path, **given)
 
 
-def fulfil(request: Request) -> pd.DataFrame:
+def fulfil(request: ReadRequest) -> pd.DataFrame:
     path, kind = request.path, _format_of(request.path)
     try:
         if not path.is_file():

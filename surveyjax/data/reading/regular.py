@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from surveyjax.data.reading.cells import LARGE, MISSING, NUMBER, Column
-from surveyjax.data.reading.layout import Layout
-from surveyjax.data.reading.request import Request
+from surveyjax.data.reading.cells import LARGE, MISSING, NUMBER, ParsedColumn
+from surveyjax.data.reading.layout import TableLayout
+from surveyjax.data.reading.request import ReadRequest
 
 BLOCK = 1 << 20
 STEP = 1 << 18  # scanned at a time, to stay in the cache
@@ -30,7 +30,7 @@ class Scan(NamedTuple):
 
 
 def read_regular(
-    body: Any, separator: str, layout: Layout, chosen: list[int], request: Request
+    body: Any, separator: str, layout: TableLayout, chosen: list[int], request: ReadRequest
 ) -> list[Any] | None:
     """The chosen columns, or None unless every line is a row with a value in one of them."""
     import pyarrow
@@ -65,7 +65,7 @@ def read_regular(
     if len(reduce(_blank_too, quickest_first, None)):
         return None
     return [
-        Column(request.names[place], cells, mark, decimals[place], {mark: cells})
+        ParsedColumn(request.names[place], cells, mark, decimals[place], {mark: cells})
         if place in decimals
         else cells
         for place, cells in zip(chosen, columns, strict=True)
@@ -87,7 +87,7 @@ def _scan(signs: np.ndarray, look_for_zeros: bool) -> Scan:
     return Scan(lines, is_padded, has_quotes)
 
 
-def _head(layout: Layout, place: int) -> list[str]:
+def _head(layout: TableLayout, place: int) -> list[str]:
     return [row[place] for row in layout.head if len(row) > place and row[place] not in MISSING]
 
 
@@ -96,7 +96,7 @@ def _is_whole(cells: list[str]) -> bool:
 
 
 def _decimals(
-    separator: str, layout: Layout, chosen: list[int], request: Request
+    separator: str, layout: TableLayout, chosen: list[int], request: ReadRequest
 ) -> tuple[str, dict[int, str]]:
     """The commoner decimal mark, and for each column that has it, a value that proves so."""
     marks = request.decimal or ("." if separator == "," else ".,")

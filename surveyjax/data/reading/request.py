@@ -13,7 +13,7 @@ WIDE = 100  # columns, beyond which a job reads only those that it names
 
 
 @dataclass
-class Request:
+class ReadRequest:
     """The options are those of `read`.
 
     `needs` holds a job's words, made `plain`, and `job_codes` its own `missing`, which may name

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from surveyjax.data import limits
-from surveyjax.data.reading.request import Request
+from surveyjax.data.reading.request import ReadRequest
 from surveyjax.trouble import listing
 
 COMPRESSED = (".gz", ".bz2", ".xz", ".zip", ".zst")
@@ -37,7 +37,7 @@ def _as_windows(error: Any) -> tuple[str, int]:
 codecs.register_error(WINDOWS, _as_windows)
 
 
-def utf8_content(request: Request) -> Any:
+def utf8_content(request: ReadRequest) -> Any:
     """An Arrow buffer. A plain UTF-8 file is mapped, not copied into memory."""
     import pyarrow
 
@@ -67,7 +67,7 @@ def _chunks(content: Any) -> Iterator[bytes]:
     return (content[at : at + CHUNK].to_pybytes() for at in range(0, len(content), CHUNK))
 
 
-def _unpacked(request: Request) -> Any:
+def _unpacked(request: ReadRequest) -> Any:
     """Compression is known by the first bytes, since downloads often keep a stale name."""
     import pyarrow
 
@@ -95,7 +95,7 @@ def _unpacked(request: Request) -> Any:
         raise request.error(f"the file cannot be unpacked ({why}). Copy it again.") from None
 
 
-def _only_table(archive: zipfile.ZipFile, request: Request) -> str:
+def _only_table(archive: zipfile.ZipFile, request: ReadRequest) -> str:
     names = [name for name in archive.namelist() if not re.search(r"^__MACOSX|/$", name)]
     if "xl/workbook.xml" in names:
         raise request.error("this is a workbook, not text. Rename it to end in .xlsx.")
@@ -108,7 +108,7 @@ def _only_table(archive: zipfile.ZipFile, request: Request) -> str:
     return tables[0]
 
 
-def _gathered(pieces: Iterator[bytes], request: Request) -> Any:
+def _gathered(pieces: Iterator[bytes], request: ReadRequest) -> Any:
     import pyarrow
 
     whole = pyarrow.BufferOutputStream()
@@ -149,11 +149,11 @@ def _is_utf8(content: Any) -> bool:
     return True
 
 
-def _recoded(content: Any, encoding: str, errors: str, request: Request) -> Any:
+def _recoded(content: Any, encoding: str, errors: str, request: ReadRequest) -> Any:
     return _gathered((text.encode() for text in _decoded(content, encoding, errors)), request)
 
 
-def _from_windows(content: Any, request: Request) -> Any:
+def _from_windows(content: Any, request: ReadRequest) -> Any:
     """Western text has its accents among plain letters. Other scripts come in runs."""
     sample = next((chunk for chunk in _chunks(content) if not chunk.isascii()), b"")
     try:

@@ -17,14 +17,14 @@ from surveyjax.data import limits
 from surveyjax.data.names import match_name
 from surveyjax.data.reading import layout as layouts
 from surveyjax.data.reading.cells import NUMBER_LIKE, Dialect
-from surveyjax.data.reading.request import Request
+from surveyjax.data.reading.request import ReadRequest
 from surveyjax.trouble import DataError, listing, suggest
 
 FAULTS = (zipfile.BadZipFile, zlib.error, ParseError, OSError, EOFError, LookupError, TypeError)
 UNCALCULATED = re.compile(rb"(</(\w+:)?f>|<(\w+:)?f\b[^>]*/>)\s*(<(\w+:)?v\s*/>|<v></v>)?\s*</")
 
 
-def read_workbook(request: Request) -> pd.DataFrame:
+def read_workbook(request: ReadRequest) -> pd.DataFrame:
     import openpyxl
 
     try:
@@ -51,7 +51,7 @@ def read_workbook(request: Request) -> pd.DataFrame:
         ) from None
 
 
-def _inspect(request: Request) -> bool:
+def _inspect(request: ReadRequest) -> bool:
     """Whether a formula may lack its value. An oversized workbook is refused first."""
     with zipfile.ZipFile(request.path) as archive:
         if sum(part.file_size for part in archive.infolist()) > limits.MOST_UNPACKED_BYTES:
@@ -63,7 +63,7 @@ def _inspect(request: Request) -> bool:
         return any(re.search(rb"[<:]f[ >]", xml) and UNCALCULATED.search(xml) for xml in sheets)
 
 
-def _require_calculated(values: Any, formulas: Any, request: Request) -> None:
+def _require_calculated(values: Any, formulas: Any, request: ReadRequest) -> None:
     cells = (itertools.chain.from_iterable(sheet.iter_rows()) for sheet in (values, formulas))
     for value, formula in zip(*cells, strict=True):
         if formula.data_type == "f" and value.value is None and value.data_type == "n":
@@ -73,7 +73,7 @@ def _require_calculated(values: Any, formulas: Any, request: Request) -> None:
             )
 
 
-def _choose_sheet(book: Any, request: Request) -> Any:
+def _choose_sheet(book: Any, request: ReadRequest) -> Any:
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if isinstance(request.sheet, int):
         if request.sheet > len(sheets):
@@ -102,7 +102,7 @@ def _holds_table(sheet: Any) -> bool:
     return sum(sum(map(bool, row)) > 1 and any(map(NUMBER_LIKE.fullmatch, row)) for row in rows) > 1
 
 
-def _read_sheet(sheet: Any, request: Request) -> pd.DataFrame:
+def _read_sheet(sheet: Any, request: ReadRequest) -> pd.DataFrame:
     rows = sheet.iter_rows(values_only=True)
     head = list(itertools.islice(rows, layouts.head_size(request)))
     ends = (place for row in head for place, cell in enumerate(row, 1) if cell is not None)

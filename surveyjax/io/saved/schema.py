@@ -28,8 +28,8 @@ class Record(NamedTuple):
 def keys(fields: str = "", /, **renamed: str) -> dict[str, str]:
     """Fields by key. Unless it is given, a key is the field's name without a leading underscore.
 
-    >>> keys("nobs _names", warnings="doubts")
-    {'nobs': 'nobs', 'names': '_names', 'warnings': 'doubts'}
+    >>> keys("nobs _names", missing="codes")
+    {'nobs': 'nobs', 'names': '_names', 'missing': 'codes'}
     """
     return {field.lstrip("_"): field for field in fields.split()} | renamed
 
@@ -47,7 +47,7 @@ SCHEMA: dict[str, Record] = {
     # Shared by the jobs
     "report": Record(
         "surveyjax.results.base:Report",
-        keys("title facts dropped failure", notes="notices", warnings="doubts"),
+        keys("title facts dropped failure notes warnings"),
     ),
     "regression": Record("surveyjax.results.base:Regression", RESULT),
     "comparison": Record(
@@ -122,7 +122,7 @@ SCHEMA: dict[str, Record] = {
         "surveyjax.imputation.latent:SampledOutcome", OUTCOME_BY_ROW | keys(draws="stored")
     ),
     "survey_layout": Record(
-        "surveyjax.imputation.layout:Layout",
+        "surveyjax.imputation.layout:SurveyLayout",
         keys("rows n_proxy clusters exact waves", non_gaussian="working"),
     ),
     "waves": Record("surveyjax.imputation.layout:Waves", keys("household number year")),
@@ -178,12 +178,14 @@ SCHEMA: dict[str, Record] = {
         "estimators.two_sample.surveys:Group", keys("outcome donor recipient instruments")
     ),
     "two_sample_rows": Record(
-        "estimators.two_sample.surveys:Rows", keys("controls proxies shifters")
+        "estimators.two_sample.surveys:GroupRows", keys("controls proxies shifters")
     ),
     "two_sample_equation": Record(
-        "estimators.two_sample.surveys:Equation", keys("controls regressors instruments")
+        "estimators.two_sample.surveys:RightHandSide", keys("controls regressors instruments")
     ),
-    "two_sample_panel": Record("estimators.two_sample.surveys:Panel", keys("units previous")),
+    "two_sample_panel": Record(
+        "estimators.two_sample.surveys:PanelTransform", keys("units previous")
+    ),
     "survey_design": Record("estimators.two_sample.surveys:Sampling", keys("weights clusters")),
     # Income risk and insurance
     "minimum_distance": Record("surveyjax.income.result:DistanceFit", DISTANCE),
@@ -209,14 +211,16 @@ SCHEMA: dict[str, Record] = {
     "scales": Record("surveyjax.scales.result:EquivalenceScales", SCALES),
     "scales_posterior": Record("surveyjax.scales.result:BayesianScales", SCALES | POSTERIOR),
     "scales_options": Record(
-        "surveyjax.scales.fitting:Options",
+        "surveyjax.scales.fitting:ScalesOptions",
         keys("model method restricted errors reference_income sampler chains"),
         unsaved=("device",),
     ),
     "scales_fit": Record(
-        "surveyjax.scales.fitted:Fitted", keys("survey reference_income draws normal")
+        "surveyjax.scales.fitted:FittedCurves", keys("survey reference_income draws normal")
     ),
-    "scales_normal": Record("surveyjax.scales.fitted:Normal", keys("point root n_goods df")),
+    "scales_normal": Record(
+        "surveyjax.scales.fitted:NormalApproximation", keys("point root n_goods df")
+    ),
     "engel_curves": Record("estimators.equivalence:Curves", keys("intercepts slopes purchase")),
     "budget_survey": Record(
         "surveyjax.scales.survey:BudgetSurvey",

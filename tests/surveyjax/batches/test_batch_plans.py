@@ -22,7 +22,7 @@ from surveyjax.batches import job
 from surveyjax.batches.fingerprints import fingerprint
 from surveyjax.batches.own_code import pickled
 from surveyjax.batches.performing import perform
-from surveyjax.batches.plan import Plan
+from surveyjax.batches.plan import BatchPlan
 from surveyjax.command import app
 
 MODEL = {"outcome": "c", "proxies": "f", "regressors": "y"}
@@ -128,7 +128,7 @@ def test_rows_without_a_group_are_counted_and_an_unmatched_group_fails():
 
 
 def seeds_of(steps, replications, grid=None, by=()):
-    plan = Plan(list(by), [], replications, save=True)
+    plan = BatchPlan(list(by), [], replications, save=True)
     plan.add(steps, None, grid)
     return {tuple(task.labels.values()): task.seeds for task in plan.tasks}
 
@@ -147,7 +147,7 @@ def test_seeds_depend_on_the_task_alone_and_never_repeat_within_a_cell(order, co
 def test_groups_and_methods_have_their_own_streams():
     seeds = seeds_of([{"job": "multiple_impute", "data": survey(0)}], 2, by=["year"])
     assert len({tuple(each.values()) for each in seeds.values()}) == 4
-    plan = Plan([], [], 3, save=True)
+    plan = BatchPlan([], [], 3, save=True)
     plan.add("life_cycle_economy", {"simulate": {}}, None)
     assert len({task.steps[0].calls[0].arguments["seed"] for task in plan.tasks}) == 3
 
@@ -187,7 +187,7 @@ def test_a_function_may_return_several_things_and_cannot_spoil_the_data():
 def test_a_function_keeps_the_precision_chosen_where_the_batch_started():
     ids = set()
     for x64 in (False, True):
-        plan = Plan([], [], None, save=True)
+        plan = BatchPlan([], [], None, save=True)
         with jax.enable_x64(x64):
             plan.add(lambda: jax.dtypes.canonicalize_dtype(float).itemsize, None, None)
         assert perform(plan.values.get, plan.tasks[0], None).rows[0]["estimate"] == 4 + 4 * x64
@@ -348,7 +348,7 @@ def test_an_edit_to_one_of_several_donors_is_noticed(donor):
     ids = set()
     for seed in (1, 2):
         survey(0).to_csv("a.csv"), survey(seed).to_csv("b.csv")
-        plan = Plan([], [], None, save=True)
+        plan = BatchPlan([], [], None, save=True)
         plan.add("impute", surveys() | {"donor": donor}, None)
         ids.add(plan.tasks[0].id)
     assert len(ids) == 2

@@ -14,7 +14,7 @@ import surveyjax as sj
 from jaxmodels.holes.linear import match
 from samplers.hardware import compute_on
 from surveyjax.holes.columns import Column
-from surveyjax.holes.design import Design
+from surveyjax.holes.design import SharedDesign
 from surveyjax.holes.schemes import DataAugmentation
 from surveyjax.trouble import Log
 
@@ -126,7 +126,7 @@ def test_em_matches_the_factored_likelihood_of_a_monotone_pattern():
     x = rng.multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], 300)
     x[:20], x[x[:, 0] > 0.3, 1] = np.nan, np.nan
     columns = [Column(name, "mvn", values) for name, values in zip("ab", x.T, strict=True)]
-    em = DataAugmentation(Design(columns, True, Log())).em
+    em = DataAugmentation(SharedDesign(columns, True, Log())).em
     a, b = (column.encode(column.values)[:, 0] for column in columns)
     fit = sm.OLS(b, sm.add_constant(a), missing="drop").fit()
     (intercept, slope), noise = fit.params, fit.ssr / fit.nobs

@@ -128,7 +128,7 @@ def test_the_inverted_proxy_is_the_demand_equation_solved_for_the_outcome(fit, s
 
 
 def test_checks_repeat_the_fits_doubts(fit):
-    report = dataclasses.replace(fit._report, doubts=("Weak.",), failure="Stalled.")
+    report = dataclasses.replace(fit._report, warnings=("Weak.",), failure="Stalled.")
     doubted = dataclasses.replace(fit, _report=report)
     for table in (doubted.sensitivity(), doubted.check_proxies(40)):
         assert table.notes[:2] == ("Stalled.", "Weak.")

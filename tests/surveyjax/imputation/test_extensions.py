@@ -173,7 +173,7 @@ def test_a_zero_is_censored_below_the_smallest_positive_value():
         sample = Sample(frame, survey, log)
         clipped = Censoring(sample, options, [Terms("log(food)", "proxies")], set()).frame
         np.testing.assert_allclose(clipped["food"], [5, 5, 20, np.nan, 9999, top])
-    assert "less than its smallest positive value, 5" in log.notices[0]
+    assert "less than its smallest positive value, 5" in log.notes[0]
     assert frame["food"][0] == 0
 
 

@@ -51,7 +51,7 @@ def on_both_routes(job, searcher="descend"):
     gaps = np.abs(compiled.cov_params() - plain.cov_params()).to_numpy()
     assert (gaps <= 1e-5 * np.outer(plain.bse, plain.bse)).all()
     assert compiled.on_boundary == plain.on_boundary
-    assert compiled._report.doubts == plain._report.doubts
+    assert compiled._report.warnings == plain._report.warnings
     return compiled
 
 

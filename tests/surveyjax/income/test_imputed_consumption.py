@@ -212,7 +212,7 @@ def test_columns_that_the_fit_left_unread_in_a_wide_file_are_found(rrp, tmp_path
 
 
 def test_failure_and_doubts_are_passed_on(rrp):
-    report = dataclasses.replace(rrp._report, failure="GMM stopped.", doubts=("A weak proxy.",))
+    report = dataclasses.replace(rrp._report, failure="GMM stopped.", warnings=("A weak proxy.",))
     result = insure(dataclasses.replace(rrp, _report=report), by="college")
     assert not result.converged
     assert "The imputation of consumption failed. GMM stopped." in str(result.summary())

@@ -29,7 +29,7 @@ def fit(names, estimates, errors, nobs=1200, failure=None, doubts=()):
         _names=tuple(names),
         _estimates=np.array(estimates, float),
         _covariance=np.diag(np.square(errors)),
-        _report=Report.of("A fit", {}, Log(doubts=list(doubts)), failure),
+        _report=Report.of("A fit", {}, Log(warnings=list(doubts)), failure),
     )
 
 

@@ -12,7 +12,7 @@ from benchmarks.two_sample import vmapped
 from benchmarks.two_sample.composed import Composed
 from benchmarks.two_sample.designs import SLOPE, Design, Draw, simulate
 from estimators.two_sample.bootstrap import bootstrap
-from estimators.two_sample.methods import METHODS, Method
+from estimators.two_sample.methods import METHODS, TwoSampleMethod
 from estimators.two_sample.methods import fit as fit_arrays
 from samplers.hardware import compute_on
 from surveyjax.two_samples import estimation
@@ -46,7 +46,9 @@ def test_vmapped_fits_match_those_composed_from_statsmodels(study, label):
 
 def test_iterated_gmm_matches_statsmodels(study):
     donor, recipient = (Draw(*(part[0] for part in draws)) for draws in study[0])
-    ours = fit_arrays(Method("nlgmm", update="iterated"), vmapped.as_surveys(donor, recipient, ""))
+    ours = fit_arrays(
+        TwoSampleMethod("nlgmm", update="iterated"), vmapped.as_surveys(donor, recipient, "")
+    )
     theirs = Composed(donor, recipient, 1).figures("nlgmm, iterated")
     assert ours.coefficients[-1] == pytest.approx(theirs["slope"], abs=1e-4)
     assert ours.hansen.statistic == pytest.approx(theirs["hansen"], rel=1e-3)
@@ -90,7 +92,7 @@ def test_every_method_lowers_for_a_gpu(name):
     }
     options = TS2SLS if name == "ts2sls" else options | {"method": name}
     arrays = quietly(*pair(), **options, **WEIGHTED, **CLUSTERED)._arrays
-    method = Method(name, update="continuously-updated")
+    method = TwoSampleMethod(name, update="continuously-updated")
     assert_gpu_ready(jax.jit(lambda *given: fit_arrays(method, *given)[:3]), arrays, np.zeros(1000))
     if name == "nlgmm":
         assert_gpu_ready(jax.jit(partial(bootstrap, method)), arrays, 0, None, np.arange(100))

@@ -11,7 +11,7 @@ from scipy import stats
 import surveyjax as sj
 from estimators.two_sample import gmm
 from estimators.two_sample.fieller import Ratio, anderson_rubin, fieller_set
-from estimators.two_sample.methods import Method
+from estimators.two_sample.methods import TwoSampleMethod
 from estimators.two_sample.methods import fit as fit_arrays
 from estimators.two_sample.surveys import Contrast
 from surveyjax.trouble import Log
@@ -67,7 +67,7 @@ def test_the_sandwich_is_the_infinitesimal_jackknife(options, tolerance):
     result, fitted = in_forty_clusters(**options)
     names, _, to_terms = result._coefficients
     expected = jackknife(
-        lambda arrays: to_terms @ fit_arrays(Method(result.method), arrays).coefficients,
+        lambda arrays: to_terms @ fit_arrays(TwoSampleMethod(result.method), arrays).coefficients,
         result._arrays,
         fitted,
     )
@@ -80,7 +80,7 @@ def test_the_double_length_test_counts_both_surveys(options):
     result, fitted = in_forty_clusters(proxies="z1 + z2 + z3", regressors="x + x2", **options)
 
     def gaps(arrays):
-        return fit_arrays(Method(), arrays).double_length.values
+        return fit_arrays(TwoSampleMethod(), arrays).double_length.values
 
     values = gaps(result._arrays)
     expected = values @ np.linalg.solve(jackknife(gaps, result._arrays, fitted), values)

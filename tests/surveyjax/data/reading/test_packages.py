@@ -116,8 +116,8 @@ def test_a_job_reports_the_repairs_to_the_columns_it_uses(tmp_path):
     (tmp_path / "a.csv").write_text("Survey\nx,y\n1,1\n(2),..\n3,3\n")
     sample = Sample(as_frame(tmp_path / "a.csv", "data"), "data", Log())
     sample.column("x")
-    assert len(sample.log.notices) == 2
-    assert "'(2)' were read as negative" in sample.log.notices[1]
+    assert len(sample.log.notes) == 2
+    assert "'(2)' were read as negative" in sample.log.notes[1]
 
 
 def test_the_authors_stata_file_reads_as_pandas_reads_it(shared_data):
