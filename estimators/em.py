@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmodels.holes.joint_normal import JointNormal, completed_gram, fill
+from jaxmodels.multiple_imputation.joint_normal import JointNormal, completed_gram, fill
 
 MOST_STEPS = 500
 TOLERANCE = 1e-5  # on the change in any parameter of the standardised variables

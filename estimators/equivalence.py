@@ -6,7 +6,7 @@ import numpy as np
 
 from estimators.least_squares import least_squares
 from estimators.sandwich import Clusters, sandwich
-from jaxmodels.budgets.system import subsistence
+from jaxmodels.scales.system import subsistence
 
 
 class Curves(NamedTuple):

@@ -12,7 +12,7 @@ import numpy as np
 
 from estimators.arrays import sum_by_group
 from estimators.sandwich import Clusters, sandwich
-from jaxmodels.budgets.system import Cells
+from jaxmodels.scales.system import Cells
 
 MOST_STEPS = 5000
 TOLERANCE = 1e-12  # on the squared length of a step, in standard errors

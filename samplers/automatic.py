@@ -11,7 +11,7 @@ from samplers.drawing import Plan
 from samplers.geometry import MOST_LEARNT_DENSE, Geometry
 from samplers.kernels.nuts import Nuts
 from samplers.pilot import LEAST_TO_JUDGE, Move, Pilot, sticks
-from samplers.run import Run
+from samplers.result import Run
 from samplers.runner import Chains
 from samplers.stopping import count_divergences
 from samplers.warmup import Launcher, tune_step_size

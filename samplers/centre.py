@@ -6,8 +6,8 @@ low. Proposals around such a mode are seldom accepted, however normal the poster
 
 import numpy as np
 
+from samplers.checkpoint import resumes_format_1
 from samplers.curvature import Surface
-from samplers.journal import resumes_format_1
 from samplers.mode import PROBES, Mode, root_at
 
 LEAST_SIZE = 200

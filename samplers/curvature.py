@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array
 
 from samplers.batches import map_in_batches
+from samplers.checkpoint import resumes_format_1
 from samplers.devices import takes_gpu_route
 from samplers.errors import SamplerError
 from samplers.hardware import LOOP_COMPILE, QUICK_COMPILE
-from samplers.journal import resumes_format_1
 
 Density = Callable[[Array, Any], Array]
 Evaluate = Callable[[Any, Any], Any]  # `derivatives`, with its density and data

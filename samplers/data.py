@@ -11,7 +11,7 @@ import numpy as np
 
 from samplers.devices import memory_budget
 from samplers.hardware import compute_on
-from samplers.lanes import count_numbers
+from samplers.parallel import count_numbers
 from samplers.reports import by_name
 from samplers.target import call_with_data
 

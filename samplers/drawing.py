@@ -13,7 +13,7 @@ from samplers.diagnostics import LEAST_DRAWS
 from samplers.errors import SamplerError, require_count
 from samplers.hardware import compute_on
 from samplers.progress import ProgressBar
-from samplers.run import Run
+from samplers.result import Run
 from samplers.runner import Chains
 from samplers.stopping import Check, Until
 

@@ -18,7 +18,7 @@ from samplers.groups import find_groups
 from samplers.hardware import compute_on
 from samplers.kernels.base import Kernel, StepInfo
 from samplers.progress import ProgressBar
-from samplers.run import Run
+from samplers.result import Run
 from samplers.runner import Chains
 from samplers.stopping import Until
 from samplers.target import Layout, call_with_data

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from samplers.journal import resumes_format_1
+from samplers.checkpoint import resumes_format_1
 
 MANY_CHAINS = 32
 GROUPS = 8

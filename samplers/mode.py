@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from samplers.checkpoint import resumes_format_1
 from samplers.curvature import Surface, covariance_root, positive_scales, triangular_root
-from samplers.journal import resumes_format_1
 from samplers.lbfgs import climb
 
 MOST_DENSE = 1000  # dimensions up to which the root is always a matrix

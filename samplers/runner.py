@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from samplers import adaptation
+from samplers.checkpoint import JOURNAL, Identity
 from samplers.chunks import (
     COUNT,
     Carry,
@@ -26,9 +27,8 @@ from samplers.chunks import (
     start_states,
 )
 from samplers.devices import takes_gpu_route
-from samplers.journal import JOURNAL, Identity
 from samplers.kernels.base import StepInfo
-from samplers.lanes import Lanes, count_numbers
+from samplers.parallel import Lanes, count_numbers
 
 CHUNK_SECONDS = 0.25
 FIRST_CHUNK = 2  # iterations, before their cost is known

@@ -10,132 +10,134 @@ __version__ = "0.1.0"
 # Each name's module, imported on first use so that one job does not pay for the others.
 _EXPORTS = {
     # Equivalence scales
-    "equivalence_scales": "scales.job",
-    "simulate_budget_survey": "scales.simulation",
-    "EquivalenceScales": "scales.result",
-    "BayesianScales": "scales.result",
-    "SimulatedBudgets": "scales.simulation",
+    "equivalence_scales": "jobs.scales.api",
+    "simulate_budget_survey": "jobs.scales.simulate",
+    "EquivalenceScales": "jobs.scales.result",
+    "BayesianScales": "jobs.scales.result",
+    "SimulatedBudgets": "jobs.scales.simulate",
     # Imputation across two surveys
-    "impute": "imputation.job",
-    "simulate_surveys": "imputation.simulation",
-    "Imputation": "imputation.result",
-    "SimulatedSurveys": "imputation.simulation",
+    "impute": "jobs.imputation.api",
+    "simulate_surveys": "jobs.imputation.simulate",
+    "Imputation": "jobs.imputation.result",
+    "SimulatedSurveys": "data.simulated",
     # Regression on an imputed outcome
-    "two_sample": "two_samples.job",
+    "two_sample": "jobs.two_sample.api",
     "compare": "results.comparison",
-    "TwoSampleRegression": "two_samples.result",
+    "TwoSampleRegression": "jobs.two_sample.result",
     "Comparison": "results.comparison",
     # Many fits, or many machines
-    "batch": "batches.job",
-    "Batch": "batches.result",
-    "FailedTaskWarning": "batches.result",
+    "batch": "workflow.batches.api",
+    "Batch": "workflow.batches.result",
+    "FailedTaskWarning": "workflow.batches.result",
     # Files
-    "read": "data.reading",
+    "read": "io.read",
     "write": "results.writing",
-    "table": "results.publishing",
+    "table": "results.table",
     "load": "io.saved",
-    "checkpointing": "checkpoints",
-    "Table": "results.publishing",
+    "checkpointing": "io.checkpoints",
+    "Table": "results.table",
     # Income risk and insurance
-    "income_process": "income.process_job",
-    "insurance": "income.insurance_job",
-    "minimum_distance": "income.distance_job",
-    "life_cycle_economy": "income.economy",
-    "simulate_panel": "income.simulation",
-    "simulate_panel_surveys": "income.survey_simulation",
-    "DistanceFit": "income.result",
-    "IncomeFit": "income.result",
-    "IncomePosterior": "income.result",
-    "LifeCycleEconomy": "income.economy",
+    "income_process": "jobs.income.process_api",
+    "insurance": "jobs.income.insurance_api",
+    "minimum_distance": "jobs.income.distance_api",
+    "life_cycle_economy": "jobs.income.economy",
+    "simulate_panel": "jobs.income.simulate",
+    "simulate_panel_surveys": "jobs.income.simulate_surveys",
+    "DistanceFit": "jobs.income.result",
+    "IncomeFit": "jobs.income.result",
+    "IncomePosterior": "jobs.income.result",
+    "LifeCycleEconomy": "jobs.income.economy",
     # What the jobs' results share
     "Result": "results.base",
     "BayesianResult": "results.bayesian",
     "Regression": "results.base",
     # Errors and warnings
-    "DataError": "trouble",
-    "SurveyWarning": "trouble",
-    "AttenuationWarning": "trouble",
-    "ComparabilityWarning": "trouble",
-    "ConvergenceWarning": "trouble",
-    "ExclusionWarning": "trouble",
-    "InferenceWarning": "trouble",
-    "MissingCodeWarning": "trouble",
-    "PriorWarning": "trouble",
-    "WeakProxyWarning": "trouble",
+    "DataError": "errors",
+    "SurveyWarning": "errors",
+    "AttenuationWarning": "errors",
+    "ComparabilityWarning": "errors",
+    "ConvergenceWarning": "errors",
+    "ExclusionWarning": "errors",
+    "InferenceWarning": "errors",
+    "MissingCodeWarning": "errors",
+    "PriorWarning": "errors",
+    "WeakProxyWarning": "errors",
     # Probit models and multiple imputation
-    "probit": "choice.probit_job",
-    "multinomial_probit": "choice.multinomial_job",
-    "missing_summary": "holes.patterns",
-    "multiple_impute": "holes.job",
-    "pool": "holes.pooling",
-    "simulate_workers": "holes.simulation",
-    "ChoiceFit": "choice.probit_result",
-    "ProbitFit": "choice.probit_result",
-    "MultinomialFit": "choice.multinomial_result",
-    "MissingSummary": "holes.patterns",
-    "MultipleImputation": "holes.result",
-    "Pooled": "holes.pooling",
+    "probit": "jobs.choice.probit_api",
+    "multinomial_probit": "jobs.choice.multinomial_api",
+    "missing_summary": "jobs.multiple_imputation.patterns",
+    "multiple_impute": "jobs.multiple_imputation.api",
+    "pool": "jobs.multiple_imputation.pooling",
+    "simulate_workers": "jobs.multiple_imputation.simulate",
+    "ChoiceFit": "jobs.choice.probit_result",
+    "ProbitFit": "jobs.choice.probit_result",
+    "MultinomialFit": "jobs.choice.multinomial_result",
+    "MissingSummary": "jobs.multiple_imputation.patterns",
+    "MultipleImputation": "jobs.multiple_imputation.result",
+    "Pooled": "jobs.multiple_imputation.pooling",
 }
 __all__ = list(_EXPORTS)
 
 if TYPE_CHECKING:  # the same names, for editors and type checkers
-    from surveyjax.batches.job import batch as batch
-    from surveyjax.batches.result import Batch as Batch
-    from surveyjax.batches.result import FailedTaskWarning as FailedTaskWarning
-    from surveyjax.checkpoints import checkpointing as checkpointing
-    from surveyjax.choice.multinomial_job import multinomial_probit as multinomial_probit
-    from surveyjax.choice.multinomial_result import MultinomialFit as MultinomialFit
-    from surveyjax.choice.probit_job import probit as probit
-    from surveyjax.choice.probit_result import ChoiceFit as ChoiceFit
-    from surveyjax.choice.probit_result import ProbitFit as ProbitFit
-    from surveyjax.data.reading import read as read
-    from surveyjax.holes.job import multiple_impute as multiple_impute
-    from surveyjax.holes.patterns import MissingSummary as MissingSummary
-    from surveyjax.holes.patterns import missing_summary as missing_summary
-    from surveyjax.holes.pooling import Pooled as Pooled
-    from surveyjax.holes.pooling import pool as pool
-    from surveyjax.holes.result import MultipleImputation as MultipleImputation
-    from surveyjax.holes.simulation import simulate_workers as simulate_workers
-    from surveyjax.imputation.job import impute as impute
-    from surveyjax.imputation.result import Imputation as Imputation
-    from surveyjax.imputation.simulation import SimulatedSurveys as SimulatedSurveys
-    from surveyjax.imputation.simulation import simulate_surveys as simulate_surveys
-    from surveyjax.income.distance_job import minimum_distance as minimum_distance
-    from surveyjax.income.economy import LifeCycleEconomy as LifeCycleEconomy
-    from surveyjax.income.economy import life_cycle_economy as life_cycle_economy
-    from surveyjax.income.insurance_job import insurance as insurance
-    from surveyjax.income.process_job import income_process as income_process
-    from surveyjax.income.result import DistanceFit as DistanceFit
-    from surveyjax.income.result import IncomeFit as IncomeFit
-    from surveyjax.income.result import IncomePosterior as IncomePosterior
-    from surveyjax.income.simulation import simulate_panel as simulate_panel
-    from surveyjax.income.survey_simulation import simulate_panel_surveys as simulate_panel_surveys
+    from surveyjax.data.simulated import SimulatedSurveys as SimulatedSurveys
+    from surveyjax.errors import AttenuationWarning as AttenuationWarning
+    from surveyjax.errors import ComparabilityWarning as ComparabilityWarning
+    from surveyjax.errors import ConvergenceWarning as ConvergenceWarning
+    from surveyjax.errors import DataError as DataError
+    from surveyjax.errors import ExclusionWarning as ExclusionWarning
+    from surveyjax.errors import InferenceWarning as InferenceWarning
+    from surveyjax.errors import MissingCodeWarning as MissingCodeWarning
+    from surveyjax.errors import PriorWarning as PriorWarning
+    from surveyjax.errors import SurveyWarning as SurveyWarning
+    from surveyjax.errors import WeakProxyWarning as WeakProxyWarning
+    from surveyjax.io.checkpoints import checkpointing as checkpointing
+    from surveyjax.io.read import read as read
     from surveyjax.io.saved import load as load
+    from surveyjax.jobs.choice.multinomial_api import multinomial_probit as multinomial_probit
+    from surveyjax.jobs.choice.multinomial_result import MultinomialFit as MultinomialFit
+    from surveyjax.jobs.choice.probit_api import probit as probit
+    from surveyjax.jobs.choice.probit_result import ChoiceFit as ChoiceFit
+    from surveyjax.jobs.choice.probit_result import ProbitFit as ProbitFit
+    from surveyjax.jobs.imputation.api import impute as impute
+    from surveyjax.jobs.imputation.result import Imputation as Imputation
+    from surveyjax.jobs.imputation.simulate import simulate_surveys as simulate_surveys
+    from surveyjax.jobs.income.distance_api import minimum_distance as minimum_distance
+    from surveyjax.jobs.income.economy import LifeCycleEconomy as LifeCycleEconomy
+    from surveyjax.jobs.income.economy import life_cycle_economy as life_cycle_economy
+    from surveyjax.jobs.income.insurance_api import insurance as insurance
+    from surveyjax.jobs.income.process_api import income_process as income_process
+    from surveyjax.jobs.income.result import DistanceFit as DistanceFit
+    from surveyjax.jobs.income.result import IncomeFit as IncomeFit
+    from surveyjax.jobs.income.result import IncomePosterior as IncomePosterior
+    from surveyjax.jobs.income.simulate import simulate_panel as simulate_panel
+    from surveyjax.jobs.income.simulate_surveys import (
+        simulate_panel_surveys as simulate_panel_surveys,
+    )
+    from surveyjax.jobs.multiple_imputation.api import multiple_impute as multiple_impute
+    from surveyjax.jobs.multiple_imputation.patterns import MissingSummary as MissingSummary
+    from surveyjax.jobs.multiple_imputation.patterns import missing_summary as missing_summary
+    from surveyjax.jobs.multiple_imputation.pooling import Pooled as Pooled
+    from surveyjax.jobs.multiple_imputation.pooling import pool as pool
+    from surveyjax.jobs.multiple_imputation.result import MultipleImputation as MultipleImputation
+    from surveyjax.jobs.multiple_imputation.simulate import simulate_workers as simulate_workers
+    from surveyjax.jobs.scales.api import equivalence_scales as equivalence_scales
+    from surveyjax.jobs.scales.result import BayesianScales as BayesianScales
+    from surveyjax.jobs.scales.result import EquivalenceScales as EquivalenceScales
+    from surveyjax.jobs.scales.simulate import SimulatedBudgets as SimulatedBudgets
+    from surveyjax.jobs.scales.simulate import simulate_budget_survey as simulate_budget_survey
+    from surveyjax.jobs.two_sample.api import two_sample as two_sample
+    from surveyjax.jobs.two_sample.result import TwoSampleRegression as TwoSampleRegression
     from surveyjax.results.base import Regression as Regression
     from surveyjax.results.base import Result as Result
     from surveyjax.results.bayesian import BayesianResult as BayesianResult
     from surveyjax.results.comparison import Comparison as Comparison
     from surveyjax.results.comparison import compare as compare
-    from surveyjax.results.publishing import Table as Table
-    from surveyjax.results.publishing import table as table
+    from surveyjax.results.table import Table as Table
+    from surveyjax.results.table import table as table
     from surveyjax.results.writing import write as write
-    from surveyjax.scales.job import equivalence_scales as equivalence_scales
-    from surveyjax.scales.result import BayesianScales as BayesianScales
-    from surveyjax.scales.result import EquivalenceScales as EquivalenceScales
-    from surveyjax.scales.simulation import SimulatedBudgets as SimulatedBudgets
-    from surveyjax.scales.simulation import simulate_budget_survey as simulate_budget_survey
-    from surveyjax.trouble import AttenuationWarning as AttenuationWarning
-    from surveyjax.trouble import ComparabilityWarning as ComparabilityWarning
-    from surveyjax.trouble import ConvergenceWarning as ConvergenceWarning
-    from surveyjax.trouble import DataError as DataError
-    from surveyjax.trouble import ExclusionWarning as ExclusionWarning
-    from surveyjax.trouble import InferenceWarning as InferenceWarning
-    from surveyjax.trouble import MissingCodeWarning as MissingCodeWarning
-    from surveyjax.trouble import PriorWarning as PriorWarning
-    from surveyjax.trouble import SurveyWarning as SurveyWarning
-    from surveyjax.trouble import WeakProxyWarning as WeakProxyWarning
-    from surveyjax.two_samples.job import two_sample as two_sample
-    from surveyjax.two_samples.result import TwoSampleRegression as TwoSampleRegression
+    from surveyjax.workflow.batches.api import batch as batch
+    from surveyjax.workflow.batches.result import Batch as Batch
+    from surveyjax.workflow.batches.result import FailedTaskWarning as FailedTaskWarning
 else:
 
     def __getattr__(name: str) -> Any:

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import surveyjax as sj
-from surveyjax.steps.config import parse_steps
+from surveyjax.workflow.steps.config import parse_steps
 from tests import api_reference
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -63,7 +63,9 @@ def test_every_kind_has_a_file_and_arviz_opens_the_bayesian_ones():
 def test_a_batch_folder_keeps_its_finished_tasks(name, tmp_path, monkeypatch):
     if name == "function" and sys.version_info[:2] != (3, 11):
         pytest.skip("format 1 knew a function by its bytecode, which here is that of Python 3.11")
-    monkeypatch.setattr("surveyjax.batches.job._run", lambda *_: pytest.fail("a task ran again"))
+    monkeypatch.setattr(
+        "surveyjax.workflow.batches.api._run", lambda *_: pytest.fail("a task ran again")
+    )
     monkeypatch.setattr(sj, "__version__", "9.0")
     output = shutil.copytree(batch.BATCH, tmp_path / "batch")
     expected = pd.read_csv(batch.BATCH / f"expected-{name}.csv")

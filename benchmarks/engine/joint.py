@@ -11,7 +11,7 @@ import pandas as pd
 import surveyjax as sj
 from benchmarks.engine.clocks import time_in_turn
 from benchmarks.harness import QUICK, record, spread
-from samplers import runner, sampling
+from samplers import api, runner
 from samplers.hardware import LOOP_COMPILE, compute_on
 from samplers.kernels.metropolis import noise
 from samplers.runner import Chains
@@ -25,7 +25,7 @@ def chains_of_impute(**options) -> Chains:
     """The chains that `impute` starts, before their warm-up."""
     surveys = sj.simulate_surveys(**{"donor_rows": 500, "recipient_rows": 700} if QUICK else {})
     terms = {"outcome": "log(ndur)", "proxies": "log(food)", "controls": surveys.controls}
-    stopped = mock.patch.object(sampling, "tune_step_size", side_effect=InterruptedError)
+    stopped = mock.patch.object(api, "tune_step_size", side_effect=InterruptedError)
     with stopped as tune_step_size, suppress(InterruptedError):
         sj.impute(surveys.donor, surveys.recipient, **terms, **options)
     return tune_step_size.call_args.args[0]

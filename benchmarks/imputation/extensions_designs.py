@@ -8,7 +8,8 @@ import pandas as pd
 from formulaic import model_matrix
 
 import surveyjax as sj
-from surveyjax.imputation.simulation import CONTROLS, FOOD_NOISE, SLOPE
+from surveyjax.data.simulated import CONTROLS
+from surveyjax.jobs.imputation.simulate import FOOD_NOISE, SLOPE
 
 WAVES, PERSISTENCE, TASTE_SHARE = 9, 0.8, 0.4
 MODEL = {

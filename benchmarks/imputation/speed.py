@@ -18,8 +18,8 @@ import pandas as pd
 import surveyjax as sj
 from benchmarks.harness import QUICK, REPEATS, available, record, run_cold
 from surveyjax.data.two_surveys import prepare_surveys
-from surveyjax.imputation.standardising import standardise
-from surveyjax.trouble import Log
+from surveyjax.jobs.imputation.standardising import standardise
+from surveyjax.log import Log
 
 OURS = "benchmarks.imputation.ours"
 PEERS = {

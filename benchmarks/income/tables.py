@@ -22,9 +22,9 @@ from estimators.moments import Moments, Products, sample_moments
 from estimators.quasidifferences import PAPER_GRID, search_balanced_grid, symmetric
 from jaxmodels.income.process import implied_moments
 from samplers.hardware import compute_on
-from surveyjax.income.likelihood import starting_box
-from surveyjax.income.moment_tables import MomentTable, Series
-from surveyjax.income.specification import parameterise, specify
+from surveyjax.jobs.income.likelihood import starting_box
+from surveyjax.jobs.income.moment_tables import MomentTable, Series
+from surveyjax.jobs.income.specification import parameterise, specify
 
 HERE = Path(__file__).parent
 KEYS = list(Design._fields)

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxmodels.imputation.departures import integrate
 from jaxmodels.imputation.factor import Factor, Patterns, ReducedForm, reduced_form
 from jaxmodels.imputation.households import (
     ByRow,
@@ -17,6 +16,7 @@ from jaxmodels.imputation.households import (
     linear_equation,
 )
 from jaxmodels.imputation.models import Free, Model, logprior
+from jaxmodels.imputation.non_gaussian import integrate
 from jaxmodels.imputation.posterior import RowByRow
 
 

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxmodels.imputation.departures import Departures, correction, integrate, sum_waves
 from jaxmodels.imputation.factor import (
     CrossProducts,
     Factor,
@@ -24,6 +23,7 @@ from jaxmodels.imputation.households import (
     latent_values,
 )
 from jaxmodels.imputation.models import Equations, Free, Model, logprior
+from jaxmodels.imputation.non_gaussian import Departures, correction, integrate, sum_waves
 
 SURVEYS = Equations._fields
 Position = dict[str, Any]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from surveyjax.trouble import listing
+from surveyjax.errors import listing
 
 # Stata stores single precision, so a sum of two columns is exact to only seven digits.
 TOLERANCE = 1e-6

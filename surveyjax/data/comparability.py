@@ -6,7 +6,8 @@ from estimators.least_squares import least_squares
 from estimators.sandwich import sandwich
 from surveyjax.data.expressions import LOGS
 from surveyjax.data.two_surveys import TwoSurveys
-from surveyjax.trouble import ComparabilityWarning, Log
+from surveyjax.errors import ComparabilityWarning
+from surveyjax.log import Log
 
 # Below a quarter against a month, and above the 1.8 between the surveys of Smith and Tonetti.
 SUSPECT_RATIO = 2.5

@@ -5,7 +5,8 @@ from typing import Any, Literal
 import pandas as pd
 
 from estimators.sandwich import Clusters
-from surveyjax.trouble import DataError, InferenceWarning, Log
+from surveyjax.errors import DataError, InferenceWarning
+from surveyjax.log import Log
 
 FEW_CLUSTERS = 30
 # A column's name; None for the one given to `impute`; False for none at all.

@@ -7,7 +7,8 @@ import numpy as np
 from surveyjax.data.basis import Basis, find_basis
 from surveyjax.data.formulas import DesignMatrix, Terms
 from surveyjax.data.sample import Sample
-from surveyjax.trouble import DataError, Log
+from surveyjax.errors import DataError
+from surveyjax.log import Log
 
 
 def split_at_tilde(formula: Any) -> tuple[str | None, Any]:

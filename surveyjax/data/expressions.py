@@ -15,8 +15,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.code import sanitize_variable_names
 
-from surveyjax.data.limits import EXACT
-from surveyjax.trouble import DataError, suggest
+from surveyjax.errors import DataError, suggest
+from surveyjax.io.limits import EXACT
 
 # Logarithms: (what the argument must exceed, the inverse).
 LOGS: dict[str, tuple[float, Any]] = {

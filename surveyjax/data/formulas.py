@@ -14,11 +14,12 @@ from formulaic import Formula, ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from surveyjax.data.expressions import CONTEXT, LOGS, Expression
-from surveyjax.data.limits import EXACT, MOST_DESIGN_COLUMNS, MOST_LEVELS, require_room
-from surveyjax.data.names import plain
 from surveyjax.data.placing import on_all_rows
 from surveyjax.data.sample import Sample
-from surveyjax.trouble import DataError, listing, require_choice
+from surveyjax.errors import DataError, listing
+from surveyjax.io.limits import EXACT, MOST_DESIGN_COLUMNS, MOST_LEVELS, require_room
+from surveyjax.io.names import plain
+from surveyjax.validate import require_choice
 
 Formulas = str | Sequence[str] | None
 LOOKS_NUMERIC = re.compile(r"[-+−$€£(]*\s*[\d.,' ]*\d[\d.,]*(e[-+]?\d+)?\s*[%)€]?", re.IGNORECASE)

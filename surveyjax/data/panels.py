@@ -11,18 +11,13 @@ from estimators.sandwich import Clusters
 from surveyjax.data.basis import find_basis
 from surveyjax.data.design import code_clusters
 from surveyjax.data.formulas import DesignMatrix, Formulas, Terms
-from surveyjax.data.limits import MOST_YEARS, require_room
 from surveyjax.data.missing_codes import Missing, declared_codes
-from surveyjax.data.reading import Data, as_frame
 from surveyjax.data.sample import Sample
-from surveyjax.trouble import (
-    DataError,
-    InferenceWarning,
-    Log,
-    listing,
-    require_choice,
-    require_count,
-)
+from surveyjax.errors import DataError, InferenceWarning, listing
+from surveyjax.io.limits import MOST_YEARS, require_room
+from surveyjax.io.read import Data, as_frame
+from surveyjax.log import Log
+from surveyjax.validate import require_choice, require_count
 
 AGE_SLACK = 2  # interview dates move within the year, and reported ages with them
 MOST_OVERFIT = 0.05

@@ -9,7 +9,7 @@ import pandas as pd
 from estimators.sandwich import Clusters
 from surveyjax.data.design import DesignColumn, describe_design
 from surveyjax.data.sample import Sample
-from surveyjax.trouble import Log
+from surveyjax.log import Log
 
 
 @dataclass(frozen=True, eq=False)

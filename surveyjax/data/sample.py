@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from estimators.sandwich import Clusters
-from surveyjax.data.about import about, unread_names
 from surveyjax.data.design import code_clusters
-from surveyjax.data.missing_codes import suspected_codes, with_labels, without_codes
-from surveyjax.data.names import match_name
-from surveyjax.data.reading import unread_columns
-from surveyjax.trouble import DataError, Log, MissingCodeWarning, suggest
+from surveyjax.data.missing_codes import suspected_codes
+from surveyjax.errors import DataError, MissingCodeWarning, suggest
+from surveyjax.io.codes import with_labels, without_codes
+from surveyjax.io.metadata import about, unread_names
+from surveyjax.io.names import match_name
+from surveyjax.io.read import unread_columns
+from surveyjax.log import Log
 
 
 class Sample:

@@ -9,9 +9,10 @@ from estimators.sandwich import Clusters
 from surveyjax.data.basis import Basis, find_basis
 from surveyjax.data.formulas import DesignMatrix, Formulas, Terms
 from surveyjax.data.missing_codes import Missing, declared_codes
-from surveyjax.data.reading import Data, as_frame
 from surveyjax.data.sample import Sample
-from surveyjax.trouble import DataError, Log
+from surveyjax.errors import DataError
+from surveyjax.io.read import Data, as_frame
+from surveyjax.log import Log
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from surveyjax.results.tables import Summary, build_summary
-from surveyjax.trouble import DataError, Log, require_number
+from surveyjax.errors import DataError
+from surveyjax.io.write.summary import Summary, build_summary
+from surveyjax.log import Log
+from surveyjax.validate import require_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -9,16 +9,11 @@ import pandas as pd
 
 import samplers
 from samplers.reports import to_arviz
-from samplers.run import problems_of
+from samplers.result import problems_of
+from surveyjax.errors import ConvergenceWarning, DataError, sampler_errors_as_data_errors, suggest
+from surveyjax.log import Log
 from surveyjax.results.base import Report, Result
-from surveyjax.trouble import (
-    ConvergenceWarning,
-    DataError,
-    Log,
-    require_number,
-    sampler_errors_as_data_errors,
-    suggest,
-)
+from surveyjax.validate import require_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

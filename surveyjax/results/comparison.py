@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from surveyjax.errors import DataError, suggest
+from surveyjax.io.write.grid import Cell, Grid
+from surveyjax.io.write.summary import Summary, build_summary, figure
 from surveyjax.results.base import Regression, Result, Writable
-from surveyjax.results.grid import Cell, Grid
-from surveyjax.results.tables import Summary, build_summary, figure
-from surveyjax.trouble import DataError, require_number, suggest
+from surveyjax.validate import require_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

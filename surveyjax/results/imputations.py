@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from surveyjax.data.about import BY_COLUMN, about, describe, unread_names
-from surveyjax.data.limits import EXACT, require_room
-from surveyjax.data.missing_codes import with_labels, without_codes
-from surveyjax.data.names import listed, match_name, require_name
-from surveyjax.data.reading import unread_columns
-from surveyjax.results.data_files import unused_name, with_index
-from surveyjax.results.stata import identifier, stata_names, with_names
-from surveyjax.trouble import DataError, require_choice, require_count
+from surveyjax.errors import DataError
+from surveyjax.io.codes import with_labels, without_codes
+from surveyjax.io.limits import EXACT, require_room
+from surveyjax.io.metadata import BY_COLUMN, about, describe, unread_names
+from surveyjax.io.names import listed, match_name, require_name
+from surveyjax.io.read import unread_columns
+from surveyjax.io.write.data_files import unused_name, with_index
+from surveyjax.io.write.stata import identifier, stata_names, with_names
+from surveyjax.validate import require_choice, require_count
 
 LAYOUTS = ("flong", "mlong", "wide", "mice")
 USUAL_DRAWS = 20

@@ -13,8 +13,9 @@ from estimators.inequality_draws import GroupStack
 from samplers.devices import takes_gpu_route
 from samplers.routes import to_device
 from surveyjax.data.sample import Sample
-from surveyjax.results.tables import NotedTable, noted
-from surveyjax.trouble import InferenceWarning, Log, listing
+from surveyjax.errors import InferenceWarning, listing
+from surveyjax.io.write.summary import NotedTable, noted
+from surveyjax.log import Log
 
 By = str | Sequence[str] | None
 MOST_GROUPS = 1000

@@ -8,15 +8,15 @@ from typing import Any
 
 import pandas as pd
 
-from surveyjax.results import data_files
-from surveyjax.results import grid as grids
-from surveyjax.results.atomic import replacing, require_writable
+from surveyjax.errors import DataError
+from surveyjax.io.write import data_files
+from surveyjax.io.write import grid as grids
+from surveyjax.io.write.atomic import replacing, require_writable
+from surveyjax.io.write.grid import Grid
+from surveyjax.io.write.summary import NotedTable
 from surveyjax.results.base import Writable
-from surveyjax.results.grid import Grid
 from surveyjax.results.imputations import holds_imputations, lay_out
-from surveyjax.results.publishing import MOST_ROWS, Table, table
-from surveyjax.results.tables import NotedTable
-from surveyjax.trouble import DataError
+from surveyjax.results.table import MOST_ROWS, Table, table
 
 PAGE = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><title>{title}</title><style>

@@ -21,7 +21,7 @@ from estimators.sandwich import Clusters
 from estimators.search import Objective, minimise
 from samplers.hardware import compute_on
 from tests.lowering import assert_gpu_ready
-from tests.surveyjax.income.panels import panel, residuals
+from tests.surveyjax.jobs.income.panels import panel, residuals
 
 WEIGHTINGS = ("equal", "optimal", "diagonal-of-inverse")
 CRAMPED = Route(compiled=True, budget=2**13)

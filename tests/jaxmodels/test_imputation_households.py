@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from jaxmodels.imputation import departures, factor, households, posterior
+from jaxmodels.imputation import factor, households, non_gaussian, posterior
 from jaxmodels.imputation.demand import quadratic
 from samplers.hardware import QUICK_COMPILE
-from surveyjax.imputation.layout import SurveyLayout, Waves, Working
-from surveyjax.imputation.standardising import cross_products, with_traits
+from surveyjax.jobs.imputation.layout import SurveyLayout, Waves, Working
+from surveyjax.jobs.imputation.standardising import cross_products, with_traits
 
 HOUSEHOLD = np.array([1, 0, 2, 0, 1, 0, 0, 1])
 YEAR = np.array([1993, 1990, 1991, 1995, 1990, 1991, 1997, 1994])
@@ -103,7 +103,7 @@ def test_the_filter_gives_the_dense_gaussian_answer(dynamics):
 
 def test_students_distribution_function_holds_far_into_the_tails():
     x, freedom = map(np.ravel, np.meshgrid([-30, -6, -1, 0, 0.3, 2, 8], [2.05, 3, 7.5, 40]))
-    found = quickly(departures.student_logcdf, x, freedom)
+    found = quickly(non_gaussian.student_logcdf, x, freedom)
     np.testing.assert_allclose(found, stats.t.logcdf(x, freedom), atol=2e-6)
 
 

@@ -11,8 +11,8 @@ from jaxmodels.imputation.models import DefaultModel, PaperModel, Units
 from jaxmodels.priors import InverseGamma
 from samplers.curvature import Surface
 from samplers.hardware import QUICK_COMPILE
-from surveyjax.imputation.layout import SurveyLayout
-from surveyjax.imputation.standardising import cross_products
+from surveyjax.jobs.imputation.layout import SurveyLayout
+from surveyjax.jobs.imputation.standardising import cross_products
 
 
 @pytest.fixture(autouse=True)

@@ -7,8 +7,8 @@ import typer
 
 import samplers
 import surveyjax as sj
-from surveyjax.batches.result import Batch
-from surveyjax.command.app import app
+from surveyjax.workflow.batches.result import Batch
+from surveyjax.workflow.command.app import app
 from tests import api_reference
 from tests.pinned import records
 

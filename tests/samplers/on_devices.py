@@ -9,7 +9,7 @@ import numpy as np
 import samplers
 from samplers import runner
 from samplers.hardware import compute_on
-from samplers.lanes import spread
+from samplers.parallel import spread
 
 Y = np.random.default_rng(0).normal(3, 2, 400)
 

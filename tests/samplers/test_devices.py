@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import samplers
-from samplers import curvature, lanes, runner
+from samplers import curvature, parallel, runner
 from samplers.hardware import compute_on
 from tests.lowering import assert_gpu_ready, spy_on
 from tests.samplers import on_devices, targets
@@ -22,8 +22,8 @@ def test_five_chains_and_seven_replications_on_three_devices_are_those_on_one(
 ):
     command = [sys.executable, "-m", on_devices.__name__, str(tmp_path / "found.npz")]
     subprocess.run(command, cwd=Path(__file__).parents[2], check=True)
-    monkeypatch.setattr(lanes, "LEAST_CPU_LANES", 1)
-    monkeypatch.setattr(lanes, "cpu_count", lambda: 1)
+    monkeypatch.setattr(parallel, "LEAST_CPU_LANES", 1)
+    monkeypatch.setattr(parallel, "cpu_count", lambda: 1)
     with np.load(tmp_path / "found.npz") as found:
         assert found["on_all"].tolist() == [0, 1, 2]
         assert found["on_chosen"].tolist() == [2]
@@ -35,7 +35,7 @@ def test_five_chains_and_seven_replications_on_three_devices_are_those_on_one(
 def test_every_item_comes_back_once_and_in_order(count):
     items = {"a": np.arange(count), "b": np.arange(2.0 * count).reshape(count, 2)}
     with compute_on():
-        some = lanes.Lanes(count, None)
+        some = parallel.Lanes(count, None)
         parts = some.scatter(items)
         jax.tree.map(np.testing.assert_array_equal, some.gather(parts), items)
     assert len({len(part["a"]) for part in parts}) == 1
@@ -52,7 +52,7 @@ def test_lanes_on_one_device_share_a_compilation():
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:
         with compute_on():
-            lanes.spread(
+            parallel.spread(
                 jax.jit(lambda shift, x: jax.numpy.sort(x + shift)), (1.0,), np.arange(16.0)
             )
     finally:
@@ -64,17 +64,17 @@ def test_lanes_on_one_device_share_a_compilation():
 def test_batched_factorisations_take_turns_since_they_can_deadlock(
     batch, side_by_side, monkeypatch
 ):
-    monkeypatch.setattr(lanes, "cpu_count", lambda: 2)
-    pools = spy_on(monkeypatch, lanes, "_pool")
+    monkeypatch.setattr(parallel, "cpu_count", lambda: 2)
+    pools = spy_on(monkeypatch, parallel, "_pool")
     squares = np.arange(1.0, 4 * batch + 1)[:, None, None] ** 2 * np.eye(40)
     with compute_on():
-        roots = lanes.spread(jax.jit(jax.numpy.linalg.cholesky), (), squares)
+        roots = parallel.spread(jax.jit(jax.numpy.linalg.cholesky), (), squares)
     np.testing.assert_allclose(roots, np.sqrt(squares))
     assert pools == [(2 if side_by_side else 1,)]
 
 
 def test_states_reach_the_host_only_at_the_ends_of_a_run(monkeypatch):
-    gathered = spy_on(monkeypatch, lanes.Lanes, "gather")
+    gathered = spy_on(monkeypatch, parallel.Lanes, "gather")
     samplers.sample(targets.log_gamma, np.zeros(3), warmup=20, draws=20, chunk_size=1)
     assert sum(isinstance(parts[0], runner.Carry) for _, parts in gathered) <= 3
 

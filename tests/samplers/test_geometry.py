@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from samplers import batches, curvature, mode
+from samplers.checkpoint import JOURNAL, Journal
 from samplers.devices import as_on_gpu
 from samplers.geometry import find_geometry
 from samplers.hardware import compute_on
-from samplers.journal import JOURNAL, Journal
 from samplers.target import Layout, Target
 from tests.lowering import assert_gpu_ready, spy_on
 

@@ -17,7 +17,7 @@ from typer.testing import CliRunner
 import samplers.devices
 import surveyjax as sj
 from samplers.devices import REMEDIES
-from surveyjax.command import app, devices
+from surveyjax.workflow.command import app, devices
 
 pytestmark = pytest.mark.skipif(jax.default_backend() == "gpu", reason="needs no GPU to be there")
 
@@ -90,7 +90,7 @@ def test_cuda_is_offered_and_recommended_on_linux_alone(platform, monkeypatch):
 
 @pytest.mark.parametrize(("given", "expected"), [({}, "false"), ({PREALLOCATE: "true"}, "true")])
 def test_a_worker_preallocates_no_gpu_unless_told_to(given, expected, monkeypatch):
-    from surveyjax.batches import worker
+    from surveyjax.workflow.batches import worker
 
     monkeypatch.setattr(os, "environ", dict(given))
     packed = worker.cloudpickle.dumps((lambda fetch: os.environ[PREALLOCATE],))

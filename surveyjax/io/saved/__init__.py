@@ -8,9 +8,9 @@ import os
 from pathlib import Path
 from typing import Any
 
+from surveyjax.errors import DataError
 from surveyjax.io.saved import format1, manifest, netcdf
-from surveyjax.results.atomic import replacing
-from surveyjax.trouble import DataError
+from surveyjax.io.write.atomic import replacing
 
 
 def save(result: object, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

@@ -19,9 +19,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from surveyjax.errors import DataError, listing
 from surveyjax.io.saved import tables
 from surveyjax.io.saved.schema import POSTERIOR, SCHEMA
-from surveyjax.trouble import DataError, listing
 
 Arrays = dict[str, np.ndarray]
 OUR_PACKAGES = ("estimators", "jaxmodels", "samplers", "surveyjax")

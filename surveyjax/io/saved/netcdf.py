@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import surveyjax
-from surveyjax.trouble import DataError
+from surveyjax.errors import DataError
 
 FORMAT_VERSION = 2
 SEAL = b"\nsurveyjax sha256 "

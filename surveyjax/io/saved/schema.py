@@ -60,7 +60,7 @@ SCHEMA: dict[str, Record] = {
         keys("weights cluster nonpositive", table="frame", kept="fitted", missing="codes"),
     ),
     "chain_options": Record(
-        "surveyjax.execution:ChainOptions",
+        "surveyjax.options:ChainOptions",
         keys("chains warmup thin until seed"),
         unsaved=("progress",),
     ),
@@ -68,7 +68,7 @@ SCHEMA: dict[str, Record] = {
     "inverse_gamma": Record("jaxmodels.priors:InverseGamma", keys("shape scale")),
     # Imputation across two surveys
     "imputation": Record(
-        "surveyjax.imputation.result:Imputation",
+        "surveyjax.jobs.imputation.result:Imputation",
         POSTERIOR
         | keys(
             "outcome _logarithm _fitted _recipient _donor_imputed _first_stage _gap "
@@ -77,22 +77,22 @@ SCHEMA: dict[str, Record] = {
         ),
     ),
     "imputation_inputs": Record(
-        "surveyjax.imputation.origin:Origin",
+        "surveyjax.jobs.imputation.inputs:Origin",
         keys("donors regressors demand free", specification="spec", parameters="naming"),
     ),
     "imputation_specification": Record(
-        "surveyjax.imputation.specification:Specification",
+        "surveyjax.jobs.imputation.specification:Specification",
         keys("variables extensions model survey_gap proxy_noise_ratio outcome_error priors"),
     ),
     "imputation_variables": Record(
-        "surveyjax.imputation.specification:Variables",
+        "surveyjax.jobs.imputation.specification:Variables",
         keys(
             "outcome proxies controls regressors donor_weights recipient_weights "
             "donor_cluster recipient_cluster missing nonpositive"
         ),
     ),
     "imputation_extensions": Record(
-        "surveyjax.imputation.specification:Extensions",
+        "surveyjax.jobs.imputation.specification:Extensions",
         keys(
             "slopes_by reporting_error_by noise_by spread_by outcome_instruments "
             "recipient_outcome recipient_outcome_error id time dynamics top_coded "
@@ -100,36 +100,40 @@ SCHEMA: dict[str, Record] = {
         ),
     ),
     "imputation_parameters": Record(
-        "surveyjax.imputation.parameters:Naming",
+        "surveyjax.jobs.imputation.parameters:Naming",
         keys(
             "model start units proxies measures controls donor recipient slopes noise_groups "
             "donor_groups later_donors recipient_groups demand from_controls from_donor "
             "from_recipient from_slopes slope_recipes"
         ),
     ),
-    "imputation_by_pattern": Record("surveyjax.imputation.stacking:FittedModel", IMPUTATION_FIT),
+    "imputation_by_pattern": Record(
+        "surveyjax.jobs.imputation.standard_errors:FittedModel", IMPUTATION_FIT
+    ),
     "imputation_by_row": Record(
-        "surveyjax.imputation.stacking:FittedByRow", IMPUTATION_FIT | keys("seed effects")
+        "surveyjax.jobs.imputation.standard_errors:FittedByRow",
+        IMPUTATION_FIT | keys("seed effects"),
     ),
     "outcome_by_pattern": Record(
-        "surveyjax.imputation.latent:LatentOutcome",
+        "surveyjax.jobs.imputation.latent:LatentOutcome",
         keys("rows clusters means sds centre scale seed"),
     ),
     "filtered_outcome": Record(
-        "surveyjax.imputation.latent:FilteredOutcome", OUTCOME_BY_ROW | keys("model free seed")
+        "surveyjax.jobs.imputation.latent:FilteredOutcome", OUTCOME_BY_ROW | keys("model free seed")
     ),
     "sampled_outcome": Record(
-        "surveyjax.imputation.latent:SampledOutcome", OUTCOME_BY_ROW | keys(draws="stored")
+        "surveyjax.jobs.imputation.latent:SampledOutcome", OUTCOME_BY_ROW | keys(draws="stored")
     ),
     "survey_layout": Record(
-        "surveyjax.imputation.layout:SurveyLayout",
+        "surveyjax.jobs.imputation.layout:SurveyLayout",
         keys("rows n_proxy clusters exact waves", non_gaussian="working"),
     ),
-    "waves": Record("surveyjax.imputation.layout:Waves", keys("household number year")),
+    "waves": Record("surveyjax.jobs.imputation.layout:Waves", keys("household number year")),
     "non_gaussian_rows": Record(
-        "surveyjax.imputation.layout:Working", keys("trusted sides independent anchor controls")
+        "surveyjax.jobs.imputation.layout:Working",
+        keys("trusted sides independent anchor controls"),
     ),
-    "demand": Record("surveyjax.imputation.demand:Demand", keys("name built_in")),
+    "demand": Record("surveyjax.jobs.imputation.demand:Demand", keys("name built_in")),
     "default_model": Record(
         "jaxmodels.imputation.models:DefaultModel",
         IMPUTATION_MODEL | keys("recipient_error demand through_proxies"),
@@ -158,7 +162,7 @@ SCHEMA: dict[str, Record] = {
     ),
     # Regression on an imputed outcome
     "two_sample": Record(
-        "surveyjax.two_samples.result:TwoSampleRegression",
+        "surveyjax.jobs.two_sample.result:TwoSampleRegression",
         RESULT
         | keys(
             "method outcome _coefficients _order _regressors _recipient _imputed _exclusion "
@@ -169,7 +173,7 @@ SCHEMA: dict[str, Record] = {
         ),
     ),
     "two_sample_coefficients": Record(
-        "surveyjax.two_samples.second_stage:Coefficients", keys("names regressors to_terms")
+        "surveyjax.jobs.two_sample.second_stage:Coefficients", keys("names regressors to_terms")
     ),
     "two_sample_surveys": Record(
         "estimators.two_sample.surveys:Surveys", keys("groups equation donor recipient panel")
@@ -188,11 +192,11 @@ SCHEMA: dict[str, Record] = {
     ),
     "survey_design": Record("estimators.two_sample.surveys:Sampling", keys("weights clusters")),
     # Income risk and insurance
-    "minimum_distance": Record("surveyjax.income.result:DistanceFit", DISTANCE),
-    "income": Record("surveyjax.income.result:IncomeFit", INCOME),
-    "income_posterior": Record("surveyjax.income.result:IncomePosterior", INCOME | POSTERIOR),
+    "minimum_distance": Record("surveyjax.jobs.income.result:DistanceFit", DISTANCE),
+    "income": Record("surveyjax.jobs.income.result:IncomeFit", INCOME),
+    "income_posterior": Record("surveyjax.jobs.income.result:IncomePosterior", INCOME | POSTERIOR),
     "life_cycle_economy": Record(
-        "surveyjax.income.economy:LifeCycleEconomy",
+        "surveyjax.jobs.income.economy:LifeCycleEconomy",
         RESULT
         | keys(
             "beta wealth_to_income mean_euler_error largest_euler_error _var_fixed _policies "
@@ -208,22 +212,22 @@ SCHEMA: dict[str, Record] = {
         ),
     ),
     # Equivalence scales
-    "scales": Record("surveyjax.scales.result:EquivalenceScales", SCALES),
-    "scales_posterior": Record("surveyjax.scales.result:BayesianScales", SCALES | POSTERIOR),
+    "scales": Record("surveyjax.jobs.scales.result:EquivalenceScales", SCALES),
+    "scales_posterior": Record("surveyjax.jobs.scales.result:BayesianScales", SCALES | POSTERIOR),
     "scales_options": Record(
-        "surveyjax.scales.fitting:ScalesOptions",
+        "surveyjax.jobs.scales.fitting:ScalesOptions",
         keys("model method restricted errors reference_income sampler chains"),
         unsaved=("device",),
     ),
     "scales_fit": Record(
-        "surveyjax.scales.fitted:FittedCurves", keys("survey reference_income draws normal")
+        "surveyjax.jobs.scales.fitted:FittedCurves", keys("survey reference_income draws normal")
     ),
     "scales_normal": Record(
-        "surveyjax.scales.fitted:NormalApproximation", keys("point root n_goods df")
+        "surveyjax.jobs.scales.fitted:NormalApproximation", keys("point root n_goods df")
     ),
     "engel_curves": Record("estimators.equivalence:Curves", keys("intercepts slopes purchase")),
     "budget_survey": Record(
-        "surveyjax.scales.survey:BudgetSurvey",
+        "surveyjax.jobs.scales.data:BudgetSurvey",
         keys(
             "kept weights cluster goods income_name type_name types reference spending income",
             table="frame",
@@ -232,42 +236,46 @@ SCHEMA: dict[str, Record] = {
         ),
     ),
     # Probit models
-    "choice": Record("surveyjax.choice.probit_result:ChoiceFit", POSTERIOR),
+    "choice": Record("surveyjax.jobs.choice.probit_result:ChoiceFit", POSTERIOR),
     "probit": Record(
-        "surveyjax.choice.probit_result:ProbitFit", POSTERIOR | keys("loglik _mle _rows _outcome")
+        "surveyjax.jobs.choice.probit_result:ProbitFit",
+        POSTERIOR | keys("loglik _mle _rows _outcome"),
     ),
     "probit_rows": Record(
-        "surveyjax.choice.effects:FittedRows",
+        "surveyjax.jobs.choice.effects:FittedRows",
         keys("formula table kept weights nonpositive", missing="codes"),
     ),
     "multinomial_probit": Record(
-        "surveyjax.choice.multinomial_result:MultinomialFit",
+        "surveyjax.jobs.choice.multinomial_result:MultinomialFit",
         POSTERIOR | keys("alternatives _columns _table _utilities"),
     ),
     "choice_columns": Record(
-        "surveyjax.choice.multinomial_data:ChoiceColumns",
+        "surveyjax.jobs.choice.multinomial_data:ChoiceColumns",
         keys("choice attributes characteristics id alternative nonpositive", missing="codes"),
     ),
-    "utilities": Record("surveyjax.choice.multinomial_design:Utilities", keys("order personal")),
+    "utilities": Record(
+        "surveyjax.jobs.choice.multinomial_design:Utilities", keys("order personal")
+    ),
     # Multiple imputation
     "missing_summary": Record(
-        "surveyjax.holes.patterns:MissingSummary", RESULT | keys("_patterns _rows")
+        "surveyjax.jobs.multiple_imputation.patterns:MissingSummary",
+        RESULT | keys("_patterns _rows"),
     ),
     "multiple_imputation": Record(
-        "surveyjax.holes.result:MultipleImputation",
+        "surveyjax.jobs.multiple_imputation.result:MultipleImputation",
         RESULT | keys("m _completed _methods _traces", diagnostics="_checks"),
     ),
     "completed_tables": Record(
-        "surveyjax.holes.completed:Completed",
+        "surveyjax.jobs.multiple_imputation.completed:Completed",
         keys(
             "m modelled weights cluster scales", table="frame", imputed="fillings", missing="codes"
         ),
     ),
     "imputed_column": Record(
-        "surveyjax.holes.filling:Filling", keys(missing="holes", draws="drawn")
+        "surveyjax.jobs.multiple_imputation.filling:Filling", keys(missing="holes", draws="drawn")
     ),
     "pooled": Record(
-        "surveyjax.holes.pooling:Pooled",
+        "surveyjax.jobs.multiple_imputation.pooling:Pooled",
         RESULT | keys("m _each _variances _rubin _complete_df _is_joint"),
     ),
     "rubin": Record("estimators.pooling:Rubin", keys("estimate within between m")),

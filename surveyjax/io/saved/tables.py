@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surveyjax.data.about import KEY, describe
-from surveyjax.results.tables import NotedTable, noted
-from surveyjax.trouble import DataError
+from surveyjax.errors import DataError
+from surveyjax.io.metadata import KEY, describe
+from surveyjax.io.write.summary import NotedTable, noted
 
 
 def take_apart(table: pd.DataFrame) -> dict[str, Any]:

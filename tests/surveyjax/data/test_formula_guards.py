@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 
 import surveyjax as sj
-from surveyjax.data import limits
 from surveyjax.data.formulas import Terms
 from surveyjax.data.sample import Sample
-from surveyjax.trouble import Log
+from surveyjax.io import limits
+from surveyjax.log import Log
 
 ROWS = np.arange(900)
 FRAME = pd.DataFrame({"x": ROWS + 1.0, "a": ROWS % 90, "b": ROWS % 89, "town": "L'Aquila"})

@@ -8,7 +8,7 @@ import surveyjax as sj
 from surveyjax.data.formulas import Terms
 from surveyjax.data.missing_codes import suspected_codes
 from surveyjax.data.sample import Sample
-from surveyjax.trouble import Log
+from surveyjax.log import Log
 
 DONOR = pd.DataFrame(
     {

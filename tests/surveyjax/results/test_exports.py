@@ -10,7 +10,7 @@ import pytest
 
 import surveyjax as sj
 from benchmarks.imputation import designs
-from surveyjax.data.about import describe
+from surveyjax.io.metadata import describe
 
 ROWS, M = 60, 3
 

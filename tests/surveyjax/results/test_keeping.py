@@ -14,10 +14,10 @@ import pandas as pd
 import pytest
 
 import surveyjax as sj
-from surveyjax.data.about import about, describe
+from surveyjax.io.metadata import about, describe
 from surveyjax.io.saved import netcdf, save, schema
-from surveyjax.results.atomic import replacing
-from surveyjax.results.tables import noted
+from surveyjax.io.write.atomic import replacing
+from surveyjax.io.write.summary import noted
 
 ROOT = Path(__file__).resolve().parents[3]
 posix = pytest.mark.skipif(os.name != "posix", reason="needs signals and resource limits")

@@ -10,9 +10,9 @@ import pytest
 from markdown_it import MarkdownIt
 
 import surveyjax as sj
+from surveyjax.io.write.summary import noted
+from surveyjax.log import Log
 from surveyjax.results.base import Regression, Report
-from surveyjax.results.tables import noted
-from surveyjax.trouble import Log
 
 AWKWARD = [
     "log_income % of mean",

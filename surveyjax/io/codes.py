@@ -1,0 +1,42 @@
+"""Emptying the cells that hold a declared code for a missing answer."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surveyjax.io.metadata import about
+from surveyjax.io.names import plain
+
+
+def with_labels(codes: list[Any], frame: pd.DataFrame, name: str) -> list[Any]:
+    """The codes with their value labels, and the labels with their codes."""
+    pairs = about(frame, "value_labels").get(name, [])
+    given = {str(code).removesuffix(".0") for code in codes}
+    if isinstance(frame.dtypes.get(name), pd.CategoricalDtype):
+        return [*codes, *(label for code, label in pairs if str(code) in given)]
+    return [*codes, *(code for code, label in pairs if label in codes)]
+
+
+def without_codes(column: pd.Series, codes: list[Any]) -> pd.Series:
+    """The column with the codes emptied. A code matches as a number, or as text in any case."""
+    as_numbers = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").dropna()
+    hits = column.isin([*codes, *as_numbers, *map(str, codes)])
+    if pd.api.types.is_float_dtype(column):
+        with np.errstate(over="ignore"):  # Stata's usual type holds 99999999 as 100000000
+            rounded = as_numbers.to_numpy(np.float32).astype(float)
+        if (rounded != as_numbers.to_numpy(float)).any() and _is_single(column):
+            hits |= column.isin(rounded)
+    if not pd.api.types.is_numeric_dtype(column):
+        wanted = {plain(code) for code in codes if isinstance(code, str)}
+        texts = (value for value in column.unique() if isinstance(value, str)) if wanted else ()
+        hits |= column.isin([text for text in texts if plain(text) in wanted])
+    if pd.api.types.is_integer_dtype(column) and hits.any():
+        column = column.astype("Int64")  # float would round long ids
+    return column.mask(hits)
+
+
+def _is_single(column: pd.Series) -> bool:
+    values = column.to_numpy(float, na_value=0.0)
+    with np.errstate(over="ignore"):
+        return bool((values.astype(np.float32) == values).all())

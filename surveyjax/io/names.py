@@ -1,0 +1,51 @@
+"""Matching columns and categories whose spellings differ only in case or spacing."""
+
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+import pandas as pd
+
+from surveyjax.errors import DataError, suggest
+
+# In a formula: a name in backticks or quotes, or a bare one that is not called.
+WORD = re.compile(r"`([^`]+)`|\"([^\"]+)\"|'([^']+)'|\b([^\W\d]\w*)\b(?!\()")
+
+
+def plain(text: object) -> str:
+    """What is left of a name without its letter case, stray spaces and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", str(text)).casefold().split())
+
+
+def match_name(name: Any, known: Collection[Any]) -> Any:
+    """The name itself if it is known, else its only other spelling there, else None."""
+    if name in known:
+        return name
+    wanted = plain(name)
+    alike = {other for other in known if isinstance(other, str) and plain(other) == wanted}
+    return alike.pop() if len(alike) == 1 else None
+
+
+def require_name(option: str, name: Any, known: Collection[Any]) -> Any:
+    found = match_name(name, known)
+    if found is None:
+        raise DataError(f"{option} names {name!r}, not a column. {suggest(name, known)}")
+    return found
+
+
+def words_in(arguments: Any) -> Iterator[str]:
+    """Whatever could be a column's name in formulas and names, or in collections of them."""
+    if isinstance(arguments, str):
+        yield arguments
+        yield from ("".join(groups) for groups in WORD.findall(arguments))
+    elif isinstance(arguments, Mapping):
+        yield from words_in(list(arguments.items()))
+    elif isinstance(arguments, list | tuple | set):
+        for argument in arguments:
+            yield from words_in(argument)
+
+
+def listed(value: Any) -> list[Any]:
+    """An option that takes one item or several, as a list."""
+    return list(value) if pd.api.types.is_list_like(value) else [value]

@@ -1,0 +1,176 @@
+"""`read`: checking its options, and choosing the reader for a file's format."""
+
+import logging
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from surveyjax.errors import DataError
+from surveyjax.io import limits
+from surveyjax.io.codes import with_labels, without_codes
+from surveyjax.io.metadata import describe
+from surveyjax.io.names import listed
+from surveyjax.io.read import delimited, packages, workbooks
+from surveyjax.io.read.request import ReadRequest
+from surveyjax.io.read.unpacking import COMPRESSED
+from surveyjax.validate import require_choice, require_count
+
+LAYOUT = ("header", "first_row", "footer", "decimal", "text")
+ALWAYS = ("columns", "missing")
+
+
+class Format(NamedTuple):
+    name: str
+    reader: Callable[[ReadRequest], pd.DataFrame]
+    options: tuple[str, ...]
+
+
+TEXT = Format("a text", delimited.read_text, (*LAYOUT, "separator", "encoding"))
+WORKBOOK = Format("an Excel", workbooks.read_workbook, (*LAYOUT, "sheet"))
+SPSS = Format("an SPSS", packages.read_labelled, ("labels", "encoding", "text"))
+SAS = Format("a SAS", packages.read_labelled, ("encoding", "text"))
+FORMATS = {
+    **dict.fromkeys((".csv", ".tsv", ".tab", ".txt"), TEXT),
+    **dict.fromkeys((".xlsx", ".xlsm"), WORKBOOK),
+    ".dta": SPSS._replace(name="a Stata"),
+    **dict.fromkeys((".sav", ".zsav"), SPSS),
+    ".por": SPSS._replace(options=("labels", "text")),
+    **dict.fromkeys((".sas7bdat", ".xpt"), SAS),
+    **dict.fromkeys((".parquet", ".pq"), Format("a Parquet", packages.read_parquet, ())),
+}
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    columns: str | Sequence[str] | None = None,
+    sheet: str | int | None = None,
+    header: int | None = None,
+    first_row: int | None = None,
+    footer: int | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    missing: Mapping[str, Any] | Sequence[Any] | None = None,
+    text: str | Sequence[str] | None = None,
+    labels: bool | None = None,
+) -> pd.DataFrame:
+    """Read a CSV, TSV, Excel, Stata, SPSS, SAS or Parquet file.
+
+    The layout, the encoding and the way numbers are written are found from the file. Each repair
+    is reported, and where the file leaves a doubt, the error names the option that settles it.
+
+    Args:
+        columns: Read only these.
+        sheet: A workbook's sheet, by name or counting from 1.
+        header: The row of the column names, counting from 1; 0 if there is none.
+        first_row: The first row of data, counting likewise.
+        footer: How many rows at the end, not counting empty ones, are not data.
+        separator: The character between fields.
+        decimal: `"."` or `","`. The other one may then separate thousands.
+        encoding: Such as `"cp1251"` or `"shift_jis"`.
+        missing: More codes for a missing value: a list for all columns, or lists by column.
+        text: Columns to keep exactly as they are written, such as ids.
+        labels: False gives the codes of Stata and SPSS columns in place of their value labels.
+
+    Returns:
+        The table that a job would see, with any labels in its `attrs`.
+    """
+    layout = {"sheet": sheet, "header": header, "first_row": first_row, "footer": footer}
+    spelling = {"separator": separator, "decimal": decimal, "encoding": encoding}
+    cells = {"columns": columns, "missing": missing, "text": text, "labels": labels}
+    request = request_for(path, layout | spelling | cells)
+    frame = fulfil(request)
+    for column in ["", *dict.fromkeys(frame.columns)]:
+        for note in request.notes.get(column, []):
+            logging.getLogger("surveyjax").warning(note)
+    return frame
+
+
+def request_for(path: Any, options: Mapping[str, Any]) -> ReadRequest:
+    """The checked options, each of which must apply to the file's format."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"path must be a file's name, not {type(path).__name__}.")
+    path = Path(os.path.expanduser(path))
+    given = {option: value for option, value in options.items() if value is not None}
+    kind = _format_of(path)
+    for option, value in given.items():
+        if option not in (*ALWAYS, *kind.options):
+            raise DataError(f"{path}: {option} does not apply to {kind.name} file.")
+        given[option] = _checked(option, value)
+    return ReadRequest(path, **given)
+
+
+def fulfil(request: ReadRequest) -> pd.DataFrame:
+    path, kind = request.path, _format_of(request.path)
+    try:
+        if not path.is_file():
+            fault = "this is a folder, not a file" if path.is_dir() else "there is no such file"
+            raise request.error(f"{fault}.")
+        if not (size := path.stat().st_size):
+            raise request.error("the file is empty. Save the table again.")
+        if size > limits.MOST_FILE_BYTES:
+            raise request.error(
+                f"the file has {size / 1e9:,.0f} GB, and the limit is "
+                f"{limits.MOST_FILE_BYTES / 1e9:,.0f}. Make a smaller extract."
+            )
+        path.open("rb").close()
+    except OSError as error:
+        raise request.error(f"the file cannot be opened: {error.strerror}.") from None
+    frame = kind.reader(request)
+    for place, name in enumerate(frame.columns):
+        if codes := request.codes(name):
+            column = without_codes(frame.iloc[:, place], with_labels(codes, frame, name))
+            frame.isetitem(place, column)
+    return describe(frame, notes=request.notes, unread={})
+
+
+def _format_of(path: Path) -> Format:
+    suffix = path.suffix.lower()
+    if suffix in COMPRESSED:
+        if FORMATS.get(Path(path.stem).suffix.lower(), TEXT) is not TEXT:
+            raise DataError(f"{path}: only text files are read compressed. Unpack it first.")
+        return TEXT
+    if suffix in (".xls", ".xlsb", ".ods", ".numbers"):
+        raise DataError(f"{path}: {suffix} workbooks are not read. Save it as .xlsx or .csv.")
+    if suffix not in FORMATS:
+        raise DataError(
+            f"{path}: the name must end in one of {', '.join(FORMATS)}. Save the table in one of "
+            "those formats, or pass a DataFrame."
+        )
+    return FORMATS[suffix]
+
+
+def _checked(option: str, value: Any) -> Any:
+    match option:
+        case "columns" | "text":
+            names = listed(value)
+            if not all(isinstance(name, str) for name in names) or not names:
+                raise DataError(f"{option} must be one or more names of columns, not {value!r}.")
+            return names
+        case "missing" if isinstance(value, Mapping):
+            return {column: listed(codes) for column, codes in value.items()}
+        case "missing":
+            return listed(value)
+        case "header" | "footer":
+            return require_count(option, value, 0)
+        case "first_row" | "sheet" if option == "first_row" or not isinstance(value, str):
+            return require_count(option, value, 1)
+        case "decimal":
+            require_choice(option, value, (".", ","))
+        case "labels":
+            require_choice(option, value, (True, False))
+        case "separator":
+            if not (isinstance(value, str) and len(value.encode()) == 1) or value in '"\r\n\0':
+                raise DataError(f'separator must be one character, such as ";", not {value!r}.')
+        case "encoding":
+            try:
+                "a".encode(value)
+            except (LookupError, TypeError, ValueError):
+                raise DataError(
+                    f'encoding must be a name such as "utf-8" or "cp1252", not {value!r}.'
+                ) from None
+    return value

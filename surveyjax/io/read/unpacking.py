@@ -1,0 +1,176 @@
+"""A text file's content as UTF-8, whatever its compression and encoding."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from surveyjax.errors import listing
+from surveyjax.io import limits
+from surveyjax.io.read.request import ReadRequest
+
+COMPRESSED = (".gz", ".bz2", ".xz", ".zip", ".zst")
+CHUNK = 1 << 22
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+OTHER_FORMATS = {b"<stata_dta>": ".dta", b"PAR1": ".parquet", b"$FL": ".sav", b"\xd0\xcf": ".xls"}
+WINDOWS = "surveyjax.windows"
+
+
+def _as_windows(error: Any) -> tuple[str, int]:
+    """Bytes that are not UTF-8 are Western Windows text. Appended files can hold both."""
+    return error.object[error.start : error.start + 1].decode("cp1252"), error.start + 1
+
+
+codecs.register_error(WINDOWS, _as_windows)
+
+
+def utf8_content(request: ReadRequest) -> Any:
+    """An Arrow buffer. A plain UTF-8 file is mapped, not copied into memory."""
+    import pyarrow
+
+    content = _unpacked(request)
+    if content is None:
+        with pyarrow.memory_map(str(request.path)) as file:
+            content = file.read_buffer()
+    start = content[:4096].to_pybytes()
+    for signature, suffix in OTHER_FORMATS.items():
+        if start.startswith(signature) and b"\0" in start:
+            raise request.error(f"this is a {suffix} file, not text. Rename it.")
+    encoding = request.encoding or _wide_encoding(start)
+    if encoding is None and not _is_utf8(content):
+        content = _from_windows(content, request)
+    elif encoding is not None:
+        try:
+            content = _recoded(content, encoding, "strict", request)
+        except UnicodeError as error:
+            raise request.error(
+                f"the file is not in {encoding} ({getattr(error, 'reason', error)}). Give the "
+                "encoding= that it was saved in, or save it as UTF-8."
+            ) from None
+    return content[3:] if content[:3].to_pybytes() == codecs.BOM_UTF8 else content
+
+
+def _chunks(content: Any) -> Iterator[bytes]:
+    return (content[at : at + CHUNK].to_pybytes() for at in range(0, len(content), CHUNK))
+
+
+def _unpacked(request: ReadRequest) -> Any:
+    """Compression is known by the first bytes, since downloads often keep a stale name."""
+    import pyarrow
+
+    path = request.path
+    with path.open("rb") as file:
+        start = file.read(10)
+    stream: Any
+    try:
+        with ExitStack() as stack:
+            if start.startswith(b"\x1f\x8b"):
+                stream = stack.enter_context(gzip.open(path))
+            elif re.match(rb"BZh\d1AY&SY", start):
+                stream = stack.enter_context(bz2.open(path))
+            elif start.startswith(b"\xfd7zXZ"):
+                stream = stack.enter_context(lzma.open(path))
+            elif start.startswith(b"\x28\xb5\x2f\xfd"):
+                stream = stack.enter_context(pyarrow.input_stream(path, compression="zstd"))
+            elif start.startswith(b"PK\x03\x04"):
+                archive = stack.enter_context(zipfile.ZipFile(path))
+                stream = stack.enter_context(archive.open(_only_table(archive, request)))
+            else:
+                return None
+            return _gathered(iter(lambda: stream.read(CHUNK), b""), request)
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as why:
+        raise request.error(f"the file cannot be unpacked ({why}). Copy it again.") from None
+
+
+def _only_table(archive: zipfile.ZipFile, request: ReadRequest) -> str:
+    names = [name for name in archive.namelist() if not re.search(r"^__MACOSX|/$", name)]
+    if "xl/workbook.xml" in names:
+        raise request.error("this is a workbook, not text. Rename it to end in .xlsx.")
+    tables = [name for name in names if name.lower().endswith((".csv", ".tsv", ".tab"))]
+    tables = tables or [name for name in names if name.lower().endswith(".txt")]
+    if len(tables) != 1:
+        raise request.error(
+            f"the archive must hold one CSV or TSV file, but holds {listing(names)}. Unpack it."
+        )
+    return tables[0]
+
+
+def _gathered(pieces: Iterator[bytes], request: ReadRequest) -> Any:
+    import pyarrow
+
+    whole = pyarrow.BufferOutputStream()
+    for piece in pieces:
+        whole.write(piece)
+        if whole.tell() > limits.MOST_UNPACKED_BYTES:
+            raise request.error(
+                f"the text is over {limits.MOST_UNPACKED_BYTES / 1e9:g} GB, the limit for a file "
+                "that is compressed or not in UTF-8. Save it as plain UTF-8, or as Parquet."
+            )
+    return whole.getvalue()
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    for mark, encoding in MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    for encoding, zeros in ("utf-16-le", start[1::2]), ("utf-16-be", start[::2]):
+        if zeros.count(0) > len(zeros) / 2 and start.count(0) < 1.1 * zeros.count(0):
+            return encoding
+    return None
+
+
+def _decoded(content: Any, encoding: str, errors: str) -> Iterator[str]:
+    decoder = codecs.getincrementaldecoder(encoding)(errors)
+    yield from map(decoder.decode, _chunks(content))
+    yield decoder.decode(b"", final=True)
+
+
+def _is_utf8(content: Any) -> bool:
+    if np.frombuffer(content, np.uint8).max(initial=0) < 0x80:
+        return True
+    try:
+        for _ in _decoded(content, "utf-8", "strict"):
+            pass
+    except UnicodeError:
+        return False
+    return True
+
+
+def _recoded(content: Any, encoding: str, errors: str, request: ReadRequest) -> Any:
+    return _gathered((text.encode() for text in _decoded(content, encoding, errors)), request)
+
+
+def _from_windows(content: Any, request: ReadRequest) -> Any:
+    """Western text has its accents among plain letters. Other scripts come in runs."""
+    sample = next((chunk for chunk in _chunks(content) if not chunk.isascii()), b"")
+    try:
+        recoded = _recoded(content, "utf-8", WINDOWS, request)
+        text = sample.decode("utf-8", WINDOWS)
+    except UnicodeError:
+        recoded, text = None, ""
+    foreign = len(re.findall(r"[^\0-\x7f]", text))
+    in_runs = sum(map(len, re.findall(r"[^\0-\x7f]{3,}", text)))
+    if recoded is None or in_runs > foreign / 4 or b"\0\0" in sample:
+        raise request.error(
+            "the file is neither UTF-8 nor Western Windows text. Save it as UTF-8, or give its "
+            'encoding=, such as "cp1250", "cp1251", "gb18030", "shift_jis" or "mac_roman".'
+        )
+    example = re.search(r"\w{0,15}[^\0-\x7f]\w{0,15}", text)
+    request.note(
+        f"read as Western Windows text, which gives {example[0] if example else ''!r}. If that "
+        "is garbled, give encoding=."
+    )
+    return recoded

@@ -1,0 +1,75 @@
+"""Writing a file so that it is either whole or untouched, even if the process is killed."""
+
+import os
+import secrets
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from surveyjax.errors import DataError
+from surveyjax.validate import require_choice
+
+PARTIAL = ".partial."
+
+
+def require_writable(path: Any, overwrite: bool) -> Path:
+    """The path, once it is known that a file can be written there."""
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise DataError(f"path must be a file's name, not {path!r:.60}.")
+    require_choice("overwrite", overwrite, (True, False))
+    path = Path(os.path.expanduser(path))
+    with _explained(path):
+        if path.is_dir():
+            raise DataError(f"{path} is a folder. Name a file.")
+        if path.exists() and not overwrite:
+            raise _exists(path)
+        if not path.parent.is_dir():
+            raise DataError(f"{path} cannot be written: there is no folder {path.parent}.")
+        tempfile.TemporaryFile(dir=path.parent).close()
+    return path
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
+    """A hidden scratch path that takes the place of `path` only once it is on the disk whole."""
+    path = require_writable(path, overwrite)
+    target = Path(os.path.realpath(path))  # a link keeps pointing at the file
+    scratch = target.with_name(f".{secrets.token_hex(4)}{PARTIAL}{path.name}")
+    try:
+        with _explained(path):
+            yield scratch
+            with scratch.open("r+b") as file:
+                os.fsync(file.fileno())
+            if not overwrite:
+                _claim(scratch, target)
+                return
+            with suppress(OSError):  # a file of households may have been made private
+                scratch.chmod(target.stat().st_mode & 0o777)
+            scratch.replace(target)
+    finally:
+        with suppress(OSError):
+            scratch.unlink()
+
+
+def _claim(scratch: Path, target: Path) -> None:
+    """A link, unlike a rename, fails if another process has taken the name meanwhile."""
+    try:
+        os.link(scratch, target)
+    except OSError:  # also where the file system has no links
+        if target.exists():
+            raise _exists(target) from None
+        scratch.replace(target)
+
+
+def _exists(path: Path) -> DataError:
+    return DataError(f"{path} exists. Choose another name, or pass overwrite=True.")
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise DataError(f"{path} cannot be written: {error.strerror or error}.") from None

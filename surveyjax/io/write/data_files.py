@@ -1,0 +1,92 @@
+"""A table of data as a CSV, TSV, Parquet, Excel or Stata file, with its ids and labels."""
+
+import datetime
+import math
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from surveyjax.errors import DataError
+from surveyjax.io.metadata import describe
+from surveyjax.io.write.grid import text_cell
+from surveyjax.io.write.stata import write_stata
+
+FORMATS = (".dta", ".csv", ".tsv", ".parquet", ".xlsx")
+COMPRESSIONS = (".gz", ".bz2", ".xz")
+SHEET_ROWS, SHEET_COLUMNS = 1_048_575, 16_384
+SHEET_DIGITS = 15
+
+
+def unused_name(name: str, taken: Any) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def with_index(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
+    """A table with text names, whose index has become columns unless it only counts the rows."""
+    frame = table.to_frame() if isinstance(table, pd.Series) else table
+    names = [" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise DataError(f"Several columns are named {repeated[0]!r}. Rename or remove one.")
+    frame, index = frame.set_axis(names, axis=1), frame.index
+    if index.names == [None] and index.equals(pd.RangeIndex(len(index))):
+        return frame.reset_index(drop=True)
+    for level in index.names:
+        names.append(unused_name("index" if level is None else str(level), names))
+    return frame.rename_axis(names[frame.shape[1] :]).reset_index()
+
+
+def write_frame(frame: pd.DataFrame, path: Path, suffix: str, empty: str = "") -> None:
+    if suffix == ".dta":
+        write_stata(frame, path)
+    elif suffix == ".parquet":
+        _write_parquet(frame, path)
+    elif suffix == ".xlsx":
+        _write_sheet(frame, path)
+    else:
+        separator = "\t" if suffix == ".tsv" else ","
+        # A row with nothing in it would be taken for a gap in the file.
+        empty = "NA" if frame.isna().all(axis=1).any() else empty
+        frame.to_csv(path, sep=separator, na_rep=empty, index=False, lineterminator="\n")
+
+
+def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
+    import pyarrow
+
+    try:
+        describe(frame.copy(deep=False), notes={}, unread={}).to_parquet(path, index=False)
+    except OSError:
+        raise
+    except (pyarrow.ArrowException, OverflowError) as error:
+        raise DataError(
+            f"Parquet needs one type in each column ({error.args[-1]}). Convert it, or write CSV."
+        ) from None
+
+
+def _write_sheet(frame: pd.DataFrame, path: Path) -> None:
+    from openpyxl import Workbook
+
+    if len(frame) > SHEET_ROWS or frame.shape[1] > SHEET_COLUMNS:
+        raise DataError(
+            f"A sheet holds {SHEET_ROWS:,} rows and {SHEET_COLUMNS:,} columns, and the table has "
+            f"{len(frame):,} and {frame.shape[1]:,}. Write a .csv, .dta or .parquet file."
+        )
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("Data")
+
+    def cell(value: Any) -> Any:
+        if value is None or value is pd.NA or value != value:
+            return None
+        is_exact = isinstance(value, int) and abs(value) < 10**SHEET_DIGITS
+        is_date = isinstance(value, datetime.date) and getattr(value, "tzinfo", None) is None
+        if is_exact or is_date or (isinstance(value, float) and math.isfinite(value)):
+            return value
+        return text_cell(sheet, str(value))
+
+    sheet.append(list(map(cell, frame.columns)))
+    for row in zip(*(column.tolist() for _, column in frame.items()), strict=True):
+        cells = list(map(cell, row))
+        sheet.append(cells if any(value is not None for value in cells) else ["#N/A"])
+    book.save(path)

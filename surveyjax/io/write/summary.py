@@ -1,0 +1,142 @@
+"""Tables of numbers as grids, and the summaries that terminals and notebooks show."""
+
+import html
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import pandas as pd
+
+from surveyjax.io.write.grid import WIDTH, Cell, Grid, to_html, to_text, wrapped
+
+MOST_PRINTED_ROWS = 200
+FORMATS = {"r_hat": "{:.3f}", "ess_bulk": "{:,.0f}", "ess_tail": "{:,.0f}", "p": "{:.3f}"}
+
+
+def format_number(value: Any) -> str:
+    """Four decimals, or as many digits as it takes to show three significant ones."""
+    if not isinstance(value, float):
+        return str(value)
+    if value == 0 or not math.isfinite(value):
+        return f"{value:g}"
+    if abs(value) >= 1e9 or abs(value) < 1e-4:
+        return f"{value:.2e}"
+    if abs(value) >= 1000:
+        return f"{value:,.1f}"
+    return f"{value:.{max(4, 2 - math.floor(math.log10(abs(value))))}f}"
+
+
+def figure(value: Any, digits: int | None = None, pattern: str | None = None) -> Cell:
+    """A table's value as a cell. `digits` fixes the decimals, unless a `pattern` is given."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        return Cell(str(value))
+    if isinstance(value, numbers.Integral):
+        text = pattern.format(value) if pattern else str(value)
+        return Cell(text, int(value) if abs(int(value)) < 10**15 else None, True)
+    number = float(value)
+    pattern = pattern or (None if digits is None else f"{{:z,.{digits}f}}")
+    text = pattern.format(number) if pattern else format_number(number)
+    return Cell(text, number if math.isfinite(number) else None, True)
+
+
+def grid_of(table: pd.DataFrame, caption: str = "", digits: int | None = None) -> Grid:
+    """Each level of the index is a column of labels, in which repeats are left blank."""
+    stubs = table.index.nlevels
+    header = [
+        [""] * stubs + [str(name) for name in table.columns.get_level_values(level)]
+        for level in range(table.columns.nlevels)
+    ]
+    header[-1][:stubs] = ["" if name is None else str(name) for name in table.index.names]
+    columns = [
+        [
+            figure(value, digits, FORMATS.get(name) if digits is None else None)
+            for value in column.tolist()
+        ]
+        for name, column in table.items()
+    ]
+    rows: list[list[Cell]] = []
+    above: tuple[str, ...] = ()
+    for number, label in enumerate(table.index):
+        labels = tuple(map(str, label)) if stubs > 1 else (str(label),)
+        shown = [
+            "" if level < stubs - 1 and labels[: level + 1] == above[: level + 1] else text
+            for level, text in enumerate(labels)
+        ]
+        rows.append([*map(Cell, shown), *(column[number] for column in columns)])
+        above = labels
+    return Grid(header, rows, stubs, caption=caption)
+
+
+class Summary(str):
+    """A result's summary: text, which a notebook shows as HTML."""
+
+    _html: str
+
+    def __new__(cls, text: str, markup: str = "") -> "Summary":
+        summary = super().__new__(cls, text)
+        summary._html = markup
+        return summary
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html
+
+
+def build_summary(
+    title: str,
+    *,
+    failure: str | None = None,
+    facts: Mapping[str, str],
+    tables: Mapping[str, pd.DataFrame | Grid],
+    notes: Sequence[str],
+) -> Summary:
+    """A failure comes first, then the title, the facts, the captioned tables and the notes."""
+    text = [failure] if failure else []
+    markup = [f"<p class='failure'><strong>{html.escape(failure)}</strong></p>"] if failure else []
+    text += [title, "=" * min(len(title), WIDTH)]
+    markup.append(f"<h4>{html.escape(title)}</h4><table class='facts'>")
+    width = max(map(len, facts), default=0) + 2
+    for label, fact in facts.items():
+        text.append(wrapped(f"{label:<{width}}{fact}", indent=width))
+        cells = [f'<td style="text-align:left">{html.escape(cell)}</td>' for cell in (label, fact)]
+        markup.append(f"<tr>{''.join(cells)}</tr>")
+    markup.append("</table>")
+    for caption, table in tables.items():
+        grid = table if isinstance(table, Grid) else grid_of(table, caption)
+        text += ["", to_text(grid)]
+        markup.append(to_html(grid))
+    if notes:
+        text += ["", *map(wrapped, notes)]
+        markup += [f"<p class='note'>{html.escape(note)}</p>" for note in notes]
+    return Summary("\n".join(text), "\n".join(markup))
+
+
+class NotedTable(pd.DataFrame):
+    """A DataFrame that prints its `notes` below it. Operations on it give plain DataFrames."""
+
+    _metadata: ClassVar[list[str]] = ["notes"]
+    notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return to_text(self._grid())
+
+    def _repr_html_(self) -> str:
+        return to_html(self._grid())
+
+    def _grid(self) -> Grid:
+        """A long table shows only its ends."""
+        if len(self) <= MOST_PRINTED_ROWS:
+            return replace(grid_of(self), notes=self.notes)
+        head, tail = grid_of(self.head(10)), grid_of(self.tail(10))
+        rows = [*head.rows, [Cell("...")] * head.width, *tail.rows]
+        return replace(head, rows=rows, notes=[f"{len(self):,} rows.", *self.notes])
+
+
+def noted(table: pd.DataFrame, notes: Sequence[str]) -> NotedTable:
+    result = NotedTable(table)
+    result.notes = tuple(notes)
+    return result

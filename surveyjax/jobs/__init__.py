@@ -1,0 +1,1 @@
+"""The jobs, one to a folder. None imports another."""

@@ -1,0 +1,228 @@
+"""`multinomial_probit`, from arguments to result."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+import samplers
+from estimators.probit import fit_probit
+from jaxmodels.choice import multinomial
+from jaxmodels.choice.ghk import margin_maps
+from samplers.groups import count_starts, share_starts
+from surveyjax.data.basis import find_basis
+from surveyjax.data.equations import independent_columns
+from surveyjax.data.formulas import Formulas
+from surveyjax.data.missing_codes import Missing, declared_codes
+from surveyjax.errors import DataError, listing
+from surveyjax.io.read import Data, as_frame
+from surveyjax.jobs.choice.columns import used_columns
+from surveyjax.jobs.choice.multinomial_data import ChoiceColumns, ChoiceReader
+from surveyjax.jobs.choice.multinomial_design import Utilities
+from surveyjax.jobs.choice.multinomial_result import MultinomialFit
+from surveyjax.jobs.choice.priors import ByTerm, CoefficientPrior, maximum_likelihood
+from surveyjax.jobs.execution import Checkpoint, fitting_job
+from surveyjax.log import Log
+from surveyjax.options import ChainOptions
+from surveyjax.results.bayesian import posterior_fields
+from surveyjax.validate import require_number
+
+FIRST_CHECK = 500
+
+
+@fitting_job()
+def multinomial_probit(
+    data: Data,
+    *,
+    choice: str,
+    attributes: Mapping[str, Mapping[Any, str | float]] | Formulas = None,
+    characteristics: Formulas = None,
+    base: Any = None,
+    id: str | None = None,
+    alternative: str | None = None,
+    prior_mean: ByTerm = None,
+    prior_sd: ByTerm = None,
+    prior_df: float | None = None,
+    prior_scale: Any = None,
+    missing: Missing = None,
+    nonpositive: str = "error",
+    chains: int | None = None,
+    warmup: int | None = None,
+    thin: int | None = None,
+    target_r_hat: float = 1.01,
+    target_ess: float = 400,
+    max_draws: int = 20_000,
+    seed: int = 0,
+    progress: bool | None = None,
+    device: str | None = None,
+    checkpoint: Checkpoint = None,
+) -> MultinomialFit:
+    """Fit the Bayesian multinomial probit: each chooser takes the alternative of most utility.
+
+        utility of j − utility of the base = δ'(attributes of j − of the base)
+                                             + γ_j'characteristics + ε_j,      ε ~ N(0, Σ)
+
+    The first alternative other than the base has variance 1, which fixes the scale.
+
+    Args:
+        data: A DataFrame or a path. Wide data have a row for each chooser; long data, one for each
+            chooser and alternative.
+        choice: Wide: the column that names the chosen alternative. Long: one that is 1 in its row.
+        attributes: Wide: `{"price": {"bus": "bus_price", "walk": 0, ...}}`. Long: formula terms.
+        characteristics: Terms of the chooser, with an intercept unless they include 0.
+        base: The alternative that the others are compared with; by default, the first.
+        id, alternative: The columns that identify a row of long data.
+        prior_mean, prior_sd: As in `probit`; flat by default.
+        prior_df, prior_scale: Σ is an inverse-Wishart matrix divided by its first entry. The
+            defaults are the number of alternatives, and the identity.
+
+    The other arguments are those of `probit`.
+
+    >>> import surveyjax as sj
+    >>> cost = {mode: f"{mode}_cost" for mode in ("bus", "car", "train")}
+    >>> rough = {"warmup": 200, "thin": 2, "target_ess": 50, "target_r_hat": 1.1}
+    >>> fit = sj.multinomial_probit(sj.simulate_workers(), choice="mode", attributes={"cost": cost},
+    ...                             characteristics="age", **rough)
+    >>> list(fit.params.index[-3:])
+    ['train:age', 'cov[car,train]', 'var[train]']
+    """
+    settings = ChainOptions.of(locals()).arguments(warmup=1000, thin=5, first_check=FIRST_CHECK)
+    needs = choice, attributes, characteristics, id, alternative, missing
+    frame, log = as_frame(data, "data", needs, missing=missing), Log()
+    codes = declared_codes(missing, [frame])
+    columns = ChoiceColumns(
+        choice, attributes, characteristics, id, alternative, codes, nonpositive
+    )
+    reader = ChoiceReader(columns)
+    choices, labels = reader.read(frame, log), reader.alternatives
+    first = 0 if base is None else reader.position_of(base, "base")
+    order = np.array([first, *np.delete(np.arange(len(labels)), first)])
+    counts = np.bincount(choices.chosen, minlength=len(labels))
+    if unchosen := [repr(labels[place]) for place in np.flatnonzero(counts == 0)]:
+        raise DataError(
+            f"Nobody chose {listing(unchosen)}, so the data cannot say how much it is liked. Check "
+            "its spelling, or leave it out."
+        )
+    personal = independent_columns(choices.characteristics, np.ones(len(choices.chosen)), log)
+
+    utilities = Utilities(order, personal.kept)
+    names, chosen = utilities.names(choices, labels), np.argsort(order)[choices.chosen]
+    features = utilities.features(choices)
+    placement = utilities.placement(len(choices.attribute_names))
+    margins = np.einsum(
+        "njl,kln->njk", margin_maps(utilities.size)[chosen], placement @ features, optimize=True
+    ).reshape(len(chosen) * utilities.size, -1)
+    from_basis = _identified_basis(margins, names, len(choices.attribute_names))
+    prior = CoefficientPrior.of(prior_mean, prior_sd, names)
+    normal, ones = prior.in_basis(from_basis), np.ones(len(margins))
+    maximum_likelihood(margins, from_basis, ones, prior, repr(choice), log)
+    df, scale = _covariance_prior(prior_df, prior_scale, utilities.size)
+    model = multinomial.Multinomial(
+        features,
+        np.tensordot(from_basis.T, placement, 1),
+        features @ features.T,
+        chosen,
+        normal,
+        df,
+        scale,
+    )
+    others = [labels[place] for place in order[1:]]
+
+    def watch(draws: tuple[np.ndarray, np.ndarray]) -> dict[str, np.ndarray]:
+        coefficients, roots = draws
+        named = dict(zip(names, np.moveaxis(coefficients @ from_basis.T, -1, 0), strict=True))
+        covariance = roots @ roots.mT
+        for row, column in list(zip(*np.triu_indices(utilities.size), strict=True))[1:]:
+            pair = (
+                f"var[{others[row]}]" if row == column else f"cov[{others[row]},{others[column]}]"
+            )
+            named[pair] = covariance[..., row, column]
+        return named
+
+    # Treating the comparisons of the choice with each rival as independent gives a fair start.
+    start = fit_probit(margins @ from_basis, ones, normal).coefficients
+    run = samplers.gibbs(
+        (samplers.Exact(multinomial.marginal_augmentation),),
+        _dispersed_starts(model, start, settings["chains"], seed),
+        data=model,
+        keep=multinomial.keep_parameters,
+        watch=watch,
+        **settings,
+    )
+    if not choices.attribute_names:
+        log.note(
+            "Without attributes of the alternatives, the data say little about Σ (Keane 1992), and "
+            "its prior matters."
+        )
+    facts = {
+        "Data": f"{len(chosen):,} choices: "
+        + ", ".join(f"{label} {count:,}" for label, count in zip(labels, counts, strict=True)),
+        "Identification": f"utilities are differences from {labels[first]}; var[{others[0]}] is 1",
+        "Prior": f"coefficients {prior.describe()}; Σ inverse Wishart, df {df:g}"
+        + ", with the given scale" * (prior_scale is not None),
+    }
+    fields = posterior_fields(
+        run,
+        watch(run.draws),
+        title=f"Bayesian multinomial probit of {choice}",
+        facts=facts,
+        method="overrelaxed Gibbs with marginal augmentation",
+        log=log,
+    )
+    return MultinomialFit(
+        **fields,
+        nobs=len(chosen),
+        alternatives=tuple(labels),
+        _columns=columns,
+        _table=used_columns(frame, reader.used()),
+        _utilities=utilities,
+    )
+
+
+def _identified_basis(margins: np.ndarray, names: list[str], attributes: int) -> np.ndarray:
+    if not names:
+        raise DataError("The model has no coefficient. Give attributes or characteristics.")
+    basis = find_basis([margins], np.ones(len(margins)))
+    for column in basis.redundant:
+        if column < attributes and not margins[:, column].any():
+            raise DataError(
+                f"{names[column]} is the same for every alternative, so it cannot explain a choice "
+                "as an attribute. If it describes the chooser, put it in characteristics."
+            )
+        raise DataError(
+            f"In differences between alternatives, {basis.explain(column, names)}. Remove one of "
+            "these; an attribute that never varies between choosers duplicates the intercepts."
+        )
+    return basis.from_kept
+
+
+def _covariance_prior(df: float | None, scale: Any, size: int) -> tuple[float, np.ndarray]:
+    df = size + 1.0 if df is None else require_number("prior_df", df, above=size - 1)
+    if scale is None:
+        return df, np.eye(size)
+    try:
+        matrix = np.array(scale, dtype=float)
+        if matrix.shape == (size, size) and np.allclose(matrix, matrix.T):
+            return df, np.linalg.cholesky(matrix) @ np.linalg.cholesky(matrix).T
+    except (ValueError, TypeError):
+        pass
+    raise DataError(
+        f"prior_scale must be a positive definite {size} × {size} matrix over the alternatives "
+        "other than the base. A number would cancel, since Σ is divided by its first entry."
+    )
+
+
+def _dispersed_starts(
+    model: multinomial.Multinomial, coefficients: np.ndarray, chains: int, seed: int
+) -> list[dict[str, np.ndarray]]:
+    """Starts whose scales and correlations differ, since those are what mix slowly."""
+    rng, size = np.random.default_rng(seed), len(model.scale)
+    utilities = np.where(np.arange(1, size + 1)[:, None] == model.chosen, 0.5, -0.5)
+    starts = []
+    for _ in range(count_starts(chains)):
+        tastes = rng.normal(size=(size + 1, 4 * size + 10))
+        root = np.linalg.cholesky(np.cov(tastes[1:] - tastes[0]))
+        scaled = coefficients * rng.uniform(0.7, 1.3)
+        start = {"coefficients": scaled, "root": root / root[0, 0], "utilities": utilities}
+        starts.append(start | {"strength": np.zeros(())})
+    return share_starts(starts, chains)

@@ -1,0 +1,73 @@
+"""The result of `multinomial_probit`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmodels.choice.ghk import choice_probabilities
+from surveyjax.data.placing import on_index
+from surveyjax.io.read import Data, as_frame
+from surveyjax.jobs.choice.multinomial_data import ChoiceColumns, ChoiceReader
+from surveyjax.jobs.choice.multinomial_design import Utilities
+from surveyjax.jobs.choice.probit_result import ChoiceFit
+from surveyjax.log import Log, Silent
+from surveyjax.options import on_device
+from surveyjax.validate import require_count
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MultinomialFit(ChoiceFit):
+    """Identified quantities only: the coefficients, then the free entries of Σ."""
+
+    alternatives: tuple[Any, ...]
+    _columns: ChoiceColumns
+    _table: pd.DataFrame
+    _utilities: Utilities
+
+    @property
+    def error_covariance(self) -> pd.DataFrame:
+        """The posterior mean of Σ, over the alternatives other than the base."""
+        others = [self.alternatives[place] for place in self._utilities.order[1:]]
+        return pd.DataFrame(self._split(self._estimates[None])[1][0], others, others)
+
+    def predict(
+        self, data: Data | None = None, *, draws: int = 512, device: str | None = None
+    ) -> pd.DataFrame:
+        """Each chooser's probability of each alternative, averaged over `draws` of the posterior.
+
+        By default for the fitted choosers. `data` is laid out as theirs was, but needs no choice.
+        A chooser who lacks a value is left empty.
+        """
+        from scipy.stats import qmc
+
+        reader = ChoiceReader(self._columns)
+        choices = reader.read(self._table, Silent())
+        if data is not None:
+            frame = as_frame(data, "data", missing=self._columns.codes)
+            choices = reader.read(frame, Log(), with_choices=False)
+        flat = self._draws.reshape(-1, len(self._names))
+        spaced = np.linspace(0, len(flat) - 1, require_count("draws", draws, 1)).astype(int)
+        coefficients, covariances = self._split(flat[spaced])
+        placement = self._utilities.placement(len(choices.attribute_names))
+        shares = qmc.Halton(self._utilities.size, seed=0).random(draws).clip(1e-12)
+        with on_device(device):
+            chances = np.asarray(
+                choice_probabilities(
+                    self._utilities.features(choices),
+                    np.tensordot(coefficients, placement, 1),
+                    np.linalg.cholesky(covariances),
+                    shares,
+                )
+            )
+        ordered = chances[np.argsort(self._utilities.order)].T
+        return on_index(ordered, choices.kept, choices.index, list(self.alternatives))
+
+    def _split(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The coefficients and the matrices Σ in rows of parameters."""
+        size = self._utilities.size
+        rows, columns = (index[1:] for index in np.triu_indices(size))
+        covariances = np.ones((len(draws), size, size))
+        covariances[:, rows, columns] = covariances[:, columns, rows] = draws[:, -len(rows) :]
+        return draws[:, : -len(rows)], covariances

@@ -1,0 +1,224 @@
+"""`probit`, from arguments to result."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import samplers
+from estimators.probit import ProbitMode, fit_probit
+from estimators.sandwich import Clusters, sandwich
+from jaxmodels.choice.probit import NormalPrior, Probit, albert_chib, logposterior
+from samplers.curvature import covariance_root
+from samplers.geometry import DISPERSION
+from samplers.groups import count_starts, share_starts
+from surveyjax.data.design import describe_design
+from surveyjax.data.equations import independent_columns, split_formula
+from surveyjax.data.missing_codes import Missing, declared_codes
+from surveyjax.data.sample import Sample
+from surveyjax.errors import DataError
+from surveyjax.io.read import Data, as_frame
+from surveyjax.jobs.choice.columns import require_zero_or_one, used_columns
+from surveyjax.jobs.choice.effects import FittedRows
+from surveyjax.jobs.choice.priors import ByTerm, CoefficientPrior, maximum_likelihood
+from surveyjax.jobs.choice.probit_result import ProbitFit
+from surveyjax.jobs.execution import Checkpoint, fitting_job
+from surveyjax.log import Log
+from surveyjax.options import ChainOptions
+from surveyjax.results.bayesian import posterior_fields
+from surveyjax.validate import require_choice
+
+# Each sampler's default warm-up, thinning, and draws before the first check.
+LENGTHS = {
+    "auto": (50, 1, 350),
+    "gimala": (150, 1, 350),
+    "mala": (150, 1, 800),
+    "hmc": (150, 1, 400),
+    "nuts": (150, 1, 400),
+    "gibbs": (150, 1, 800),
+    "rwmh": (1000, 5, 800),
+}
+TITLES = {
+    "gimala": "whitened gimala (Gaussian-invariant MALA)",
+    "mala": "whitened MALA",
+    "hmc": "whitened HMC",
+    "nuts": "whitened NUTS",
+    "gibbs": "Gibbs (Albert and Chib)",
+    "rwmh": "whitened random-walk Metropolis",
+}
+
+
+@fitting_job(former_sampler="mala")
+def probit(
+    formula: str,
+    data: Data,
+    *,
+    prior_mean: ByTerm = None,
+    prior_sd: ByTerm = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    missing: Missing = None,
+    nonpositive: str = "error",
+    sampler: str = "auto",
+    chains: int | None = None,
+    warmup: int | None = None,
+    thin: int | None = None,
+    target_r_hat: float = 1.01,
+    target_ess: float = 1000,
+    max_draws: int = 20_000,
+    seed: int = 0,
+    progress: bool | None = None,
+    device: str | None = None,
+    checkpoint: Checkpoint = None,
+) -> ProbitFit:
+    """Fit the Bayesian probit P(y = 1) = Φ(x'β), with maximum likelihood alongside.
+
+    Args:
+        formula: `"y ~ x + z"`, where y is 0 or 1. `I(status == 'employed')` makes it so.
+        data: A DataFrame or a path.
+        prior_mean, prior_sd: A normal prior: one number for all coefficients, or a mapping by
+            term. A coefficient without an SD has a flat prior.
+        weights, cluster: Column names. With either, the draws are spread to match the sandwich.
+        missing: Codes that stand for a missing answer, by column.
+        nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
+        sampler: `"auto"`, `"gimala"`, `"mala"`, `"hmc"`, `"nuts"`, `"rwmh"` or `"gibbs"`.
+        chains: By default 4 on a CPU and 256 on a GPU.
+        warmup, thin: As in `samplers.sample`.
+        target_r_hat, target_ess, max_draws: Chains run until every coefficient meets both targets,
+            or each has kept `max_draws` draws.
+        checkpoint: A folder in which the chains are saved, and from which the same call resumes.
+
+    >>> import surveyjax as sj
+    >>> fit = sj.probit("union ~ educ + age", sj.simulate_workers())
+    >>> fit.converged, list(fit.marginal_effects().params.index)
+    (True, ['educ', 'age'])
+    """
+    require_choice("sampler", sampler, LENGTHS)
+    if sampler == "gibbs" and weights is not None:
+        raise DataError('The Gibbs sampler cannot take weights. Use sampler="auto" or "rwmh".')
+    usual_warmup, usual_thin, first_check = LENGTHS[sampler]
+    settings = ChainOptions.of(locals()).arguments(
+        warmup=usual_warmup, thin=usual_thin, first_check=first_check
+    )
+
+    outcome, regressors = split_formula(formula)
+    needs = formula, weights, cluster, missing
+    frame, log = as_frame(data, "data", needs, missing=missing), Log()
+    sample = Sample(frame, "data", log, declared_codes(missing, [frame]))
+    sample.drop_by_design(weights, cluster)
+    for terms in (outcome, regressors):
+        terms.screen(sample, nonpositive)
+    label, happened = outcome.labels[0], require_zero_or_one(sample, outcome)
+    if happened.all() or not happened.any():
+        raise sample.error(f"{label} is {int(happened[0])} in every row, so nothing explains it.")
+    design, row_weights = regressors.encode(sample), sample.weights(weights)
+    basis = independent_columns(design, row_weights, log)
+    if not len(basis.kept):
+        raise sample.error(f"{formula} has no coefficient to estimate.")
+    names, from_basis = [design.names[column] for column in basis.kept], basis.from_kept
+    prior = CoefficientPrior.of(prior_mean, prior_sd, names)
+    signed = design.matrix[:, basis.kept] * np.where(happened, 1.0, -1.0)[:, None]
+    maximum = maximum_likelihood(signed, from_basis, row_weights, prior, label, log)
+
+    signed, normal = signed @ from_basis, prior.in_basis(from_basis)
+    is_flat = np.isinf(prior.sd).all()
+    mode = maximum if maximum and is_flat else fit_probit(signed, row_weights, normal)
+    survey = _SurveyDesign(signed, sample.clusters(cluster), bool(weights or cluster))
+    spread = survey.spread(mode, normal)
+    model = Probit(
+        np.ascontiguousarray(signed.T),
+        row_weights if weights else None,
+        normal,
+        covariance_root(signed.T @ signed + normal.precision),
+    )
+
+    def watch(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        drawn = draws["coefficients"]
+        centre = drawn.mean(axis=(0, 1))
+        natural = (centre + (drawn - centre) @ spread.T) @ from_basis.T
+        return dict(zip(names, np.moveaxis(natural, -1, 0), strict=True))
+
+    run = _run_chains(sampler, model, mode, settings | {"watch": watch})
+    facts = {
+        "Data": f"{describe_design(len(sample), weights, cluster)}; {happened.sum():,} are 1",
+        "Prior": prior.describe(),
+        "Log-likelihood": f"{maximum.loglik:,.5f} at its maximum" if maximum else "no maximum",
+    }
+    if survey.is_complex:
+        log.note(
+            "The draws are spread about their mean to match the sandwich covariance, so SDs and "
+            "intervals allow for the weights and clusters."
+        )
+    return ProbitFit(
+        **posterior_fields(
+            run,
+            watch(run.draws),
+            title=f"Bayesian probit of {label}",
+            facts=facts,
+            method=TITLES[run.sampler],
+            log=log,
+        ),
+        nobs=len(sample),
+        loglik=maximum.loglik if maximum else np.nan,
+        _mle=survey.maximum_likelihood_table(maximum, from_basis, names),
+        _outcome=None if survey.is_complex else np.asarray(happened, bool),
+        _rows=FittedRows(
+            regressors.text,
+            used_columns(frame, regressors.columns),
+            sample.kept,
+            row_weights,
+            {name: codes for name, codes in sample.codes.items() if name in regressors.columns},
+            nonpositive,
+        ),
+    )
+
+
+def _run_chains(
+    sampler: str, model: Probit, mode: ProbitMode, settings: dict[str, Any]
+) -> samplers.Run:
+    if sampler != "gibbs":
+        start = {"coefficients": mode.coefficients}
+        return samplers.sample(
+            logposterior, start, data=model, sampler=sampler, preconditioner="dense", **settings
+        )
+    root = DISPERSION * covariance_root(mode.information + model.prior.precision)
+    chains, rng = settings["chains"], np.random.default_rng(settings["seed"])
+    normals = rng.normal(size=(count_starts(chains), len(root)))
+    starts = share_starts([{"coefficients": mode.coefficients + root @ z} for z in normals], chains)
+    return samplers.gibbs((samplers.Exact(albert_chib),), starts, data=model, **settings)
+
+
+class _SurveyDesign:
+    """What weights and clusters do to the errors. All is in the orthonormal basis."""
+
+    def __init__(self, signed: np.ndarray, clusters: Clusters | None, is_complex: bool) -> None:
+        self.signed, self.clusters, self.is_complex = signed, clusters, is_complex
+        if clusters and clusters.count <= signed.shape[1]:
+            raise DataError(
+                f"{clusters.count} clusters are too few for the errors of {signed.shape[1]} "
+                "coefficients. Use a finer cluster, or fewer terms."
+            )
+
+    def score_covariance(self, mode: ProbitMode) -> np.ndarray:
+        if not self.is_complex:
+            return mode.information
+        scores = self.signed * mode.slopes[:, None]
+        return sandwich(scores - scores.mean(axis=0), self.clusters, fitted=1)
+
+    def spread(self, mode: ProbitMode, prior: NormalPrior) -> np.ndarray:
+        """The map from the posterior's covariance to the sandwich (Williams and Savitsky 2021)."""
+        root = covariance_root(mode.information + prior.precision)
+        if not self.is_complex:
+            return np.eye(len(root))
+        meat = root.T @ (self.score_covariance(mode) + prior.precision) @ root
+        values, vectors = np.linalg.eigh(meat)
+        return root @ (vectors * np.sqrt(values.clip(0))) @ vectors.T @ np.linalg.inv(root)
+
+    def maximum_likelihood_table(
+        self, maximum: ProbitMode | None, from_basis: np.ndarray, names: list[str]
+    ) -> pd.DataFrame:
+        if maximum is None:
+            return pd.DataFrame(np.nan, names, ["estimate", "se"])
+        bread = from_basis @ np.linalg.inv(maximum.information)
+        errors = np.sqrt(np.diag(bread @ self.score_covariance(maximum) @ bread.T))
+        return pd.DataFrame({"estimate": from_basis @ maximum.coefficients, "se": errors}, names)

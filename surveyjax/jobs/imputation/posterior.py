@@ -1,0 +1,80 @@
+"""From finished chains to the fitted model and the donor's true outcomes."""
+
+from typing import Any
+
+import numpy as np
+
+import samplers
+from jaxmodels.imputation.models import Units
+from samplers.target import Layout as FlatLayout
+from surveyjax.jobs.imputation import latent
+from surveyjax.jobs.imputation.layout import SurveyLayout
+from surveyjax.jobs.imputation.model import Built
+from surveyjax.jobs.imputation.standard_errors import (
+    FittedByRow,
+    FittedImputation,
+    FittedModel,
+    tabulate_effects,
+)
+
+Moments = tuple[np.ndarray, np.ndarray]
+
+
+def gather(
+    built: Built, run: samplers.Run, units: Units, seed: int
+) -> tuple[FittedImputation, Moments]:
+    """The fitted model, and the mean and SD of each donor's outcome."""
+    flat, unflatten = _pooled(run.draws.free), FlatLayout.of(built.start).unflatten
+    mode, bread = run.mode, run.mode_covariance
+    if mode is None or bread is None:
+        mode, bread = flat.mean(axis=0), np.cov(flat.T)
+    shared = built.model, unflatten(mode), bread
+    scaling = float(units.outcome_centre), float(units.outcome_scale)
+    donor, recipient = built.layouts
+    if isinstance(run.draws.recipient, tuple):
+        here = _by_pattern(donor, run.draws.donor, scaling, seed)
+        there = _by_pattern(recipient, run.draws.recipient, scaling, seed)
+        return FittedModel(*shared, here, there), (here.mean, here.sd)
+
+    def moments(survey: str, layout: SurveyLayout) -> Moments:
+        if layout.all_exact:
+            mean, sd = _first_measure(layout), np.zeros(len(layout.rows.values))
+        elif built.is_gaussian:
+            mean, sd = latent.filtered_moments(survey, built.model, unflatten(flat), layout)
+        else:
+            mean, sd = latent.sampled_moments(_pooled(getattr(run.draws, survey)), layout)
+        if layout.exact is not None:  # free of rounding error
+            mean = np.where(layout.exact, _first_measure(layout), mean)
+            sd = sd * ~layout.exact
+        return scaling[0] + scaling[1] * mean, scaling[1] * sd
+
+    by_row = recipient, *moments("recipient", recipient), *scaling
+    outcome: latent.FilteredOutcome | latent.SampledOutcome
+    if built.is_gaussian:
+        outcome = latent.FilteredOutcome(*by_row, built.model, unflatten(flat), seed)
+    else:
+        stored = latent.draws_to_store(_pooled(run.draws.recipient), recipient, seed)
+        outcome = latent.SampledOutcome(*by_row, stored)
+    effects = None
+    if built.demand is not None:
+        effects = tabulate_effects(*shared[:2], built.layouts, built.demand.function, seed)
+    return FittedByRow(*shared, donor, outcome, seed, effects), moments("donor", donor)
+
+
+def _by_pattern(
+    layout: SurveyLayout, forms: Any, scaling: tuple[float, float], seed: int
+) -> latent.LatentOutcome:
+    means, variances = map(_pooled, forms)
+    sds = variances.clip(0) ** 0.5
+    if layout.exact is not None:
+        sds[:, np.unique(layout.rows.pattern[layout.exact])] = 0.0
+    return latent.LatentOutcome(layout.rows, layout.clusters, means, sds, *scaling, seed)
+
+
+def _first_measure(layout: SurveyLayout) -> np.ndarray:
+    rows = layout.rows
+    return rows.values[:, layout.n_proxy - rows.observed.shape[1]]
+
+
+def _pooled(draws: np.ndarray) -> np.ndarray:
+    return draws.reshape(-1, *draws.shape[2:])

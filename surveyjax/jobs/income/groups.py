@@ -1,0 +1,74 @@
+"""Fits by group, joined into one result."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from surveyjax.errors import SurveyWarning, listing
+from surveyjax.jobs.income.fitting import FittedProcess
+from surveyjax.jobs.income.result import IncomeFit
+from surveyjax.log import Log
+from surveyjax.results.base import Report
+
+
+@dataclasses.dataclass
+class GroupLog(Log):
+    group: str = ""
+
+    def note(self, message: str) -> None:
+        super().note(f"{self.group}: {message}")
+
+    def warn(self, kind: type[SurveyWarning], message: str) -> None:
+        super().warn(kind, f"{self.group}: {message}")
+
+
+def side_by_side(
+    fitted: dict[str, FittedProcess], by: str, clusters: list[Any], log: Log
+) -> IncomeFit:
+    from scipy.linalg import block_diag
+
+    fits = {label: result for label, (result, _) in fitted.items()}
+    each = list(fits.values())
+    covariance = block_diag(*(fit._covariance for fit in each))
+    between = block_diag(*(np.ones_like(fit._covariance) for fit in each)) == 0
+    responses = np.hstack([responses for _, responses in fitted.values()])
+    covariance[between] = (responses.T @ responses)[between]
+    members = [np.unique(codes) for codes in clusters if codes is not None]
+    if members and len(np.unique(np.concatenate(members))) < sum(map(len, members)):
+        covariance[between] = np.nan
+        log.note("Clusters span the groups, so covariances between groups are not estimated.")
+    facts = {"Groups": f"{by}: {listing(fits, most=12)}, each fitted on its own"}
+    for name in dict.fromkeys(name for fit in each for name, _ in fit._report.facts):
+        values = {label: dict(fit._report.facts).get(name, "") for label, fit in fits.items()}
+        if len(set(values.values())) == 1:
+            facts[name] = values.popitem()[1]
+        else:
+            facts |= {f"{name} ({label})": value for label, value in values.items() if value}
+    for fit in each:
+        log.notes += fit._report.notes
+        log.warnings += fit._report.warnings
+    failure = next((fit._report.failure for fit in each if not fit.converged), None)
+    frames = {
+        name: pd.concat({label: fit._frames[name] for label, fit in fits.items()}, names=["group"])
+        .reset_index("group")
+        .reset_index(drop=True)
+        for name in each[0]._frames
+    }
+    shares = frames["moments"].filter(like="entered_").columns
+    frames["moments"][shares] = frames["moments"][shares].fillna(0.0)
+    freedom = [np.full(len(fit._names), fit._df) for fit in each]
+    return IncomeFit(
+        nobs=sum(fit.nobs for fit in each),
+        households=sum(fit.households for fit in each),
+        objective=sum(fit.objective for fit in each),
+        on_boundary=tuple(f"{label}:{x}" for label, fit in fits.items() for x in fit.on_boundary),
+        _names=tuple(f"{label}:{name}" for label, fit in fits.items() for name in fit._names),
+        _estimates=np.concatenate([fit._estimates for fit in each]),
+        _covariance=covariance,
+        _df=None if each[0]._df is None else np.concatenate(freedom),
+        _report=Report.of(each[0]._report.title, facts, log, failure),
+        _moment_covariance=block_diag(*(fit._moment_covariance for fit in each)),
+        _frames=frames,
+    )

@@ -1,0 +1,240 @@
+"""Each column's kind and method, and its values as the models see them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from surveyjax.data.formulas import LOOKS_NUMERIC
+from surveyjax.data.sample import Sample
+from surveyjax.errors import DataError
+from surveyjax.jobs.multiple_imputation.patterns import named_columns
+from surveyjax.validate import require_choice, require_number
+
+FOR_NUMBERS = ("pmm", "normal", "poisson")
+FOR_CATEGORIES = ("binary", "ordered", "unordered")
+METHODS = (*FOR_NUMBERS, *FOR_CATEGORIES)
+MOST_PREDICTING_LEVELS, MOST_IMPUTED_LEVELS = 100, 50
+
+
+class Transform(NamedTuple):
+    """`floor` is the edge of its domain, which is inside it only if the result is finite."""
+
+    forward: Callable[[Any], Any]
+    back: Callable[[Any], Any]
+    floor: float
+
+
+TRANSFORMS = {
+    None: Transform(np.positive, np.positive, -np.inf),
+    "log": Transform(np.log, np.exp, 0.0),
+    "log1p": Transform(np.log1p, np.expm1, -1.0),
+    "sqrt": Transform(np.sqrt, np.square, 0.0),
+    "asinh": Transform(np.arcsinh, np.sinh, -np.inf),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """`values` are transformed numbers, or codes of the `levels`; they are NaN in the holes."""
+
+    name: str
+    method: str
+    values: np.ndarray
+    levels: tuple[Any, ...] = ()
+    transform: str | None = None
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+
+    @property
+    def holes(self) -> np.ndarray:
+        return np.isnan(self.values)
+
+    @property
+    def units(self) -> tuple[float, float]:
+        return float(np.nanmean(self.values)), float(np.nanstd(self.values))
+
+    @property
+    def labels(self) -> list[str]:
+        """The names of its columns in the design."""
+        if list(self.levels) == [0, 1]:
+            return [self.name]
+        return [f"{self.name}[{level}]" for level in self.levels[1:]] or [self.name]
+
+    def encode(self, values: np.ndarray) -> np.ndarray:
+        """Values of this column as dummies, or standardised."""
+        if self.levels:
+            return 1.0 * (values[:, None] == np.arange(1, len(self.levels)))
+        centre, scale = self.units
+        return (values[:, None] - centre) / scale
+
+    def standardised_bounds(self) -> np.ndarray:
+        transform, (centre, scale) = TRANSFORMS[self.transform], self.units
+        with np.errstate(divide="ignore"):
+            return (transform.forward(np.maximum(self.bounds, transform.floor)) - centre) / scale
+
+    def natural(self, standardised: np.ndarray) -> np.ndarray:
+        centre, scale = self.units
+        return TRANSFORMS[self.transform].back(centre + scale * standardised).clip(*self.bounds)
+
+
+class ColumnOptions(NamedTuple):
+    """The options that go column by column. `default` is the method of the unnamed ones."""
+
+    default: str
+    methods: dict[str, str]
+    transforms: dict[str, str]
+    bounds: dict[str, tuple[float, float]]
+
+    @classmethod
+    def of(cls, sample: Sample, method: Any, transforms: Any, bounds: Any) -> "ColumnOptions":
+        def by_column(option: str, given: Any) -> dict[str, Any]:
+            if not isinstance(given, Mapping | None):
+                raise DataError(f"{option} must map columns to their settings, not be {given!r}.")
+            return dict(
+                zip(named_columns(option, given, sample), (given or {}).values(), strict=True)
+            )
+
+        if not isinstance(method, Mapping):
+            require_choice("method", method, ("chained", "mvn", *METHODS))
+        default = "chained" if isinstance(method, Mapping) else method
+        methods = by_column("method", method if isinstance(method, Mapping) else None)
+        for name, value in methods.items():
+            require_choice(f"method[{name!r}]", value, METHODS)
+        for name, value in (transforms := by_column("transforms", transforms)).items():
+            require_choice(f"transforms[{name!r}]", value, list(TRANSFORMS)[1:])
+        pairs = {name: _pair(name, value) for name, value in by_column("bounds", bounds).items()}
+        return cls(default, methods, transforms, pairs)
+
+    def mention(self, name: str) -> bool:
+        return any(name in option for option in self[1:])
+
+
+def _pair(name: str, given: Any) -> tuple[float, float]:
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        raise DataError(f"bounds[{name!r}] must be a pair, such as (0, None), not {given!r}.")
+    lower, upper = (
+        open_end if value in (None, open_end) else require_number(f"bounds[{name!r}]", value)
+        for value, open_end in zip(given, (-np.inf, np.inf), strict=True)
+    )
+    if not lower < upper:
+        raise DataError(f"bounds[{name!r}] must rise, but is {given!r}.")
+    return lower, upper
+
+
+def read_column(
+    sample: Sample, name: str, options: ColumnOptions, is_category: bool
+) -> Column | None:
+    """The column as the models see it, or None if it can serve no model and has no holes."""
+    cells = sample.column(name)
+    observed, has_holes = cells.dropna(), bool(cells.isna().any())
+    if observed.empty:
+        raise sample.error(
+            f"{name!r} has no observed value, so nothing can be learnt about it. Pass "
+            f"exclude=[{name!r}]."
+        )
+    method = options.methods.get(name, options.default if has_holes else "chained")
+    distinct = observed.drop_duplicates()
+    if len(distinct) == 1:
+        if has_holes:
+            sample.log.note(f"{name!r} has one observed value, which fills all its holes.")
+        return Column(name, "constant", np.where(cells.isna(), np.nan, 0.0), (distinct.iloc[0],))
+
+    kind = _kind(cells, distinct, len(observed))
+    if kind not in ("number", "category"):
+        if has_holes or is_category or options.mention(name):
+            raise sample.error(
+                f"{name!r} {kind}, so it cannot be modelled. Pass exclude=[{name!r}] to leave it "
+                "as it is, or recode it."
+            )
+        sample.log.note(f"{name!r} {kind}, and was not used as a predictor.")
+        return None
+    is_shaped = name in options.transforms or name in options.bounds
+    is_dummy = len(distinct) == 2 and method == "chained" and not is_shaped
+    if kind == "number" and not (is_category or is_dummy or method in FOR_CATEGORIES):
+        return _numbers(sample, name, "pmm" if method == "chained" else method, options)
+    if is_shaped:
+        raise sample.error(f"{name!r} holds categories, which take no transform or bounds.")
+    is_number = kind == "number" and pd.to_numeric(distinct, errors="coerce").notna().all()
+    return _categories(sample, name, method, distinct, is_number)
+
+
+def _kind(cells: pd.Series, distinct: pd.Series, observed: int) -> str:
+    """`number`, `category`, or words for why the column is neither."""
+    found = types.infer_dtype(distinct)
+    if found in ("integer", "floating", "mixed-integer-float", "decimal"):
+        return "number"
+    if found not in ("string", "categorical", "boolean", "mixed", "mixed-integer"):
+        return f"holds {found} values"
+    is_many = len(distinct) > MOST_PREDICTING_LEVELS or len(distinct) > max(5, observed / 2)
+    if found not in ("categorical", "boolean"):
+        texts = distinct.head(200).astype(str)
+        numeric = np.mean([bool(LOOKS_NUMERIC.fullmatch(text)) for text in texts]) > 0.5
+        is_code = texts.str.fullmatch(r"0\d+|\d{16,}").any()
+        if numeric and not is_code:
+            return "number"
+    return f"looks like an id, with {len(distinct):,} different values" if is_many else "category"
+
+
+def _numbers(sample: Sample, name: str, method: str, options: ColumnOptions) -> Column:
+    values, transform = sample.numbers(name), options.transforms.get(name)
+    bounds = options.bounds.get(name, (-np.inf, np.inf))
+    declare = "declare those values with missing="
+
+    def refuse(hits: np.ndarray, fault: str, remedy: str) -> None:
+        if hits.any():
+            raise sample.error(
+                f"{name!r} is {fault} in {sample.where(hits)}. {remedy}, or {declare}."
+            )
+
+    refuse(np.isinf(values), "infinite", "Correct it")
+    refuse(
+        (values < bounds[0]) | (values > bounds[1]), f"outside its bounds {bounds}", "Widen them"
+    )
+    with np.errstate(all="ignore"):
+        transformed = TRANSFORMS[transform].forward(values)
+    undefined = ~np.isfinite(transformed) & ~np.isnan(values)
+    refuse(
+        undefined, f"too small for {transform}", 'Use the transform "asinh", which takes any number'
+    )
+    if method == "poisson":
+        if transform or name in options.bounds:
+            raise sample.error(f'{name!r}: "poisson" takes no transform or bounds. Use "pmm".')
+        refuse((values < 0) | (values % 1 > 0), "not a count", 'Use the method "pmm"')
+    if np.nanstd(transformed) == 0:
+        return Column(
+            name, "constant", np.where(np.isnan(values), np.nan, 0.0), (np.nanmax(values),)
+        )
+    return Column(name, method, transformed, (), transform, bounds)
+
+
+def _categories(
+    sample: Sample, name: str, method: str, distinct: pd.Series, is_number: bool
+) -> Column:
+    cells = sample.column(name)
+    has_order = is_number or isinstance(cells.dtype, pd.CategoricalDtype)
+    by_text = None if has_order and cells.dtype != object else lambda values: values.astype(str)
+    key = (lambda values: pd.to_numeric(values)) if is_number else by_text
+    levels = distinct.sort_values(key=key).tolist()
+    most = MOST_IMPUTED_LEVELS if cells.isna().any() else MOST_PREDICTING_LEVELS
+    if len(levels) > most:
+        raise sample.error(
+            f"{name!r} has {len(levels):,} categories, and the limit is {most}. Merge some, or "
+            f"pass exclude=[{name!r}]."
+        )
+    if method == "chained":
+        is_ordered = getattr(cells.dtype, "ordered", False)
+        method = "binary" if len(levels) == 2 else "ordered" if is_ordered else "unordered"
+    if method not in FOR_CATEGORIES or (method == "binary" and len(levels) > 2):
+        raise sample.error(
+            f"{name!r} has {len(levels)} categories, which the method {method!r} cannot impute. "
+            f'Use method="chained", give methods by column, or pass exclude=[{name!r}].'
+        )
+    if method == "ordered" and not has_order:
+        raise sample.error(
+            f"{name!r} is text, whose order is unknown. Make it an ordered Categorical."
+        )
+    codes = pd.Index(levels, dtype=object).get_indexer(cells.astype(object))
+    return Column(name, method, np.where(codes < 0, np.nan, codes), tuple(levels))

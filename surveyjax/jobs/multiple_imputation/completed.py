@@ -1,0 +1,81 @@
+"""The completed data sets, each built when it is asked for."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from surveyjax.data.sample import Sample
+from surveyjax.io.limits import EXACT
+from surveyjax.io.names import match_name
+from surveyjax.jobs.multiple_imputation.filling import Filling
+from surveyjax.log import Log, Silent
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Completed(Sequence[pd.DataFrame]):
+    """The table as given, what fills its holes, and the options that analyses inherit.
+
+    `scales` says how the models saw each column: "C" for categories, a transform, or None.
+    """
+
+    frame: pd.DataFrame
+    fillings: dict[str, Filling]
+    m: int
+    modelled: tuple[str, ...]
+    codes: dict[str, list[Any]]
+    weights: str | None
+    cluster: str | None
+    scales: dict[str, str | None] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return self.m
+
+    def __getitem__(self, imputation: Any) -> Any:
+        chosen = range(self.m)[imputation]
+        if isinstance(chosen, range):
+            return [self[number] for number in chosen]
+        frame = self.frame.copy()
+        for place, name in enumerate(map(str, frame.columns)):
+            if name in self.fillings:
+                frame.isetitem(place, self.column(name, chosen).set_axis(frame.index))
+        return frame
+
+    def __repr__(self) -> str:
+        return f"<{self.m} completed data sets of {len(self.frame):,} rows>"
+
+    def given(self, name: str) -> pd.Series:
+        """A column as it was given, by position."""
+        place = list(map(str, self.frame.columns)).index(name)
+        return self.frame.iloc[:, place].reset_index(drop=True)
+
+    def column(self, name: str, imputation: int) -> pd.Series:
+        cells = self.given(name)
+        return pd.Series(self.fillings[name].complete(cells, imputation), dtype=cells.dtype)
+
+    @property
+    def codes_left(self) -> dict[str, list[Any]]:
+        """The declared codes of columns in which nothing was imputed."""
+        names = list(map(str, self.frame.columns))
+        own = {match_name(name, names): found for name, found in self.codes.items()}
+        return {name: found for name, found in own.items() if name not in self.modelled}
+
+    def without_codes(self, imputation: int) -> pd.DataFrame:
+        """One data set for another program's analysis."""
+        frame = self[imputation]
+        sample = self._as_sample(frame, Silent())
+        for place, name in enumerate(sample.frame.columns):
+            if name in sample.codes:
+                column = sample.column(name)
+                if column.dtype.kind in "iu" and column.hasnans and column.abs().max() < EXACT:
+                    column = column.astype(float)  # statsmodels cannot take pandas' own NA
+                frame.isetitem(place, column.set_axis(frame.index))
+        return frame
+
+    def sample(self, imputation: int, log: Log) -> Sample:
+        return self._as_sample(self[imputation], log)
+
+    def _as_sample(self, frame: pd.DataFrame, log: Log) -> Sample:
+        named = frame.set_axis(list(map(str, frame.columns)), axis=1)
+        return Sample(named, "data", log, self.codes_left, screened=self.modelled)

@@ -1,0 +1,232 @@
+"""`pool`: one result from the analyses of several imputed data sets."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estimators.pooling import Rubin, error_of_se, joint_test
+from surveyjax.errors import ConvergenceWarning, DataError, InferenceWarning, listing, suggest
+from surveyjax.jobs.multiple_imputation.fits import DatasetFit, read_fit
+from surveyjax.log import Log
+from surveyjax.results.base import Report, Result
+from surveyjax.validate import require_number
+
+INTERCEPT = re.compile(r"(^|:)(Intercept|const)$")
+# An unnamed estimate, or a parameter of the errors.
+NOT_A_SLOPE = re.compile(r"\d+|(.*:)?((var|cov)[\[_].*|sigma2?|alpha)|sd:.*|.* (Var|Cov)")
+LARGE_MONTE_CARLO_ERROR = 0.1  # of a standard error (White, Royston and Wood 2011)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Pooled(Result):
+    """Estimates pooled over `m` imputations. `nobs` is 0 if the fits did not give theirs."""
+
+    m: int
+    _each: np.ndarray  # (imputation, term)
+    _variances: np.ndarray
+    _rubin: Rubin
+    _complete_df: float
+    _is_joint: bool
+
+    @property
+    def df(self) -> pd.Series:
+        """Barnard and Rubin's degrees of freedom."""
+        return self.variance_table()["df"]
+
+    @property
+    def fmi(self) -> pd.Series:
+        """The fraction of missing information."""
+        return self.variance_table()["fmi"]
+
+    @property
+    def mcse(self) -> pd.Series:
+        """Each estimate's Monte Carlo error, which is due to m being finite."""
+        return self.variance_table()["mcse"]
+
+    def variance_table(self) -> pd.DataFrame:
+        """The parts of each variance, and what follows from them.
+
+        `riv` is its relative increase due to the holes, and `mcse_se` the Monte Carlo error of the
+        standard error.
+        """
+        rubin, share = self._rubin, self._rubin.missing_share
+        with np.errstate(divide="ignore"):
+            columns = {
+                "within": np.diag(rubin.within),
+                "between": np.diag(rubin.between),
+                "total": np.diag(rubin.total),
+                "riv": share / (1 - share),
+                "fmi": rubin.missing_information(self._complete_df),
+                "df": rubin.degrees_of_freedom(self._complete_df),
+                "mcse": np.sqrt(np.diag(rubin.between) / self.m),
+                "mcse_se": error_of_se(self._each, self._variances),
+            }
+        return pd.DataFrame(columns, self._names, copy=True)
+
+    def table(self, alpha: float = 0.05) -> pd.DataFrame:
+        return super().table(alpha).join(self.variance_table()[["df", "fmi", "mcse"]])
+
+    def wald_test(self, terms: str | Sequence[str] | None = None) -> pd.Series:
+        """The F test that these coefficients are all zero; by default, all but the intercept.
+
+        The name of a category, such as `"C(region)"`, stands for all its levels.
+        """
+        from scipy.special import chdtrc, fdtrc
+
+        places = self._places(terms)
+        if len(places) > 1 and not self._is_joint:
+            raise DataError(
+                "A joint test needs covariance matrices, but only variances were given."
+            )
+        block, rubin = np.ix_(places, places), self._rubin
+        part = Rubin(rubin.estimate[places], rubin.within[block], rubin.between[block], self.m)
+        sds = np.sqrt(np.diag(part.within))
+        if not sds.all() or not np.linalg.eigvalsh(part.within / np.outer(sds, sds))[0] > 1e-12:
+            raise DataError("These estimates have a singular covariance. Test fewer of them.")
+        statistic, df1, df2 = joint_test(part, self._complete_df)
+        p = chdtrc(df1, df1 * statistic) if np.isinf(df2) else fdtrc(df1, df2, statistic)
+        return pd.Series({"F": statistic, "df1": df1, "df2": df2, "p": p}, name="wald")
+
+    def _places(self, terms: str | Sequence[str] | None) -> list[int]:
+        if terms is None:
+            doubtful = next(filter(NOT_A_SLOPE.fullmatch, self._names), None)
+            if doubtful and len(self._names) > 1:
+                raise DataError(f"{doubtful!r} need not be a slope, so name the terms to test.")
+            terms = [name for name in self._names if not INTERCEPT.search(name)]
+        places: list[int] = []
+        for term in [terms] if isinstance(terms, str) else terms:
+            found = [
+                place
+                for place, name in enumerate(self._names)
+                if name == str(term) or (name.startswith(f"{term}[") and "]:" not in name)
+            ]
+            if not found:
+                raise DataError(f"There is no term {term!r}. {suggest(term, self._names)}")
+            places += found
+        if not places:
+            raise DataError("The test needs at least one term.")
+        return list(dict.fromkeys(places))
+
+    def _exports(self) -> dict[str, pd.DataFrame]:
+        return super()._exports() | {"variances": self.variance_table().rename_axis("term")}
+
+
+def pool(fits: Any, *, variances: Any = None, df: float | None = None) -> Pooled:
+    """Combine the analyses of m imputed data sets by Rubin's rules. Terms are matched by name.
+
+    Args:
+        fits: One for each imputation: results of surveyjax, statsmodels or linearmodels, or pairs
+            (estimates, variances). With `variances`, the estimates alone.
+        variances: For each imputation a variance, a vector of them or a covariance matrix.
+        df: The degrees of freedom that complete data would have. By default the fits' own, and
+            infinite for plain numbers.
+
+    >>> pooled = pool([1, 2, 3], variances=[1, 1, 1])
+    >>> pooled.variance_table()[["total", "df"]].round(4).to_numpy().tolist()
+    [[2.3333, 6.125]]
+    """
+    fits = _one_for_each(fits, "fits")
+    if variances is not None:
+        variances = _one_for_each(variances, "variances")
+        if len(variances) != len(fits):
+            raise DataError(
+                f"There are {len(fits)} sets of estimates but {len(variances)} of variances."
+            )
+        fits = list(zip(fits, variances, strict=True))
+    read, log = [read_fit(fit, f"fit {number}") for number, fit in enumerate(fits, 1)], Log()
+    fields = pooled_fields(read, "Estimates pooled by Rubin's rules", {}, log, df=df)
+    return Pooled(**fields)
+
+
+def _one_for_each(given: Any, option: str) -> list[Any]:
+    if isinstance(given, pd.DataFrame):
+        return [row for _, row in given.iterrows()]
+    if not isinstance(given, Iterable) or isinstance(given, str | Mapping):
+        raise DataError(f"{option} must be a list with one entry for each imputation.")
+    return list(given)
+
+
+def pooled_fields(
+    fits: Sequence[DatasetFit],
+    title: str,
+    facts: dict[str, str],
+    log: Log,
+    *,
+    df: float | None = None,
+    failure: str | None = None,
+) -> dict[str, Any]:
+    """The fields of a `Pooled`. `failure` is that of the imputation itself."""
+    if (m := len(fits)) < 2:
+        raise DataError(f"Pooling needs at least 2 imputations, not {m}.")
+    names = tuple(dict.fromkeys(name for fit in fits for name in fit.names))
+    estimates, covariances = [], []
+    for number, fit in enumerate(fits, 1):
+        if lacking := [name for name in names if name not in fit.names]:
+            raise DataError(
+                f"Fit {number} lacks the term {listing(lacking)}, which others have. Fit the same "
+                "model to every data set; a rare category may need merging."
+            )
+        order = [fit.names.index(name) for name in names]
+        estimates.append(fit.estimates[order])
+        covariances.append(fit.covariance[np.ix_(order, order)])
+    if df is None:
+        df = min(fit.df for fit in fits)
+    if df != np.inf:
+        df = require_number("df", df, above=0)
+
+    rubin = Rubin.of(np.array(estimates), np.array(covariances))
+    if (certain := (np.diag(rubin.within) == 0) & (np.diag(rubin.between) > 0)).any():
+        raise DataError(
+            f"{names[certain.argmax()]} has variance 0 in every fit, though its estimates differ."
+        )
+    failure = _review(fits, rubin, names, log) or failure
+    is_joint = all(fit.is_joint for fit in fits)
+    total = rubin.total if is_joint else np.where(np.eye(len(names)), rubin.total, np.nan)
+    complete = "infinite" if np.isinf(df) else f"{df:,.0f}"
+    facts = facts | {"Pooling": f"{m} imputations; complete-data degrees of freedom {complete}"}
+    return {
+        "nobs": min(fit.nobs for fit in fits),
+        "m": m,
+        "_names": names,
+        "_estimates": rubin.estimate,
+        "_covariance": total,
+        "_df": rubin.degrees_of_freedom(df),
+        "_report": Report.of(title, facts, log, failure),
+        "_each": np.array(estimates),
+        "_variances": np.array([np.diag(covariance) for covariance in covariances]),
+        "_rubin": rubin,
+        "_complete_df": df,
+        "_is_joint": is_joint,
+    }
+
+
+def _review(fits: Sequence[DatasetFit], rubin: Rubin, names: Sequence[str], log: Log) -> str | None:
+    """Carry over the fits' doubts and losses, and add ours. Returns any fit's failure."""
+    # The other fits repeat these doubts in other figures.
+    most_doubts = max((fit.warnings for fit in fits), key=len)
+    log.warnings += [doubt for doubt in most_doubts if doubt not in log.warnings]
+    for reason, rows in (item for fit in fits for item in fit.dropped):
+        log.dropped[reason] = max(rows, log.dropped.get(reason, 0))
+    if len(sizes := {fit.nobs for fit in fits}) > 1:
+        log.warn(
+            InferenceWarning,
+            f"The fits use between {min(sizes):,} and {max(sizes):,} rows. Rubin's rules are for "
+            "one sample; selecting rows by an imputed value can bias them.",
+        )
+    errors = np.sqrt(rubin.missing_share / (rubin.m + 1))  # in standard errors
+    if errors.max() > LARGE_MONTE_CARLO_ERROR:
+        needed = int(np.ceil(rubin.missing_share.max() / LARGE_MONTE_CARLO_ERROR**2))
+        log.note(
+            f"With another seed, {names[errors.argmax()]} would move by about {errors.max():.0%} "
+            f"of its standard error. About {needed} imputations would bring that to 10%."
+        )
+    failed = [number for number, fit in enumerate(fits, 1) if fit.failure]
+    if not failed:
+        return None
+    failure = f"{fits[failed[0] - 1].failure} (Fit {failed[0]}; {len(failed)} failed in all.)"
+    log.warn(ConvergenceWarning, failure)
+    return failure

@@ -1,0 +1,111 @@
+"""Least squares on each completed data set."""
+
+import numpy as np
+
+from estimators.least_squares import least_squares
+from estimators.sandwich import sandwich
+from surveyjax.data.equations import regression_basis, split_formula
+from surveyjax.data.expressions import Expression
+from surveyjax.data.formulas import Terms
+from surveyjax.data.sample import Sample
+from surveyjax.errors import AttenuationWarning, DataError, listing
+from surveyjax.io.names import match_name
+from surveyjax.jobs.multiple_imputation.completed import Completed
+from surveyjax.jobs.multiple_imputation.fits import DatasetFit
+from surveyjax.log import Log, Silent
+
+
+def regress_each(
+    completed: Completed,
+    formula: str,
+    *,
+    weights: str | None,
+    cluster: str | None,
+    robust: bool,
+    nonpositive: str,
+    log: Log,
+) -> list[DatasetFit]:
+    """The terms are learnt on the first data set, so a coefficient means the same in all."""
+    outcome, regressors = split_formula(formula)
+    fits, kept = [], None
+    for imputation in range(len(completed)):
+        sample = completed.sample(imputation, Silent() if imputation else log)
+        sample.drop_by_design(weights, cluster)
+        for terms in (outcome, regressors):
+            terms.screen(sample, nonpositive)
+        if kept is not None and (differs := kept != sample.kept).any():
+            raise DataError(
+                f"Imputations 1 and {imputation + 1} differ in whether the formula can be computed "
+                f"in {sample.where(differs)}, so they cannot be pooled. Impute with transforms= or "
+                "bounds=, so that imputed values stay positive."
+            )
+        kept = sample.kept
+        fits.append(_fit(sample, outcome, regressors, weights, cluster, robust))
+    _warn_of_attenuation(completed, outcome, regressors, log)
+    return fits
+
+
+def _fit(
+    sample: Sample,
+    outcome: Terms,
+    regressors: Terms,
+    weight_column: str | None,
+    cluster: str | None,
+    robust: bool,
+) -> DatasetFit:
+    response, design = outcome.encode_variable(sample), regressors.encode(sample)
+    weights, clusters = sample.weights(weight_column), sample.clusters(cluster)
+    basis = regression_basis(design, weights, sample)
+    rows, size = len(sample), len(basis.kept)
+    matrix = design.matrix @ basis.from_design
+    fit = least_squares(matrix, response, weights)
+    if robust:
+        covariance = sandwich(fit.influence(matrix, weights), clusters, fitted=size)
+    else:
+        covariance = fit.bread * np.sum(fit.residuals**2) / (rows - size)
+    return DatasetFit(
+        tuple(design.names[column] for column in basis.kept),
+        basis.from_kept @ fit.coefficients,
+        basis.from_kept @ covariance @ basis.from_kept.T,
+        df=clusters.count - 1 if clusters else rows - size,
+        nobs=rows,
+    )
+
+
+def _warn_of_attenuation(completed: Completed, outcome: Terms, regressors: Terms, log: Log) -> None:
+    def own(name: str) -> str:
+        return match_name(name, list(map(str, completed.frame.columns))) or name
+
+    def is_as_modelled(factor: Expression) -> bool:
+        if len(factor.columns) != 1:
+            return False
+        function = None if factor.function == "Q" else factor.function
+        scale = completed.scales.get(own(factor.columns[0]), function)
+        return scale in ("C", function and function.replace("arcsinh", "asinh"))
+
+    used = [own(name) for name in (*outcome.columns, *regressors.columns)]
+    imputed = [name for name in used if name in completed.fillings]
+    if not imputed:
+        return
+    if unknown := [name for name in used if name not in completed.modelled]:
+        log.warn(
+            AttenuationWarning,
+            f"The imputation of {listing(imputed)} did not use {listing(unknown)}, so their "
+            "relation is biased toward zero. Impute again with every variable of the formula.",
+        )
+    factors = (*outcome.factors.values(), *regressors.factors.values())
+    unlike = [factor for factor in factors if not is_as_modelled(factor)]
+    if coded := [name for factor in unlike if factor.function == "C" for name in factor.columns]:
+        log.warn(
+            AttenuationWarning,
+            f"The imputation took {listing(coded)} as a number, not as categories, so the "
+            f"categories' coefficients are biased. Impute again with categorical={coded}, or with "
+            "the categories as a column of their own.",
+        )
+    curved = [factor.source for factor in unlike if factor.function != "C"]
+    if curved := curved + [term.labels[0] for term in regressors.each() if len(term.factors) > 1]:
+        log.note(
+            "The imputation models are linear in each column on its own scale, so they know "
+            f"nothing of {listing(curved)}, and coefficients may be biased toward zero. Match it "
+            "with transforms=, or add a term of complete variables to the table before imputing."
+        )

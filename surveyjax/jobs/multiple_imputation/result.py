@@ -1,0 +1,187 @@
+"""What `multiple_impute` returns."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from estimators.pooling import Rubin
+from estimators.sandwich import sandwich
+from surveyjax.data.design import DesignColumn, describe_design
+from surveyjax.data.equations import split_at_tilde
+from surveyjax.data.sample import Sample
+from surveyjax.errors import DataError, suggest
+from surveyjax.jobs.multiple_imputation.columns import Column
+from surveyjax.jobs.multiple_imputation.completed import Completed
+from surveyjax.jobs.multiple_imputation.fits import read_fit
+from surveyjax.jobs.multiple_imputation.pooling import Pooled, pooled_fields
+from surveyjax.jobs.multiple_imputation.regression import regress_each
+from surveyjax.log import Log, Silent
+from surveyjax.results.base import Result
+from surveyjax.validate import require_choice
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_PLOTTED = 6
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MultipleImputation(Result):
+    """`m` completed tables. `params` are the imputed columns' pooled means and category shares."""
+
+    m: int
+    _completed: Completed
+    _methods: pd.DataFrame
+    _checks: pd.DataFrame
+    _traces: dict[str, np.ndarray]
+
+    @property
+    def datasets(self) -> Sequence[pd.DataFrame]:
+        """The completed tables. Each is built afresh when it is taken."""
+        return self._completed
+
+    @property
+    def methods(self) -> pd.DataFrame:
+        """For each imputed column: its number of `holes`, `method`, `transform` and `bounds`."""
+        return self._methods.copy()
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """For each imputed column, the largest `autocorrelation` and `drift` of its statistics."""
+        return self._checks.copy()
+
+    def long(self) -> pd.DataFrame:
+        """All completed tables stacked, under an index level `imputation` that counts from 1."""
+        return pd.concat(dict(enumerate(self._completed, 1)), names=["imputation"])
+
+    def regress(
+        self,
+        formula: str,
+        *,
+        weights: DesignColumn = None,
+        cluster: DesignColumn = None,
+        errors: str | None = None,
+        nonpositive: str = "error",
+    ) -> Pooled:
+        """Least squares on each completed table, pooled by Rubin's rules.
+
+        Args:
+            formula: Such as `"log(wage) ~ educ + C(region)"`.
+            weights, cluster: By default those given to `multiple_impute`; False for none.
+            errors: `"classical"`, or `"robust"`, which is the default with weights or clusters.
+            nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
+        """
+        weights = self._completed.weights if weights is None else weights or None
+        cluster = self._completed.cluster if cluster is None else cluster or None
+        if errors is None:
+            errors = "robust" if weights or cluster else "classical"
+        require_choice("errors", errors, ("classical", "robust"))
+        if errors == "classical" and (weights or cluster):
+            raise DataError('With weights or clusters, errors must be "robust".')
+        log = Log(warnings=list(self._report.warnings))
+        fits = regress_each(
+            self._completed,
+            formula,
+            weights=weights,
+            cluster=cluster,
+            robust=errors == "robust",
+            nonpositive=nonpositive,
+            log=log,
+        )
+        facts = {"Data": describe_design(fits[0].nobs, weights, cluster), "Errors": errors}
+        title = f"Pooled regression of {str(split_at_tilde(formula)[0]).strip()}"
+        return Pooled(**pooled_fields(fits, title, facts, log, failure=self._report.failure))
+
+    def analyse(
+        self, function: Callable[[pd.DataFrame], Any], *, df: float | None = None
+    ) -> Pooled:
+        """Call `function` on each completed table, and pool what it returns as `pool` does."""
+        if not callable(function):
+            raise DataError("analyse needs a function that takes a DataFrame and returns a fit.")
+        fits = [
+            read_fit(function(table), f"The function's value for imputation {number}")
+            for number, table in enumerate(map(self._completed.without_codes, range(self.m)), 1)
+        ]
+        title, log = "Analysis pooled by Rubin's rules", Log(warnings=list(self._report.warnings))
+        return Pooled(**pooled_fields(fits, title, {}, log, df=df, failure=self._report.failure))
+
+    def plot(self, columns: str | Sequence[str] | None = None) -> "Figure":
+        """Observed beside imputed values, and the chains' statistics by sweep.
+
+        By default for the six columns with the most holes.
+        """
+        from surveyjax.jobs.multiple_imputation.plots import plot_imputations
+
+        if not self._traces:
+            return super().plot()
+        if columns is None:
+            columns = list(
+                self._methods.loc[list(self._traces), "holes"].nlargest(MOST_PLOTTED).index
+            )
+        panels = {}
+        for name in [columns] if isinstance(columns, str) else columns:
+            if name not in self._traces:
+                raise DataError(f"{name!r} was not imputed. {suggest(name, self._traces)}")
+            holes = self._completed.fillings[name].holes
+            each = [self._completed.column(name, number) for number in range(self.m)]
+            imputed = pd.concat([column.iloc[holes] for column in each])
+            panels[name] = each[0].drop(holes), imputed, self._traces[name]
+        return plot_imputations(panels)
+
+    def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
+        if self._methods.empty:
+            return {}
+        used = self._methods.loc[:, (self._methods != "").any()]
+        caption = f"Pooled means and shares with {100 * (1 - alpha):g}% intervals"
+        return {
+            "Imputed columns": used.join(self._checks),
+            caption: self.table(alpha).drop(columns="p"),
+        }
+
+    def _exports(self) -> dict[str, pd.DataFrame]:
+        methods = self._methods.join(self._checks).rename_axis("column")
+        return super()._exports() | {"imputations": self.long(), "methods": methods}
+
+
+def survey_design(sample: Sample, weights: str | None, cluster: str | None) -> Sample:
+    """The rows that enter the pooled means. The others are imputed all the same."""
+    design = Sample(sample.frame, "data", Silent(), sample.codes)
+    design.drop_by_design(weights, cluster)
+    for reason, rows in design.log.dropped.items():
+        sample.log.note(f"{rows:,} rows are imputed, but not in the pooled means ({reason}).")
+    return design
+
+
+def pooled_means(completed: Completed, columns: list[Column], design: Sample) -> dict[str, Any]:
+    """The estimates of a `MultipleImputation`, under the survey's design."""
+    weights, clusters = design.weights(completed.weights), design.clusters(completed.cluster)
+    columns = [column for column in columns if column.method != "constant"]
+    names, blocks = [], []
+    for column in columns:
+        names += column.labels
+        blocks.append(column.values if column.levels else design.numbers(column.name))
+
+    estimates, covariances = [], []
+    for imputation in range(len(completed)):
+        parts = [np.zeros((len(completed.frame), 0))]
+        for column, block in zip(columns, blocks, strict=True):
+            holes, drawn = completed.fillings[column.name]
+            values = block.copy()
+            values[holes] = (
+                block[drawn[imputation]] if drawn.dtype.kind == "i" else drawn[imputation]
+            )
+            parts.append(column.encode(values) if column.levels else values[:, None])
+        table = np.hstack(parts)[design.kept]
+        estimates.append(weights @ table / len(table))
+        influence = (table - estimates[-1]) * (weights / len(table))[:, None]
+        covariances.append(sandwich(influence, clusters, fitted=1) if names else np.zeros((0, 0)))
+    rubin = Rubin.of(np.array(estimates), np.array(covariances))
+    return {
+        "_names": tuple(names),
+        "_estimates": rubin.estimate,
+        "_covariance": rubin.total,
+        "_df": rubin.degrees_of_freedom((clusters.count if clusters else len(design)) - 1),
+    }

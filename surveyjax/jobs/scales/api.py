@@ -1,0 +1,113 @@
+"""`equivalence_scales`, from arguments to result."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from surveyjax.data.missing_codes import Missing
+from surveyjax.errors import DataError
+from surveyjax.io.read import Data
+from surveyjax.jobs.execution import Checkpoint, fitting_job
+from surveyjax.jobs.scales.data import Goods, prepare_survey
+from surveyjax.jobs.scales.fitting import ScalesOptions, estimate
+from surveyjax.jobs.scales.result import EquivalenceScales, as_result
+from surveyjax.log import Log
+from surveyjax.options import ChainOptions
+from surveyjax.validate import require_number
+
+
+@fitting_job(former_sampler="hmc", method="bayes")
+def equivalence_scales(
+    data: Data,
+    *,
+    goods: Goods,
+    income: str,
+    household_type: str | Sequence[str],
+    reference: Any,
+    reference_income: float | None = None,
+    weights: str | None = None,
+    cluster: str | None = None,
+    missing: Missing = None,
+    negative: str = "error",
+    nonpositive: str = "keep",
+    model: str = "m2",
+    method: str = "bayes",
+    restricted: bool = False,
+    errors: str | None = None,
+    sampler: str = "auto",
+    chains: int | None = None,
+    warmup: int | None = None,
+    thin: int | None = None,
+    target_r_hat: float = 1.01,
+    target_ess: float = 1000,
+    max_draws: int = 10_000,
+    seed: int = 0,
+    progress: bool | None = None,
+    device: str | None = None,
+    checkpoint: Checkpoint = None,
+) -> EquivalenceScales:
+    """How much each type of household needs, relative to a reference type (Valenzuela, ch. 7).
+
+    Type h buys good i during the survey with probability P_ih. If it does, it spends y, where
+
+        P_ih · y = a_ih + b_i · (income − Σ_j a_jh) + u,   u ~ N(0, Ω_h)
+
+    Args:
+        data: A DataFrame or a path.
+        goods: Columns or terms of spending, or a dict that names them, such as
+            `{"food": "food", "other": "I(ndur - food)"}`.
+        income: Income for the same period and in the same money. Not total spending.
+        household_type, reference: A column or several, and the type whose scales are one.
+        reference_income: Where the general scale is taken; by default, at that type's median.
+        weights, cluster: Column names.
+        missing: Codes that stand for a missing answer, by column.
+        negative: `"error"` or `"drop"`, for rows with negative spending.
+        nonpositive: `"keep"`, `"drop"` or `"error"`, for rows whose income is zero or negative.
+        model: `"m2"` reads zeros as infrequent purchases; `"m1"` takes them at face value.
+        method: `"bayes"`, or `"ml"` for maximum likelihood.
+        restricted: Let the prior keep every a_ih positive and Σb below one, so that scales exist.
+        errors: `"model"` trusts the likelihood. `"robust"` gives the spread of a sandwich, and is
+            the default with `weights` or `cluster`.
+        sampler: `"auto"`, `"hmc"`, `"nuts"`, `"gimala"` or `"mala"` on the likelihood's
+            cross-products, or `"gibbs"` for the chapter's sampler with data augmentation.
+        chains: By default 4 on a CPU and 256 on a GPU.
+        warmup, thin: As in `samplers.sample`.
+        target_r_hat, target_ess, max_draws: Chains run until every scale and parameter meets both
+            targets, or each has kept `max_draws` draws.
+        checkpoint: A folder in which the chains are saved, and from which the same call resumes.
+
+    >>> import surveyjax as sj
+    >>> survey = sj.simulate_budget_survey()
+    >>> fit = sj.equivalence_scales(survey.data, goods=survey.goods, income="income",
+    ...                             household_type="type", reference="couple", method="ml")
+    >>> fit.scales.loc["couple+1"].round(1).to_dict()
+    {'food': 1.2, 'clothing': 1.2, 'housing': 1.5, 'other': 1.1, 'general': 1.2}
+    """
+    options = ScalesOptions(
+        model,
+        method,
+        restricted,
+        ("robust" if weights or cluster else "model") if errors is None else errors,
+        None
+        if reference_income is None
+        else require_number("reference_income", reference_income, 0),
+        sampler,
+        ChainOptions.of(locals()),
+        device,
+    )
+    if cluster and options.errors == "model":
+        raise DataError('cluster has no effect on errors="model". Leave one of them out.')
+    log = Log()
+    survey = prepare_survey(
+        data,
+        goods=goods,
+        income=income,
+        household_type=household_type,
+        reference=reference,
+        weights=weights,
+        cluster=cluster,
+        missing=missing,
+        negative=negative,
+        nonpositive=nonpositive,
+        log=log,
+    )
+    return as_result(estimate(survey, options, log), log)

@@ -1,0 +1,208 @@
+"""Engel's and Rothbarth's scales and the conventional ones, beside the fitted general scale."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from estimators.equivalence import Budgets, ProxyScales, engel_scales, rothbarth_scales
+from estimators.inequality import weighted_median
+from surveyjax.data.formulas import Formulas
+from surveyjax.data.placing import on_all_rows
+from surveyjax.data.sample import Sample
+from surveyjax.errors import DataError, InferenceWarning, listing
+from surveyjax.io.write.summary import NotedTable, format_number, noted
+from surveyjax.jobs.scales.data import BudgetSurvey, money_terms, read_terms
+from surveyjax.jobs.scales.fitted import FittedCurves
+from surveyjax.log import Log
+from surveyjax.results.base import critical_value
+from surveyjax.results.inequality import notes_of
+from surveyjax.validate import require_number
+
+Count = str | float | None  # a column or term, or one number for all households
+CONVENTIONS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "oecd": lambda adults, children: 1 + 0.7 * (adults - 1) + 0.5 * children,
+    "modified-oecd": lambda adults, children: 1 + 0.5 * (adults - 1) + 0.3 * children,
+    "square-root": lambda adults, children: np.sqrt(adults + children),
+    "per-capita": lambda adults, children: adults + children,
+}
+LEAST_T = 4.0  # below this, a ratio to the slope is far from normal
+
+
+class People(NamedTuple):
+    """Counts for every row of the table."""
+
+    adults: np.ndarray
+    children: np.ndarray
+
+    @classmethod
+    def of(cls, sample: Sample, adults: Count, children: Count) -> "People":
+        if adults is None or children is None:
+            raise DataError("Conventional scales need adults= and children=: columns or numbers.")
+        return cls(
+            count_people(sample, adults, "adults", 1), count_people(sample, children, "children", 0)
+        )
+
+    def scale(self, name: str, sample: Sample, survey: BudgetSurvey) -> np.ndarray:
+        """Each kept row's conventional scale, over the mean of the reference type's."""
+        values = CONVENTIONS[name](self.adults[sample.kept], self.children[sample.kept])
+        return values / _by_type(values, sample, survey)[survey.reference]
+
+
+def count_people(sample: Sample, count: str | float, role: str, least: int) -> np.ndarray:
+    """A count for every row of the table. Rows in which it is empty are dropped."""
+    if isinstance(count, str):
+        terms = read_terms(count, role, sample.frame)
+        terms.screen(sample)
+        values = on_all_rows(terms.encode_variable(sample), sample.kept)
+    else:
+        values = np.where(sample.kept, require_number(role, count), np.nan)
+    if (few := values < least).any():
+        raise sample.error(
+            f"{role}={count!r} is below {least} in {sample.where(few)}. Correct it, or declare "
+            "such values with missing=."
+        )
+    return values
+
+
+def compare_scales(
+    fitted: FittedCurves,
+    log: Log,
+    *,
+    food: Formulas,
+    adult_goods: Formulas,
+    budget: Formulas,
+    adults: Count,
+    children: Count,
+    alpha: float,
+) -> NotedTable:
+    survey, sample = fitted.survey, fitted.survey.sample(log)
+    if budget is not None and food is None and adult_goods is None:
+        raise DataError(
+            "budget applies to Engel's and Rothbarth's scales: pass food= or adult_goods=."
+        )
+    people = None if adults is None and children is None else People.of(sample, adults, children)
+    if people is None and food is None and adult_goods is None:
+        raise DataError(
+            "Name something to compare with: food= for Engel's scales, adult_goods= for "
+            "Rothbarth's, or adults= and children= for the OECD and square-root scales."
+        )
+    figures = {
+        "general": fitted.summarise(lambda c: fitted.scales(c).values[..., -1], alpha)[:, :4]
+    }
+    if food is not None or adult_goods is not None:
+        figures |= _proxy_figures(sample, survey, food, adult_goods, budget, alpha)
+    if people is not None:
+        for name in CONVENTIONS:
+            means = _by_type(people.scale(name, sample, survey), sample, survey)
+            figures[name] = np.column_stack([means, 0 * means, means, means])
+        grown = _by_type(people.adults[sample.kept], sample, survey)
+        if "rothbarth" in figures and (other := abs(grown - grown[survey.reference]) > 0.5).any():
+            figures["rothbarth"][other] = np.nan
+            log.note(
+                "Rothbarth's scale is empty where the number of adults is not the reference's."
+            )
+    elif "rothbarth" in figures:
+        log.note("Rothbarth's scale applies only to types with as many adults as the reference.")
+
+    index = pd.MultiIndex.from_product([figures, survey.types], names=["scale", survey.type_name])
+    table = pd.DataFrame(
+        np.vstack(list(figures.values())), index, ["estimate", "se", "lower", "upper"]
+    )
+    return noted(table, notes_of(log))
+
+
+def _proxy_figures(
+    sample: Sample,
+    survey: BudgetSurvey,
+    food: Formulas,
+    adult_goods: Formulas,
+    budget: Formulas,
+    alpha: float,
+) -> dict[str, np.ndarray]:
+    given = {"food": food, "adult_goods": adult_goods, "budget": budget}
+    amounts = {
+        role: _total(sample, survey, formula, role)
+        for role, formula in given.items()
+        if formula is not None
+    }
+    total = amounts.get("budget", on_all_rows(survey.spending.sum(axis=1), survey.kept))
+    sample.drop(total <= 0, "budget zero or negative")
+    kept, weights = sample.kept, sample.weights(survey.weights)
+    kinds, clusters = _kinds(sample, survey), sample.clusters(survey.cluster)
+    rows = Budgets(total[kept], kinds, survey.reference, weights, clusters)
+    at = weighted_median(rows.budget[kinds == survey.reference], weights[kinds == survey.reference])
+    critical = critical_value(alpha, clusters.count - 1.0 if clusters else None)
+
+    figures = {}
+    if food is not None:
+        found = _checked(engel_scales(amounts["food"][kept], rows), "Engel", -1, sample.log)
+        spread = np.exp(critical * found.errors / found.scales)
+        bounds = found.scales / spread, found.scales * spread
+        figures["engel"] = np.column_stack([found.scales, found.errors, *bounds])
+    if adult_goods is not None:
+        found = rothbarth_scales(amounts["adult_goods"][kept], rows, at)
+        found = _checked(found, "Rothbarth", 1, sample.log)
+        bounds = found.scales - critical * found.errors, found.scales + critical * found.errors
+        figures["rothbarth"] = np.column_stack([found.scales, found.errors, *bounds])
+    sample.log.note(
+        f"Engel's and Rothbarth's methods take zeros at face value and have robust errors. Their "
+        f"budget is {'total spending on the goods' if budget is None else repr(budget)}, whose "
+        f"median in the reference type is {format_number(at)}."
+    )
+    return figures
+
+
+def _total(sample: Sample, survey: BudgetSurvey, formula: Formulas, role: str) -> np.ndarray:
+    """The sum of the named goods or terms, in every row of the table."""
+    total = np.zeros(len(sample.kept))
+    for part in formula if isinstance(formula, list | tuple) else [formula]:
+        if part in survey.goods:
+            total += on_all_rows(survey.spending[:, survey.goods.index(part)], survey.kept)
+            continue
+        for terms in money_terms(part, role, sample.frame).each():
+            terms.screen(sample)
+            total += on_all_rows(terms.encode_variable(sample), sample.kept)
+    if role != "budget" and (negative := (total < 0) & sample.kept).any():
+        raise sample.error(
+            f"{role}={formula!r} is negative in {sample.where(negative)}. Correct it, or declare "
+            "such values with missing=."
+        )
+    if not total[sample.kept].any():
+        raise sample.error(f"{role}={formula!r} is zero in every row. Name a column of spending.")
+    return total
+
+
+def _checked(found: ProxyScales, name: str, sign: int, log: Log) -> ProxyScales:
+    """Food's share must fall as the budget rises, and spending on adult goods must rise."""
+    slope = f"{format_number(float(found.slope))} (s.e. {format_number(float(found.slope_error))})"
+    if not sign * found.slope > 0:
+        log.warn(
+            InferenceWarning,
+            f"{name}'s scales do not exist: their curve's slope, {slope}, has the wrong sign. "
+            "Choose other goods.",
+        )
+        return found._replace(scales=np.nan * found.scales, errors=np.nan * found.errors)
+    if sign * found.slope < LEAST_T * found.slope_error:
+        log.warn(
+            InferenceWarning,
+            f"{name}'s scales divide by a slope of {slope}, too near zero for their intervals to "
+            "hold. Choose other goods.",
+        )
+    return found
+
+
+def _kinds(sample: Sample, survey: BudgetSurvey) -> np.ndarray:
+    kinds = survey.kinds[sample.kept[survey.kept]]
+    if lost := [label for kind, label in enumerate(survey.types) if kind not in kinds]:
+        raise sample.error(
+            f"no household of type {listing(lost)} is left after dropping rows for "
+            f"{listing(sample.log.dropped)}. Fill those cells, or use other columns."
+        )
+    return kinds
+
+
+def _by_type(values: np.ndarray, sample: Sample, survey: BudgetSurvey) -> np.ndarray:
+    kinds, weights = _kinds(sample, survey), sample.weights(survey.weights)
+    return np.bincount(kinds, weights * values) / np.bincount(kinds, weights)

@@ -1,0 +1,202 @@
+"""The budget survey: its rows checked, and kept for later analyses."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estimators.inequality import weighted_median
+from surveyjax.data.formulas import Formulas, Terms
+from surveyjax.data.missing_codes import Missing, declared_codes
+from surveyjax.data.sample import Sample
+from surveyjax.errors import DataError, suggest
+from surveyjax.io.read import Data, as_frame
+from surveyjax.log import Log
+from surveyjax.validate import require_choice
+
+Goods = Formulas | Mapping[str, str]
+MOST_TYPES = 100
+RESERVED = ("general", "total")
+
+
+@dataclass(frozen=True, eq=False)
+class BudgetSurvey:
+    """`spending`, `income` and the codes in `kinds` cover the `kept` rows of `frame`."""
+
+    frame: pd.DataFrame
+    kept: np.ndarray
+    codes: dict[str, list[Any]]
+    weights: str | None
+    cluster: str | None
+    goods: tuple[str, ...]
+    income_name: str
+    type_name: str
+    types: tuple[Any, ...]
+    reference: int
+    spending: np.ndarray
+    income: np.ndarray
+    kinds: np.ndarray
+
+    @property
+    def index(self) -> pd.Index:
+        return pd.Index(self.types, name=self.type_name)
+
+    def sample(self, log: Log) -> Sample:
+        """The fitted rows, which an analysis may narrow further."""
+        sample = Sample(self.frame, "data", log, self.codes)
+        sample.kept = self.kept.copy()
+        return sample
+
+    def reference_median(self) -> float:
+        own, weights = self.kinds == self.reference, self.sample(Log()).weights(self.weights)
+        return weighted_median(self.income[own], weights[own])
+
+
+def prepare_survey(
+    data: Data,
+    *,
+    goods: Goods,
+    income: str,
+    household_type: str | Sequence[str],
+    reference: Any,
+    weights: str | None,
+    cluster: str | None,
+    missing: Missing,
+    negative: str,
+    nonpositive: str,
+    log: Log,
+) -> BudgetSurvey:
+    require_choice("negative", negative, ("error", "drop"))
+    require_choice("nonpositive", nonpositive, ("keep", "drop", "error"))
+    frame = as_frame(
+        data, "data", (goods, income, household_type, weights, cluster, missing), missing=missing
+    )
+    sample = Sample(frame, "data", log, declared_codes(missing, [frame]))
+    named, income_terms = _name_goods(goods, frame), money_terms(income, "income", frame)
+    is_list = isinstance(household_type, list | tuple) and household_type
+    type_columns: list[Any] = list(household_type) if is_list else [household_type]
+    for name in type_columns:
+        sample.drop(sample.column(name).isna().to_numpy(), f"empty {name!r}")
+    sample.drop_by_design(weights, cluster)
+    for terms in [*named.values(), income_terms]:
+        terms.screen(sample)
+    for name, terms in named.items():
+        _screen_spending(sample, name, terms, negative)
+    _screen_income(sample, income_terms, nonpositive)
+
+    kinds, types = _find_types(sample, type_columns)
+    return BudgetSurvey(
+        frame.copy(),
+        sample.kept,
+        sample.codes,
+        weights,
+        cluster,
+        tuple(named),
+        income,
+        ",".join(type_columns),
+        types,
+        _find_reference(reference, types),
+        np.column_stack([terms.encode_variable(sample) for terms in named.values()]),
+        income_terms.encode_variable(sample),
+        kinds,
+    )
+
+
+def read_terms(formula: Formulas, role: str, frame: pd.DataFrame) -> Terms:
+    """Terms, of which any that is a column's whole name needs no backticks."""
+    parts: Any = formula if isinstance(formula, list | tuple) else [formula]
+    is_name = [isinstance(part, str) and part in frame.columns for part in parts]
+    return Terms([f"`{p}`" if bare else p for p, bare in zip(parts, is_name, strict=True)], role)
+
+
+def money_terms(formula: Formulas, role: str, frame: pd.DataFrame) -> Terms:
+    terms = read_terms(formula, role, frame)
+    if any(factor.logarithms() for factor in terms.factors.values()):
+        raise DataError(f"{role}={terms.text!r} must be an amount of money, not its logarithm.")
+    return terms
+
+
+def _name_goods(goods: Goods, frame: pd.DataFrame) -> dict[str, Terms]:
+    if isinstance(goods, Mapping):
+        named = {str(name): money_terms(term, "goods", frame) for name, term in goods.items()}
+    else:
+        terms = money_terms(goods, "goods", frame)
+        if isinstance(goods, list | tuple) and len(terms.labels) < len(goods):
+            raise DataError(f"goods={goods!r} must list each good once.")
+        named = dict(zip(terms.labels, terms.each(), strict=True))
+    if not named:
+        raise DataError('goods needs at least one column of spending, such as ["food", "other"].')
+    for name in RESERVED:
+        if name in named:
+            raise DataError(
+                f"The results have a column {name!r} of their own. Give that good another name: "
+                f'goods={{"other": "{name}", ...}}.'
+            )
+    return named
+
+
+def _screen_spending(sample: Sample, name: str, terms: Terms, negative: str) -> None:
+    hits = sample.widen(terms.encode_variable(sample) < 0)
+    if hits.any() and negative == "error":
+        raise sample.error(
+            f"spending on {name!r} is negative in {sample.where(hits)}. Declare codes with "
+            'missing=, merge the good with another, or pass negative="drop" to leave them out.'
+        )
+    sample.drop(hits, f"{name!r} negative")
+
+
+def _screen_income(sample: Sample, terms: Terms, nonpositive: str) -> None:
+    hits = sample.widen(terms.encode_variable(sample) <= 0)
+    fault = f"{terms.labels[0]!r} zero or negative"
+    if nonpositive == "drop":
+        sample.drop(hits, fault)
+    elif hits.any():
+        message = (
+            f"{terms.labels[0]!r} is zero or negative in {sample.where(hits)}. Pass "
+            'nonpositive="drop" to leave them out.'
+        )
+        if nonpositive == "error":
+            raise sample.error(message)
+        sample.log.note(message)
+
+
+def _find_types(sample: Sample, columns: list[str]) -> tuple[np.ndarray, tuple[Any, ...]]:
+    """Each kept row's code and the types' labels. Several columns give labels such as "2,1"."""
+    factors = [pd.factorize(sample.column(name)[sample.kept], sort=True) for name in columns]
+    joint = np.zeros(len(sample), dtype=int)
+    for codes, levels in factors:
+        _, firsts, joint = np.unique(
+            joint * len(levels) + codes, return_index=True, return_inverse=True
+        )
+    if not 2 <= len(firsts) <= MOST_TYPES:
+        raise sample.error(
+            f"household_type makes {len(firsts):,} type(s), and needs from 2 to {MOST_TYPES}. "
+            "Use a column such as the number of children."
+        )
+    types = tuple(_label([levels[codes[row]] for codes, levels in factors]) for row in firsts)
+    if len(set(map(type, types))) > 1:
+        types = tuple(map(str, types))
+    if len(set(types)) < len(types):
+        raise sample.error("household_type mixes numbers and text. Convert it to one of them.")
+    return joint, types
+
+
+def _label(parts: Sequence[Any]) -> Any:
+    plain = [part.item() if isinstance(part, np.number | np.bool_) else part for part in parts]
+    plain = [int(p) if isinstance(p, float) and p.is_integer() else p for p in plain]
+    if len(plain) == 1 and isinstance(plain[0], int | float):
+        return plain[0]
+    return ",".join(map(str, plain))
+
+
+def _find_reference(reference: Any, types: tuple[Any, ...]) -> int:
+    label = str(_label(reference if isinstance(reference, list | tuple) else [reference]))
+    known = list(map(str, types))
+    if label not in known:
+        raise DataError(
+            f"reference={reference!r} is not a household type in the rows used. "
+            f"{suggest(label, types)}"
+        )
+    return known.index(label)

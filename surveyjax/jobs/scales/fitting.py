@@ -1,0 +1,175 @@
+"""Fitting one model to a prepared survey."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import samplers
+from estimators.equivalence import Curves, system_scales
+from estimators.expenditure_system import Maximum, maximise, robust_covariance
+from surveyjax.data.design import degrees_of_freedom
+from surveyjax.errors import ConvergenceWarning, DataError
+from surveyjax.jobs.scales.cells import PooledCells, pool
+from surveyjax.jobs.scales.checks import check_errors, check_restriction, check_scales
+from surveyjax.jobs.scales.data import BudgetSurvey
+from surveyjax.jobs.scales.fitted import FittedCurves, NormalApproximation
+from surveyjax.jobs.scales.sampling import LENGTHS, run_chains
+from surveyjax.jobs.scales.stretch import find_adjustment, find_restriction
+from surveyjax.log import Log
+from surveyjax.options import ChainOptions
+from surveyjax.validate import require_choice
+
+MODELS = {"m1": "zeros at face value", "m2": "infrequent purchases"}
+NORMAL_DRAWS = 2000
+
+
+@dataclass(frozen=True)
+class ScalesOptions:
+    """The options of `equivalence_scales` that concern the fit, checked."""
+
+    model: str
+    method: str
+    restricted: bool
+    errors: str
+    reference_income: float | None
+    sampler: str
+    chains: ChainOptions
+    device: str | None
+
+    def __post_init__(self) -> None:
+        require_choice("model", self.model, MODELS)
+        require_choice("method", self.method, ("bayes", "ml"))
+        require_choice("restricted", self.restricted, (True, False))
+        require_choice("errors", self.errors, ("model", "robust"))
+        require_choice("sampler", self.sampler, LENGTHS)
+        if self.method == "ml" and (self.restricted or self.device not in (None, "cpu")):
+            given = "restricted" if self.restricted else f'device="{self.device}"'
+            raise DataError(f'{given} is an option of method="bayes", not of method="ml".')
+
+    @property
+    def face_value(self) -> bool:
+        return self.model == "m1"
+
+
+class ScalesEstimate(NamedTuple):
+    """A Bayesian fit has its `run`, and the `chains` of the curves: (chain, draw, ...)."""
+
+    fitted: FittedCurves
+    options: ScalesOptions
+    failure: str | None = None
+    run: samplers.Run | None = None
+    chains: Curves | None = None
+
+
+def estimate(survey: BudgetSurvey, options: ScalesOptions, log: Log) -> ScalesEstimate:
+    sample = survey.sample(log)
+    pooled = pool(survey, sample.weights(survey.weights), options.face_value, log)
+    income = options.reference_income or survey.reference_median()
+    if income <= 0:
+        raise DataError(
+            f"The reference type's median {survey.income_name!r} is {income:g}. Pass a positive "
+            'reference_income, or nonpositive="drop".'
+        )
+    maximum = maximise(pooled.cells, options.face_value)
+    clusters = sample.clusters(survey.cluster)
+    robust = robust_covariance(maximum, pooled.cells, pooled.members, clusters)
+    df = degrees_of_freedom(clusters.count if clusters else None)
+    normals = {
+        "model": _normal(pooled, maximum, maximum.covariance, df),
+        "robust": _normal(pooled, maximum, robust, df),
+    }
+    if options.errors == "model":
+        check_errors(normals["model"], normals["robust"], survey, income, log)
+    normal = normals[options.errors]
+    rng = np.random.default_rng(options.chains.seed)
+    draws = normal.at(rng.normal(size=(NORMAL_DRAWS, len(robust))))
+    by_likelihood = FittedCurves(survey, income, draws, normal)
+
+    if options.method == "bayes":
+        if options.restricted:
+            check_restriction(by_likelihood, log)
+        found = _sample(
+            by_likelihood, options, pooled, maximum, robust if options.errors == "robust" else None
+        )
+    elif maximum.converged:
+        found = ScalesEstimate(by_likelihood, options)
+    else:
+        failure = (
+            "NOT CONVERGED: the likelihood was still rising. Do not use these numbers. Merge "
+            'small types or rarely bought goods, or use method="bayes".'
+        )
+        log.warn(ConvergenceWarning, failure)
+        found = ScalesEstimate(by_likelihood, options, failure)
+    check_scales(found.fitted, log)
+    return found
+
+
+def name_parameters(
+    survey: BudgetSurvey, curves: Curves, scales: np.ndarray, face_value: bool
+) -> dict[str, np.ndarray]:
+    """The scales, then the curves' own parameters. Leading axes are kept."""
+
+    def by_type(block: str, values: np.ndarray, skip: int | None = None) -> dict[str, np.ndarray]:
+        goods = [*survey.goods, "general"][: values.shape[-1]]
+        return {
+            f"{block}:{good}[{label}]": values[..., row, column]
+            for column, good in enumerate(goods)
+            for row, label in enumerate(survey.types)
+            if row != skip
+        }
+
+    named = by_type("scale", scales, skip=survey.reference)
+    named |= {f"slope:{good}": curves.slopes[..., i] for i, good in enumerate(survey.goods)}
+    named |= by_type("intercept", curves.intercepts)
+    return named if face_value else named | by_type("purchase", curves.purchase)
+
+
+def _sample(
+    by_likelihood: FittedCurves,
+    options: ScalesOptions,
+    pooled: PooledCells,
+    maximum: Maximum,
+    robust: np.ndarray | None,
+) -> ScalesEstimate:
+    survey, income = by_likelihood.survey, by_likelihood.reference_income
+    adjustment = find_adjustment(pooled, maximum, robust)
+
+    def reported(draws: dict[str, np.ndarray]) -> Curves:
+        level, slope = adjustment.curves(draws["level"], draws["slope"])
+        if options.face_value:
+            return _in_money(pooled, level, slope, np.ones_like(level))
+        return _in_money(pooled, level, slope, adjustment.purchase(draws["log_odds"]))
+
+    def watch(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        curves = reported(draws)
+        scales = system_scales(curves, survey.reference, income).continued
+        return name_parameters(survey, curves, scales, options.face_value)
+
+    run = run_chains(
+        pooled,
+        maximum,
+        find_restriction(pooled, maximum, adjustment.curves) if options.restricted else None,
+        options.sampler,
+        options.chains,
+        face_value=options.face_value,
+        watch=watch,
+    )
+    chains = reported(run.draws)
+    draws = Curves._make(part.reshape(-1, *part.shape[2:]) for part in chains)
+    return ScalesEstimate(FittedCurves(survey, income, draws, None), options, None, run, chains)
+
+
+def _in_money(pooled: PooledCells, level: Any, slope: Any, purchase: Any) -> Curves:
+    return Curves(pooled.unit * (level - pooled.mean_income * slope[..., None, :]), slope, purchase)
+
+
+def _normal(
+    pooled: PooledCells, maximum: Maximum, covariance: np.ndarray, df: float | None
+) -> NormalApproximation:
+    system = maximum.system
+    linear_map = _in_money(pooled, *Curves.unflatten(np.eye(len(covariance)), len(system.slope)))
+    point = _in_money(pooled, system.level, system.slope, system.purchase)
+    return NormalApproximation.of(
+        point, linear_map.flatten().T @ covariance @ linear_map.flatten(), df
+    )

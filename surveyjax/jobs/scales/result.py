@@ -1,0 +1,291 @@
+"""What `equivalence_scales` returns."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from estimators.equivalence import subsistence_with_total
+from surveyjax.data.formulas import Formulas
+from surveyjax.errors import DataError
+from surveyjax.io.write.summary import noted
+from surveyjax.jobs.scales import comparison, poverty, reporting
+from surveyjax.jobs.scales.checks import check_income
+from surveyjax.jobs.scales.comparison import Count
+from surveyjax.jobs.scales.fitted import FIGURES, FittedCurves, Quantity
+from surveyjax.jobs.scales.fitting import MODELS, ScalesEstimate, ScalesOptions, estimate
+from surveyjax.log import Log
+from surveyjax.results.base import Result
+from surveyjax.results.bayesian import BayesianResult
+from surveyjax.results.inequality import By
+from surveyjax.validate import require_choice, require_count, require_number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class EquivalenceScales(Result):
+    """Tables have a row for each household type. Amounts are in the money of the data."""
+
+    _fitted: FittedCurves
+    _options: ScalesOptions
+
+    @property
+    def reference_income(self) -> float:
+        """The reference type's income at which `scales` gives the general scale."""
+        return self._fitted.reference_income
+
+    @property
+    def scales(self) -> pd.DataFrame:
+        """Each good's scale and the `general` one: posterior means, or maximum likelihood."""
+        return self._wide("scales")
+
+    @property
+    def purchase_probabilities(self) -> pd.DataFrame:
+        return self._wide("purchase_probabilities")
+
+    @property
+    def subsistence(self) -> pd.DataFrame:
+        """Subsistence spending on each good, and its `total`."""
+        return self._wide("subsistence")
+
+    @property
+    def undefined(self) -> pd.DataFrame:
+        """The number of draws in which each scale does not exist."""
+        counts = (~self._fitted.scales(self._fitted.draws).exists).sum(axis=0)
+        return pd.DataFrame(counts, self._fitted.survey.index, self._quantity("scales")[1])
+
+    @property
+    def zero_patterns(self) -> pd.DataFrame:
+        """Households by the goods that they did not buy and by type, commonest pattern first."""
+        return reporting.zero_patterns(self._fitted.survey)
+
+    def intervals(self, of: str = "scales", *, alpha: float = 0.05) -> pd.DataFrame:
+        """`"scales"`, `"purchase_probabilities"` or `"subsistence"`, by type and good.
+
+        `undefined` is the share of draws in which the quantity does not exist.
+        """
+        quantity, columns = self._quantity(of)
+        figures, types = self._fitted.summarise(quantity, alpha), self._fitted.survey.index
+        if of == "purchase_probabilities":
+            figures = figures.clip(0, 1)
+        index = pd.MultiIndex.from_product([types, columns], names=[types.name, "good"])
+        return pd.DataFrame(figures.reshape(-1, len(FIGURES)), index, FIGURES)
+
+    def general_scale(
+        self, reference_income: float | Sequence[float] | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The general scale by type, at one income of the reference type or at several."""
+        fitted = self._fitted
+        incomes: Any = reference_income
+        if np.ndim(incomes) == 1 and len(incomes):
+            tables = {income: self.general_scale(income, alpha=alpha) for income in incomes}
+            notes = [note for table in tables.values() for note in table.notes]
+            return noted(pd.concat(tables, names=["reference_income"]), list(dict.fromkeys(notes)))
+        income = self.reference_income if reference_income is None else reference_income
+        income, log = require_number("reference_income", income, 0), Log()
+        if income != self.reference_income:
+            check_income(fitted, income, log)
+        figures = fitted.summarise(lambda c: fitted.scales(c, income).values[..., -1], alpha)
+        notes = [f"Warning: {doubt}" for doubt in self._inherited_log().warnings + log.warnings]
+        return noted(pd.DataFrame(figures, fitted.survey.index, FIGURES), notes)
+
+    def compare_models(self) -> pd.DataFrame:
+        """The scales of m1 beside those of m2. This fits the other model, with the same options."""
+        (other,) = set(MODELS) - {self._options.model}
+        log, options = Log(), dataclasses.replace(self._options, model=other)
+        fits = {self._options.model: self}
+        fits[other] = as_result(estimate(self._fitted.survey, options, log), log)
+        tables = {name: fits[name].intervals()[["estimate", "sd"]] for name in MODELS}
+        table = pd.concat(tables, axis=1)
+        table.columns = ["m1", "m1_sd", "m2", "m2_sd"]
+        notes = [f"{name}: {meaning}." for name, meaning in MODELS.items()]
+        for name in MODELS:
+            notes += [
+                f"Warning ({name}): {doubt}" for doubt in fits[name]._inherited_log().warnings
+            ]
+        return noted(table, notes)
+
+    def compare_scales(
+        self,
+        *,
+        food: Formulas = None,
+        adult_goods: Formulas = None,
+        budget: Formulas = None,
+        adults: Count = None,
+        children: Count = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """The general scale beside the other scales that the arguments allow.
+
+        Args:
+            food: Goods or columns whose budget share shows welfare, for Engel's scales.
+            adult_goods: Those that only adults use, for Rothbarth's.
+            budget: What those two scales rescale; by default, total spending on the goods.
+            adults, children: Columns, terms or numbers, for the OECD, modified OECD, square-root
+                and per-capita scales.
+        """
+        return comparison.compare_scales(
+            self._fitted,
+            self._inherited_log(),
+            food=food,
+            adult_goods=adult_goods,
+            budget=budget,
+            adults=adults,
+            children=children,
+            alpha=alpha,
+        )
+
+    def equivalised_income(
+        self,
+        *,
+        scale: str = "general",
+        reference_income: float | None = None,
+        adults: Count = None,
+        children: Count = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Income over the scale, on the data's index: what the reference type would need.
+
+        `scale` is `"general"`, or with `adults` and `children` one of `"oecd"`,
+        `"modified-oecd"`, `"square-root"` and `"per-capita"`.
+        """
+        equivalence = poverty.Equivalence(scale, reference_income, adults, children)
+        return poverty.equivalised_income(self._fitted, equivalence, alpha, self._inherited_log())
+
+    def inequality(
+        self,
+        by: By = None,
+        *,
+        line: float | None = None,
+        relative_line: float | None = None,
+        persons: str | None = None,
+        target: str = "population",
+        scale: str = "general",
+        reference_income: float | None = None,
+        adults: Count = None,
+        children: Count = None,
+        alpha: float = 0.05,
+        draws: int = 400,
+    ) -> pd.DataFrame:
+        """Quantiles, Gini, Theil, poverty rate and gap of equivalised income, by group.
+
+        Args:
+            by: One or more columns of the data.
+            line: A poverty line, as an income of the reference type.
+            relative_line: Or a share of the whole sample's median; 0.6 by default.
+            persons: A column or term of household sizes, to count people and not households.
+            target: `"population"` adds sampling error to the scales' uncertainty; `"sample"`
+                gives the latter alone.
+            scale, reference_income, adults, children: As in `equivalised_income`.
+            draws: How many draws of the scales to use, if the fit has that many.
+        """
+        require_choice("target", target, ("population", "sample"))
+        return poverty.equivalised_inequality(
+            self._fitted,
+            poverty.Equivalence(scale, reference_income, adults, children),
+            poverty.Line.of(line, relative_line),
+            self._inherited_log(),
+            by=by,
+            persons=persons,
+            target=target,
+            alpha=require_number("alpha", alpha, 0, 1),
+            draws=require_count("draws", draws, 20),
+        )
+
+    def plot(self, kind: str = "scales", *, by: str = "good") -> "Figure":
+        """Densities of the `"scales"`, `"purchase_probabilities"` or `"subsistence"`.
+
+        There is a panel for each `"good"`, or with `by="type"` for each household type.
+        """
+        from surveyjax.jobs.scales.plots import plot_densities
+
+        require_choice("by", by, ("good", "type"))
+        quantity, goods = self._quantity(kind)
+        draws, survey = quantity(self._fitted.draws), self._fitted.survey
+        source = "Posterior" if self._fitted.normal is None else "Approximate sampling"
+        title = f"{source} densities of {kind.replace('_', ' ')}"
+        most = 1.0 if kind == "purchase_probabilities" else np.inf
+        if by == "type":
+            return plot_densities(draws, survey.types, goods, title=title, legend="", most=most)
+        return plot_densities(
+            draws.mT, goods, survey.types, title=title, legend=survey.type_name, most=most
+        )
+
+    def table(self, alpha: float = 0.05) -> pd.DataFrame:
+        # A test that a scale or a probability is zero would mean nothing.
+        return super().table(alpha).drop(columns="p", errors="ignore")
+
+    def _quantity(self, name: str) -> tuple[Quantity, list[str]]:
+        goods = list(self._fitted.survey.goods)
+        quantities: dict[str, tuple[Quantity, list[str]]] = {
+            "scales": (lambda curves: self._fitted.scales(curves).values, [*goods, "general"]),
+            "purchase_probabilities": (lambda curves: curves.purchase, goods),
+            "subsistence": (subsistence_with_total, [*goods, "total"]),
+        }
+        require_choice("The quantity", name, quantities)
+        return quantities[name]
+
+    def _wide(self, name: str, figure: str = "estimate") -> pd.DataFrame:
+        quantity, columns = self._quantity(name)
+        values = self._fitted.summarise(quantity)[..., FIGURES.index(figure)]
+        return pd.DataFrame(values, self._fitted.survey.index, columns)
+
+    def _inherited_log(self) -> Log:
+        report = self._report
+        return Log(dict(report.dropped), [], [*filter(None, [report.failure]), *report.warnings])
+
+    def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
+        table = self.table(alpha)
+        shown = [name for name in table.index if name.startswith(("scale:general[", "slope:"))]
+        tables = {
+            "Scales": self.scales,
+            "Their standard deviations": self._wide("scales", "sd"),
+            f"General scales and slopes, with {100 * (1 - alpha):g}% intervals": table.loc[shown],
+        }
+        if not self._options.face_value:
+            tables["Purchase probabilities"] = self.purchase_probabilities
+        return tables
+
+    def _exports(self) -> dict[str, pd.DataFrame]:
+        return super()._exports() | {
+            "scales": self.scales,
+            "scale_intervals": self.intervals(),
+            "purchase_probabilities": self.intervals("purchase_probabilities"),
+            "subsistence": self.intervals("subsistence"),
+            "zero_patterns": self.zero_patterns,
+            "equivalised_income": self.equivalised_income(),
+        }
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BayesianScales(EquivalenceScales, BayesianResult):
+    """In `posterior`, a scale is NaN in the draws in which it does not exist."""
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        figures = self._fitted.summarise(reporting.parameters(self._fitted, self._options), alpha)
+        return pd.DataFrame(figures[:, 2:4], self._names, ["lower", "upper"])
+
+    def _chains_of(self, terms: str | Sequence[str] | None) -> dict[str, np.ndarray]:
+        is_whole = np.isfinite(self._draws).all(axis=(0, 1))
+        if terms is None:
+            terms = list(self.diagnostics["ess_bulk"][is_whole].nsmallest(3).index)
+        chains = super()._chains_of(terms)
+        for term, draws in chains.items():
+            if np.isnan(draws).any():
+                raise DataError(f"{term} does not exist in some draws. Plot its intercept instead.")
+        return chains
+
+
+def as_result(found: ScalesEstimate, log: Log) -> EquivalenceScales:
+    kind = EquivalenceScales if found.run is None else BayesianScales
+    return kind(
+        **reporting.result_fields(found, log),
+        nobs=len(found.fitted.survey.income),
+        _fitted=found.fitted,
+        _options=found.options,
+    )

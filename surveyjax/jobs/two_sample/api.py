@@ -1,0 +1,212 @@
+"""`two_sample`, from arguments to result."""
+
+from functools import partial
+
+import pandas as pd
+
+from estimators.two_sample.surveys import PanelTransform
+from surveyjax.data.comparability import check_units, measure_overlap
+from surveyjax.data.design import degrees_of_freedom, describe_design
+from surveyjax.data.formulas import Formulas, Terms
+from surveyjax.data.missing_codes import Missing
+from surveyjax.data.placing import own_copy
+from surveyjax.data.recipient import Recipient
+from surveyjax.data.sample import Sample
+from surveyjax.data.two_surveys import prepare_surveys
+from surveyjax.errors import AttenuationWarning, ConvergenceWarning
+from surveyjax.io.read import Data
+from surveyjax.jobs.execution import fitting_job
+from surveyjax.jobs.two_sample.checks import examine
+from surveyjax.jobs.two_sample.data import narrow, prepare
+from surveyjax.jobs.two_sample.estimation import estimate
+from surveyjax.jobs.two_sample.options import TwoSampleOptions
+from surveyjax.jobs.two_sample.panels import wave_gap
+from surveyjax.jobs.two_sample.result import TwoSampleRegression
+from surveyjax.jobs.two_sample.wording import ATTENUATED, TITLES, describe_attenuation, describe_fit
+from surveyjax.log import Log
+from surveyjax.results.base import Report
+from surveyjax.results.inequality import By, group_columns
+from surveyjax.validate import require_count
+
+
+@fitting_job()
+def two_sample(
+    donor: Data,
+    recipient: Data,
+    *,
+    outcome: str,
+    proxies: Formulas = None,
+    controls: Formulas = None,
+    regressors: Formulas = None,
+    method: str = "rrp",
+    errors: str = "sandwich",
+    replications: int | None = None,
+    by: By = None,
+    panel: str | None = None,
+    id: str | None = None,
+    time: str | None = None,
+    slope_by: Formulas = None,
+    outcome_instruments: Formulas = None,
+    regressor_instruments: Formulas = None,
+    shared_instruments: Formulas = None,
+    gmm: str | None = None,
+    gmm_form: str | None = None,
+    donor_weights: str | None = None,
+    recipient_weights: str | None = None,
+    donor_cluster: str | None = None,
+    recipient_cluster: str | None = None,
+    missing: Missing = None,
+    nonpositive: str = "error",
+    seed: int = 0,
+    device: str | None = None,
+) -> TwoSampleRegression:
+    """Regress an outcome that only the donor records on regressors that only the recipient does.
+
+        wanted   outcome = β'regressors + δ'controls + ε
+        both     proxies = γ·outcome + B'controls + u,   u uncorrelated with the regressors
+
+    Args:
+        donor, recipient: DataFrames or paths.
+        outcome: One formula term of the donor, such as `"log(ndur)"`.
+        proxies: Terms in both surveys that move with the outcome.
+        controls: Terms in both surveys, which enter both stages.
+        regressors: The recipient's terms. There may be more of them than proxies.
+        method: `"rrp"`, `"bpp"`, `"nlgmm"` or `"ts2sls"`; or, for comparison, the attenuated
+            `"rp"`, `"rp-residual"` and `"hotdeck"`.
+        errors: `"sandwich"`, `"proposition-6"`, `"naive"` or `"bootstrap"`.
+        replications: Of the bootstrap; 999 by default.
+        by: Columns in both surveys. Each of their groups has its own first stage.
+        panel: `"fixed-effects"` or `"first-differences"` in the recipient.
+        id, time: The recipient's household and wave. `id` is the default `recipient_cluster`.
+        slope_by: For `"bpp"`, terms in both surveys that the demand slope varies with.
+        outcome_instruments: For `"bpp"`, the donor's instruments for the outcome. Each is
+            multiplied by the terms of `slope_by`.
+        regressor_instruments: The recipient's instruments for all the regressors. List a
+            regressor that needs none here too.
+        shared_instruments: For `"ts2sls"`, instruments in both surveys, in place of `proxies`.
+        gmm: For `"nlgmm"`: `"two-step"` (the default), `"iterated"` or `"continuously-updated"`.
+        gmm_form: For `"nlgmm"`: `"joint"` (the default without `by`) or `"proxy-by-proxy"`.
+        donor_weights, recipient_weights, donor_cluster, recipient_cluster: Column names.
+        missing: Codes that stand for a missing answer, by column.
+        nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
+        seed: For the bootstrap, and the donors that `"rp-residual"` and `"hotdeck"` draw.
+        device: `"cpu"` or `"gpu"` compiles the fit for that device. By default only the
+            bootstrap is compiled.
+
+    >>> import surveyjax as sj
+    >>> surveys = sj.simulate_surveys(donor_rows=2000, recipient_rows=3000)
+    >>> fit = sj.two_sample(surveys.donor, surveys.recipient, outcome="log(ndur)",
+    ...                     proxies="log(food)", controls=surveys.controls,
+    ...                     regressors="log(income)")
+    >>> lower, upper = fit.conf_int().loc["log(income)"]
+    >>> lower < 0.35 < upper
+    True
+    """
+    options = TwoSampleOptions(
+        method=method,
+        errors=errors,
+        replications=replications,
+        gmm=gmm,
+        gmm_form=gmm_form,
+        proxies=Terms(proxies, "proxies"),
+        regressors=Terms(regressors, "regressors"),
+        slope_by=Terms(slope_by, "slope_by"),
+        outcome_instruments=Terms(outcome_instruments, "outcome_instruments"),
+        regressor_instruments=Terms(regressor_instruments, "regressor_instruments"),
+        shared_instruments=Terms(shared_instruments, "shared_instruments"),
+        by=group_columns(by),
+        panel=panel,
+        id=id,
+        time=time,
+    )
+    seed, log = require_count("seed", seed, 0), Log()
+    recipient_cluster = id if recipient_cluster is None else recipient_cluster
+    surveys = prepare_surveys(
+        donor,
+        recipient,
+        outcome=outcome,
+        proxies=proxies,
+        controls=controls,
+        regressors=regressors,
+        weights=(donor_weights, recipient_weights),
+        clusters=(donor_cluster, recipient_cluster),
+        missing=missing,
+        nonpositive=nonpositive,
+        log=log,
+        narrow=partial(narrow, options, nonpositive, recipient_cluster),
+        needs_proxy=method != "ts2sls",
+    )
+    prepared = prepare(surveys, options)
+    for proxy in range(len(surveys.proxy_terms)):
+        check_units(surveys, proxy, log)
+    measure_overlap(surveys, log)
+    arrays, sample = prepared.arrays, surveys.recipient.sample
+    fitted = estimate(arrays, options, seed, device, log)
+    evidence = examine(prepared, fitted, options, log)
+    if method in ATTENUATED:
+        log.warn(AttenuationWarning, describe_attenuation(method, evidence.strength["r_squared"]))
+    failure = None
+    if not fitted.converged:
+        failure = (
+            "GMM did not converge, so these estimates are not its optimum. Weak or conflicting "
+            'proxies are the usual cause; method="rrp" needs no search.'
+        )
+        log.warn(ConvergenceWarning, failure)
+
+    nobs, panel_facts = _count_observations(sample, arrays.panel, options)
+    facts = {
+        "Donor": describe_design(len(surveys.outcome), donor_weights, donor_cluster),
+        "Recipient": describe_design(len(sample), recipient_weights, recipient_cluster),
+        **panel_facts,
+        **describe_fit(options, evidence),
+    }
+    names, slopes, to_terms = prepared.coefficients
+    shown = sorted(
+        range(len(names)), key=lambda k: (names[k] != "Intercept", names[k] not in slopes)
+    )
+    counts = [side.clusters.count for side in (arrays.donor, arrays.recipient) if side.clusters]
+    columns = [surveys.regressors.names.index(name) for name in slopes]
+    title = f"Regression of {surveys.outcome_name} by {TITLES[method]}"
+    return TwoSampleRegression(
+        nobs=nobs,
+        _names=tuple(names[term] for term in shown),
+        _estimates=to_terms[shown] @ fitted.coefficients,
+        _covariance=to_terms[shown] @ fitted.covariance @ to_terms[shown].T,
+        _df=degrees_of_freedom(*counts),
+        _report=Report.of(title, facts, log, failure),
+        method=method,
+        outcome=surveys.outcome_name,
+        _arrays=arrays,
+        _coefficients=prepared.coefficients,
+        _order=prepared.order,
+        _regressors=surveys.regressors.matrix[:, columns],
+        _recipient=Recipient(
+            own_copy(sample.frame),
+            sample.kept,
+            sample.codes,
+            recipient_weights,
+            recipient_cluster,
+            nonpositive,
+        ),
+        _imputed=fitted.imputed,
+        _strength=evidence.strength,
+        _by_group=pd.DataFrame.from_dict(evidence.by_group, orient="index"),
+        _exclusion=pd.DataFrame(
+            list(evidence.tests.values()), list(evidence.tests), ["chi2", "df", "p"]
+        ),
+        _demand=evidence.demand,
+    )
+
+
+def _count_observations(
+    sample: Sample, panel: PanelTransform | None, options: TwoSampleOptions
+) -> tuple[int, dict[str, str]]:
+    if panel is None:
+        return len(sample), {}
+    if panel.units is not None:
+        return len(sample), {"Panel": f"fixed effects for {panel.units.count:,} households"}
+    differences = int(panel.changes())
+    gap = wave_gap(sample, str(options.time))
+    return differences, {
+        "Panel": f"{differences:,} first differences, {gap:g} apart in {options.time!r}"
+    }

@@ -1,0 +1,156 @@
+"""What `two_sample` returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from estimators.two_sample.surveys import Surveys
+from surveyjax.data.recipient import Recipient
+from surveyjax.errors import DataError
+from surveyjax.io.write.summary import noted
+from surveyjax.jobs.two_sample.checks import WEAK_F
+from surveyjax.jobs.two_sample.fieller import fieller_table, why_no_fieller
+from surveyjax.jobs.two_sample.inversion import invert_proxies
+from surveyjax.jobs.two_sample.moments import moments_table
+from surveyjax.jobs.two_sample.second_stage import Coefficients
+from surveyjax.jobs.two_sample.wording import FIT_FOR, TITLES, describe_attenuation
+from surveyjax.log import Log
+from surveyjax.results.base import Regression
+from surveyjax.results.inequality import By
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class TwoSampleRegression(Regression):
+    """The coefficients, the evidence on the method's premises, and the imputed outcome.
+
+    Row j of `_imputed` and of the recipient's `_arrays` is its kept row `_order[j]`.
+    """
+
+    method: str
+    outcome: str
+    _arrays: Surveys
+    _coefficients: Coefficients
+    _order: np.ndarray
+    _regressors: np.ndarray
+    _recipient: Recipient
+    _imputed: np.ndarray | None
+    _strength: dict[str, float]
+    _by_group: pd.DataFrame
+    _exclusion: pd.DataFrame
+    _demand: dict[str, pd.DataFrame]
+
+    @property
+    def regressors(self) -> tuple[str, ...]:
+        """The names in `params` that are not controls."""
+        return self._coefficients.regressors
+
+    @property
+    def imputed(self) -> pd.DataFrame:
+        """The column `imputed`, on the recipient's index. Its `notes` say what it is fit for."""
+        if self.method not in FIT_FOR:
+            raise DataError(
+                f'method="{self.method}" estimates the coefficients without imputing the outcome. '
+                'For a series, use method="rrp" or "bpp".'
+            )
+        assert self._imputed is not None
+        index = self._recipient.frame.index.copy()
+        table = pd.DataFrame({"imputed": self._placed(self._imputed)}, index)
+        return noted(table, [f"{self.outcome} by {TITLES[self.method]}.", FIT_FOR[self.method]])
+
+    @property
+    def first_stage(self) -> pd.Series:
+        """The proxies' partial `r_squared` and robust `f`, and the F of any instruments.
+
+        With `by`, these are the mean R² and the least F.
+        """
+        return pd.Series(self._strength)
+
+    @property
+    def first_stage_by_group(self) -> pd.DataFrame:
+        """`r_squared`, `f` and the number of `donors` and `recipients` in each group of `by`."""
+        return self._by_group.copy()
+
+    @property
+    def exclusion(self) -> pd.DataFrame:
+        """The tests of overidentifying restrictions that this fit allows; there may be none."""
+        return self._exclusion.copy()
+
+    @property
+    def demand(self) -> pd.DataFrame:
+        """BPP's demand equation: `estimate` and robust `se` by term, and by group if any."""
+        if not self._demand:
+            raise DataError(f'Only method="bpp" has a demand equation, not "{self.method}".')
+        return self._demand[""].copy() if "" in self._demand else pd.concat(self._demand)
+
+    def fieller(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence sets for the regressors' slopes that hold however weak the proxies are.
+
+        `lower` and `upper` bound the set, and may be infinite; `set` spells it out. With several
+        proxies it is Anderson and Rubin's, and is empty if they disagree.
+        """
+        if reason := why_no_fieller(self.method, self._arrays):
+            raise DataError(reason)
+        return fieller_table(self.method, self._arrays, self._coefficients, alpha, self._df)
+
+    def moments(self, by: By = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The outcome's mean, variance, SD and covariance with each regressor, by group.
+
+        `estimate` is corrected by Proposition 5 of Crossley et al., with errors from both
+        surveys; `uncorrected` is the plain statistic of this method's imputed series.
+        """
+        if self._imputed is None:
+            raise DataError('method="ts2sls" does not impute the outcome. Use method="rrp".')
+        log = Log(dict(self._report.dropped))
+        return moments_table(self, self._recipient.analyse(None, None, log).sample, by, alpha)
+
+    def _inverted_proxy(self) -> tuple[np.ndarray, np.ndarray]:
+        """For `insurance`: the series by recipient row, and its errors by (row, shift)."""
+        if self.method == "ts2sls":
+            raise DataError(
+                'A fit with method="ts2sls" has no proxy, so it says nothing of how each '
+                'household\'s consumption changes. Use proxies with method="rrp" or "bpp".'
+            )
+        values, shifts = invert_proxies(self._arrays, by_demand=self.method == "bpp")
+        return self._placed(values), self._placed(shifts)
+
+    def _describe_inverted_proxy(self) -> tuple[str, list[str]]:
+        """The series in words, and the doubts that bear on it."""
+        words = f"{self.outcome} by {TITLES['bpp' if self.method == 'bpp' else 'rrp']}"
+        if self.method not in ("bpp", "rrp"):
+            own = "imputes none" if self.method == "nlgmm" else "would attenuate phi and psi"
+            words += f', from the first stage of method="{self.method}", which {own}'
+        attenuation = describe_attenuation(self.method, self._strength["r_squared"])
+        return words, [doubt for doubt in self._report.warnings if doubt != attenuation]
+
+    def _placed(self, values: np.ndarray) -> np.ndarray:
+        """Rows in the order of `_arrays`, put in the recipient's, with NaN in those dropped."""
+        kept = self._recipient.fitted
+        placed = np.full((len(kept), *values.shape[1:]), np.nan)
+        placed[np.flatnonzero(kept)[self._order]] = values
+        return placed
+
+    def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
+        tables = super()._tables(alpha)
+        weak = self._strength.get("f", self._strength.get("shared_instruments_f", np.inf)) < WEAK_F
+        if weak and not why_no_fieller(self.method, self._arrays):
+            caption = f"Fieller {100 * (1 - alpha):g}% sets, which hold with a weak first stage"
+            tables[caption] = self.fieller(alpha)[["set"]]
+        if len(self._by_group) > 1:
+            tables["First stages"] = self._by_group
+        if "" in self._demand:
+            slopes = self.demand.iloc[self._arrays.groups[0].donor.controls.shape[1] :]
+            tables["Slopes of the demand equation"] = slopes
+        return tables
+
+    def _exports(self) -> dict[str, pd.DataFrame]:
+        tables = super()._exports() | {"first_stage": self.first_stage.to_frame("value")}
+        if self.method in FIT_FOR:
+            tables["imputed"] = self.imputed
+        if len(self._by_group) > 1:
+            tables["first_stage_by_group"] = self._by_group
+        if len(self._exclusion):
+            tables["exclusion"] = self._exclusion.rename_axis("test")
+        if self._demand:
+            tables["demand"] = self.demand
+        return tables

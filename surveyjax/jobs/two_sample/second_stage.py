@@ -1,0 +1,80 @@
+"""The recipient's regression as an orthonormal design, with the way back to its terms."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.two_sample.linear import times, transformed
+from estimators.two_sample.surveys import PanelTransform, RightHandSide
+from surveyjax.data.basis import find_basis
+from surveyjax.data.formulas import DesignMatrix
+from surveyjax.data.sample import Sample
+from surveyjax.jobs.two_sample.instruments import instrument_basis
+
+
+class Coefficients(NamedTuple):
+    """The coefficients of `names` are `to_terms` times the estimator's; `regressors` are last."""
+
+    names: tuple[str, ...]
+    regressors: tuple[str, ...]
+    to_terms: np.ndarray
+
+
+def build_equation(
+    sample: Sample,
+    controls: DesignMatrix,
+    regressors: DesignMatrix,
+    instruments: np.ndarray | None,
+    weights: np.ndarray,
+    panel: PanelTransform | None,
+) -> tuple[RightHandSide, Coefficients]:
+    """A redundant control is dropped with a notice; a redundant regressor is refused."""
+    names, count = controls.names + regressors.names, len(controls.names)
+    design = _in_panel(_by_column(controls.matrix, regressors.matrix), panel, weights)
+    basis = find_basis([design], weights)
+    usable = len(design) if panel is None else panel.changes()
+    if usable <= len(basis.kept):
+        raise sample.error(
+            f"{usable:,} {'changes within households' if panel else 'rows'} are too few for "
+            f"{len(names) - bool(panel):,} coefficients. Use fewer controls and regressors."
+        )
+    for column in basis.redundant:
+        cause = basis.explain(column, names) + (" within households" if panel else "")
+        if names[column] in names[:column]:
+            sample.log.note(f"{names[column]} is in both controls and regressors; it is a control.")
+        elif column >= count:
+            raise sample.error(
+                f"the regressor {cause}, so it has no coefficient of its own. Remove it, or the "
+                "controls that it depends on."
+            )
+        elif column > 0:
+            sample.log.note(f"recipient: {cause}, so it has no coefficient.")
+
+    kept, first = tuple(names[column] for column in basis.kept), int((basis.kept < count).sum())
+    if regressors.names and first == len(kept):
+        raise sample.error("every regressor is a control too. Give each term one role.")
+    orthonormal = times(design, basis.from_design)
+    if instruments is not None:
+        instruments = instrument_basis(
+            orthonormal[:, :first],
+            DesignMatrix(orthonormal[:, first:], kept[first:]),
+            _in_panel(instruments, panel, weights),
+            weights,
+            "recipient: regressor_instruments",
+            "Add instruments; list a regressor that needs none among them, as its own.",
+        )
+    equation = RightHandSide(orthonormal[:, :first], orthonormal[:, first:], instruments)
+    return equation, Coefficients(kept, kept[first:], basis.from_kept)
+
+
+def _by_column(*blocks: np.ndarray) -> np.ndarray:
+    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
+    return np.concatenate(blocks, axis=1, out=np.empty(shape, order="F"))
+
+
+def _in_panel(matrix: np.ndarray, panel: PanelTransform | None, weights: np.ndarray) -> np.ndarray:
+    """A column that is constant within households becomes zero, not rounding error."""
+    if panel is None:
+        return matrix
+    changes = transformed(matrix, panel, weights)
+    return changes * (np.abs(changes).max(axis=0) > 1e-11 * np.abs(matrix).max(axis=0))

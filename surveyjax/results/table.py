@@ -1,0 +1,195 @@
+"""Tables for papers: one or many results, set for the terminal, Markdown, LaTeX, HTML or Excel."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from surveyjax.errors import DataError, suggest
+from surveyjax.io.write import grid as grids
+from surveyjax.io.write.grid import Grid
+from surveyjax.io.write.summary import NotedTable, grid_of
+from surveyjax.results.base import Result
+from surveyjax.results.bayesian import BayesianResult
+from surveyjax.results.comparison import Comparison, chosen_terms, label_fits, side_by_side
+from surveyjax.validate import require_choice, require_count
+
+STAR_LEVELS = (0.1, 0.05, 0.01)
+MOST_ROWS = 10_000
+MOST_DIGITS = 15
+FAILED = "NOT CONVERGED"
+
+Fits: TypeAlias = (
+    Result | Sequence[Result] | Mapping[str, Result] | Comparison | pd.DataFrame | pd.Series
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    """A table that is ready to be set. Printing it gives the terminal's form."""
+
+    _grid: Grid
+
+    def to_markdown(self) -> str:
+        """A pipe table, as GitHub, Quarto and Pandoc read."""
+        return grids.to_markdown(self._grid)
+
+    def to_latex(self) -> str:
+        """A `tabular` that needs the package booktabs, inside a `table` if it has a caption."""
+        return grids.to_latex(self._grid)
+
+    def to_html(self) -> str:
+        """A `table` element, followed by the notes."""
+        return grids.to_html(self._grid)
+
+    def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write a `.tex`, `.md`, `.html`, `.xlsx` or `.txt` file."""
+        from surveyjax.results.writing import write
+
+        write(self, path, overwrite=overwrite)
+
+    def __repr__(self) -> str:
+        return grids.to_text(self._grid)
+
+    def _repr_html_(self) -> str:
+        return self.to_html()
+
+
+def table(
+    fits: Fits,
+    *,
+    terms: str | Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    digits: int | None = None,
+    below: str | None = None,
+    stars: bool = False,
+    alpha: float | None = None,
+    caption: str = "",
+    notes: str | Sequence[str] | None = None,
+) -> Table:
+    """Make a paper's table, with one column for each result.
+
+    Args:
+        fits: A result, a list of them, a mapping from column titles to them, or a comparison.
+            A DataFrame, such as that of `inequality`, is set as it stands.
+        terms: The rows to show, in this order. The default is all of them.
+        labels: Words to print in place of the names of terms or columns.
+        digits: Decimals. By default there are four, or enough for three significant digits.
+        below: Under each estimate: `"se"`, the default, `"interval"` or `"none"`.
+        stars: Mark the estimates whose 90%, 95% and 99% intervals exclude zero.
+        alpha: Intervals are at level 1 − `alpha`; by default, 95%.
+        notes: In place of the fits' warnings. A failure to converge is always stated.
+
+    Returns:
+        A `Table`, to print, write or set as LaTeX, Markdown or HTML.
+
+    >>> import surveyjax as sj
+    >>> fit = sj.pool(pd.DataFrame({"x": [1, 2, 3]}), variances=pd.DataFrame({"x": [1, 1, 1]}))
+    >>> print(sj.table({"Pooled": fit}, digits=2).to_markdown())
+    |     | Pooled |
+    | :-- | -----: |
+    | x   |   2.00 |
+    |     | (1.53) |
+    <BLANKLINE>
+    Standard errors are in brackets.
+    """
+    if digits is not None and require_count("digits", digits, 0) > MOST_DIGITS:
+        raise DataError(f"digits must be at most {MOST_DIGITS}, not {digits}.")
+    require_choice("stars", stars, (True, False))
+    given = [notes] if isinstance(notes, str) else notes
+    if not isinstance(given, list | tuple | None) or not all(
+        isinstance(words, str) for words in [caption, *(given or [])]
+    ):
+        raise DataError("caption must be text, and notes text or a list of it.")
+    if isinstance(fits, pd.DataFrame | pd.Series):
+        if below is not None or stars or alpha is not None:
+            raise DataError("below, stars and alpha apply to results, not to a DataFrame.")
+        grid, warnings = _from_frame(fits, terms, digits)
+    else:
+        grid, warnings = _from_fits(fits, terms, digits, below or "se", stars, alpha)
+    kept = warnings if given is None else [*given, *(w for w in warnings if FAILED in w)]
+    return Table(replace(_relabelled(grid, labels), caption=caption, notes=[*grid.notes, *kept]))
+
+
+def _from_frame(frame: Any, terms: Any, digits: int | None) -> tuple[Grid, list[str]]:
+    notes = list(frame.notes) if isinstance(frame, NotedTable) else []
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame("" if frame.name is None else frame.name)
+    if terms is not None:
+        names = frame.index.get_level_values(-1).map(str)
+        order = pd.Index(chosen_terms(terms, tuple(dict.fromkeys(names)))).get_indexer(names)
+        blocks = (
+            pd.factorize(frame.index.droplevel(-1))[0] if frame.index.nlevels > 1 else 0 * order
+        )
+        places = sorted(range(len(frame)), key=lambda n: (blocks[n], order[n]))
+        frame = frame.iloc[[place for place in places if order[place] >= 0]]
+    if len(frame) > MOST_ROWS:
+        raise DataError(
+            f"A printed table may have {MOST_ROWS:,} rows, not {len(frame):,}. Write data to a "
+            ".csv, .dta or .parquet file."
+        )
+    return grid_of(frame, digits=digits), notes
+
+
+def _from_fits(
+    fits: Any, terms: Any, digits: int | None, below: str, stars: bool, alpha: float | None
+) -> tuple[Grid, list[str]]:
+    require_choice("below", below, ("se", "interval", "none"))
+    if alpha is not None and below != "interval":
+        raise DataError('alpha sets the level of intervals, so it needs below="interval".')
+    counts, errors = None, "Standard errors"
+    if isinstance(fits, Comparison):
+        if stars or alpha is not None:
+            raise DataError("For stars or another alpha, pass the fits, not their comparison.")
+        comparison = replace(fits, _terms=chosen_terms(terms, fits._terms))
+    else:
+        labelled = label_fits([fits] if isinstance(fits, Result) else fits)
+        if not isinstance(fits, Mapping) and any(label.startswith("fit") for label in labelled):
+            labelled = {f"({n})": fit for n, fit in enumerate(labelled.values(), 1)}
+        comparison = side_by_side(labelled, terms, 0.05 if alpha is None else alpha)
+        counts = {label: _stars(fit) for label, fit in labelled.items()} if stars else None
+        if bayesian := [
+            label for label, fit in labelled.items() if isinstance(fit, BayesianResult)
+        ]:
+            errors = f"Standard errors (for {', '.join(bayesian)}, posterior SDs)"
+            errors = "Posterior SDs" if len(bayesian) == len(labelled) else errors
+    key = {
+        "se": [f"{errors} are in brackets."],
+        "interval": [f"{100 * (1 - comparison._alpha):g}% intervals are in brackets."],
+        "none": [],
+    }[below]
+    if stars:
+        key.append("*, ** and ***: the 90%, 95% and 99% intervals exclude zero.")
+    warnings = list(comparison._notes)
+    if not comparison.converged and not any(FAILED in warning for warning in warnings):
+        warnings.append(f"{FAILED}: a fit fell short. Do not use these numbers.")
+    grid = comparison._grid(digits, below, counts)
+    return replace(grid, notes=[" ".join(key)] if key else []), warnings
+
+
+def _stars(fit: Result) -> pd.Series:
+    intervals = map(fit.conf_int, STAR_LEVELS)
+    return sum(((ends["lower"] > 0) | (ends["upper"] < 0)).astype(int) for ends in intervals)
+
+
+def _relabelled(grid: Grid, labels: Any) -> Grid:
+    if labels is None:
+        return grid
+    if not isinstance(labels, Mapping):
+        raise DataError('labels must map names to words, such as {"log(income)": "Log income"}.')
+    words = {str(name): str(label) for name, label in labels.items()}
+    known = [cell.text for row in grid.rows for cell in row[: grid.stubs]]
+    known = list(dict.fromkeys(filter(None, [*known, *(n for row in grid.header for n in row)])))
+    for name in words:
+        if name not in known:
+            raise DataError(f"labels names {name!r}, which is not shown. {suggest(name, known)}")
+    rows = [
+        [
+            cell._replace(text=words.get(cell.text, cell.text)) if place < grid.stubs else cell
+            for place, cell in enumerate(row)
+        ]
+        for row in grid.rows
+    ]
+    return replace(grid, header=[[words.get(n, n) for n in row] for row in grid.header], rows=rows)

@@ -1,0 +1,1 @@
+"""Configs, the command, its report, and batches."""

@@ -1,0 +1,45 @@
+"""Splitting a job's tables into the groups of `by`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from surveyjax.errors import DataError, listing, suggest
+
+
+def as_names(option: str, value: Any) -> list[str]:
+    names = [] if value is None else [value] if isinstance(value, str) else value
+    if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+        raise DataError(f"{option} must be a name or a list of names, not {value!r}.")
+    return list(dict.fromkeys(names))
+
+
+def choose_tables(tables: Sequence[str], split: list[str]) -> list[str]:
+    """The names of the table arguments that are split."""
+    if not tables:
+        raise DataError(
+            "by needs a table to split, given as a DataFrame or a file. A table that an earlier "
+            "step makes cannot be split."
+        )
+    for name in split:
+        if name not in tables:
+            raise DataError(f"split: {name!r} is not a table of the job. {suggest(name, tables)}")
+    return split or list(tables)
+
+
+def split_table(
+    table: pd.DataFrame, name: str, by: list[str]
+) -> tuple[dict[tuple[Any, ...], pd.DataFrame], int]:
+    """The rows of each group, with their index, and how many rows belong to none."""
+    for column in by:
+        if column not in table:
+            raise DataError(
+                f"by: {name} has no column {column!r}. {suggest(column, table.columns)} To give "
+                "every group the whole of one table, name the others in split."
+            )
+    rows = table[by].reset_index(drop=True).groupby(by, observed=True)
+    pieces = {tuple(key): table.iloc[piece.index] for key, piece in rows}
+    if not pieces:
+        raise DataError(f"by: no row of {name} has a value of {listing(by)}.")
+    return pieces, len(table) - sum(map(len, pieces.values()))

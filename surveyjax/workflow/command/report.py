@@ -1,0 +1,148 @@
+"""One self-contained HTML page for a run: its results, and what is needed to repeat it.
+
+It holds no household's records, so it can be shared more widely than the folder around it.
+"""
+
+import base64
+import datetime
+import hashlib
+import html
+import inspect
+import os
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import surveyjax
+from surveyjax.io.write.grid import Cell, Grid, to_html
+from surveyjax.io.write.summary import MOST_PRINTED_ROWS, NotedTable, grid_of
+from surveyjax.results.table import Table
+from surveyjax.workflow.steps.config import Step, config_text
+
+PACKAGES = ("jax", "jaxlib", "blackjax", "numpy", "scipy", "pandas", "formulaic", "pyarrow")
+STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
+       max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h1 { margin-bottom: 0.2rem } h2 { margin-top: 2.5rem; border-bottom: 1px solid #bbb }
+h3 { margin: 1.8rem 0 0.3rem; color: #555 } h4 { font-size: 1.1rem; margin: 0.6rem 0 }
+nav a { margin-right: 1rem } section { overflow-x: auto } img { max-width: 100% }
+table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
+caption { text-align: left; font-weight: 600; padding-bottom: 0.3rem; white-space: nowrap }
+th, td { padding: 0.12rem 0.7rem; vertical-align: top } tbody th { font-weight: normal }
+thead { border-block: 1px solid } thead + tbody { border-bottom: 1px solid }
+thead + tbody td { white-space: nowrap } thead + tbody tr:nth-child(even) { background: #f5f5f5 }
+.facts td:first-child { color: #555; white-space: nowrap; padding-left: 0 }
+.note, .failure { padding: 0.3rem 0.7rem; margin: 0.4rem 0; border-left: 3px solid #c9a227;
+                  background: #fdf9ea }
+.failure { border-color: #b3261e; background: #fdeceb }
+pre { background: #f5f5f5; padding: 0.7rem; overflow-x: auto } summary { cursor: pointer }
+"""
+PAGE = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy"
+  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>{title}</title><style>{style}</style></head><body>
+<h1>{title}</h1>
+{body}
+</body></html>"""
+
+
+class RunReport:
+    """Made before the work starts, so that the hashes are those of the files that were read."""
+
+    def __init__(self, config: Path, steps: list[Step]) -> None:
+        self.config, self.steps, self.text = config, steps, config_text(config)
+        self.began = datetime.datetime.now(datetime.UTC)
+        paths = dict.fromkeys([config, *(path for step in steps for path in step.inputs())])
+        self.inputs = [_identify(path, config.parent) for path in paths]
+        self.sections: dict[str, list[str]] = {}
+
+    def add(self, step: Step, value: Any, name: str = "", households: int = 0) -> None:
+        """What a step's job, or its call `name`, returned. A figure is given as its file."""
+        parts = self.sections.setdefault(_title(step), [])
+        if markup := _markup(value, households):
+            parts += [f"<h3>{html.escape(name)}</h3>" if name else "", markup]
+
+    def page(self, converged: bool, stopped: str | None = None) -> str:
+        alerts = [] if converged else ["A fit did not converge. Do not use its numbers."]
+        alerts += [f"The run did not finish: {stopped}"] if stopped else []
+        sections = self.sections | {"To repeat this run": self._repeating()}
+        links = (f'<a href="#s{n}">{html.escape(title)}</a>' for n, title in enumerate(sections))
+        body = [
+            f"<p>surveyjax {surveyjax.__version__}, {self.began:%Y-%m-%d %H:%M} UTC</p>",
+            *(f"<p class='failure'><strong>{html.escape(alert)}</strong></p>" for alert in alerts),
+            f"<nav>{' '.join(links)}</nav>",
+        ]
+        for number, (title, parts) in enumerate(sections.items()):
+            body += [f'<section id="s{number}"><h2>{html.escape(title)}</h2>', *parts, "</section>"]
+        return PAGE.format(title=html.escape(self.config.name), style=STYLE, body="\n".join(body))
+
+    def _repeating(self) -> list[str]:
+        import jax
+
+        seeds = [
+            [_title(step), str(step.arguments.get("seed", parameters["seed"].default))]
+            for step in self.steps
+            if "seed" in (parameters := inspect.signature(step.job).parameters)
+        ]
+        versions = [
+            ["surveyjax", surveyjax.__version__],
+            ["Python", platform.python_version()],
+            *([package, metadata.version(package)] for package in PACKAGES),
+            ["System", f"{platform.system()} {platform.machine()}"],
+            ["Default device", jax.default_backend()],
+        ]
+        return [
+            _words("Inputs", ["File", "Bytes", "SHA-256"], self.inputs),
+            _words("Seeds", ["Step", "Seed"], seeds) if seeds else "",
+            _words("Versions", ["Program", "Version"], versions),
+            f"<pre>{html.escape(self.text)}</pre>",
+        ]
+
+
+def _title(step: Step) -> str:
+    job = step.job.__name__
+    return job if step.name in ("", job) else f"{step.name}: {job}"
+
+
+def _identify(path: Path, folder: Path) -> list[str]:
+    with path.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    name = path.relative_to(folder) if path.is_relative_to(folder) else path
+    return [os.fsencode(name).decode(errors="replace"), f"{path.stat().st_size:,}", digest]
+
+
+def _words(caption: str, header: list[str], rows: list[list[str]]) -> str:
+    cells = [list(map(Cell, row)) for row in rows]
+    return to_html(Grid([header], cells, stubs=len(header), caption=caption))
+
+
+def _markup(value: Any, households: int) -> str:
+    if isinstance(value, Path):
+        content = base64.b64encode(value.read_bytes()).decode()
+        return f'<img alt="{html.escape(value.name)}" src="data:image/png;base64,{content}">'
+    if isinstance(value, pd.DataFrame | pd.Series):
+        frame = value.to_frame(value.name or "") if isinstance(value, pd.Series) else value
+        if len(frame) >= households or len(frame) > MOST_PRINTED_ROWS:
+            size = f"{len(frame):,} rows and {frame.shape[1]:,} columns"
+            return f"<p>A table of {size}, which is in the folder but not in this report.</p>"
+        return frame._repr_html_() if isinstance(frame, NotedTable) else to_html(grid_of(frame))
+    if isinstance(value, Table):
+        return value.to_html()
+    if hasattr(type(value), "summary"):
+        return value._repr_html_() + _diagnostics(value)
+    if hasattr(value, "_exports"):
+        sizes = (f"{name} has {len(table):,} rows" for name, table in value._exports().items())
+        return f"<p>Tables in the folder: {html.escape('; '.join(sizes))}.</p>"
+    return "" if value is None else f"<pre>{html.escape(str(value))}</pre>"
+
+
+def _diagnostics(result: Any) -> str:
+    table = getattr(result, "diagnostics", None)
+    if not isinstance(table, pd.DataFrame) or table.empty:
+        return ""
+    return f"<details><summary>All diagnostics</summary>{to_html(grid_of(table))}</details>"

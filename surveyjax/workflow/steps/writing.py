@@ -1,0 +1,68 @@
+"""Writing a result, a table or a figure into the output folder."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from surveyjax.errors import DataError
+from surveyjax.io.write.atomic import PARTIAL, replacing
+from surveyjax.io.write.summary import NotedTable
+from surveyjax.results.table import Table
+from surveyjax.results.writing import TABLE_FORMATS
+
+UNFINISHED = ".unfinished"
+
+
+def prepare_folder(folder: Path, overwrite: bool) -> None:
+    """Find out before the work starts whether its results can be written."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise DataError(f"The folder {folder} cannot be written to: {error.strerror}.") from None
+    files = (path for path in folder.rglob("*") if path.is_file())
+    if not overwrite and any(PARTIAL not in f.name and f.name != UNFINISHED for f in files):
+        raise DataError(f"{folder} already holds files. Pass --overwrite, or another --output.")
+
+
+def write_text(text: str, path: Path) -> None:
+    with replacing(path, overwrite=True) as scratch:
+        scratch.write_text(text + "\n", encoding="utf-8", errors="replace")
+
+
+def write_table(table: pd.DataFrame | pd.Series, path: Path) -> None:
+    """A CSV file. An unnamed index is called `row`; notes go to a text file beside it."""
+    with replacing(path, overwrite=True) as scratch:
+        table.to_csv(scratch, index_label=[name or "row" for name in table.index.names])
+    if isinstance(table, NotedTable):
+        write_text("\n".join(table.notes), path.with_name(f"{path.stem}_notes.txt"))
+
+
+def write_figure(figure: Any, path: Path) -> None:
+    from matplotlib import pyplot
+
+    with replacing(path, overwrite=True) as scratch:
+        figure.savefig(scratch, dpi=130)
+    pyplot.close(figure)
+
+
+def write_value(value: Any, folder: Path, name: str = "") -> None:
+    """Write whatever a job or a method returned, in files that start with `name`."""
+    prefix = f"{name}_" if name else ""
+    if isinstance(value, pd.DataFrame | pd.Series):
+        write_table(value, folder / f"{name or 'table'}.csv")
+    elif isinstance(value, Table):
+        for suffix in TABLE_FORMATS:
+            value.write(folder / f"{name or 'table'}{suffix}", overwrite=True)
+    elif hasattr(value, "savefig"):
+        write_figure(value, folder / f"{name}.png")
+    elif hasattr(value, "_exports"):
+        if hasattr(value, "summary"):
+            write_text(value.summary(), folder / f"{prefix}summary.txt")
+        for stem, table in value._exports().items():
+            write_table(table, folder / f"{prefix}{stem}.csv")
+    elif value is not None:
+        has_summary = callable(getattr(value, "summary", None))  # as statsmodels' fits have
+        write_text(str(value.summary() if has_summary else value), folder / f"{name}.txt")
