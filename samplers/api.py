@@ -213,7 +213,7 @@ def sample(
         abandoned: tuple[str, ...] = ()
         for attempt in attempts:
             describe = partial(_describe, attempt, abandoned, geometry.mode)
-            failing = partial(automatic.failing, attempt, plan) if sampler == "auto" else _never
+            failing = partial(automatic.failing, attempt, plan)
             run = Drawing(
                 attempt.chains,
                 plan,
@@ -254,10 +254,10 @@ def _warm_up(name: str, chains: Chains, geometry: Geometry) -> Iterator[Attempt]
     if isinstance(recipe, Gimala):
         trials = pilot.Pilot(chains, chains.adapt_until)
         move = trials.choose(single_steps=False).move if name == "hmc" else trials.choose_step()
-        yield Attempt.of(chains, move, geometry)
+        yield Attempt.of(chains, move, geometry)._replace(is_last=True)
     else:
         tune_step_size(chains)
-        yield Attempt(chains, name, geometry.name)
+        yield Attempt(chains, name, geometry.name, is_last=True)
 
 
 def _describe(attempt: Attempt, abandoned: tuple[str, ...], mode: Mode | None, run: Run) -> Run:
@@ -285,10 +285,6 @@ def _constrain(
                 "conditional out, and they come from autodiff."
             )
     return Constrained(logdensity, constraints)
-
-
-def _never(run: Run) -> None:
-    return None
 
 
 def _itself(position: Any) -> Any:

@@ -9,6 +9,7 @@ from samplers import learning
 from samplers.adaptation import pool
 from samplers.drawing import Plan
 from samplers.geometry import MOST_LEARNT_DENSE, Geometry
+from samplers.kernels.mala import Mala
 from samplers.kernels.nuts import Nuts
 from samplers.pilot import LEAST_TO_JUDGE, Move, Pilot, sticks
 from samplers.result import Run
@@ -18,18 +19,23 @@ from samplers.warmup import Launcher, tune_step_size
 
 LEAST_EFFICIENCY = 0.05  # effective draws for each kept draw
 PATIENCE = 8000  # kept draws over all chains, after which three times that efficiency is too little
-NUTS_WARMUP = 200
+WARMUP = 200  # of a kernel that takes over
+LEAST_OUTSIDE = 0.002  # trajectories that leave the support, for each accepted one
 SETTLING = 20  # iterations after a change of step
 SHORTER_STEPS = (2, 4, 8)
 
 
 class Attempt(NamedTuple):
-    """Chains that are ready to draw. `step_size` is None if theirs is the kernel's own."""
+    """Chains that are ready to draw. `step_size` is None if theirs is the kernel's own.
+
+    One that `is_last` is never given up.
+    """
 
     chains: Chains
     sampler: str
     preconditioner: str
     step_size: float | None = None
+    is_last: bool = False
 
     @classmethod
     def of(cls, chains: Chains, move: Move, geometry: Geometry) -> "Attempt":
@@ -47,6 +53,12 @@ def attempts(
     def diverged() -> bool:
         return bool(chains.read(lambda carry: carry.tally.is_divergent).any())
 
+    def hits_walls() -> bool:
+        """Whether the edge of the support, and not a narrow region inside it, is the trouble."""
+        tally = chains.read(lambda carry: carry.tally)
+        outside, taken = tally.moves.left_support.sum(), tally.acceptance_rate.sum()
+        return bool(outside > max(tally.is_divergent.sum(), LEAST_OUTSIDE * taken))
+
     def change_to(move: Move) -> Attempt:
         move.apply(chains)
         chains.advance(SETTLING)
@@ -55,24 +67,31 @@ def attempts(
 
     # Where no mode describes the target, single steps can miss a part of it and not show it.
     pilot = Pilot(chains, chains.adapt_until)
-    move, trajectory, suffices = pilot.choose(single_steps=geometry.mode is not None)
+    move, trajectory, suffices, is_walled = pilot.choose(single_steps=geometry.mode is not None)
     too_long = 0
     if suffices:
         yield Attempt.of(chains, move, geometry)
         if move != trajectory:
             yield change_to(trajectory)
-        if diverged():
+        is_walled = hits_walls()
+        if diverged() and not is_walled:
             yield change_to(Move("hmc", trajectory.g / 4, 2 * trajectory.steps))
             too_long = 2 if diverged() else 1
 
     iteration = chains.iteration
     geometry = geometry._replace(starts=chains.read(lambda carry: carry.state.position))
+    if is_walled:  # single steps lose least to a wall
+        launcher.bar.aim("warming up MALA", iteration + WARMUP)
+        chains = launcher.using(Mala()).start(geometry, iteration, iteration + WARMUP)
+        tune_step_size(chains)
+        yield Attempt(chains, "mala", geometry.name, is_last=True)
+        return
     if may_relearn and geometry.name == "dense" and geometry.starts.shape[1] <= MOST_LEARNT_DENSE:
         geometry, iteration = learning.learn_preconditioner(
             launcher, geometry, learning.USUAL_WARMUP, iteration, within=True
         )
-    launcher.bar.aim("warming up NUTS", iteration + NUTS_WARMUP)
-    chains = launcher.using(Nuts()).start(geometry, iteration, iteration + NUTS_WARMUP)
+    launcher.bar.aim("warming up NUTS", iteration + WARMUP)
+    chains = launcher.using(Nuts()).start(geometry, iteration, iteration + WARMUP)
     tune_step_size(chains)
     tuned = pool(chains.step_size)
     for divisor in (1, *SHORTER_STEPS):
@@ -87,6 +106,8 @@ def failing(attempt: Attempt, plan: Plan, run: Run) -> str | None:
     Without `until`, only what the steps report counts. That does not depend on the thinning, and so
     neither does the chain.
     """
+    if attempt.is_last:
+        return None
     if divergent := run.divergent.sum():
         return count_divergences(divergent)
     kept = run._diagnose.shape[1]

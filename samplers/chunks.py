@@ -78,7 +78,11 @@ def blank_carry(transition: Transition, data: Any, positions: Any, step_size: np
 
 def blank_tally(transition: Transition, step_size: np.ndarray) -> StepInfo:
     zero: Any = np.zeros_like(step_size)
-    moves = Moves._make([zero] * 5) if getattr(transition, "reports_moves", False) else None
+    moves = (
+        Moves._make([zero] * len(Moves._fields))
+        if getattr(transition, "reports_moves", False)
+        else None
+    )
     return StepInfo(zero, zero, zero, zero, moves)
 
 

@@ -34,6 +34,7 @@ class Diagnostics:
 
     `efficiency` is the mean's effective sample size over the number of kept draws. A quantity
     with a stuck or duplicated chain has an infinite `r_hat` and no effective draws.
+    `nested_chains` is the number of chains if R-hat is nested, and otherwise 0.
     """
 
     names: tuple[str, ...]
@@ -43,6 +44,7 @@ class Diagnostics:
     mcse: np.ndarray
     efficiency: np.ndarray
     failures: tuple[str, ...]
+    nested_chains: int = 0
 
 
 def diagnose(
@@ -59,7 +61,7 @@ def diagnose(
         names: One for each scalar quantity, in place of those from the pytree's keys.
         groups: Each chain's group, where the chains of a group share a start. R-hat is then
             nested, and effective sizes come from the spread of the chains' means.
-        allow_constants: Pass a quantity that has one value throughout, if others vary.
+        allow_constants: Pass a constant, or a whole number that seldom changes, if others vary.
 
     Returns:
         The `Diagnostics`.
@@ -78,7 +80,12 @@ def diagnose(
     with np.errstate(invalid="ignore"):
         constant = np.ptp([lowest, highest], axis=(0, 2)) < 1e-300 + 2e-15 * abs(lowest[:, 0])
     constant &= allow_constants and not constant.all()
-    failed, failures = _find_failures(series, labels, lowest, highest, ~constant)
+    must_move = ~constant
+    if allow_constants:  # an indicator of something rare may stay put in a chain that moves
+        idle = np.flatnonzero((lowest == highest).any(axis=1))
+        is_whole = (series[idle] == series[idle].round()).all(axis=(1, 2))
+        must_move[idle] &= ~is_whole | (len(idle) == len(series))
+    failed, failures = _find_failures(series, labels, lowest, highest, must_move)
     figures = np.tile([[np.inf], [0.0], [0.0], [np.inf], [0.0]], len(series))
     figures[:, constant] = [[1.0], [series[0].size], [series[0].size], [0.0], [1.0]]
     sound = np.flatnonzero(~failed & ~constant)
@@ -86,7 +93,8 @@ def diagnose(
         members = None if groups is None else _membership(groups, series.shape[1])
         figures[:, sound] = _in_blocks(series, sound, members)
     r_hat, ess_bulk, ess_tail, mcse, efficiency = figures
-    return Diagnostics(labels, r_hat, ess_bulk, ess_tail, mcse, efficiency, failures)
+    nested = 0 if groups is None else series.shape[1]
+    return Diagnostics(labels, r_hat, ess_bulk, ess_tail, mcse, efficiency, failures, nested)
 
 
 def _in_blocks(series: np.ndarray, rows: np.ndarray, members: np.ndarray | None) -> np.ndarray:

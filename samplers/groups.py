@@ -34,6 +34,11 @@ def share_starts(starts: Sequence[Start], chains: int) -> list[Start]:
     return [starts[chain * len(starts) // chains] for chain in range(chains)]
 
 
+def usual_groups(chains: int) -> np.ndarray | None:
+    """Each chain's group, when the starts were made by `share_starts`."""
+    return np.array(share_starts(range(GROUPS), chains)) if are_many(chains) else None
+
+
 def find_groups(starts: Any) -> np.ndarray | None:
     """Each chain's group, if nested R-hat applies. The leaves have a leading axis of chains.
 

@@ -23,6 +23,7 @@ MOST_STEPS_TO_RIVAL = 2  # where a quarter orbit takes more, single steps are no
 MOST_DOUBLINGS, DOUBLING_MARGIN = 4, 1.25
 # On a normal these would be 0 and 2, and at the rate of NEARLY_NORMAL, 0.33 and 1.5.
 MOST_WAITED, LEAST_RADIAL_CHANGE = 1.0, 0.7
+MOST_OUTSIDE = 0.1  # the share of trajectories that leave the support
 LEAST_TO_JUDGE = 200  # iterations or draws, over all chains
 
 
@@ -51,11 +52,15 @@ class Move(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """The best move, the best trajectory, and whether those leave NUTS nothing to gain."""
+    """The best move, the best trajectory, and whether those leave NUTS nothing to gain.
+
+    `is_walled` says that trajectories often leave the support, which no shorter step can mend.
+    """
 
     move: Move
     trajectory: Move
     suffices: bool = True
+    is_walled: bool = False
 
 
 def sticks(chains: Chains, iterations: int) -> bool:
@@ -96,6 +101,8 @@ class Pilot:
             report = self._trials[independent]
             if report.acceptance_rate >= NEARLY_NORMAL and not _lingers(report.moves):
                 return self._finish(Choice(independent, usual))
+        if self._try(usual) and self._trials[usual].moves.left_support > MOST_OUTSIDE:
+            return self._finish(Choice(usual, usual, suffices=False, is_walled=True))
         trajectory = self._lengthen(g)
         is_short = trajectory.steps < min(usual.steps << MOST_DOUBLINGS, MOST_STEPS)
         is_smooth = usual in self._trials and not self._trials[usual].is_divergent

@@ -127,7 +127,7 @@ class Run:
             draws: How many more each chain keeps.
 
         Returns:
-            A new run with the old draws and the new, as if it had been that long from the start.
+            A new run with the old draws and the new, judged afresh. It never changes its kernel.
         """
         require_count("draws", draws, 1)
         return self._continued("extend").extend(self, draws)

@@ -10,6 +10,8 @@ import numpy as np
 from samplers.diagnostics import LEAST_DRAWS, Diagnostics, diagnose
 from samplers.errors import SamplerError, require_count
 
+# A chain that goes nowhere still counts as one draw, so many of them could meet any target.
+LEAST_FOR_EACH = 2
 FAILURE_REMEDY = (
     "Check that the density is proper and smooth, and lengthen the warm-up. Leave out of keep "
     "whatever can overflow or only rarely changes."
@@ -63,6 +65,11 @@ class Until:
         if not found.ess_bulk[fewest] >= self.ess:
             cause = f"bulk ESS is {found.ess_bulk[fewest]:,.0f} for {found.names[fewest]}"
             problems.append(Problem(f"{cause} (target {self.ess:,g})", ESS_REMEDY))
+        least = np.fmin(found.ess_bulk, found.ess_tail)
+        if least.min() < LEAST_FOR_EACH * found.nested_chains:
+            cause = f"each chain holds {least.min() / found.nested_chains:.1f} effective draws"
+            where = f"of {found.names[least.argmin()]} (target {LEAST_FOR_EACH})"
+            problems.append(Problem(f"{cause} {where}", R_HAT_REMEDY))
         return problems
 
     def next_check(self, found: Diagnostics, draws: int) -> int:
@@ -104,7 +111,7 @@ def find_problems(target: Until, found: Diagnostics, divergent: int, sampler: st
         tuning = "target_acceptance=0.99" if sampler == "gibbs" else SHORTER_STEPS
         remedy = (
             "Part of the posterior may be missed. Write a hierarchical term as its mean plus its "
-            f"SD times a standard normal, or try {tuning}."
+            f"SD times a standard normal, declare any bounds with constraints=, or try {tuning}."
         )
         problems.insert(0, Problem(count_divergences(divergent), remedy))
     return problems

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import samplers
@@ -17,6 +17,7 @@ CPU_CHAINS, GPU_CHAINS = 4, 256
 LEAST_REPLICATIONS = 20
 LEAST_FIRST_CHECK = 16  # draws from each of many chains
 MOST_NUMBERS_IN_CHAINS = 2**25  # in the positions of a GPU's default chains
+MOST_NUMBERS_IN_DRAWS = 2**31  # and in all their draws, which may hold every latent value
 
 
 @dataclass(frozen=True)
@@ -48,22 +49,27 @@ class ChainOptions:
             given["progress"],
         )
 
-    def count(self, numbers: int = 1) -> int:
-        """How many chains to run, if each one's position holds that many `numbers`."""
-        fitting = max(CPU_CHAINS, MOST_NUMBERS_IN_CHAINS // numbers)
-        return self.chains or min(usual_chains(), fitting)
-
     def arguments(
         self, *, warmup: int, thin: int, first_check: int, numbers: int = 1
     ) -> dict[str, Any]:
         """Those of `samplers.sample` and `samplers.gibbs`, given the job's usual lengths.
 
         `first_check` is the draws from each of four chains. Many chains share that total.
+        `numbers` is the size of a position, which bounds a GPU's default chains and their draws.
         """
-        if groups.are_many(chains := self.count(numbers)):
+        chains, until = self.chains or usual_chains(), self.until
+        if self.chains is None and groups.are_many(chains):
+            chains = min(chains, MOST_NUMBERS_IN_CHAINS // numbers)
+            if groups.are_many(chains):
+                most_draws = min(until.max_draws, MOST_NUMBERS_IN_DRAWS // (chains * numbers))
+                until = replace(until, max_draws=most_draws)
+            else:
+                chains = CPU_CHAINS
+        if groups.are_many(chains):
             first_check = max(LEAST_FIRST_CHECK, CPU_CHAINS * first_check // chains)
         return vars(self) | {
             "chains": chains,
+            "until": until,
             "warmup": warmup if self.warmup is None else self.warmup,
             "thin": thin if self.thin is None else self.thin,
             "draws": min(first_check, self.until.max_draws),

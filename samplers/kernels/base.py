@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 LogDensity = Callable[[Array], Array]
+EXPLOSION, CLIFF = 1e3, 1e6  # a whitened gradient or momentum, and a fall in the log-density
 
 
 class Moves(NamedTuple):
@@ -17,11 +18,12 @@ class Moves(NamedTuple):
     radius: Any
     squared_radius: Any
     waited: Any  # the rejections in a row, up to this step
+    left_support: Any
 
     @classmethod
-    def between(cls, before: Array, after: Array, waited: Array) -> "Moves":
+    def between(cls, before: Array, after: Array, waited: Array, left_support: Array) -> "Moves":
         old, new, distance = (jnp.sum(z**2, dtype=float) for z in (before, after, after - before))
-        return cls(distance, (new - old) ** 2, new, new**2, waited)
+        return cls(distance, (new - old) ** 2, new, new**2, waited, left_support)
 
 
 class StepInfo(NamedTuple):
@@ -52,9 +54,13 @@ class Sampler(Protocol):
     def build(self, logdensity: LogDensity, step_size: Array) -> Kernel: ...
 
 
-def is_outside(state: Any) -> Bool[Array, ""]:
-    """Whether a trajectory has left the support, which is a rejection and no divergence."""
-    return ~jnp.isfinite(state.logdensity)
+def is_outside(end: Any, start: Any) -> Bool[Array, ""]:
+    """Whether a trajectory has left the support, which is a rejection and no divergence.
+
+    A density may mark the outside by a huge fall with no slope to match, in place of −∞.
+    """
+    is_flat = jnp.abs(end.logdensity_grad).max() < EXPLOSION
+    return ~jnp.isfinite(end.logdensity) | (is_flat & (end.logdensity < start.logdensity - CLIFF))
 
 
 def is_invalid(state: Any) -> Bool[Array, ""]:

@@ -89,8 +89,9 @@ class Gimala:
             stayed = state._replace(waited=state.waited + 1)
             after, rate = accept_or_reject(uniform, -flight.error, stayed, end)
             # A lone step that fails, or one out of the support, is an ordinary rejection.
-            diverged = (steps > 1) & (flight.error >= DIVERGENCE) & ~is_outside(end)
-            moves = Moves.between(state.position, after.position, after.waited)
+            outside = is_outside(end, state)
+            diverged = (steps > 1) & (flight.error >= DIVERGENCE) & ~outside
+            moves = Moves.between(state.position, after.position, after.waited, outside)
             return after, StepInfo(rate, is_invalid(end), diverged, flight.taken, moves)
 
         return Kernel(init, step)

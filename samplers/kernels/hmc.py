@@ -9,10 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from samplers.errors import require_count
-from samplers.kernels.base import Kernel, LogDensity, StepInfo, is_invalid, is_outside
+from samplers.kernels.base import EXPLOSION, Kernel, LogDensity, StepInfo, is_invalid, is_outside
 
 MOST_STEPS = 128
-EXPLOSION = 1e3  # a whitened momentum
 JITTER = 0.25  # a fixed length can resonate with the target and return to where it began
 
 
@@ -57,10 +56,10 @@ class Hmc:
             jitter_key, move_key = jax.random.split(key)
             jittered = jitter(jitter_key, step_size, JITTER, state.position)
             mass = unit_mass(state.position)
-            state, info = hmc.build_kernel()(move_key, state, logdensity, jittered, mass, steps)
+            after, info = hmc.build_kernel()(move_key, state, logdensity, jittered, mass, steps)
             # The end alone cannot tell an explosion from a wall, but the momentum there can.
             exploded = ~(jnp.abs(info.proposal.momentum) < EXPLOSION).all()
-            diverged = info.is_divergent & (exploded | ~is_outside(info.proposal))
-            return state, StepInfo(info.acceptance_rate, is_invalid(info.proposal), diverged, steps)
+            diverged = info.is_divergent & (exploded | ~is_outside(info.proposal, state))
+            return after, StepInfo(info.acceptance_rate, is_invalid(info.proposal), diverged, steps)
 
         return Kernel(lambda position: hmc.init(position, logdensity), step)

@@ -34,13 +34,13 @@ class Nuts:
             jitter_key, key = jax.random.split(key)
             jittered = jitter(jitter_key, step_size, JITTER, state.position)
             mass = unit_mass(state.position)
-            state, info = nuts.build_kernel()(
+            after, info = nuts.build_kernel()(
                 key, state, logdensity, jittered, mass, self.max_doublings
             )
             ends = info.trajectory_leftmost_state, info.trajectory_rightmost_state
             invalid = is_invalid(ends[0]) | is_invalid(ends[1])
-            diverged = info.is_divergent & ~is_outside(ends[0]) & ~is_outside(ends[1])
-            return state, StepInfo(
+            diverged = info.is_divergent & ~is_outside(ends[0], state) & ~is_outside(ends[1], state)
+            return after, StepInfo(
                 info.acceptance_rate, invalid, diverged, info.num_integration_steps
             )
 

@@ -137,3 +137,18 @@ def test_defaults_match_stan(name, shared_data):
     assert run.converged
     assert np.abs((run.draws.mean(axis=(0, 1)) - stan["mean"]) / stan["sd"]).max() < 0.1
     np.testing.assert_allclose(run.draws.std(axis=(0, 1)), stan["sd"], rtol=0.1)
+
+
+@pytest.mark.parametrize(
+    ("density", "mean"),
+    [
+        (lambda x: jnp.where(x > 0, jnp.log(jnp.where(x > 0, x, 1)) - x, -jnp.inf), 2.0),
+        (lambda x: jnp.where(x > 0, -((x - 1) ** 2) / 2, -1e10), 1.28760),
+        (lambda x: jnp.where((x > 0) & (x < 4), 0 * x, -jnp.inf), 2.0),
+    ],
+)
+def test_a_density_with_undeclared_bounds_converges(density, mean):
+    for seed in range(3):
+        run = samplers.sample(density, 1.0, until=samplers.Until(), seed=seed)
+        assert run.converged
+        assert_mean(run.draws, mean)

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import signal, stats
@@ -7,6 +8,7 @@ import samplers
 import surveyjax as sj
 from samplers import diagnostics, runner
 from samplers.devices import as_on_gpu
+from surveyjax.options import ChainOptions
 from tests.lowering import assert_gpu_ready, spy_on
 from tests.samplers import targets
 
@@ -126,6 +128,41 @@ def test_a_job_runs_hundreds_of_chains_on_a_gpu_and_resumes_them_on_a_cpu(sample
     assert [fit.posterior.index.levshape[0] for fit in (many, few)] == [256, 4]
     assert many.converged
     assert "nested R-hat" in many.summary()
+    effects = many.marginal_effects().diagnostics
+    assert effects["efficiency"].max() < 1.5
+    assert effects["r_hat"].max() < 1.02
     error = np.hypot(many.diagnostics["mcse"], few.diagnostics["mcse"])
     assert ((many.params - few.params).abs() < 4.5 * error).all()
     np.testing.assert_allclose(probit(checkpoint=tmp_path).posterior, many.posterior)
+
+
+def test_chains_that_go_nowhere_do_not_converge_by_their_number_alone():
+    options = {
+        "sampler": "mala",
+        "preconditioner": "identity",
+        "starts": [*np.repeat([[0.0, -1], [0, 1]], 512, 0)],
+    }
+    run = samplers.sample(
+        lambda x: -jnp.sum((x / np.array([1000, 1])) ** 2) / 2,
+        np.zeros(2),
+        chains=1024,
+        warmup=200,
+        draws=16,
+        **options,
+    )
+    assert run.sd[0] < 100
+    assert run.diagnostics.r_hat.max() < 1.01
+    assert "effective draws of x[0] (target 2)" in run.problems[0]
+
+
+def test_a_gpus_default_chains_and_draws_fit_in_memory():
+    def lengths(numbers, chains=None):
+        options = ChainOptions(chains, None, None, samplers.Until(), 0, None)
+        found = options.arguments(warmup=100, thin=1, first_check=400, numbers=numbers)
+        return found["chains"], found["draws"], found["until"].max_draws
+
+    with as_on_gpu():
+        assert lengths(80) == (256, 16, 20_000)
+        assert lengths(1_000_000) == (33, 48, 65)
+        assert lengths(1_100_000) == (4, 400, 20_000)
+        assert lengths(1_000_000, chains=64) == (64, 25, 20_000)

@@ -124,6 +124,8 @@ def test_a_whole_number_that_is_no_shape_compiles_once():
 def test_a_constant_among_the_kept_values_converges_but_a_stuck_block_does_not():
     run = sample(keep=lambda position, y: {"mu": position["mu"], "rows": len(y), "zero": 0.0})
     assert run.converged
+    highest = np.sort(run.draws["mu"].max(axis=1))[-2]  # which one chain alone passes
+    assert sample(keep=lambda position, y: position | {"far": position["mu"] > highest}).converged
 
     def spike(position):
         return jnp.where(position["b"] == 1, 0.0, -jnp.inf)

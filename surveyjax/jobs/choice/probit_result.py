@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import samplers
+from samplers.groups import usual_groups
 from surveyjax.data.placing import on_index
 from surveyjax.errors import DataError
 from surveyjax.io.read import Data, as_frame
@@ -75,7 +76,7 @@ class ProbitFit(ChoiceFit):
             raise DataError("The model has no variable whose effect could be computed.")
         flat = np.column_stack(list(effects.values()))
         stacked = flat.reshape(*draws.shape[:2], -1)
-        found = samplers.diagnose(stacked, list(effects))
+        found = samplers.diagnose(stacked, list(effects), groups=usual_groups(len(stacked)))
         facts = {
             "Data": dict(self._report.facts)["Data"],
             "Effects": "derivatives; for dummies and categories, changes from the first level",
