@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from inspect import signature
 from typing import Any
 
 import samplers
@@ -32,22 +33,35 @@ class ChainOptions:
     progress: bool | None
 
     @classmethod
+    def checked(
+        cls,
+        *,
+        chains: int | None,
+        warmup: int | None,
+        thin: int | None,
+        target_r_hat: float,
+        target_ess: float,
+        max_draws: int,
+        seed: int,
+        progress: bool | None,
+    ) -> "ChainOptions":
+        """From a job's arguments."""
+        r_hat = require_number("target_r_hat", target_r_hat)
+        ess = require_number("target_ess", target_ess)
+        require_choice("progress", progress, (None, True, False))
+        return cls(
+            None if chains is None else require_count("chains", chains, 1),
+            None if warmup is None else require_count("warmup", warmup, 0),
+            None if thin is None else require_count("thin", thin, 1),
+            samplers.Until(r_hat, ess, max_draws),
+            require_count("seed", seed, 0),
+            progress,
+        )
+
+    @classmethod
     def of(cls, given: Mapping[str, Any]) -> "ChainOptions":
         """From a job's arguments, by name."""
-        targets = [require_number(name, given[name]) for name in ("target_r_hat", "target_ess")]
-        chains, warmup, thin = (
-            None if given[name] is None else require_count(name, given[name], least)
-            for name, least in (("chains", 1), ("warmup", 0), ("thin", 1))
-        )
-        require_choice("progress", given["progress"], (None, True, False))
-        return cls(
-            chains,
-            warmup,
-            thin,
-            samplers.Until(targets[0], targets[1], given["max_draws"]),
-            require_count("seed", given["seed"], 0),
-            given["progress"],
-        )
+        return cls.checked(**{name: given[name] for name in signature(cls.checked).parameters})
 
     def arguments(
         self, *, warmup: int, thin: int, first_check: int, numbers: int = 1

@@ -11,36 +11,11 @@ import pandas as pd
 
 from surveyjax.errors import DataError
 from surveyjax.io.write.summary import Summary, build_summary
-from surveyjax.log import Log
+from surveyjax.log import Report
 from surveyjax.validate import require_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True)
-class Report:
-    """The words of a summary. `failure` says that the fit did not converge, and why."""
-
-    title: str
-    facts: tuple[tuple[str, str], ...]
-    dropped: tuple[tuple[str, int], ...]
-    notes: tuple[str, ...]
-    warnings: tuple[str, ...]
-    failure: str | None = None
-
-    @property
-    def caveats(self) -> list[str]:
-        """The failure and the warnings, which whatever is computed from the fit must repeat."""
-        return [*filter(None, [self.failure]), *self.warnings]
-
-    @classmethod
-    def of(
-        cls, title: str, facts: dict[str, str], log: Log, failure: str | None = None
-    ) -> "Report":
-        doubts = tuple(doubt for doubt in log.warnings if doubt != failure)
-        dropped = tuple(log.dropped.items())
-        return cls(title, tuple(facts.items()), dropped, tuple(log.notes), doubts, failure)
 
 
 def reported_convergence(fit: Any) -> Any:

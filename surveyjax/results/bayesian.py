@@ -10,9 +10,9 @@ import pandas as pd
 import samplers
 from samplers.reports import to_arviz
 from samplers.result import problems_of
-from surveyjax.errors import ConvergenceWarning, DataError, sampler_errors_as_data_errors, suggest
-from surveyjax.log import Log
-from surveyjax.results.base import Report, Result
+from surveyjax.errors import DataError, sampler_errors_as_data_errors, suggest
+from surveyjax.log import Log, Report
+from surveyjax.results.base import Result
 from surveyjax.validate import require_number
 
 if TYPE_CHECKING:
@@ -103,11 +103,9 @@ def posterior_fields(
     stacked = np.stack(list(draws.values()), axis=-1)
     chains, kept, _ = stacked.shape
     flat = stacked.reshape(chains * kept, -1)
-    failure = None
     if causes := [problem.cause for problem in problems_of(run)]:
         remedy = DIVERGENCE_REMEDY if run.divergent.any() else remedy
-        failure = f"NOT CONVERGED: {'; '.join(causes)}. Do not use these numbers. {remedy}"
-        log.warn(ConvergenceWarning, failure)
+        log.fail("; ".join(causes), remedy)
     if invalid := run.invalid.sum():
         log.note(f"{invalid:,} proposals had an undefined density and were rejected.")
     for reason in run.abandoned:
@@ -124,7 +122,7 @@ def posterior_fields(
         "_names": names,
         "_estimates": flat.mean(axis=0),
         "_covariance": np.atleast_2d(np.cov(flat.T)),
-        "_report": Report.of(title, facts, log, failure),
+        "_report": Report.of(title, facts, log),
         "_draws": stacked,
         "_diagnostics": np.column_stack([getattr(found, name)[order] for name in DIAGNOSTICS]),
     }

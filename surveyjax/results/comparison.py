@@ -168,7 +168,7 @@ def side_by_side(labelled: dict[str, Result], terms: Any, alpha: float) -> Compa
     plotted = tuple(term for term in chosen if terms is not None or term in slopes)
     doubts: dict[str, list[str]] = {}
     for label, fit in labelled.items():
-        for doubt in filter(None, (fit._report.failure, *fit._report.warnings)):
+        for doubt in fit._report.caveats:
             doubts.setdefault(doubt, []).append(label)
     notes = [f"Warning ({', '.join(labels)}): {doubt}" for doubt, labels in doubts.items()]
     return Comparison(

@@ -18,6 +18,7 @@ from surveyjax.io.names import listed, match_name, require_name
 from surveyjax.io.read import unread_columns
 from surveyjax.io.write.data_files import unused_name, with_index
 from surveyjax.io.write.stata import identifier, stata_names, with_names
+from surveyjax.log import not_converged
 from surveyjax.validate import require_choice, require_count
 
 LAYOUTS = ("flong", "mlong", "wide", "mice")
@@ -51,7 +52,9 @@ def lay_out(
         found = _of_holes(result, m, variable, columns)
     else:
         found = _of_outcome(result, m or USUAL_DRAWS, variable, columns)
-    remarks = [] if result.converged else ["NOT CONVERGED: do not use these imputations."]
+    remarks = (
+        [] if result.converged else [not_converged("the chains fell short", product="imputations")]
+    )
     if suffix == ".dta":  # Stata's own wide style calls x in imputation 20 _20_x
         changes = stata_names(found.original.columns, found.filled, len(f"_{found.m}_"))
         filled = {changes.get(name, name): each for name, each in found.filled.items()}

@@ -119,12 +119,7 @@ def inequality_table(
         index if index.nlevels > 1 else index.get_level_values(0),
         ["estimate", "lower", "upper", "point", "scale"],
     )
-    return noted(table, notes_of(log))
-
-
-def notes_of(log: Log) -> list[str]:
-    lost = [f"Rows dropped: {count:,} ({reason})." for reason, count in log.dropped.items()]
-    return [*(f"Warning: {doubt}" for doubt in log.warnings), *log.notes, *lost]
+    return noted(table, log.footnotes)
 
 
 def symmetric_bounds(estimate: np.ndarray, margin: np.ndarray, shares: Sequence[int]) -> np.ndarray:

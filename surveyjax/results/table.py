@@ -11,6 +11,7 @@ from surveyjax.errors import DataError, suggest
 from surveyjax.io.write import grid as grids
 from surveyjax.io.write.grid import Grid
 from surveyjax.io.write.summary import NotedTable, grid_of
+from surveyjax.log import NOT_CONVERGED, not_converged
 from surveyjax.results.base import Result
 from surveyjax.results.bayesian import BayesianResult
 from surveyjax.results.comparison import Comparison, chosen_terms, label_fits, side_by_side
@@ -19,7 +20,6 @@ from surveyjax.validate import require_choice, require_count
 STAR_LEVELS = (0.1, 0.05, 0.01)
 MOST_ROWS = 10_000
 MOST_DIGITS = 15
-FAILED = "NOT CONVERGED"
 
 Fits: TypeAlias = (
     Result | Sequence[Result] | Mapping[str, Result] | Comparison | pd.DataFrame | pd.Series
@@ -109,7 +109,7 @@ def table(
         grid, warnings = _from_frame(fits, terms, digits)
     else:
         grid, warnings = _from_fits(fits, terms, digits, below or "se", stars, alpha)
-    kept = warnings if given is None else [*given, *(w for w in warnings if FAILED in w)]
+    kept = warnings if given is None else [*given, *(w for w in warnings if NOT_CONVERGED in w)]
     return Table(replace(_relabelled(grid, labels), caption=caption, notes=[*grid.notes, *kept]))
 
 
@@ -163,8 +163,8 @@ def _from_fits(
     if stars:
         key.append("*, ** and ***: the 90%, 95% and 99% intervals exclude zero.")
     warnings = list(comparison._notes)
-    if not comparison.converged and not any(FAILED in warning for warning in warnings):
-        warnings.append(f"{FAILED}: a fit fell short. Do not use these numbers.")
+    if not comparison.converged and not any(NOT_CONVERGED in warning for warning in warnings):
+        warnings.append(not_converged("a fit fell short"))  # some saved fits word it otherwise
     grid = comparison._grid(digits, below, counts)
     return replace(grid, notes=[" ".join(key)] if key else []), warnings
 

@@ -46,7 +46,7 @@ IMPUTATION_MODEL = keys("embedding noise_ratio outcome_error coefficient_sd")
 SCHEMA: dict[str, Record] = {
     # Shared by the jobs
     "report": Record(
-        "surveyjax.results.base:Report",
+        "surveyjax.log:Report",
         keys("title facts dropped failure notes warnings"),
     ),
     "regression": Record("surveyjax.results.base:Regression", RESULT),

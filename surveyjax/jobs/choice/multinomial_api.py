@@ -86,7 +86,17 @@ def multinomial_probit(
     >>> list(fit.params.index[-3:])
     ['train:age', 'cov[car,train]', 'var[train]']
     """
-    settings = ChainOptions.of(locals()).arguments(warmup=1000, thin=5, first_check=FIRST_CHECK)
+    options = ChainOptions.checked(
+        chains=chains,
+        warmup=warmup,
+        thin=thin,
+        target_r_hat=target_r_hat,
+        target_ess=target_ess,
+        max_draws=max_draws,
+        seed=seed,
+        progress=progress,
+    )
+    settings = options.arguments(warmup=1000, thin=5, first_check=FIRST_CHECK)
     needs = choice, attributes, characteristics, id, alternative, missing
     frame, log = as_frame(data, "data", needs, missing=missing), Log()
     codes = declared_codes(missing, [frame])

@@ -97,9 +97,17 @@ def probit(
     if sampler == "gibbs" and weights is not None:
         raise DataError('The Gibbs sampler cannot take weights. Use sampler="auto" or "rwmh".')
     usual_warmup, usual_thin, first_check = LENGTHS[sampler]
-    settings = ChainOptions.of(locals()).arguments(
-        warmup=usual_warmup, thin=usual_thin, first_check=first_check
+    options = ChainOptions.checked(
+        chains=chains,
+        warmup=warmup,
+        thin=thin,
+        target_r_hat=target_r_hat,
+        target_ess=target_ess,
+        max_draws=max_draws,
+        seed=seed,
+        progress=progress,
     )
+    settings = options.arguments(warmup=usual_warmup, thin=usual_thin, first_check=first_check)
 
     outcome, regressors = split_formula(formula)
     needs = formula, weights, cluster, missing

@@ -12,8 +12,7 @@ from surveyjax.data.placing import on_index
 from surveyjax.errors import DataError
 from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.choice.effects import Encoder, FittedRows, average_effects, predictions
-from surveyjax.log import Log
-from surveyjax.results.base import Report
+from surveyjax.log import Log, Report
 from surveyjax.results.bayesian import DIAGNOSTICS, BayesianResult
 from surveyjax.validate import require_choice, require_number
 
@@ -66,10 +65,8 @@ class ProbitFit(ChoiceFit):
         It is a derivative for a continuous variable, through every term that holds it, and a
         change from the first level for a dummy or a category.
         """
-        log, draws = (
-            Log(dict(self._report.dropped), list(self._report.notes), list(self._report.warnings)),
-            self._thinned(),
-        )
+        log, draws = Log.after(self._report), self._thinned()
+        log.notes += self._report.notes
         encoder = Encoder(self._rows, self._names)
         effects = average_effects(encoder, draws.reshape(-1, len(self._names)), log)
         if not effects:
@@ -88,7 +85,7 @@ class ProbitFit(ChoiceFit):
             _names=tuple(effects),
             _estimates=flat.mean(axis=0),
             _covariance=np.atleast_2d(np.cov(flat.T)),
-            _report=Report.of(title, facts, log, self._report.failure),
+            _report=Report.of(title, facts, log),
             _draws=stacked,
             _diagnostics=np.column_stack([getattr(found, name) for name in DIAGNOSTICS]),
         )

@@ -30,8 +30,7 @@ from surveyjax.jobs.execution import fitting_job
 from surveyjax.jobs.income.estimation import Inference, checked_weights, current_route, flag
 from surveyjax.jobs.income.moment_tables import read_covariance, require_one_source
 from surveyjax.jobs.income.result import DistanceFit, describe_test
-from surveyjax.log import Log
-from surveyjax.results.base import Report
+from surveyjax.log import Log, Report
 from surveyjax.validate import require_choice, require_number
 
 
@@ -93,7 +92,7 @@ def minimum_distance(
     with checked_weights(weighting, len(means), source.units, unit, log):
         estimate = fit_distance(implied, source.moments, box, weighting, source.resampled)
     fitted, jacobian = implied.at(estimate.point)
-    on_boundary, failure = flag(estimate, names, box.lower, box.upper, log)
+    on_boundary = flag(estimate, names, box.lower, box.upper, log)
     test, verdict = describe_test(
         overidentification(means - fitted, jacobian, spread), len(means), source.units
     )
@@ -112,7 +111,7 @@ def minimum_distance(
         _estimates=estimate.point,
         _covariance=estimate.covariance,
         _df=degrees_of_freedom(int(source.units) if cluster else None),
-        _report=Report.of("Minimum distance", facts, log, failure),
+        _report=Report.of("Minimum distance", facts, log),
         _moment_covariance=spread,
         _frames={
             "moments": table,

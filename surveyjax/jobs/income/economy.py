@@ -14,9 +14,9 @@ from jaxmodels.income import life_cycle
 from jaxmodels.income.life_cycle import Economy, Lives, Quadrature
 from surveyjax.errors import ConvergenceWarning, DataError
 from surveyjax.jobs.income.simulate import long_table, require_variances
-from surveyjax.log import Log
+from surveyjax.log import Log, Report
 from surveyjax.options import on_device
-from surveyjax.results.base import Report, Result
+from surveyjax.results.base import Result
 from surveyjax.validate import require_choice, require_count, require_number
 
 AGES, WORKING_YEARS = np.arange(26, 91), 40

@@ -16,7 +16,7 @@ from estimators.resampling import Resampling
 from estimators.routes import Route
 from estimators.sandwich import Clusters
 from samplers.devices import memory_budget, takes_gpu_route
-from surveyjax.errors import ConvergenceWarning, DataError, InferenceWarning, listing
+from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.log import Log
 from surveyjax.options import bootstrap_count
 from surveyjax.validate import require_choice, require_count
@@ -89,9 +89,9 @@ def flag(
     lower: np.ndarray,
     upper: np.ndarray,
     log: Log,
-) -> tuple[tuple[str, ...], str | None]:
-    """The parameters on a boundary, and the failure if the search did not converge."""
-    failure, replicates = None, estimate.replicates
+) -> tuple[str, ...]:
+    """The parameters on a boundary. The log is told of them, and of a search that fell short."""
+    replicates = estimate.replicates
     if replicates is not None and (failed := int((~replicates.converged).sum())):
         log.warn(
             InferenceWarning,
@@ -99,8 +99,7 @@ def flag(
             "samples. The errors use the points where it stopped, and may be too small.",
         )
     if not estimate.converged:
-        failure = "NOT CONVERGED: the search stopped short of a minimum. Do not use these numbers."
-        log.warn(ConvergenceWarning, failure)
+        log.fail("the search stopped short of a minimum")
     edge = np.flatnonzero((estimate.point <= lower) | (estimate.point >= upper))
     if edge.size:
         values = listing([f"{names[k]} = {estimate.point[k]:g}" for k in edge], most=12)
@@ -114,4 +113,4 @@ def flag(
             f"At the estimate the data do not identify {listing(loose, most=12)}: other values "
             "fit as well, so no standard error is given.",
         )
-    return tuple(names[k] for k in edge), failure
+    return tuple(names[k] for k in edge)

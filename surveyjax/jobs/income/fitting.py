@@ -28,8 +28,7 @@ from surveyjax.jobs.income.reporting import combined_table, describe, variance_t
 from surveyjax.jobs.income.result import IncomeFit, IncomePosterior, describe_test
 from surveyjax.jobs.income.sampling import PosteriorOptions, compare_with_sandwich, named
 from surveyjax.jobs.income.specification import Parameters, ProcessSpecification, parameterise
-from surveyjax.log import Log
-from surveyjax.results.base import Report
+from surveyjax.log import Log, Report
 from surveyjax.results.bayesian import posterior_fields
 
 FEW_HOUSEHOLDS = 20
@@ -99,7 +98,7 @@ def fit_model(
         estimate = DistanceEstimate(draws.mean(axis=0), np.cov(draws.T), estimate.objective, True)
     responses = np.zeros((0, len(lower))) if estimate.responses is None else estimate.responses
     estimate = estimate._replace(covariance=estimate.covariance + responses.T @ responses)
-    on_boundary, failure = flag(estimate, parameters.names, lower, upper, log)
+    on_boundary = flag(estimate, parameters.names, lower, upper, log)
 
     fitted, test, verdict = _compare(setting, estimate, grid)
     frames = {
@@ -139,7 +138,7 @@ def fit_model(
         _estimates=estimate.point,
         _covariance=estimate.covariance,
         _df=degrees_of_freedom(clusters.count if clusters else None),
-        _report=Report.of(title, facts, log, failure),
+        _report=Report.of(title, facts, log),
     )
     return FittedProcess(result, responses)
 

@@ -9,8 +9,7 @@ import pandas as pd
 from surveyjax.errors import SurveyWarning, listing
 from surveyjax.jobs.income.fitting import FittedProcess
 from surveyjax.jobs.income.result import IncomeFit
-from surveyjax.log import Log
-from surveyjax.results.base import Report
+from surveyjax.log import Log, Report
 
 
 @dataclasses.dataclass
@@ -49,7 +48,7 @@ def side_by_side(
     for fit in each:
         log.notes += fit._report.notes
         log.warnings += fit._report.warnings
-    failure = next((fit._report.failure for fit in each if not fit.converged), None)
+    log.failure = next((fit._report.failure for fit in each if not fit.converged), None)
     frames = {
         name: pd.concat({label: fit._frames[name] for label, fit in fits.items()}, names=["group"])
         .reset_index("group")
@@ -68,7 +67,7 @@ def side_by_side(
         _estimates=np.concatenate([fit._estimates for fit in each]),
         _covariance=covariance,
         _df=None if each[0]._df is None else np.concatenate(freedom),
-        _report=Report.of(each[0]._report.title, facts, log, failure),
+        _report=Report.of(each[0]._report.title, facts, log),
         _moment_covariance=block_diag(*(fit._moment_covariance for fit in each)),
         _frames=frames,
     )

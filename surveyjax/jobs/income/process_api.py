@@ -107,6 +107,19 @@ def income_process(
         missing,
         nonpositive,
     )
+    sampling = None
+    if method == "bayes":
+        options = ChainOptions.checked(
+            chains=chains,
+            warmup=warmup,
+            thin=thin,
+            target_r_hat=target_r_hat,
+            target_ess=target_ess,
+            max_draws=max_draws,
+            seed=seed,
+            progress=progress,
+        )
+        sampling = PosteriorOptions(sampler, options)
     request = make_request(
         specify(persistent, transitory, by_year, ties, without),
         method,
@@ -118,8 +131,6 @@ def income_process(
         grid=grid,
         refine=refine,
         seed=seed,
-        sampling=PosteriorOptions(sampler, ChainOptions.of(locals()))
-        if method == "bayes"
-        else None,
+        sampling=sampling,
     )
     return run(request, data, moments, covariance, None)

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxmodels.multiple_imputation.monitor import STATISTICS
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.sample import Sample
-from surveyjax.errors import ConvergenceWarning, DataError, listing
+from surveyjax.errors import DataError, listing
 from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.execution import Checkpoint, fitting_job
 from surveyjax.jobs.multiple_imputation.columns import Column, ColumnOptions, read_column
@@ -27,8 +27,7 @@ from surveyjax.jobs.multiple_imputation.result import (
 )
 from surveyjax.jobs.multiple_imputation.sampling import DrawnValues, SweepOptions, run_imputations
 from surveyjax.jobs.multiple_imputation.schemes import ChainedEquations, DataAugmentation, Scheme
-from surveyjax.log import Log
-from surveyjax.results.base import Report
+from surveyjax.log import Log, Report
 from surveyjax.validate import require_count
 
 Names = str | Sequence[str] | None
@@ -106,7 +105,7 @@ def multiple_impute(
         if column.method == "constant" and column.holes.any()
     }
     varying = [column for column in columns if column.method != "constant"]
-    facts, failure = {"Data": f"{len(frame):,} rows"}, None
+    facts = {"Data": f"{len(frame):,} rows"}
     traces: dict[str, np.ndarray] = {}
     checks = pd.DataFrame(columns=["autocorrelation", "drift"], dtype=float)
     if any(column.holes.any() for column in varying):
@@ -120,7 +119,7 @@ def multiple_impute(
             centre, scale = (0.0, 1.0) if column.levels else column.units
             traces[column.name] = imputed.trace[:, :, place] * [scale, scale, 1] + [centre, 0, 0]
         columns = [next((t for t in scheme.targets if t.name == c.name), c) for c in columns]
-        checks, failure = _judge(imputed, list(traces), spacing, log)
+        checks = _judge(imputed, list(traces), spacing, log)
         facts["Method"] = scheme.description
         facts["Imputations"] = (
             f"{m}, from one chain: after {imputed.burn_in} sweeps, then every {spacing}"
@@ -143,7 +142,7 @@ def multiple_impute(
         **pooled_means(completed, holed, design),
         nobs=len(frame),
         m=m,
-        _report=Report.of("Multiple imputation", facts, log, failure),
+        _report=Report.of("Multiple imputation", facts, log),
         _completed=completed,
         _methods=_describe(holed),
         _checks=checks,
@@ -229,10 +228,8 @@ def _filling(
     return new_values(column, column.natural(drawn), dtype)
 
 
-def _judge(
-    imputed: DrawnValues, names: list[str], spacing: int | None, log: Log
-) -> tuple[pd.DataFrame, str | None]:
-    """Each column's worst figures, and the words for a failure."""
+def _judge(imputed: DrawnValues, names: list[str], spacing: int | None, log: Log) -> pd.DataFrame:
+    """Each column's worst figures. The log is told of any failure."""
     found = Settling.of(imputed.trace)
     gap = min(imputed.burn_in, spacing or imputed.burn_in)
     remembers, drifts = found.faults(gap, benefit_of_doubt=True)
@@ -244,16 +241,12 @@ def _judge(
         )
         for column, which in np.argwhere(hits)
     ]
-    failure = None
     if problems:
-        failure = (
-            f"NOT CONVERGED: {listing(problems, most=3)}. Do not use these imputations. Raise "
-            f"burn_in{' and spacing' if spacing else ''}, or exclude a column that nearly "
-            "duplicates others."
-        )
-        log.warn(ConvergenceWarning, failure)
+        longer = "burn_in and spacing" if spacing else "burn_in"
+        remedy = f"Raise {longer}, or exclude a column that nearly duplicates others."
+        log.fail(listing(problems, most=3), remedy, "imputations")
     figures = {"autocorrelation": found.autocorrelation, "drift": np.abs(found.drift)}
-    return pd.DataFrame({key: value.max(axis=1) for key, value in figures.items()}, names), failure
+    return pd.DataFrame({key: value.max(axis=1) for key, value in figures.items()}, names)
 
 
 def _describe(columns: list[Column]) -> pd.DataFrame:

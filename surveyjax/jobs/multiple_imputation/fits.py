@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.errors import DataError
+from surveyjax.log import not_converged
 from surveyjax.results.base import Result, reported_convergence
 
 
@@ -58,7 +59,7 @@ def read_fit(fit: Any, label: str) -> DatasetFit:
     return _plain(estimates, covariance, label)._replace(
         df=float(df),
         nobs=int(getattr(fit, "nobs", 0)),
-        failure=None if reported_convergence(fit) else "NOT CONVERGED: its search stopped short.",
+        failure=None if reported_convergence(fit) else not_converged("its search stopped short"),
     )
 
 

@@ -12,8 +12,8 @@ from surveyjax.data.sample import Sample
 from surveyjax.errors import DataError
 from surveyjax.io.names import listed, require_name
 from surveyjax.io.read import Data, as_frame
-from surveyjax.log import Log
-from surveyjax.results.base import Report, Result
+from surveyjax.log import Log, Report
+from surveyjax.results.base import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,8 +11,8 @@ import pandas as pd
 from estimators.pooling import Rubin, error_of_se, joint_test
 from surveyjax.errors import ConvergenceWarning, DataError, InferenceWarning, listing, suggest
 from surveyjax.jobs.multiple_imputation.fits import DatasetFit, read_fit
-from surveyjax.log import Log
-from surveyjax.results.base import Report, Result
+from surveyjax.log import Log, Report
+from surveyjax.results.base import Result
 from surveyjax.validate import require_number
 
 INTERCEPT = re.compile(r"(^|:)(Intercept|const)$")
@@ -157,9 +157,8 @@ def pooled_fields(
     log: Log,
     *,
     df: float | None = None,
-    failure: str | None = None,
 ) -> dict[str, Any]:
-    """The fields of a `Pooled`. `failure` is that of the imputation itself."""
+    """The fields of a `Pooled`."""
     if (m := len(fits)) < 2:
         raise DataError(f"Pooling needs at least 2 imputations, not {m}.")
     names = tuple(dict.fromkeys(name for fit in fits for name in fit.names))
@@ -183,7 +182,7 @@ def pooled_fields(
         raise DataError(
             f"{names[certain.argmax()]} has variance 0 in every fit, though its estimates differ."
         )
-    failure = _review(fits, rubin, names, log) or failure
+    _review(fits, rubin, names, log)
     is_joint = all(fit.is_joint for fit in fits)
     total = rubin.total if is_joint else np.where(np.eye(len(names)), rubin.total, np.nan)
     complete = "infinite" if np.isinf(df) else f"{df:,.0f}"
@@ -195,7 +194,7 @@ def pooled_fields(
         "_estimates": rubin.estimate,
         "_covariance": total,
         "_df": rubin.degrees_of_freedom(df),
-        "_report": Report.of(title, facts, log, failure),
+        "_report": Report.of(title, facts, log),
         "_each": np.array(estimates),
         "_variances": np.array([np.diag(covariance) for covariance in covariances]),
         "_rubin": rubin,
@@ -204,8 +203,8 @@ def pooled_fields(
     }
 
 
-def _review(fits: Sequence[DatasetFit], rubin: Rubin, names: Sequence[str], log: Log) -> str | None:
-    """Carry over the fits' doubts and losses, and add ours. Returns any fit's failure."""
+def _review(fits: Sequence[DatasetFit], rubin: Rubin, names: Sequence[str], log: Log) -> None:
+    """Carry over the fits' warnings, losses and any failure, and add ours."""
     # The other fits repeat these doubts in other figures.
     most_doubts = max((fit.warnings for fit in fits), key=len)
     log.warnings += [doubt for doubt in most_doubts if doubt not in log.warnings]
@@ -224,9 +223,7 @@ def _review(fits: Sequence[DatasetFit], rubin: Rubin, names: Sequence[str], log:
             f"With another seed, {names[errors.argmax()]} would move by about {errors.max():.0%} "
             f"of its standard error. About {needed} imputations would bring that to 10%."
         )
-    failed = [number for number, fit in enumerate(fits, 1) if fit.failure]
-    if not failed:
-        return None
-    failure = f"{fits[failed[0] - 1].failure} (Fit {failed[0]}; {len(failed)} failed in all.)"
-    log.warn(ConvergenceWarning, failure)
-    return failure
+    if failed := [number for number, fit in enumerate(fits, 1) if fit.failure]:
+        first = failed[0]
+        log.failure = f"{fits[first - 1].failure} (Fit {first}; {len(failed)} failed in all.)"
+        log.warn(ConvergenceWarning, log.failure)

@@ -81,7 +81,7 @@ class MultipleImputation(Result):
         require_choice("errors", errors, ("classical", "robust"))
         if errors == "classical" and (weights or cluster):
             raise DataError('With weights or clusters, errors must be "robust".')
-        log = Log(warnings=list(self._report.warnings))
+        log = Log.after(self._report)
         fits = regress_each(
             self._completed,
             formula,
@@ -93,7 +93,7 @@ class MultipleImputation(Result):
         )
         facts = {"Data": describe_design(fits[0].nobs, weights, cluster), "Errors": errors}
         title = f"Pooled regression of {str(split_at_tilde(formula)[0]).strip()}"
-        return Pooled(**pooled_fields(fits, title, facts, log, failure=self._report.failure))
+        return Pooled(**pooled_fields(fits, title, facts, log))
 
     def analyse(
         self, function: Callable[[pd.DataFrame], Any], *, df: float | None = None
@@ -105,8 +105,8 @@ class MultipleImputation(Result):
             read_fit(function(table), f"The function's value for imputation {number}")
             for number, table in enumerate(map(self._completed.without_codes, range(self.m)), 1)
         ]
-        title, log = "Analysis pooled by Rubin's rules", Log(warnings=list(self._report.warnings))
-        return Pooled(**pooled_fields(fits, title, {}, log, df=df, failure=self._report.failure))
+        title, log = "Analysis pooled by Rubin's rules", Log.after(self._report)
+        return Pooled(**pooled_fields(fits, title, {}, log, df=df))
 
     def plot(self, columns: str | Sequence[str] | None = None) -> "Figure":
         """Observed beside imputed values, and the chains' statistics by sweep.

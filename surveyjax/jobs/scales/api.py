@@ -91,7 +91,16 @@ def equivalence_scales(
         if reference_income is None
         else require_number("reference_income", reference_income, 0),
         sampler,
-        ChainOptions.of(locals()),
+        ChainOptions.checked(
+            chains=chains,
+            warmup=warmup,
+            thin=thin,
+            target_r_hat=target_r_hat,
+            target_ess=target_ess,
+            max_draws=max_draws,
+            seed=seed,
+            progress=progress,
+        ),
         device,
     )
     if cluster and options.errors == "model":

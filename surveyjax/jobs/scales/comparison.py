@@ -17,7 +17,6 @@ from surveyjax.jobs.scales.data import BudgetSurvey, money_terms, read_terms
 from surveyjax.jobs.scales.fitted import FittedCurves
 from surveyjax.log import Log
 from surveyjax.results.base import critical_value
-from surveyjax.results.inequality import notes_of
 from surveyjax.validate import require_number
 
 Count = str | float | None  # a column or term, or one number for all households
@@ -110,7 +109,7 @@ def compare_scales(
     table = pd.DataFrame(
         np.vstack(list(figures.values())), index, ["estimate", "se", "lower", "upper"]
     )
-    return noted(table, notes_of(log))
+    return noted(table, log.footnotes)
 
 
 def _proxy_figures(

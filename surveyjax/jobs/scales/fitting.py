@@ -9,7 +9,7 @@ import samplers
 from estimators.equivalence import Curves, system_scales
 from estimators.expenditure_system import Maximum, maximise, robust_covariance
 from surveyjax.data.design import degrees_of_freedom
-from surveyjax.errors import ConvergenceWarning, DataError
+from surveyjax.errors import DataError
 from surveyjax.jobs.scales.cells import PooledCells, pool
 from surveyjax.jobs.scales.checks import check_errors, check_restriction, check_scales
 from surveyjax.jobs.scales.data import BudgetSurvey
@@ -57,7 +57,6 @@ class ScalesEstimate(NamedTuple):
 
     fitted: FittedCurves
     options: ScalesOptions
-    failure: str | None = None
     run: samplers.Run | None = None
     chains: Curves | None = None
 
@@ -92,15 +91,11 @@ def estimate(survey: BudgetSurvey, options: ScalesOptions, log: Log) -> ScalesEs
         found = _sample(
             by_likelihood, options, pooled, maximum, robust if options.errors == "robust" else None
         )
-    elif maximum.converged:
-        found = ScalesEstimate(by_likelihood, options)
     else:
-        failure = (
-            "NOT CONVERGED: the likelihood was still rising. Do not use these numbers. Merge "
-            'small types or rarely bought goods, or use method="bayes".'
-        )
-        log.warn(ConvergenceWarning, failure)
-        found = ScalesEstimate(by_likelihood, options, failure)
+        found = ScalesEstimate(by_likelihood, options)
+        if not maximum.converged:
+            remedy = 'Merge small types or rarely bought goods, or use method="bayes".'
+            log.fail("the likelihood was still rising", remedy)
     check_scales(found.fitted, log)
     return found
 
@@ -157,7 +152,7 @@ def _sample(
     )
     chains = reported(run.draws)
     draws = Curves._make(part.reshape(-1, *part.shape[2:]) for part in chains)
-    return ScalesEstimate(FittedCurves(survey, income, draws, None), options, None, run, chains)
+    return ScalesEstimate(FittedCurves(survey, income, draws, None), options, run, chains)
 
 
 def _in_money(pooled: PooledCells, level: Any, slope: Any, purchase: Any) -> Curves:

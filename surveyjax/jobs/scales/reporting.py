@@ -11,8 +11,7 @@ from surveyjax.jobs.scales.cells import group_patterns
 from surveyjax.jobs.scales.data import BudgetSurvey
 from surveyjax.jobs.scales.fitted import FittedCurves, Quantity
 from surveyjax.jobs.scales.fitting import MODELS, ScalesEstimate, ScalesOptions, name_parameters
-from surveyjax.log import Log
-from surveyjax.results.base import Report
+from surveyjax.log import Log, Report
 from surveyjax.results.bayesian import posterior_fields
 
 
@@ -31,7 +30,7 @@ def result_fields(found: ScalesEstimate, log: Log) -> dict[str, Any]:
             "_names": tuple(_named(fitted, options, fitted.draws)),
             "_estimates": estimates,
             "_covariance": changes.T @ changes,
-            "_report": Report.of(title, facts, log, found.failure),
+            "_report": Report.of(title, facts, log),
             "_df": fitted.normal.df,
         }
 

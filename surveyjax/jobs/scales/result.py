@@ -87,11 +87,11 @@ class EquivalenceScales(Result):
             notes = [note for table in tables.values() for note in table.notes]
             return noted(pd.concat(tables, names=["reference_income"]), list(dict.fromkeys(notes)))
         income = self.reference_income if reference_income is None else reference_income
-        income, log = require_number("reference_income", income, 0), Log()
+        income, log = require_number("reference_income", income, 0), Log.after(self._report)
         if income != self.reference_income:
             check_income(fitted, income, log)
         figures = fitted.summarise(lambda c: fitted.scales(c, income).values[..., -1], alpha)
-        notes = [f"Warning: {doubt}" for doubt in self._inherited_log().warnings + log.warnings]
+        notes = [f"Warning: {doubt}" for doubt in log.caveats]
         return noted(pd.DataFrame(figures, fitted.survey.index, FIGURES), notes)
 
     def compare_models(self) -> pd.DataFrame:
@@ -105,9 +105,7 @@ class EquivalenceScales(Result):
         table.columns = ["m1", "m1_sd", "m2", "m2_sd"]
         notes = [f"{name}: {meaning}." for name, meaning in MODELS.items()]
         for name in MODELS:
-            notes += [
-                f"Warning ({name}): {doubt}" for doubt in fits[name]._inherited_log().warnings
-            ]
+            notes += [f"Warning ({name}): {doubt}" for doubt in fits[name]._report.caveats]
         return noted(table, notes)
 
     def compare_scales(
@@ -131,7 +129,7 @@ class EquivalenceScales(Result):
         """
         return comparison.compare_scales(
             self._fitted,
-            self._inherited_log(),
+            Log.after(self._report),
             food=food,
             adult_goods=adult_goods,
             budget=budget,
@@ -155,7 +153,7 @@ class EquivalenceScales(Result):
         `"modified-oecd"`, `"square-root"` and `"per-capita"`.
         """
         equivalence = poverty.Equivalence(scale, reference_income, adults, children)
-        return poverty.equivalised_income(self._fitted, equivalence, alpha, self._inherited_log())
+        return poverty.equivalised_income(self._fitted, equivalence, alpha, Log.after(self._report))
 
     def inequality(
         self,
@@ -189,7 +187,7 @@ class EquivalenceScales(Result):
             self._fitted,
             poverty.Equivalence(scale, reference_income, adults, children),
             poverty.Line.of(line, relative_line),
-            self._inherited_log(),
+            Log.after(self._report),
             by=by,
             persons=persons,
             target=target,
@@ -234,10 +232,6 @@ class EquivalenceScales(Result):
         quantity, columns = self._quantity(name)
         values = self._fitted.summarise(quantity)[..., FIGURES.index(figure)]
         return pd.DataFrame(values, self._fitted.survey.index, columns)
-
-    def _inherited_log(self) -> Log:
-        report = self._report
-        return Log(dict(report.dropped), [], [*filter(None, [report.failure]), *report.warnings])
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         table = self.table(alpha)

@@ -13,7 +13,7 @@ from surveyjax.data.placing import own_copy
 from surveyjax.data.recipient import Recipient
 from surveyjax.data.sample import Sample
 from surveyjax.data.two_surveys import prepare_surveys
-from surveyjax.errors import AttenuationWarning, ConvergenceWarning
+from surveyjax.errors import AttenuationWarning
 from surveyjax.io.read import Data
 from surveyjax.jobs.execution import fitting_job
 from surveyjax.jobs.two_sample.checks import examine
@@ -23,8 +23,7 @@ from surveyjax.jobs.two_sample.options import TwoSampleOptions
 from surveyjax.jobs.two_sample.panels import wave_gap
 from surveyjax.jobs.two_sample.result import TwoSampleRegression
 from surveyjax.jobs.two_sample.wording import ATTENUATED, TITLES, describe_attenuation, describe_fit
-from surveyjax.log import Log
-from surveyjax.results.base import Report
+from surveyjax.log import Log, Report
 from surveyjax.results.inequality import By, group_columns
 from surveyjax.validate import require_count
 
@@ -145,13 +144,9 @@ def two_sample(
     evidence = examine(prepared, fitted, options, log)
     if method in ATTENUATED:
         log.warn(AttenuationWarning, describe_attenuation(method, evidence.strength["r_squared"]))
-    failure = None
     if not fitted.converged:
-        failure = (
-            "GMM did not converge, so these estimates are not its optimum. Weak or conflicting "
-            'proxies are the usual cause; method="rrp" needs no search.'
-        )
-        log.warn(ConvergenceWarning, failure)
+        remedy = 'Weak or conflicting proxies are the usual cause; method="rrp" needs no search.'
+        log.fail("GMM stopped short of its optimum", remedy)
 
     nobs, panel_facts = _count_observations(sample, arrays.panel, options)
     facts = {
@@ -173,7 +168,7 @@ def two_sample(
         _estimates=to_terms[shown] @ fitted.coefficients,
         _covariance=to_terms[shown] @ fitted.covariance @ to_terms[shown].T,
         _df=degrees_of_freedom(*counts),
-        _report=Report.of(title, facts, log, failure),
+        _report=Report.of(title, facts, log),
         method=method,
         outcome=surveys.outcome_name,
         _arrays=arrays,

@@ -11,8 +11,8 @@ from markdown_it import MarkdownIt
 
 import surveyjax as sj
 from surveyjax.io.write.summary import noted
-from surveyjax.log import Log
-from surveyjax.results.base import Regression, Report
+from surveyjax.log import Log, Report
+from surveyjax.results.base import Regression
 
 AWKWARD = [
     "log_income % of mean",

@@ -185,7 +185,8 @@ def test_a_search_that_is_cut_short_is_a_failure(monkeypatch):
     with pytest.warns(sj.ConvergenceWarning):
         result = fit(*pair(), method="nlgmm", gmm="iterated", **TWO)
     assert not result.converged
-    assert result.summary().startswith("GMM did not converge")
+    assert result.summary().startswith("NOT CONVERGED: GMM stopped short")
+    assert "NOT CONVERGED" in repr(sj.table(result, notes="Mine."))
 
 
 def test_a_demand_slope_near_zero_warns():
