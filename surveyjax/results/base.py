@@ -181,6 +181,16 @@ class Result(Writable):
 
         return plot_coefficients({"": self.table()}, self._report.title)
 
+    @property
+    def _label(self) -> str | None:
+        """The title of its column in a comparison, if its method has a name."""
+        return None
+
+    @property
+    def _plotted_terms(self) -> tuple[str, ...]:
+        """The terms that a comparison plots by default; none, to leave that to the other fits."""
+        return ()
+
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         """The summary's tables, by caption."""
         return {f"Estimates with {100 * (1 - alpha):g}% intervals": self.table(alpha)}
@@ -199,3 +209,8 @@ class Result(Writable):
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Regression(Result):
     """A regression's coefficients."""
+
+    @property
+    def _label(self) -> str | None:
+        # Only the title of a saved regression says which side the imputed outcome was on.
+        return "bayesian" if self._report.title.startswith("Regression of imputed") else None

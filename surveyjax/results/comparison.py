@@ -10,7 +10,8 @@ import pandas as pd
 from surveyjax.errors import DataError, suggest
 from surveyjax.io.write.grid import Cell, Grid
 from surveyjax.io.write.summary import Summary, build_summary, figure
-from surveyjax.results.base import Regression, Result, Writable
+from surveyjax.results.base import Result, Writable
+from surveyjax.results.protocols import HasImputations
 from surveyjax.validate import require_number
 
 if TYPE_CHECKING:
@@ -152,7 +153,7 @@ def compare(
     ['rrp', 'bpp']
     """
     labelled = label_fits(fits)
-    if any(hasattr(fit, "regress") for fit in labelled.values()):
+    if any(isinstance(fit, HasImputations) for fit in labelled.values()):
         raise DataError(
             "An imputation holds its model's parameters, not a regression's. Pass the result "
             'of its regress method, such as fit.regress("log(income) + age").'
@@ -164,7 +165,7 @@ def side_by_side(labelled: dict[str, Result], terms: Any, alpha: float) -> Compa
     alpha = require_number("alpha", alpha, 0, 1)
     known = tuple(dict.fromkeys(term for fit in labelled.values() for term in fit._names))
     chosen = chosen_terms(terms, known)
-    slopes = {name for fit in labelled.values() for name in getattr(fit, "regressors", ())}
+    slopes = {name for fit in labelled.values() for name in fit._plotted_terms}
     plotted = tuple(term for term in chosen if terms is not None or term in slopes)
     doubts: dict[str, list[str]] = {}
     for label, fit in labelled.items():
@@ -202,19 +203,12 @@ def label_fits(fits: Any) -> dict[str, Result]:
             raise DataError(f"fits must hold results of surveyjax, not a {type(fit).__name__}.")
     if isinstance(fits, Mapping):
         return {str(label): fit for label, fit in fits.items()}
-    labels = [_method(fit) for fit in results]
+    labels = [fit._label or "fit" for fit in results]
     repeats = Counter(labels)
     return {
         f"{label} ({place})" if repeats[label] > 1 else label: fit
         for place, (label, fit) in enumerate(zip(labels, results, strict=True), 1)
     }
-
-
-def _method(fit: Result) -> str:
-    if isinstance(method := getattr(fit, "method", None), str):
-        return method
-    imputed = type(fit) is Regression and fit._report.title.startswith("Regression of imputed")
-    return "bayesian" if imputed else "fit"
 
 
 def chosen_terms(terms: Any, known: tuple[str, ...]) -> tuple[str, ...]:

@@ -19,6 +19,7 @@ from surveyjax.io.read import unread_columns
 from surveyjax.io.write.data_files import unused_name, with_index
 from surveyjax.io.write.stata import identifier, stata_names, with_names
 from surveyjax.log import not_converged
+from surveyjax.results.protocols import ImputesCells, ImputesOutcome
 from surveyjax.validate import require_choice, require_count
 
 LAYOUTS = ("flong", "mlong", "wide", "mice")
@@ -34,11 +35,6 @@ class Imputations(NamedTuple):
     m: int
 
 
-def holds_imputations(result: Any) -> bool:
-    kind = type(result)
-    return hasattr(kind, "datasets") or (hasattr(kind, "imputed") and hasattr(kind, "draws"))
-
-
 def lay_out(
     result: Any, path: Path, suffix: str, layout: str, m: Any, variable: Any, columns: Any
 ) -> tuple[pd.DataFrame, str | None]:
@@ -48,7 +44,7 @@ def lay_out(
         raise DataError('layout="mice" has names that Stata refuses. Write a .csv file.')
     if m is not None:
         m = require_count("m", m, 1)
-    if hasattr(type(result), "datasets"):
+    if isinstance(result, ImputesCells):
         found = _of_holes(result, m, variable, columns)
     else:
         found = _of_outcome(result, m or USUAL_DRAWS, variable, columns)
@@ -70,11 +66,11 @@ def lay_out(
     return frame, None
 
 
-def _of_outcome(fit: Any, m: int, variable: Any, columns: Any) -> Imputations:
+def _of_outcome(fit: ImputesOutcome, m: int, variable: Any, columns: Any) -> Imputations:
     name = identifier(fit.outcome) if variable is None else variable
     if not isinstance(name, str) or not name:
         raise DataError(f'variable must be a name, such as "spending", not {name!r}.')
-    original = _survey(fit._recipient.frame, fit._recipient.codes, columns, [])
+    original = _survey(*fit._source_table(), columns, [])
     if name in original.columns:
         raise DataError(f"The recipient has a column {name!r}. Give another name as variable=.")
     require_room(len(original), m, "The table of draws", FEWER)
@@ -84,20 +80,18 @@ def _of_outcome(fit: Any, m: int, variable: Any, columns: Any) -> Imputations:
     return Imputations(describe(original, variable_labels=labels), {name: draws}, m)
 
 
-def _of_holes(mi: Any, m: int | None, variable: Any, columns: Any) -> Imputations:
+def _of_holes(mi: ImputesCells, m: int | None, variable: Any, columns: Any) -> Imputations:
     if variable is not None:
         raise DataError("variable names the outcome of impute. multiple_impute keeps its names.")
     if (m := m or mi.m) > mi.m:
         raise DataError(f"m must be at most the {mi.m} imputations that were made, not {m}.")
-    completed = mi._completed
-    if not completed.fillings:
+    if not (imputed := mi._imputed_columns(m)):
         raise DataError("No value was imputed, so there are no imputations to write.")
-    original = _survey(completed.frame, completed.codes, columns, list(completed.fillings))
+    original = _survey(*mi._source_table(), columns, list(imputed))
     filled = {}
-    for name, filling in completed.fillings.items():
-        each = [completed.column(name, number) for number in range(m)]
+    for name, (missing, each) in imputed.items():
         holed = each[0].astype("Int64") if each[0].dtype.kind in "iu" else each[0]
-        holed = holed.mask(holed.index.isin(filling.holes))
+        holed = holed.mask(holed.index.isin(missing))
         original[name], *filled[name] = _alike([holed, *each])
     return Imputations(original, {name: filled[name] for name in original if name in filled}, m)
 

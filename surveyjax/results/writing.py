@@ -15,7 +15,8 @@ from surveyjax.io.write.atomic import replacing, require_writable
 from surveyjax.io.write.grid import Grid
 from surveyjax.io.write.summary import NotedTable
 from surveyjax.results.base import Writable
-from surveyjax.results.imputations import holds_imputations, lay_out
+from surveyjax.results.imputations import lay_out
+from surveyjax.results.protocols import HasImputations
 from surveyjax.results.table import MOST_ROWS, Table, table
 
 PAGE = """<!DOCTYPE html>
@@ -69,7 +70,7 @@ def write(
     path = require_writable(path, overwrite)
     suffix = format_of(path)
     options = {"layout": layout, "m": m, "variable": variable, "columns": columns}
-    if suffix not in TABLE_FORMATS and holds_imputations(result):
+    if suffix not in TABLE_FORMATS and isinstance(result, HasImputations):
         frame, code = lay_out(result, path, suffix, layout or "flong", m, variable, columns)
         with replacing(path, overwrite) as scratch:
             data_files.write_frame(frame, scratch, suffix, empty="NA" if layout == "mice" else "")

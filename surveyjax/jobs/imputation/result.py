@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from surveyjax.log import Log
 from surveyjax.results.base import Regression
 from surveyjax.results.bayesian import BayesianResult
 from surveyjax.results.inequality import By, group_columns
+from surveyjax.results.protocols import ImputesOutcome
 from surveyjax.validate import require_choice, require_count, require_number
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Imputation(BayesianResult):
+class Imputation(BayesianResult, ImputesOutcome):
     """The posterior of the model's parameters, and of the outcome in each household.
 
     Imputed values are in the units of the outcome term: logs for `log(ndur)`. Tables of them are
@@ -258,6 +259,9 @@ class Imputation(BayesianResult):
 
     def _on_index(self, values: np.ndarray, columns: list[str]) -> pd.DataFrame:
         return on_index(values, self._recipient.fitted, self._recipient.frame.index, columns)
+
+    def _source_table(self) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
+        return self._recipient.frame, self._recipient.codes
 
     def _exports(self) -> dict[str, pd.DataFrame]:
         tables = {"imputed": self.imputed, "donor_imputed": self.donor_imputed}

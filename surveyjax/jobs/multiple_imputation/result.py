@@ -20,6 +20,7 @@ from surveyjax.jobs.multiple_imputation.pooling import Pooled, pooled_fields
 from surveyjax.jobs.multiple_imputation.regression import regress_each
 from surveyjax.log import Log, Silent
 from surveyjax.results.base import Result
+from surveyjax.results.protocols import ImputedColumn, ImputesCells
 from surveyjax.validate import require_choice
 
 if TYPE_CHECKING:
@@ -29,7 +30,7 @@ MOST_PLOTTED = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MultipleImputation(Result):
+class MultipleImputation(Result, ImputesCells):
     """`m` completed tables. `params` are the imputed columns' pooled means and category shares."""
 
     m: int
@@ -139,6 +140,15 @@ class MultipleImputation(Result):
         return {
             "Imputed columns": used.join(self._checks),
             caption: self.table(alpha).drop(columns="p"),
+        }
+
+    def _source_table(self) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
+        return self._completed.frame, self._completed.codes
+
+    def _imputed_columns(self, m: int) -> dict[str, ImputedColumn]:
+        return {
+            name: ImputedColumn(filling.holes, [self._completed.column(name, n) for n in range(m)])
+            for name, filling in self._completed.fillings.items()
         }
 
     def _exports(self) -> dict[str, pd.DataFrame]:

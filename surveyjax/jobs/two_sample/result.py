@@ -130,6 +130,14 @@ class TwoSampleRegression(Regression):
         placed[np.flatnonzero(kept)[self._order]] = values
         return placed
 
+    @property
+    def _label(self) -> str:
+        return self.method
+
+    @property
+    def _plotted_terms(self) -> tuple[str, ...]:
+        return self.regressors
+
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         tables = super()._tables(alpha)
         weak = self._strength.get("f", self._strength.get("shared_instruments_f", np.inf)) < WEAK_F

@@ -1,0 +1,59 @@
+"""What shared code may ask of a job's result, beyond what every `Result` has."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+
+
+@runtime_checkable
+class HasExports(Protocol):
+    """A result, or simulated data, with tables for the command to write."""
+
+    def _exports(self) -> dict[str, pd.DataFrame]:
+        """The tables, by file name."""
+
+
+@runtime_checkable
+class HasDiagnostics(Protocol):
+    """A result of Markov chains."""
+
+    @property
+    def diagnostics(self) -> pd.DataFrame:
+        """The chains' convergence statistics."""
+
+
+class HasImputations(ABC):
+    """A result whose imputed values can be written beside the table that they complete."""
+
+    @abstractmethod
+    def _source_table(self) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
+        """The user's table with all its rows, and its declared missing codes by column."""
+
+
+class ImputesOutcome(HasImputations):
+    """An imputation of one variable that the table lacks."""
+
+    outcome: str
+
+    @abstractmethod
+    def draws(self, m: int) -> pd.DataFrame:
+        """A column for each of `m` draws, and a row for each of the table's."""
+
+
+class ImputedColumn(NamedTuple):
+    """The positions of a column's missing cells, and the whole column in each imputation."""
+
+    missing: np.ndarray
+    completed: list[pd.Series]
+
+
+class ImputesCells(HasImputations):
+    """`m` imputations of the missing cells in the table's own columns."""
+
+    m: int
+
+    @abstractmethod
+    def _imputed_columns(self, m: int) -> dict[str, ImputedColumn]:
+        """The first `m` imputations of each column that had missing cells."""
