@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,6 @@ from surveyjax.validate import require_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-def reported_convergence(fit: Any) -> Any:
-    """What a fit of ours or of statsmodels says of its convergence; True if it says nothing."""
-    search = getattr(fit, "mle_retvals", None) or {}
-    return search.get("converged", getattr(fit, "converged", True))
 
 
 def critical_value(alpha: float, df: float | np.ndarray | None = None) -> float | np.ndarray:

@@ -11,6 +11,7 @@ from surveyjax.errors import DataError, suggest
 from surveyjax.io.write.grid import Cell, Grid
 from surveyjax.io.write.summary import Summary, build_summary, figure
 from surveyjax.results.base import Result, Writable
+from surveyjax.results.estimates import Estimates
 from surveyjax.results.protocols import HasImputations
 from surveyjax.validate import require_number
 
@@ -173,12 +174,7 @@ def side_by_side(labelled: dict[str, Result], terms: Any, alpha: float) -> Compa
             doubts.setdefault(doubt, []).append(label)
     notes = [f"Warning ({', '.join(labels)}): {doubt}" for doubt, labels in doubts.items()]
     return Comparison(
-        {
-            label: pd.concat([fit.params, fit.bse, fit.conf_int(alpha)], axis=1).set_axis(
-                ["estimate", "se", "lower", "upper"], axis=1
-            )
-            for label, fit in labelled.items()
-        },
+        {label: Estimates.of(fit).table(alpha) for label, fit in labelled.items()},
         chosen,
         plotted or chosen,
         {label: fit.nobs for label, fit in labelled.items()},

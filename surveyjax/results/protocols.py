@@ -1,6 +1,5 @@
 """What shared code may ask of a job's result, beyond what every `Result` has."""
 
-from abc import ABC, abstractmethod
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -24,20 +23,24 @@ class HasDiagnostics(Protocol):
         """The chains' convergence statistics."""
 
 
-class HasImputations(ABC):
+@runtime_checkable
+class HasImputations(Protocol):
     """A result whose imputed values can be written beside the table that they complete."""
 
-    @abstractmethod
+    @property
+    def converged(self) -> bool: ...
+
     def _source_table(self) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
         """The user's table with all its rows, and its declared missing codes by column."""
 
 
-class ImputesOutcome(HasImputations):
+@runtime_checkable
+class ImputesOutcome(HasImputations, Protocol):
     """An imputation of one variable that the table lacks."""
 
-    outcome: str
+    @property
+    def outcome(self) -> str: ...
 
-    @abstractmethod
     def draws(self, m: int) -> pd.DataFrame:
         """A column for each of `m` draws, and a row for each of the table's."""
 
@@ -49,11 +52,12 @@ class ImputedColumn(NamedTuple):
     completed: list[pd.Series]
 
 
-class ImputesCells(HasImputations):
+@runtime_checkable
+class ImputesCells(HasImputations, Protocol):
     """`m` imputations of the missing cells in the table's own columns."""
 
-    m: int
+    @property
+    def m(self) -> int: ...
 
-    @abstractmethod
     def _imputed_columns(self, m: int) -> dict[str, ImputedColumn]:
         """The first `m` imputations of each column that had missing cells."""

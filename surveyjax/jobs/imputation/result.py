@@ -21,7 +21,6 @@ from surveyjax.log import Log
 from surveyjax.results.base import Regression
 from surveyjax.results.bayesian import BayesianResult
 from surveyjax.results.inequality import By, group_columns
-from surveyjax.results.protocols import ImputesOutcome
 from surveyjax.validate import require_choice, require_count, require_number
 
 if TYPE_CHECKING:
@@ -29,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Imputation(BayesianResult, ImputesOutcome):
+class Imputation(BayesianResult):
     """The posterior of the model's parameters, and of the outcome in each household.
 
     Imputed values are in the units of the outcome term: logs for `log(ndur)`. Tables of them are

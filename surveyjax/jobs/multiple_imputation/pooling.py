@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,9 @@ import pandas as pd
 
 from estimators.pooling import Rubin, error_of_se, joint_test
 from surveyjax.errors import ConvergenceWarning, DataError, InferenceWarning, listing, suggest
-from surveyjax.jobs.multiple_imputation.fits import DatasetFit, read_fit
 from surveyjax.log import Log, Report
 from surveyjax.results.base import Result
+from surveyjax.results.estimates import Estimates
 from surveyjax.validate import require_number
 
 INTERCEPT = re.compile(r"(^|:)(Intercept|const)$")
@@ -142,6 +142,23 @@ def pool(fits: Any, *, variances: Any = None, df: float | None = None) -> Pooled
     return Pooled(**fields)
 
 
+def read_fit(fit: object, label: str) -> Estimates:
+    """One imputation's estimates, if they can be pooled."""
+    estimates = Estimates.of(fit, label)
+    names, values, variances = estimates.names, estimates.values, np.diag(estimates.covariance)
+    if not names:
+        raise DataError(f"{label} has no estimates.")
+    if (is_repeat := pd.Index(names).duplicated()).any():
+        raise DataError(f"{label} has two terms named {names[is_repeat.argmax()]!r}.")
+    if (is_bad := ~np.isfinite(values + variances) | (variances < 0)).any():
+        place = is_bad.argmax()
+        raise DataError(
+            f"{label}: {names[place]} has estimate {values[place]:g} and variance "
+            f"{variances[place]:g}. Both must be finite, and the variance not negative."
+        )
+    return replace(estimates, conf_int=None)  # which would keep each fit's data in memory
+
+
 def _one_for_each(given: Any, option: str) -> list[Any]:
     if isinstance(given, pd.DataFrame):
         return [row for _, row in given.iterrows()]
@@ -151,7 +168,7 @@ def _one_for_each(given: Any, option: str) -> list[Any]:
 
 
 def pooled_fields(
-    fits: Sequence[DatasetFit],
+    fits: Sequence[Estimates],
     title: str,
     facts: dict[str, str],
     log: Log,
@@ -170,7 +187,7 @@ def pooled_fields(
                 "model to every data set; a rare category may need merging."
             )
         order = [fit.names.index(name) for name in names]
-        estimates.append(fit.estimates[order])
+        estimates.append(fit.values[order])
         covariances.append(fit.covariance[np.ix_(order, order)])
     if df is None:
         df = min(fit.df for fit in fits)
@@ -203,7 +220,7 @@ def pooled_fields(
     }
 
 
-def _review(fits: Sequence[DatasetFit], rubin: Rubin, names: Sequence[str], log: Log) -> None:
+def _review(fits: Sequence[Estimates], rubin: Rubin, names: Sequence[str], log: Log) -> None:
     """Carry over the fits' warnings, losses and any failure, and add ours."""
     # The other fits repeat these doubts in other figures.
     most_doubts = max((fit.warnings for fit in fits), key=len)

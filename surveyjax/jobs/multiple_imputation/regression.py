@@ -11,8 +11,8 @@ from surveyjax.data.sample import Sample
 from surveyjax.errors import AttenuationWarning, DataError, listing
 from surveyjax.io.names import match_name
 from surveyjax.jobs.multiple_imputation.completed import Completed
-from surveyjax.jobs.multiple_imputation.fits import DatasetFit
 from surveyjax.log import Log, Silent
+from surveyjax.results.estimates import Estimates
 
 
 def regress_each(
@@ -24,7 +24,7 @@ def regress_each(
     robust: bool,
     nonpositive: str,
     log: Log,
-) -> list[DatasetFit]:
+) -> list[Estimates]:
     """The terms are learnt on the first data set, so a coefficient means the same in all."""
     outcome, regressors = split_formula(formula)
     fits, kept = [], None
@@ -52,7 +52,7 @@ def _fit(
     weight_column: str | None,
     cluster: str | None,
     robust: bool,
-) -> DatasetFit:
+) -> Estimates:
     response, design = outcome.encode_variable(sample), regressors.encode(sample)
     weights, clusters = sample.weights(weight_column), sample.clusters(cluster)
     basis = regression_basis(design, weights, sample)
@@ -63,7 +63,7 @@ def _fit(
         covariance = sandwich(fit.influence(matrix, weights), clusters, fitted=size)
     else:
         covariance = fit.bread * np.sum(fit.residuals**2) / (rows - size)
-    return DatasetFit(
+    return Estimates(
         tuple(design.names[column] for column in basis.kept),
         basis.from_kept @ fit.coefficients,
         basis.from_kept @ covariance @ basis.from_kept.T,

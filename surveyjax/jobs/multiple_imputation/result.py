@@ -15,12 +15,11 @@ from surveyjax.data.sample import Sample
 from surveyjax.errors import DataError, suggest
 from surveyjax.jobs.multiple_imputation.columns import Column
 from surveyjax.jobs.multiple_imputation.completed import Completed
-from surveyjax.jobs.multiple_imputation.fits import read_fit
-from surveyjax.jobs.multiple_imputation.pooling import Pooled, pooled_fields
+from surveyjax.jobs.multiple_imputation.pooling import Pooled, pooled_fields, read_fit
 from surveyjax.jobs.multiple_imputation.regression import regress_each
 from surveyjax.log import Log, Silent
 from surveyjax.results.base import Result
-from surveyjax.results.protocols import ImputedColumn, ImputesCells
+from surveyjax.results.protocols import ImputedColumn
 from surveyjax.validate import require_choice
 
 if TYPE_CHECKING:
@@ -30,7 +29,7 @@ MOST_PLOTTED = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class MultipleImputation(Result, ImputesCells):
+class MultipleImputation(Result):
     """`m` completed tables. `params` are the imputed columns' pooled means and category shares."""
 
     m: int

@@ -19,9 +19,10 @@ import surveyjax
 from samplers.devices import find_device
 from surveyjax.errors import DataError, sampler_errors_as_data_errors
 from surveyjax.results.base import Result
-from surveyjax.workflow.batches.estimates import estimates_of, is_numbers
+from surveyjax.results.estimates import has_converged
 from surveyjax.workflow.batches.plan import Shared, Task, replace_leaves, takes
-from surveyjax.workflow.steps.linking import all_converged, resolved
+from surveyjax.workflow.batches.rows import estimates_of, is_numbers
+from surveyjax.workflow.steps.linking import resolved
 from surveyjax.workflow.steps.writing import write_value
 
 Fetch = Callable[[str], Any]
@@ -146,7 +147,9 @@ def _packed(task: Task, values: dict[str, Any], folder: Path) -> Outcome:
             "The task gave nothing to keep: a table enters the results only if it has a column "
             "named estimate. Return one, or pass save=True."
         )
-    converged = all_converged(values.values()) and all(row.get("converged", True) for row in rows)
+    converged = all(map(has_converged, values.values())) and all(
+        row.get("converged", True) for row in rows
+    )
     return Outcome(rows, converged, files=files)
 
 

@@ -8,10 +8,11 @@ from typing import Any
 
 from surveyjax.errors import DataError, listing
 from surveyjax.io.write.summary import NotedTable
+from surveyjax.results.estimates import has_converged
 from surveyjax.results.table import Table
 from surveyjax.workflow.command.report import RunReport
 from surveyjax.workflow.steps.config import Step, read_config
-from surveyjax.workflow.steps.linking import all_converged, check_steps, resolved
+from surveyjax.workflow.steps.linking import check_steps, resolved
 from surveyjax.workflow.steps.writing import UNFINISHED, prepare_folder, write_text, write_value
 
 
@@ -41,15 +42,16 @@ def run_config(config: Path, output: Path, overwrite: bool) -> bool:
             with suppress(DataError):
                 cause = str(error) or "it was interrupted."
                 write_text(
-                    report.page(all_converged(earlier.values()), cause), output / "report.html"
+                    report.page(all(map(has_converged, earlier.values())), cause),
+                    output / "report.html",
                 )
         raise
-    write_text(report.page(all_converged(earlier.values())), output / "report.html")
+    write_text(report.page(all(map(has_converged, earlier.values()))), output / "report.html")
     mark.unlink(missing_ok=True)
     if stale := sorted(name for name, _ in before & _files_in(output)):
         print(f"Left from before, and not this run's: {listing(stale, most=12)}", file=sys.stderr)
     print(f"Results are in {output}; open {output / 'report.html'}")
-    return all_converged(earlier.values())
+    return all(map(has_converged, earlier.values()))
 
 
 def _files_in(folder: Path) -> set[tuple[str, int]]:

@@ -1,13 +1,9 @@
 """What ties steps together: references to earlier results, and checks of all before any runs."""
 
-from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from surveyjax.errors import DataError, suggest
-from surveyjax.results.base import reported_convergence
 from surveyjax.results.writing import format_of
 from surveyjax.workflow.steps.config import Output, Step
 
@@ -50,11 +46,6 @@ def resolved(value: Any, earlier: dict[str, Any], folder: Path) -> Any:
     if callable(found := getattr(earlier[step], attribute)):
         raise DataError(f"{value} is a method. Call it with a table, [steps.{attribute}], first.")
     return found
-
-
-def all_converged(results: Iterable[Any]) -> bool:
-    verdicts = map(reported_convergence, results)
-    return all(said for said in verdicts if isinstance(said, bool | np.bool_))
 
 
 def _require_step(reference: str, names: list[str]) -> None:
