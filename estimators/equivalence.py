@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimators.design import SurveyDesign
 from estimators.least_squares import least_squares
-from estimators.sandwich import Clusters, sandwich
 from jaxmodels.scales.system import subsistence
 
 
@@ -82,8 +82,7 @@ class Budgets(NamedTuple):
     budget: np.ndarray
     types: np.ndarray
     reference: int
-    weights: np.ndarray
-    clusters: Clusters | None
+    design: SurveyDesign
 
 
 def engel_scales(food: np.ndarray, rows: Budgets) -> ProxyScales:
@@ -106,9 +105,12 @@ def rothbarth_scales(adult_goods: np.ndarray, rows: Budgets, at: float) -> Proxy
 def _budget_shifts(indicator: np.ndarray, budget: np.ndarray, rows: Budgets) -> ProxyScales:
     """(α_r − α_h) / β, with errors by the delta method on the sandwich."""
     eye = np.eye(rows.types.max() + 1)
-    design = np.column_stack([eye[rows.types], budget - budget.mean()])
-    fit = least_squares(design, indicator, rows.weights)
-    covariance = sandwich(fit.influence(design, rows.weights), rows.clusters, design.shape[1])
+    columns, weights = (
+        np.column_stack([eye[rows.types], budget - budget.mean()]),
+        rows.design.weights,
+    )
+    fit = least_squares(columns, indicator, weights)
+    covariance = rows.design.covariance(fit.influence(columns, weights), columns.shape[1])
     contrasts, slope = eye[rows.reference] - eye, fit.coefficients[-1]
     shifts = contrasts @ fit.coefficients[:-1] / slope
     gradient = np.column_stack([contrasts, -shifts]) / slope

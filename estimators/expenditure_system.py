@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import sum_by_group
-from estimators.sandwich import Clusters, sandwich
+from estimators.design import SurveyDesign
+from estimators.sandwich import sandwich
 from jaxmodels.scales.system import Cells
 
 MOST_STEPS = 5000
@@ -85,10 +86,10 @@ def maximise(cells: Cells, face_value: bool) -> Maximum:
 
 
 def robust_covariance(
-    maximum: Maximum, cells: Cells, members: Iterable[CellRows], clusters: Clusters | None
+    maximum: Maximum, cells: Cells, members: Iterable[CellRows], design: SurveyDesign
 ) -> np.ndarray:
     """The sandwich, which allows for weights, clusters, and errors that grow with income."""
-    system, size = maximum.system, len(maximum.bread)
+    system, size, clusters = maximum.system, len(maximum.bread), design.clusters
     precisions, jacobians = _precisions(system, cells), _jacobians(system)
     to_residuals, columns = _to_residuals(system), _columns(system)
     meat, totals = np.zeros((size, size)), np.zeros((clusters.count if clusters else 0, size))

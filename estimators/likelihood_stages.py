@@ -108,20 +108,21 @@ def fit_moments(
 
 
 def fit_households(
-    stages: list[LikelihoodStage], box: Box, starts: np.ndarray, design: Resampling
+    stages: list[LikelihoodStage], box: Box, starts: np.ndarray, resampling: Resampling
 ) -> DistanceEstimate:
-    """The fit of stages `on_households`, with bootstrap errors if `design` has replications."""
+    """The fit of stages `on_households`, with bootstrap errors if there are replications."""
+    design = resampling.design
     sample, count = design.weights[None], len(design.weights)
     found = stages[0].descend(box, np.broadcast_to(sample, (len(starts), count)), starts)
     found = _in_turn(stages[1:], box, sample, found.take(found.values.argsort()[:1]))
 
     def meat(influence: np.ndarray) -> np.ndarray:
-        return blockwise_sandwich(influence.__getitem__, count, influence.shape[1], design.clusters)
+        return blockwise_sandwich(influence.__getitem__, influence.shape[1], design)
 
-    if not design.replications:
+    if not resampling.replications:
         return _with_sandwich(stages, found, meat)
-    size = box.route.batch_size(design.replications, count) if box.route.compiled else 1
-    return _with_bootstrap(stages, box, found, design.samples(size), design.replications)
+    size = box.route.batch_size(resampling.replications, count) if box.route.compiled else 1
+    return _with_bootstrap(stages, box, found, resampling.samples(size), resampling.replications)
 
 
 def search_moments(model: MomentModel, box: Box, samples: np.ndarray) -> Minima:

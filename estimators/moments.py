@@ -10,6 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from estimators.arrays import AnyArray, namespace
+from estimators.design import SurveyDesign
 from estimators.routes import IN_NUMPY, Route, equal_batches
 from estimators.sandwich import Clusters, sandwich
 
@@ -98,14 +99,14 @@ def blocks(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:
 
 def sample_moments(
     contributions: Contributions,
-    weights: np.ndarray,
-    clusters: Clusters | None = None,
+    design: SurveyDesign,
     route: Route = IN_NUMPY,
 ) -> Moments:
+    weights = design.weights
     sums, present = contributions.totals(weights)
     means = sums / present
     influence = Partial(_influence, contributions.block, means, weights)
-    total = blockwise_sandwich(influence, len(weights), len(means), clusters, route)
+    total = blockwise_sandwich(influence, len(means), design, route)
     covariance = total / np.outer(present, present)
     # The variance of a constant is rounding error, which would win nearly all of the weight.
     varies = np.diag(covariance) > (1e-13 * means) ** 2
@@ -121,16 +122,15 @@ def _influence(block: Partial, means: AnyArray, weights: AnyArray, rows: AnyArra
 
 def blockwise_sandwich(
     influence: Callable[[np.ndarray], np.ndarray],
-    count: int,
     width: int,
-    clusters: Clusters | None,
+    design: SurveyDesign,
     route: Route = IN_NUMPY,
 ) -> np.ndarray:
     """The sandwich of an influence matrix too large to hold, with the factor G / (G − 1).
 
     For the compiled route, `influence` is a `jax.tree_util.Partial`.
     """
-    units = clusters.count if clusters else count
+    count, clusters, units = len(design.weights), design.clusters, design.units
     if not route.compiled:
         return _sum_blocks_in_numpy(influence, count, width, clusters) * units / (units - 1)
     rows, begins = equal_batches(count, route.batch_size(count, width)), None

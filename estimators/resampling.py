@@ -4,7 +4,7 @@ NumPy's generator picks the units on both routes, so a seed gives the same sampl
 and with any size of batch.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -14,9 +14,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from estimators.arrays import AnyArray, namespace
+from estimators.design import SurveyDesign
 from estimators.moments import Contributions, blocks
 from estimators.routes import Route, equal_batches
-from estimators.sandwich import Clusters
 
 LEAST_BATCH = 8  # for fewer samples, NumPy sums each sooner than it forms the contributions
 
@@ -24,8 +24,7 @@ LEAST_BATCH = 8  # for fewer samples, NumPy sums each sooner than it forms the c
 class Resampling(NamedTuple):
     """A bootstrap of households, or of their clusters."""
 
-    weights: np.ndarray
-    clusters: Clusters | None
+    design: SurveyDesign
     replications: int
     seed: int
     route: Route
@@ -35,17 +34,17 @@ class Resampling(NamedTuple):
 
         The last batch is full too, so it may run past the replications.
         """
-        rng, design = np.random.default_rng(self.seed), (self.weights, self.clusters)
-        units = self.clusters.count if self.clusters else len(self.weights)
-        reweigh = partial(_reweighted, *design)
+        rng, units = np.random.default_rng(self.seed), self.design.units
+        reweigh: Callable[[np.ndarray], AnyArray] = self.design.resampled_weights
         if self.route.compiled:
-            reweigh = partial(reweighted, *jax.device_put(design))
+            reweigh = partial(reweighted, jax.device_put(self.design))
         for _ in range(0, self.replications, size):
             yield reweigh(rng.integers(units, size=(size, units), dtype=np.int32))
 
     def means(self, contributions: Contributions, means: np.ndarray) -> np.ndarray:
         """Each sample's moments. One that a sample lacks keeps its value in `means`."""
-        count, totals = len(self.weights), partial(_totals_in_numpy, contributions, len(means))
+        count = len(self.design.weights)
+        totals = partial(_totals_in_numpy, contributions, len(means))
         if self.route.compiled:
             rows = equal_batches(count, self.route.batch_size(count, len(means)))
             totals = partial(sample_totals, *jax.device_put((contributions.block, rows)))
@@ -55,17 +54,7 @@ class Resampling(NamedTuple):
         return np.divide(sums, present, out=np.tile(means, (len(sums), 1)), where=present > 0)
 
 
-def _reweighted(weights: AnyArray, clusters: Clusters | None, picks: AnyArray) -> AnyArray:
-    units = picks.shape[1]
-    counts: AnyArray
-    if namespace(picks) is jnp:
-        counts = jax.vmap(partial(jnp.bincount, length=units))(picks)
-    else:
-        counts = np.array([np.bincount(row, minlength=units) for row in picks])
-    return weights * (counts[:, clusters.codes] if clusters else counts)
-
-
-reweighted = jax.jit(_reweighted)
+reweighted = jax.jit(SurveyDesign.resampled_weights)
 
 
 @jax.jit

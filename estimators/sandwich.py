@@ -1,4 +1,4 @@
-"""The one sandwich.
+"""The one sandwich, which estimators reach through `estimators.design.SurveyDesign`.
 
 An estimator supplies its influence: for each row, that row's contribution to the estimation
 error, which is the bread times its weighted moment. Stages are stacked by adding their influences
@@ -29,9 +29,25 @@ class Clusters:
             raise ValueError(f"Cluster codes must lie between 0 and {self.count - 1}.")
 
 
+class Contrast(NamedTuple):
+    """Estimates and their covariance."""
+
+    values: AnyArray
+    covariance: AnyArray
+
+
 class Wald(NamedTuple):
+    """A chi-squared statistic."""
+
     statistic: AnyArray
     df: int
+
+    def figures(self) -> dict[str, float]:
+        """The test as a row of a table: `chi2`, `df` and `p`."""
+        from scipy.special import chdtrc
+
+        statistic, df = max(float(self.statistic), 0.0), int(self.df)
+        return {"chi2": statistic, "df": df, "p": float(chdtrc(df, statistic))}
 
 
 def sandwich(

@@ -1,16 +1,19 @@
 """The options that jobs share: `device`, and those of chains and bootstraps."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from inspect import signature
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 import samplers
+from estimators.arrays import AnyArray
 from samplers import groups
 from samplers.checkpoint import JOURNAL
 from samplers.devices import takes_gpu_route
 from samplers.hardware import compute_on
+from samplers.parallel import count_numbers
 from surveyjax.errors import DataError, sampler_errors_as_data_errors
 from surveyjax.validate import require_choice, require_count, require_number
 
@@ -19,6 +22,17 @@ LEAST_REPLICATIONS = 20
 LEAST_FIRST_CHECK = 16  # draws from each of many chains
 MOST_NUMBERS_IN_CHAINS = 2**25  # in the positions of a GPU's default chains
 MOST_NUMBERS_IN_DRAWS = 2**31  # and in all their draws, which may hold every latent value
+
+
+class Lengths(NamedTuple):
+    """A job's usual warm-up, its iterations for each kept draw, and its draws before a first check.
+
+    `first_check` counts the draws from each of four chains. Many chains share that total.
+    """
+
+    warmup: int
+    thin: int
+    first_check: int
 
 
 @dataclass(frozen=True)
@@ -58,20 +72,37 @@ class ChainOptions:
             progress,
         )
 
-    @classmethod
-    def of(cls, given: Mapping[str, Any]) -> "ChainOptions":
-        """From a job's arguments, by name."""
-        return cls.checked(**{name: given[name] for name in signature(cls.checked).parameters})
+    def sample(
+        self,
+        logdensity: Callable[..., AnyArray],
+        start: object,
+        lengths: Lengths,
+        sample: Callable[..., samplers.Run] = samplers.sample,
+        **options: object,
+    ) -> samplers.Run:
+        """Run a gradient kernel from near `start`. The `options` are those of `sample`."""
+        return sample(logdensity, start, **self.arguments(lengths, count_numbers(start)), **options)
 
-    def arguments(
-        self, *, warmup: int, thin: int, first_check: int, numbers: int = 1
-    ) -> dict[str, Any]:
+    def gibbs(
+        self,
+        sweep: Sequence[samplers.Exact | samplers.Metropolis],
+        disperse: Callable[[np.random.Generator], Mapping[str, np.ndarray]],
+        lengths: Lengths,
+        **options: object,
+    ) -> samplers.Run:
+        """Run a Gibbs sweep from starts that `disperse` draws. Many chains share a few."""
+        arguments, rng = self.arguments(lengths), np.random.default_rng(self.seed)
+        starts = [disperse(rng) for _ in range(groups.count_starts(arguments["chains"]))]
+        arguments |= options
+        return samplers.gibbs(sweep, groups.share_starts(starts, arguments["chains"]), **arguments)
+
+    def arguments(self, lengths: Lengths, numbers: int = 1) -> dict[str, Any]:
         """Those of `samplers.sample` and `samplers.gibbs`, given the job's usual lengths.
 
-        `first_check` is the draws from each of four chains. Many chains share that total.
         `numbers` is the size of a position, which bounds a GPU's default chains and their draws.
         """
         chains, until = self.chains or usual_chains(), self.until
+        warmup, thin, first_check = lengths
         if self.chains is None and groups.are_many(chains):
             chains = min(chains, MOST_NUMBERS_IN_CHAINS // numbers)
             if groups.are_many(chains):

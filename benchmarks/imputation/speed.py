@@ -17,7 +17,8 @@ import pandas as pd
 
 import surveyjax as sj
 from benchmarks.harness import QUICK, REPEATS, available, record, run_cold
-from surveyjax.data.two_surveys import prepare_surveys
+from surveyjax.data.design import NO_DESIGN
+from surveyjax.data.two_surveys import Pair, Roles, TwoSurveys, open_surveys
 from surveyjax.jobs.imputation.standardising import standardise
 from surveyjax.log import Log
 
@@ -41,19 +42,9 @@ def write_inputs(folder: Path, design: str) -> None:
     surveys.donor.to_csv(folder / "donor.csv", index=False)
     surveys.recipient.to_csv(folder / "recipient.csv", index=False)
     (folder / "controls.txt").write_text(surveys.controls)
-    prepared = prepare_surveys(
-        surveys.donor,
-        surveys.recipient,
-        outcome="log(ndur)",
-        proxies="log(food)",
-        controls=surveys.controls,
-        regressors="log(income)",
-        weights=(None, None),
-        clusters=(None, None),
-        missing=None,
-        nonpositive="error",
-        log=Log(),
-    )
+    tables, designs = Pair(surveys.donor, surveys.recipient), Pair(NO_DESIGN, NO_DESIGN)
+    roles = Roles.of(["log(ndur)"], "log(food)", surveys.controls, "log(income)")
+    prepared = TwoSurveys.of(open_surveys(tables, None, designs, None, Log()), roles)
     data = standardise(prepared, Log())
     np.savez(
         folder / "arrays.npz",

@@ -16,6 +16,7 @@ import pandas as pd
 
 from benchmarks.harness import describe_machine, markdown
 from benchmarks.income.paper import DESIGNS, ROWS, WEIGHTINGS, Design
+from estimators.design import SurveyDesign
 from estimators.likelihood_stages import search_moments
 from estimators.minimum_distance import MomentModel
 from estimators.moments import Moments, Products, sample_moments
@@ -31,7 +32,7 @@ KEYS = list(Design._fields)
 
 
 def grid_estimates(incomes: np.ndarray) -> tuple[Moments, dict[str, float]]:
-    moments = sample_moments(Products(incomes), np.ones(len(incomes)))
+    moments = sample_moments(Products(incomes), SurveyDesign(np.ones(len(incomes))))
     minima = search_balanced_grid(moments, moments.means[None], PAPER_GRID, WEIGHTINGS)
     return moments, {name: PAPER_GRID[found.values.argmin()] for name, found in minima.items()}
 

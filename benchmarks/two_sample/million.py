@@ -66,12 +66,13 @@ def from_arrays(library: str, controls: str, donor: pd.DataFrame, recipient: pd.
         for frame, last in ((donor, "food"), (recipient, "food"), (recipient, "income"))
     )
     if library == "surveyjax":
+        from estimators.design import SurveyDesign
         from estimators.two_sample.methods import TwoSampleMethod, fit
-        from estimators.two_sample.surveys import Group, GroupRows, RightHandSide, Sampling, Surveys
+        from estimators.two_sample.surveys import Group, GroupRows, RightHandSide, Surveys
 
         group = Group(outcome, *(GroupRows(side[:, :-1], side[:, -1:]) for side in (here, there)))
         equation = RightHandSide(wanted[:, :-1], wanted[:, -1:])
-        arrays = Surveys((group,), equation, Sampling(ones), Sampling(ones))
+        arrays = Surveys((group,), equation, SurveyDesign(ones), SurveyDesign(ones))
         return lambda: np.sqrt(np.diag(fit(TwoSampleMethod(), arrays).covariance))
 
     from statsmodels.regression.linear_model import OLS

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.two_sample.designs import SLOPE, Draw
+from estimators.design import SurveyDesign
 from estimators.sandwich import Clusters, wald
 from estimators.two_sample.fieller import anderson_rubin, proxy_ratio
 from estimators.two_sample.methods import TwoSampleMethod, fit
-from estimators.two_sample.surveys import Group, GroupRows, RightHandSide, Sampling, Surveys
+from estimators.two_sample.surveys import Group, GroupRows, RightHandSide, Surveys
 
 METHODS = {
     "rrp": TwoSampleMethod("rrp"),
@@ -35,10 +36,10 @@ def as_surveys(donor: Draw, recipient: Draw, method: str, cluster_size: int = 1)
         columns = {"bpp": draw.proxies[:, :1], "ts2sls": draw.instrument}
         return GroupRows(draw.controls, columns.get(method, draw.proxies))
 
-    def sampling(draw: Draw) -> Sampling:
+    def sampling(draw: Draw) -> SurveyDesign:
         count = len(draw.weights)
         clusters = Clusters(np.arange(count) // cluster_size, count // cluster_size)
-        return Sampling(draw.weights, clusters if cluster_size > 1 else None)
+        return SurveyDesign(draw.weights, clusters if cluster_size > 1 else None)
 
     return Surveys(
         (Group(donor.target, rows(donor), rows(recipient)),),

@@ -1,8 +1,4 @@
-"""The cluster bootstrap of both surveys at once.
-
-Each cluster draws an exponential weight (Rubin 1981) in place of a count. The variance is the
-same to first order, and no replication loses a rare category and becomes singular.
-"""
+"""The bootstrap of both surveys at once, by exponential weights."""
 
 from functools import partial
 
@@ -13,7 +9,7 @@ from estimators.arrays import AnyArray
 from estimators.two_sample.linear import linear_estimator
 from estimators.two_sample.methods import TwoSampleMethod, fit
 from estimators.two_sample.stacking import regress_values
-from estimators.two_sample.surveys import Sampling, Surveys
+from estimators.two_sample.surveys import Surveys
 
 # Cells of data that the replications of one batch may hold between them.
 BATCH_CELLS = 2**20
@@ -33,9 +29,12 @@ def bootstrap(
     """
 
     def replicate(number: AnyArray) -> tuple[AnyArray, AnyArray]:
-        here, there = jax.random.split(jax.random.fold_in(jax.random.key(seed), number))
+        donor_key, recipient_key = jax.random.split(
+            jax.random.fold_in(jax.random.key(seed), number)
+        )
         drawn = surveys._replace(
-            donor=_reweighted(surveys.donor, here), recipient=_reweighted(surveys.recipient, there)
+            donor=surveys.donor.exponential_replicate(donor_key),
+            recipient=surveys.recipient.exponential_replicate(recipient_key),
         )
         if donated is None:
             result = fit(method, drawn)
@@ -51,12 +50,3 @@ def bootstrap(
     numbers = jnp.pad(numbers, (0, -replications % size), "edge").reshape(-1, size)
     coefficients, converged = jax.lax.map(jax.vmap(replicate), numbers)
     return coefficients.reshape(numbers.size, -1)[:replications], converged.ravel()[:replications]
-
-
-def _reweighted(sampling: Sampling, key: AnyArray) -> Sampling:
-    weights, clusters = sampling
-    if clusters is None:
-        return Sampling(weights * jax.random.exponential(key, weights.shape))
-    return Sampling(
-        weights * jax.random.exponential(key, (clusters.count,))[clusters.codes], clusters
-    )

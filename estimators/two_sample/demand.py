@@ -6,11 +6,12 @@ proxy = B'controls + (γ'shifters)·outcome + u
 from typing import NamedTuple
 
 from estimators.arrays import AnyArray, namespace
+from estimators.design import SurveyDesign
 from estimators.least_squares import least_squares
-from estimators.sandwich import Wald, sandwich
+from estimators.sandwich import Contrast, Wald
 from estimators.two_sample.linear import LinearEstimator, linear_estimator
 from estimators.two_sample.stacking import ImputedOutcome, smooth_in
-from estimators.two_sample.surveys import Contrast, Group, GroupRows, RightHandSide, Sampling
+from estimators.two_sample.surveys import Group, GroupRows, RightHandSide
 
 
 class DemandEquation(NamedTuple):
@@ -58,10 +59,10 @@ def sargan(demand: DemandEquation, weights: AnyArray) -> Wald:
     return Wald(statistic, instruments.shape[1] - demand.estimator.regressors.shape[1])
 
 
-def robust_sargan(demand: DemandEquation, sampling: Sampling) -> Contrast:
+def robust_sargan(demand: DemandEquation, sampling: SurveyDesign) -> Contrast:
     """The moments that 2SLS leaves unmatched, whose Wald statistic is Hansen's J."""
     instruments, regressors = demand.estimator.instruments, demand.estimator.regressors
-    xp, (weights, clusters) = namespace(instruments), sampling
+    xp, weights = namespace(instruments), sampling.weights
     axes, _ = xp.linalg.qr((instruments.T * weights) @ regressors, mode="complete")
     rows = instruments @ axes[:, regressors.shape[1] :] * (weights * demand.residuals)[:, None]
-    return Contrast(rows.sum(axis=0), sandwich(rows, clusters))
+    return Contrast(rows.sum(axis=0), sampling.covariance(rows))

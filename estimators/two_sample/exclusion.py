@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 from estimators.arrays import namespace
+from estimators.sandwich import Contrast
 from estimators.two_sample.linear import LinearEstimator
 from estimators.two_sample.prediction import Projection, Slopes, predict, rescaled
 from estimators.two_sample.stacking import regress_imputed, side_by_side
-from estimators.two_sample.surveys import Contrast, Surveys
+from estimators.two_sample.surveys import Surveys
 
 
 def double_length(

@@ -10,17 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import AnyArray
-from estimators.sandwich import sandwich, wald
+from estimators.design import SurveyDesign
+from estimators.sandwich import Contrast, wald
 from estimators.two_sample.demand import fit_demand
 from estimators.two_sample.linear import linear_estimator, transformed
 from estimators.two_sample.prediction import project
-from estimators.two_sample.surveys import (
-    Contrast,
-    RightHandSide,
-    Sampling,
-    Surveys,
-    recipient_covariance,
-)
+from estimators.two_sample.surveys import RightHandSide, Surveys, recipient_covariance
 
 
 class Ratio(NamedTuple):
@@ -40,7 +35,7 @@ def proxy_ratio(surveys: Surveys, combination: AnyArray) -> Ratio:
     else:
         demand = fit_demand(group, surveys.donor.weights)
         gamma, on_gamma = demand.coefficients[-1:], demand.influence[:, -1:]
-    covariance = sandwich(on_gamma, surveys.donor.clusters, group.donor.controls.shape[1] + 1)
+    covariance = surveys.donor.covariance(on_gamma, group.donor.controls.shape[1] + 1)
     return Ratio(numerator, Contrast(gamma, covariance))
 
 
@@ -55,11 +50,11 @@ def instrument_ratio(surveys: Surveys) -> Ratio:
     )
 
 
-def robust_slopes(equation: RightHandSide, response: AnyArray, sampling: Sampling) -> Contrast:
+def robust_slopes(equation: RightHandSide, response: AnyArray, sampling: SurveyDesign) -> Contrast:
     estimator, count = linear_estimator(equation, sampling.weights), equation.controls.shape[1]
     coefficients, residuals = estimator.regress(response)
     influence = estimator.loadings[:, count:] * residuals[:, None]
-    return Contrast(coefficients[count:], sandwich(influence, sampling.clusters, len(coefficients)))
+    return Contrast(coefficients[count:], sampling.covariance(influence, len(coefficients)))
 
 
 def anderson_rubin(ratio: Ratio, slope: AnyArray) -> AnyArray:

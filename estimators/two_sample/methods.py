@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from estimators.arrays import AnyArray
-from estimators.sandwich import Wald, sandwich
+from estimators.sandwich import Contrast, Wald
 from estimators.two_sample.demand import fit_demand, invert
 from estimators.two_sample.donation import add_residual, hot_deck
 from estimators.two_sample.exclusion import double_length
@@ -18,7 +18,7 @@ from estimators.two_sample.stacking import (
     regress_imputed,
     regress_values,
 )
-from estimators.two_sample.surveys import Contrast, Surveys, recipient_covariance
+from estimators.two_sample.surveys import Surveys, recipient_covariance
 from estimators.two_sample.ts2sls import naive_covariance, ts2sls
 
 METHODS = ("rrp", "bpp", "nlgmm", "ts2sls", "rp", "rp-residual", "hotdeck")
@@ -114,6 +114,6 @@ def _strength(firsts: Sequence[Projection], surveys: Surveys) -> tuple[Strength,
     for first, (group, sampling) in zip(firsts, surveys.each_group(), strict=True):
         slopes, influence = first.forward
         fitted = group.donor.controls.shape[1] + len(slopes)
-        covariance = sandwich(influence, sampling.clusters, fitted)
+        covariance = sampling.covariance(influence, fitted)
         strengths.append(Strength(first.r_squared, Contrast(slopes, covariance)))
     return tuple(strengths)

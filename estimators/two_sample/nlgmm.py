@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from estimators.arrays import AnyArray, namespace
 from estimators.least_squares import least_squares
-from estimators.sandwich import Wald, sandwich
+from estimators.sandwich import Wald
 from estimators.two_sample.gmm import solve
 from estimators.two_sample.linear import LinearEstimator, loadings_on_levels, transformed
 from estimators.two_sample.prediction import Projection, inverted, predict
@@ -99,8 +99,8 @@ def nlgmm(
     else:
         conditions, parameters = _SlopesAlone(count, instruments), start.values
         statistics = _statistics_of_groups(firsts, second, surveys)
-    covariance = sandwich(statistics.donor, surveys.donor.clusters)
-    covariance = covariance + sandwich(statistics.recipient, surveys.recipient.clusters)
+    covariance = surveys.donor.covariance(statistics.donor)
+    covariance = covariance + surveys.recipient.covariance(statistics.recipient)
     solution = solve(conditions, statistics.values, covariance, parameters, update)
     slopes = statistics.combined(solution.sensitivity[:, -regressors:])
     slopes = slopes._replace(values=solution.parameters[-regressors:])

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import AnyArray
-from estimators.sandwich import Clusters, sandwich
+from estimators.design import SurveyDesign
+from estimators.sandwich import Clusters, Contrast
 
 
 class GroupRows(NamedTuple):
@@ -38,11 +39,6 @@ class RightHandSide(NamedTuple):
     instruments: AnyArray | None = None
 
 
-class Sampling(NamedTuple):
-    weights: AnyArray
-    clusters: Clusters | None = None
-
-
 class PanelTransform(NamedTuple):
     """Fixed effects for `units`, or else differences from the row `previous`.
 
@@ -65,24 +61,16 @@ class Surveys(NamedTuple):
 
     groups: tuple[Group, ...]
     equation: RightHandSide
-    donor: Sampling
-    recipient: Sampling
+    donor: SurveyDesign
+    recipient: SurveyDesign
     panel: PanelTransform | None = None
 
-    def each_group(self) -> Iterator[tuple[Group, Sampling]]:
-        """The groups, each with its donors' weights and clusters."""
-        first, clusters = 0, self.donor.clusters
+    def each_group(self) -> Iterator[tuple[Group, SurveyDesign]]:
+        """The groups, each with its donors' design."""
+        first = 0
         for group in self.groups:
             rows = slice(first, first := first + len(group.outcome))
-            own = None if clusters is None else Clusters(clusters.codes[rows], clusters.count)
-            yield group, Sampling(self.donor.weights[rows], own)
-
-
-class Contrast(NamedTuple):
-    """Estimates and their covariance."""
-
-    values: AnyArray
-    covariance: AnyArray
+            yield group, self.donor.take(rows)
 
 
 class Estimate(NamedTuple):
@@ -102,10 +90,10 @@ class Estimate(NamedTuple):
     def contrast(self, surveys: Surveys) -> Contrast:
         """The surveys are independent, so their sandwiches add."""
         fitted = sum(g.donor.controls.shape[1] + g.donor.proxies.shape[1] for g in surveys.groups)
-        donor = sandwich(self.donor, surveys.donor.clusters, fitted)
+        donor = surveys.donor.covariance(self.donor, fitted)
         return Contrast(self.values, donor + recipient_covariance(self.recipient, surveys))
 
 
 def recipient_covariance(influence: AnyArray, surveys: Surveys) -> AnyArray:
     fitted = surveys.equation.controls.shape[1] + surveys.equation.regressors.shape[1]
-    return sandwich(influence, surveys.recipient.clusters, fitted)
+    return surveys.recipient.covariance(influence, fitted)

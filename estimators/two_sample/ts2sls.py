@@ -1,7 +1,6 @@
 """Two-sample two-stage least squares (Inoue and Solon 2010), which imputes the regressors."""
 
 from estimators.arrays import AnyArray, namespace
-from estimators.sandwich import sandwich
 from estimators.two_sample.linear import linear_estimator
 from estimators.two_sample.surveys import Estimate, RightHandSide, Surveys
 
@@ -33,4 +32,4 @@ def ts2sls(surveys: Surveys) -> Estimate:
 def naive_covariance(estimate: Estimate, surveys: Surveys) -> AnyArray:
     """The donor's regression alone, as if the predicted regressors were data."""
     fitted = surveys.groups[0].donor.controls.shape[1] + surveys.equation.regressors.shape[1]
-    return sandwich(estimate.donor, surveys.donor.clusters, fitted)
+    return surveys.donor.covariance(estimate.donor, fitted)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from estimators.least_squares import least_squares
-from estimators.sandwich import sandwich
 from surveyjax.data.expressions import LOGS
 from surveyjax.data.two_surveys import TwoSurveys
 from surveyjax.errors import ComparabilityWarning
@@ -27,9 +26,8 @@ def measure_gap(surveys: TwoSurveys, proxy: int, log: Log) -> tuple[float, float
     excess = there - recipient.controls.matrix @ (to_basis @ fit.coefficients)
     gap = shares @ excess
     mean_controls = shares @ recipient.controls.matrix @ to_basis
-    variance = sandwich(
-        fit.influence(design, weights[0]) @ mean_controls[:, None], donor.clusters
-    ) + sandwich((shares * (excess - gap))[:, None], recipient.clusters)
+    variance = donor.design.covariance(fit.influence(design, weights[0]) @ mean_controls[:, None])
+    variance += recipient.design.covariance((shares * (excess - gap))[:, None])
 
     check_units(surveys, proxy, log, ' If the questionnaires differ, see survey_gap="proxy".')
     return float(gap), float(np.sqrt(variance.item()))
@@ -44,7 +42,7 @@ def check_units(surveys: TwoSurveys, proxy: int, log: Log, more_advice: str = ""
     donor_mean = np.average(here, weights=donor.weights[seen[0]])
     recipient_mean = np.average(there, weights=recipient.weights[seen[1]])
     sds = abs(recipient_mean - donor_mean) / here.std()
-    ratio, logarithm = None, surveys.proxy_terms[proxy].logarithm
+    ratio, logarithm = None, surveys.roles.proxies[proxy].logarithm
     if logarithm:
         ratio = LOGS[logarithm][1](recipient_mean) / LOGS[logarithm][1](donor_mean)
     elif min(here.min(), there.min()) >= 0 and recipient_mean > 0:

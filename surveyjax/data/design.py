@@ -1,20 +1,53 @@
-"""A survey's design: its clusters, and what they and its weights mean for a result."""
+"""A survey's design as the user names it. `estimators.design` does its arithmetic."""
 
-from typing import Any, Literal
+from dataclasses import dataclass
+from typing import Literal
 
 import pandas as pd
 
+from estimators.arrays import AnyArray
 from estimators.sandwich import Clusters
 from surveyjax.errors import DataError, InferenceWarning
 from surveyjax.log import Log
 
 FEW_CLUSTERS = 30
-# A column's name; None for the one given to `impute`; False for none at all.
+# A column's name; None for the one given to the fit; False for none at all.
 DesignColumn = str | Literal[False] | None
 
 
-def code_clusters(values: Any, subject: str, log: Log, sort: bool = False) -> Clusters:
-    """`subject` opens the messages, with the table and the column."""
+@dataclass(frozen=True)
+class DesignColumns:
+    """The columns that say how a survey was sampled."""
+
+    weights: str | None = None
+    cluster: str | None = None
+
+    @property
+    def names(self) -> list[str]:
+        return [name for name in (self.weights, self.cluster) if name is not None]
+
+    @property
+    def is_complex(self) -> bool:
+        return bool(self.names)
+
+    def overridden(self, weights: DesignColumn, cluster: DesignColumn) -> "DesignColumns":
+        """The design of a later analysis, which may name other columns or turn these off."""
+        return DesignColumns(
+            self.weights if weights is None else weights or None,
+            self.cluster if cluster is None else cluster or None,
+        )
+
+    def describe(self, rows: int) -> str:
+        weighted = f", weighted by {self.weights!r}" if self.weights else ""
+        clustered = f", clustered by {self.cluster!r}" if self.cluster else ""
+        return f"{rows:,} rows{weighted}{clustered}"
+
+
+NO_DESIGN = DesignColumns()
+
+
+def code_clusters(values: AnyArray, subject: str, log: Log, sort: bool = False) -> Clusters:
+    """Clusters from their labels. `subject` opens the messages, with the table and the column."""
     codes, levels = pd.factorize(values, sort=sort)
     if len(levels) < 2:
         raise DataError(f"{subject} has a single value. Use a finer one, or none.")
@@ -24,14 +57,3 @@ def code_clusters(values: Any, subject: str, log: Log, sort: bool = False) -> Cl
             f"{subject} has only {len(levels)} clusters, so clustered errors are likely too small.",
         )
     return Clusters(codes, len(levels))
-
-
-def describe_design(rows: int, weights: str | None, cluster: str | None) -> str:
-    weighted = f", weighted by {weights!r}" if weights else ""
-    return f"{rows:,} rows{weighted}" + (f", clustered by {cluster!r}" if cluster else "")
-
-
-def degrees_of_freedom(*cluster_counts: int | None) -> float | None:
-    """One less than the smaller survey's clusters; None, for the normal, without clusters."""
-    counts = [count for count in cluster_counts if count]
-    return min(counts) - 1.0 if counts else None

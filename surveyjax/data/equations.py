@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from surveyjax.data.basis import Basis, find_basis
+from estimators.basis import Basis, find_basis
+from surveyjax.data.collinearity import explain
 from surveyjax.data.formulas import DesignMatrix, Terms
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
 from surveyjax.log import Log
 
@@ -43,15 +44,15 @@ def independent_columns(design: DesignMatrix, weights: np.ndarray, log: Log) -> 
     """The design's basis, with a notice for each column that it leaves out."""
     basis = find_basis([design.matrix], weights)
     for column in basis.redundant:
-        log.note(f"{basis.explain(column, design.names)}, and was dropped.")
+        log.note(f"{explain(basis, column, design.names)}, and was dropped.")
     return basis
 
 
-def regression_basis(design: DesignMatrix, weights: np.ndarray, sample: Sample) -> Basis:
+def regression_basis(design: DesignMatrix, weights: np.ndarray, survey: Survey) -> Basis:
     """The same, for least squares, which needs more rows than coefficients."""
-    basis = independent_columns(design, weights, sample.log)
-    if not 0 < len(basis.kept) < len(sample):
-        raise sample.error(
-            f"a regression on {len(sample):,} rows cannot have {len(basis.kept):,} coefficients."
+    basis = independent_columns(design, weights, survey.log)
+    if not 0 < len(basis.kept) < len(survey):
+        raise survey.error(
+            f"a regression on {len(survey):,} rows cannot have {len(basis.kept):,} coefficients."
         )
     return basis

@@ -15,7 +15,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 
 from surveyjax.data.expressions import CONTEXT, LOGS, Expression
 from surveyjax.data.placing import on_all_rows
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing
 from surveyjax.io.limits import EXACT, MOST_DESIGN_COLUMNS, MOST_LEVELS, require_room
 from surveyjax.io.names import plain
@@ -26,7 +26,7 @@ LOOKS_NUMERIC = re.compile(r"[-+−$€£(]*\s*[\d.,' ]*\d[\d.,]*(e[-+]?\d+)?\s*
 
 
 class DesignMatrix(NamedTuple):
-    """One row for each kept row of a sample, and one named column for each coefficient."""
+    """One row for each kept row of a survey, and one named column for each coefficient."""
 
     matrix: np.ndarray
     names: tuple[str, ...]
@@ -85,76 +85,76 @@ class Terms:
         functions = [factor.function for factor in self.factors.values()]
         return functions[0] if len(functions) == 1 and functions[0] in LOGS else None
 
-    def filled(self, sample: Sample) -> np.ndarray:
+    def filled(self, survey: Survey) -> np.ndarray:
         """A mask over the whole table of kept rows in which no needed cell is empty."""
-        masks = [sample.column(name).notna().to_numpy() for name in self.columns]
-        return np.logical_and.reduce([sample.kept, *masks])
+        masks = [survey.column(name).notna().to_numpy() for name in self.columns]
+        return np.logical_and.reduce([survey.kept, *masks])
 
-    def screen(self, sample: Sample, nonpositive: str = "error", allow_empty: bool = False) -> None:
+    def screen(self, survey: Survey, nonpositive: str = "error", allow_empty: bool = False) -> None:
         """Drop the rows on which the terms cannot be computed, or refuse them."""
         require_choice("nonpositive", nonpositive, ("error", "drop"))
         if not allow_empty:
-            sample.drop_empty(self.columns)
-        sample.screen_for_codes(self.columns)
+            survey.drop_empty(self.columns)
+        survey.screen_for_codes(self.columns)
         for factor in self.factors.values():
             for function, argument in factor.logarithms():
-                rows, floor = self.filled(sample), LOGS[function][0]
+                rows, floor = self.filled(survey), LOGS[function][0]
                 if not rows.any():
                     break  # `encode` says that the term is empty
-                frame = self._frame(sample, rows, argument.columns)
+                frame = self._frame(survey, rows, argument.columns)
                 outside = np.zeros_like(rows)
-                with _explained(sample, factor.source):
+                with _explained(survey, factor.source):
                     outside[rows] = np.asarray(argument.evaluate(frame, {}), float) <= floor
                 fault = "zero or negative" if floor == 0 else f"{floor:g} or less"
                 if outside.any() and nonpositive == "error":
-                    raise sample.error(
+                    raise survey.error(
                         f"{factor.source} needs {'positive' if floor == 0 else 'larger'} values, "
-                        f"but {argument.source!r} is {fault} in {sample.where(outside)}. Pass "
+                        f"but {argument.source!r} is {fault} in {survey.where(outside)}. Pass "
                         'nonpositive="drop" to leave them out, or use another transform.'
                     )
-                sample.drop(outside, f"{argument.source!r} {fault}")
+                survey.drop(outside, f"{argument.source!r} {fault}")
 
-    def encode(self, sample: Sample, intercept: bool = True) -> DesignMatrix:
+    def encode(self, survey: Survey, intercept: bool = True) -> DesignMatrix:
         """The design on the kept rows, NaN in those with an empty cell.
 
         `intercept=False` removes that column but still leaves out each category's base level.
         """
-        rows = self.filled(sample)
+        rows = self.filled(survey)
         if not rows.any():
-            raise sample.error(f"{self.text} is empty in every row.")
-        frame = self._frame(sample, rows, self.columns)
-        levels = self._levels(sample, frame)
+            raise survey.error(f"{self.text} is empty in every row.")
+        frame = self._frame(survey, rows, self.columns)
+        levels = self._levels(survey, frame)
         if self._spec is not None:
-            self._require_known_levels(sample, rows, levels)
-        with _explained(sample, self.text), np.errstate(all="ignore"), warnings.catch_warnings():
+            self._require_known_levels(survey, rows, levels)
+        with _explained(survey, self.text), np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", DataMismatchWarning)  # refused with a fuller message
             spec = self._spec or ModelSpec(self._formula, output="numpy", na_action="ignore")
             encoded = spec.get_model_matrix(frame, context=CONTEXT)
         if self._spec is None:
             self._spec = encoded.model_spec
-            self._require_known_levels(sample, rows, levels)
+            self._require_known_levels(survey, rows, levels)
         first = int(self.has_intercept and not intercept)
         matrix = np.asarray(encoded.__wrapped__, dtype=float)[:, first:]
         names = tuple(self._spec.column_names)[first:]
         if not (finite := np.isfinite(matrix)).all():
             column, broken = int(finite.all(axis=0).argmin()), np.zeros_like(rows)
             broken[rows] = ~finite[:, column]
-            raise sample.error(
-                f"{names[column]} is infinite or undefined in {sample.where(broken)}. Correct "
+            raise survey.error(
+                f"{names[column]} is infinite or undefined in {survey.where(broken)}. Correct "
                 "those rows, declare their values with missing=, or use another transform."
             )
-        if rows.sum() == len(sample):
+        if rows.sum() == len(survey):
             return DesignMatrix(matrix, names)
-        return DesignMatrix(on_all_rows(matrix, rows[sample.kept]), names)
+        return DesignMatrix(on_all_rows(matrix, rows[survey.kept]), names)
 
-    def encode_variable(self, sample: Sample) -> np.ndarray:
+    def encode_variable(self, survey: Survey) -> np.ndarray:
         """The values of terms that must be one numeric variable."""
         for name, factor in self.factors.items():
             if name in factor.columns:
-                sample.numbers(name)
-        design = self.encode(sample, intercept=False)
+                survey.numbers(name)
+        design = self.encode(survey, intercept=False)
         if len(design.names) != 1 or self._learnt_levels():
-            raise sample.error(
+            raise survey.error(
                 f"{self.role} needs one numeric variable for each term, but {self.text} gives "
                 f"{listing(design.names) or 'none'}. Put arithmetic inside I(...)."
             )
@@ -192,13 +192,13 @@ class Terms:
                 return set(Formula(f"0 + {rest[:end]}")) <= set(Formula(before.strip() or "1"))
         return False
 
-    def _frame(self, sample: Sample, rows: np.ndarray, names: Iterable[str]) -> pd.DataFrame:
-        columns = {name: self._typed(sample, name, rows) for name in names}
+    def _frame(self, survey: Survey, rows: np.ndarray, names: Iterable[str]) -> pd.DataFrame:
+        columns = {name: self._typed(survey, name, rows) for name in names}
         return pd.DataFrame(columns, index=pd.RangeIndex(int(rows.sum())), copy=False)
 
-    def _typed(self, sample: Sample, name: str, rows: np.ndarray) -> Any:
+    def _typed(self, survey: Survey, name: str, rows: np.ndarray) -> Any:
         """Numbers as float64, since Stata's small integers overflow; the rest as categories."""
-        column = sample.column(name) if rows.all() else sample.column(name)[rows]
+        column = survey.column(name) if rows.all() else survey.column(name)[rows]
         if isinstance(column.dtype, pd.CategoricalDtype):
             return self._spelt_as_learnt(name, column.array.remove_unused_categories())
         if pd.api.types.is_integer_dtype(column) and max(column.max(), -int(column.min())) > EXACT:
@@ -212,11 +212,11 @@ class Terms:
         if pd.api.types.infer_dtype(column) == "boolean" or (
             numeric and np.mean(numeric) > 0.5 and not (in_c and is_text)
         ):
-            return sample.numbers(name)[rows]
+            return survey.numbers(name)[rows]
         categories, spellings = pd.Categorical(column.astype(str)), dict[str, str]()
         for level in categories.categories:
             if (other := spellings.setdefault(plain(level), level)) != level:
-                raise sample.error(
+                raise survey.error(
                     f"{name!r} has both {other!r} and {level!r}. Spell them alike, or make the "
                     "column categorical if they really differ."
                 )
@@ -235,12 +235,12 @@ class Terms:
             {level: known.setdefault(plain(level), level) for level in levels}
         )
 
-    def _levels(self, sample: Sample, frame: pd.DataFrame) -> dict[str, pd.Series]:
+    def _levels(self, survey: Survey, frame: pd.DataFrame) -> dict[str, pd.Series]:
         """The values of each categorical factor, if the design is within the limits."""
         state = copy.deepcopy(self._spec.transform_state) if self._spec else {}
         levels, widths = {}, {}
         for source, factor in self.factors.items():
-            with _explained(sample, source):
+            with _explained(survey, source):
                 values = factor.evaluate(frame, state)
             values = getattr(values, "__wrapped__", values)
             kind = getattr(getattr(values, "dtype", None), "kind", "f")
@@ -250,15 +250,15 @@ class Terms:
             if factor.function == "C" or kind in "OUT":
                 levels[source] = pd.Series(values)
                 if (count := levels[source].nunique()) > MOST_LEVELS:
-                    raise sample.error(
+                    raise survey.error(
                         f"{source} has {count:,} categories, and the limit is {MOST_LEVELS:,}. "
                         "If it is a continuous variable, leave C() off; if an id, leave it out."
                     )
                 widths[source] = count
-        self._require_narrow(sample, len(frame), widths)
+        self._require_narrow(survey, len(frame), widths)
         return levels
 
-    def _require_narrow(self, sample: Sample, rows: int, widths: dict[str, int]) -> None:
+    def _require_narrow(self, survey: Survey, rows: int, widths: dict[str, int]) -> None:
         sizes = {
             str(term): math.prod(widths.get(factor.expr, 1) for factor in term.factors)
             for term in self._formula
@@ -271,23 +271,23 @@ class Terms:
             "C() is the usual cause."
         )
         if width > MOST_DESIGN_COLUMNS:
-            raise sample.error(
+            raise survey.error(
                 f"{self.role} would have {width:,} columns, and the limit is "
                 f"{MOST_DESIGN_COLUMNS:,}. {remedy}"
             )
-        require_room(rows, width, f"{sample.label}: the design of {self.role}", remedy)
+        require_room(rows, width, f"{survey.label}: the design of {self.role}", remedy)
 
     def _learnt_levels(self) -> dict[str, list[Any]]:
         states = self._spec.encoder_state.items()
         return {name: state["categories"] for name, (_, state) in states if "categories" in state}
 
     def _require_known_levels(
-        self, sample: Sample, rows: np.ndarray, levels: dict[str, pd.Series]
+        self, survey: Survey, rows: np.ndarray, levels: dict[str, pd.Series]
     ) -> None:
         learnt = self._learnt_levels()
         for source in self.factors:
             if (source in learnt) != (source in levels) and source in self._spec.encoder_state:
-                raise sample.error(
+                raise survey.error(
                     f"{source} holds {'text' if source in levels else 'numbers'} here, but not in "
                     "the other survey. Code it the same way in both."
                 )
@@ -295,8 +295,8 @@ class Terms:
                 strays = np.zeros_like(rows)
                 strays[rows] = ~known
                 unseen = [repr(level) for level in levels[source][~known].unique().tolist()]
-                raise sample.error(
-                    f"{source} is {listing(unseen)} in {sample.where(strays)}, but was learnt with "
+                raise survey.error(
+                    f"{source} is {listing(unseen)} in {survey.where(strays)}, but was learnt with "
                     f"only {listing([repr(level) for level in learnt[source]], most=15)}. Recode "
                     "or merge the categories, or leave those rows out."
                 )
@@ -310,13 +310,13 @@ def _as_text(formula: Any, role: str) -> str:
 
 
 @contextmanager
-def _explained(sample: Sample, source: str) -> Iterator[None]:
+def _explained(survey: Survey, source: str) -> Iterator[None]:
     try:
         yield
     except DataError:
         raise
     except (FormulaicError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
-        raise sample.error(
+        raise survey.error(
             f"{source} cannot be computed ({error}). Check that its columns hold numbers where "
             "it needs them."
         ) from None

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,13 +10,14 @@ from surveyjax.errors import DataError, suggest
 from surveyjax.io.metadata import unread_names
 from surveyjax.io.names import listed, match_name
 
-Missing = Mapping[str, Any] | None
+Missing = Mapping[str, object] | None
+Codes = dict[str, list[object]]  # by column, the values that stand for a missing answer
 HIGH_CODE = re.compile(r"9+[6-9]|8{4,}|7{4,}|10{8,9}")  # the last are nines in single precision
 LOW_CODE = re.compile(r"-([1-9]|9+[6-9]|8+|7+)")
 LEAST_DISTINCT = 8  # fewer values than this make a scale, on which −1 may be an answer
 
 
-def declared_codes(missing: Missing, frames: Sequence[pd.DataFrame]) -> dict[str, list[Any]]:
+def declared_codes(missing: Missing, frames: Sequence[pd.DataFrame]) -> Codes:
     """The `missing` option as lists, once each column is found in one of the frames."""
     if missing is None:
         return {}

@@ -1,9 +1,7 @@
-"""Putting the kept rows' values back among all the rows, and keeping a user's table."""
+"""Putting the kept rows' values back among all the rows."""
 
 import numpy as np
 import pandas as pd
-
-from surveyjax.compat import PANDAS_COPIES_ON_WRITE
 
 
 def on_all_rows(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
@@ -18,8 +16,3 @@ def on_index(
 ) -> pd.DataFrame:
     """The same as a table. Rows go by position, so a repeated index does no harm."""
     return pd.DataFrame(on_all_rows(values, kept), index.copy(), columns, copy=False)
-
-
-def own_copy(frame: pd.DataFrame) -> pd.DataFrame:
-    """A table that the user's later edits leave alone."""
-    return frame.copy(deep=not PANDAS_COPIES_ON_WRITE)

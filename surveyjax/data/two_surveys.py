@@ -1,147 +1,171 @@
-"""A donor and a recipient survey, encoded alike and checked against each other."""
+"""A donor and a recipient survey, encoded by the same terms."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from estimators.sandwich import Clusters
-from surveyjax.data.basis import Basis, find_basis
+from estimators.basis import Basis, find_basis
+from estimators.design import SurveyDesign
+from surveyjax.data.collinearity import explain, redundancies
+from surveyjax.data.design import DesignColumns
 from surveyjax.data.formulas import DesignMatrix, Formulas, Terms
 from surveyjax.data.missing_codes import Missing, declared_codes
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
 from surveyjax.io.read import Data, as_frame
 from surveyjax.log import Log
 
+T = TypeVar("T")
+U = TypeVar("U")
+
+
+class Pair(NamedTuple, Generic[T]):
+    """One thing of each survey."""
+
+    donor: T
+    recipient: T
+
+    def map(self, function: Callable[[T], U]) -> "Pair[U]":
+        return Pair(function(self.donor), function(self.recipient))
+
 
 @dataclass(frozen=True, eq=False)
-class Survey:
-    """A survey's kept rows. `proxies` is NaN where one is missing; weights average one."""
+class EncodedSurvey:
+    """The kept rows of a survey as arrays. `proxies` is NaN where one is missing."""
 
-    sample: Sample
+    survey: Survey
     controls: DesignMatrix
     proxies: DesignMatrix
-    weights: np.ndarray
-    clusters: Clusters | None
+    design: SurveyDesign
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.design.weights
+
+
+@dataclass(frozen=True, eq=False)
+class Roles:
+    """The terms of a job on two surveys. `measures` are the donor's measures of the outcome."""
+
+    measures: list[Terms]
+    proxies: list[Terms]
+    controls: Terms
+    regressors: Terms
+
+    @classmethod
+    def of(
+        cls,
+        measures: Sequence[str],
+        proxies: Formulas,
+        controls: Formulas,
+        regressors: Formulas,
+        needs_proxy: bool = True,
+    ) -> "Roles":
+        roles = cls(
+            [Terms(measure, "outcome") for measure in measures],
+            Terms(proxies, "proxies").each(),
+            Terms(controls, "controls"),
+            Terms(regressors, "regressors"),
+        )
+        for terms in roles.measures:
+            _check_roles(terms, roles.proxies, roles.controls, roles.regressors)
+        if needs_proxy and not roles.proxies:
+            raise DataError('proxies needs at least one term, such as "log(food)".')
+        return roles
+
+    @property
+    def outcome(self) -> Terms:
+        return self.measures[0]
+
+    def screen(self, surveys: Pair[Survey], nonpositive: str) -> None:
+        """Drop the rows that lack anything but a proxy. A donor needs only one of the measures."""
+        for survey in surveys:
+            survey.drop_by_design()
+            self.controls.screen(survey, nonpositive)
+            if survey is surveys.recipient:
+                self.regressors.screen(survey, nonpositive)
+            else:
+                for terms in self.measures:
+                    terms.screen(survey, nonpositive, allow_empty=len(self.measures) > 1)
+                filled = [terms.filled(survey) for terms in self.measures]
+                survey.drop(~np.logical_or.reduce(filled), "no measure of the outcome")
+            for terms in self.proxies:
+                terms.screen(survey, nonpositive, allow_empty=True)
 
 
 @dataclass(frozen=True, eq=False)
 class TwoSurveys:
-    """The controls start with the intercept, and have full rank in the donor.
+    """Both surveys as arrays. The controls start with the intercept, and have full rank.
 
     `measures` are all the donor's measures of the outcome, and `outcome` each row's first.
     """
 
-    donor: Survey
-    recipient: Survey
+    donor: EncodedSurvey
+    recipient: EncodedSurvey
     outcome: np.ndarray
     regressors: DesignMatrix
     control_basis: Basis
-    outcome_terms: Terms
-    proxy_terms: list[Terms]
-    regressor_terms: Terms
     measures: DesignMatrix
+    roles: Roles
+
+    @classmethod
+    def of(
+        cls, surveys: Pair[Survey], roles: Roles, more_controls: Pair[DesignMatrix] | None = None
+    ) -> "TwoSurveys":
+        """From surveys that have been screened, and any columns to add to their controls."""
+
+        def encode(survey: Survey) -> EncodedSurvey:
+            proxies = _variables(roles.proxies, survey)
+            return EncodedSurvey(survey, roles.controls.encode(survey), proxies, survey.design())
+
+        encoded = surveys.map(encode)
+        if more_controls is not None:
+            encoded = Pair(*map(_with_controls, encoded, more_controls))
+        measures = _variables(roles.measures, surveys.donor)
+        first_seen = np.isnan(measures.matrix).argmin(axis=1)
+        outcome = measures.matrix[np.arange(len(first_seen)), first_seen]
+        encoded, basis = _without_redundant_controls(encoded)
+        regressors = roles.regressors.encode(surveys.recipient, intercept=False)
+        return cls(encoded.donor, encoded.recipient, outcome, regressors, basis, measures, roles)
+
+    @property
+    def both(self) -> Pair[EncodedSurvey]:
+        return Pair(self.donor, self.recipient)
 
     @property
     def outcome_name(self) -> str:
-        return self.outcome_terms.labels[0]
+        return self.roles.outcome.labels[0]
 
 
-def prepare_surveys(
-    donor: Data,
-    recipient: Data,
-    *,
-    outcome: str,
-    proxies: Formulas,
-    controls: Formulas,
-    regressors: Formulas,
-    weights: tuple[str | None, str | None],
-    clusters: tuple[str | None, str | None],
-    missing: Missing,
-    nonpositive: str,
-    log: Log,
-    narrow: Callable[[Sample, Sample], None] | None = None,
-    needs_proxy: bool = True,
-    more_measures: Sequence[str] = (),
-    more_controls: Callable[[Sample, Sample], tuple[DesignMatrix, DesignMatrix]] | None = None,
-) -> TwoSurveys:
-    """Rows with a missing proxy are kept; rows that lack anything else are dropped.
-
-    `narrow` may drop more rows of the donor and the recipient, before anything is encoded. With
-    `more_measures` of the outcome, a donor needs only one. `more_controls` adds columns to each.
-    """
-    outcome_terms, control_terms = Terms(outcome, "outcome"), Terms(controls, "controls")
-    proxy_terms = Terms(proxies, "proxies").each()
-    regressor_terms = Terms(regressors, "regressors")
-    measure_terms = [outcome_terms, *(Terms(other, "outcome") for other in more_measures)]
-    for terms in measure_terms:
-        _check_roles(terms, proxy_terms, control_terms, regressor_terms)
-    if needs_proxy and not proxy_terms:
-        raise DataError('proxies needs at least one term, such as "log(food)".')
-    needs = outcome, more_measures, proxies, controls, regressors, weights, clusters, missing
-    frames = (
-        as_frame(donor, "donor", needs, missing=missing),
-        as_frame(recipient, "recipient", needs, missing=missing),
-    )
-    codes = declared_codes(missing, frames)
-
-    samples = []
-    for side, label in enumerate(("donor", "recipient")):
-        sample = Sample(frames[side], label, log, codes)
-        sample.drop_by_design(weights[side], clusters[side])
-        control_terms.screen(sample, nonpositive)
-        if label == "donor" and more_measures:
-            for terms in measure_terms:
-                terms.screen(sample, nonpositive, allow_empty=True)
-            filled = [terms.filled(sample) for terms in measure_terms]
-            sample.drop(~np.logical_or.reduce(filled), "no measure of the outcome")
-        else:
-            (outcome_terms, regressor_terms)[side].screen(sample, nonpositive)
-        for terms in proxy_terms:
-            terms.screen(sample, nonpositive, allow_empty=True)
-        samples.append(sample)
-    if narrow is not None:
-        narrow(samples[0], samples[1])
-
-    surveys = []
-    for side, sample in enumerate(samples):
-        proxy_design = _variables(proxy_terms, sample)
-        design = control_terms.encode(sample)
-        survey_design = sample.weights(weights[side]), sample.clusters(clusters[side])
-        surveys.append(Survey(sample, design, proxy_design, *survey_design))
-    if more_controls is not None:
-        surveys = list(map(_with_controls, surveys, more_controls(samples[0], samples[1])))
-
-    measures = _variables(measure_terms, samples[0])
-    first_seen = np.isnan(measures.matrix).argmin(axis=1)
-    donor_survey, recipient_survey, basis = _without_redundant_controls(surveys[0], surveys[1], log)
-    return TwoSurveys(
-        donor_survey,
-        recipient_survey,
-        measures.matrix[np.arange(len(first_seen)), first_seen],
-        regressor_terms.encode(recipient_survey.sample, intercept=False),
-        basis,
-        outcome_terms,
-        proxy_terms,
-        regressor_terms,
-        measures,
+def open_surveys(
+    data: Pair[Data], needs: object, designs: Pair[DesignColumns], missing: Missing, log: Log
+) -> Pair[Survey]:
+    """Both data arguments, as for `Survey.open`. A column in `missing` need be in only one."""
+    needs = needs, [design.names for design in designs], missing
+    donor = as_frame(data.donor, "donor", needs, missing=missing)
+    recipient = as_frame(data.recipient, "recipient", needs, missing=missing)
+    codes = declared_codes(missing, [donor, recipient])
+    return Pair(
+        Survey(donor, "donor", log, codes, designs.donor),
+        Survey(recipient, "recipient", log, codes, designs.recipient),
     )
 
 
-def _variables(each: list[Terms], sample: Sample) -> DesignMatrix:
-    columns = [terms.encode_variable(sample) for terms in each]
+def _variables(each: list[Terms], survey: Survey) -> DesignMatrix:
+    columns = [terms.encode_variable(survey) for terms in each]
     return DesignMatrix(
-        np.column_stack(columns) if columns else np.zeros((len(sample), 0)),
+        np.column_stack(columns) if columns else np.zeros((len(survey), 0)),
         tuple(terms.labels[0] for terms in each),
     )
 
 
-def _with_controls(survey: Survey, more: DesignMatrix) -> Survey:
-    matrix, names = survey.controls
+def _with_controls(encoded: EncodedSurvey, more: DesignMatrix) -> EncodedSurvey:
+    matrix, names = encoded.controls
     new = [place for place, name in enumerate(more.names) if name not in names]
     names += tuple(more.names[place] for place in new)
-    return replace(survey, controls=DesignMatrix(np.hstack([matrix, more.matrix[:, new]]), names))
+    return replace(encoded, controls=DesignMatrix(np.hstack([matrix, more.matrix[:, new]]), names))
 
 
 def _check_roles(outcome: Terms, proxies: list[Terms], controls: Terms, regressors: Terms) -> None:
@@ -161,34 +185,32 @@ def _check_roles(outcome: Terms, proxies: list[Terms], controls: Terms, regresso
                 )
 
 
-def _without_redundant_controls(
-    donor: Survey, recipient: Survey, log: Log
-) -> tuple[Survey, Survey, Basis]:
+def _without_redundant_controls(encoded: Pair[EncodedSurvey]) -> tuple[Pair[EncodedSurvey], Basis]:
     """A control that the donor cannot estimate may go only if the recipient does not need it."""
-    rows, width = donor.controls.matrix.shape
+    donor, (rows, width) = encoded.donor, encoded.donor.controls.matrix.shape
     if rows <= width + len(donor.proxies.names):
-        raise donor.sample.error(
+        raise donor.survey.error(
             f"{rows:,} rows are too few for {width:,} control columns and the proxies. Use fewer "
             "controls; a continuous variable inside C() is the usual cause."
         )
     basis, names = find_basis([donor.controls.matrix], donor.weights), donor.controls.names
     if not len(basis.redundant):
-        return donor, recipient, basis
-    require_same_redundancy(basis, recipient.controls, donor.sample)
-    for column in basis.redundant:
-        log.note(f"The control {basis.explain(column, names)} in both surveys, and was dropped.")
+        return encoded, basis
+    require_same_redundancy(basis, encoded.recipient.controls, donor.survey)
+    for reason in redundancies(basis, names):
+        donor.survey.log.note(f"The control {reason} in both surveys, and was dropped.")
+    kept_names = tuple(names[column] for column in basis.kept)
 
-    def narrowed(survey: Survey) -> Survey:
-        kept_names = tuple(names[column] for column in basis.kept)
-        controls = DesignMatrix(survey.controls.matrix[:, basis.kept], kept_names)
-        return Survey(survey.sample, controls, survey.proxies, survey.weights, survey.clusters)
+    def narrowed(each: EncodedSurvey) -> EncodedSurvey:
+        return replace(each, controls=DesignMatrix(each.controls.matrix[:, basis.kept], kept_names))
 
-    full_rank = Basis(np.arange(len(basis.kept)), basis.coordinates[:, basis.kept])
-    return narrowed(donor), narrowed(recipient), full_rank
+    return encoded.map(narrowed), Basis(
+        np.arange(len(basis.kept)), basis.coordinates[:, basis.kept]
+    )
 
 
 def require_same_redundancy(
-    basis: Basis, recipient: DesignMatrix, donor: Sample, role: str = "controls", among: str = ""
+    basis: Basis, recipient: DesignMatrix, donor: Survey, role: str = "controls", among: str = ""
 ) -> None:
     """Columns that are redundant in the donor's `basis` must be so in the recipient too."""
     others, noun = recipient.matrix, "control" if role == "controls" else "term"
@@ -197,7 +219,7 @@ def require_same_redundancy(
         size = np.abs(others[:, column]).max() + np.abs(others[:, basis.kept]).max(0) @ abs(recipe)
         if np.abs(others[:, column] - others[:, basis.kept] @ recipe).max() > 1e-5 * size:
             raise donor.error(
-                f"{among}the {noun} {basis.explain(column, recipient.names)}, but not in the same "
+                f"{among}the {noun} {explain(basis, column, recipient.names)}, but not in the same "
                 f"way in the recipient, so its effect there cannot be learnt. Remove it from {role}"
                 ", or restrict the recipient to households like the donor's."
             )

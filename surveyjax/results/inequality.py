@@ -12,38 +12,24 @@ from estimators.inequality import STATISTICS
 from estimators.inequality_draws import GroupStack
 from samplers.devices import takes_gpu_route
 from samplers.routes import to_device
-from surveyjax.data.sample import Sample
+from surveyjax.data.groups import By, Groups, Key, group_columns
+from surveyjax.data.survey import Survey
 from surveyjax.errors import InferenceWarning, listing
 from surveyjax.io.write.summary import NotedTable, noted
 from surveyjax.log import Log
 
-By = str | Sequence[str] | None
-MOST_GROUPS = 1000
 SMALL_GROUP = 30
 
 
-def group_columns(by: By) -> list[str]:
-    return [] if by is None else list(by) if isinstance(by, list | tuple) else [by]  # type: ignore[list-item]
-
-
-def find_groups(sample: Sample, by: By) -> dict[tuple[Any, ...], np.ndarray]:
+def find_groups(survey: Survey, by: By) -> dict[Key, np.ndarray]:
     """Each group's positions among the kept rows, in order. Rows in no group are dropped."""
-    columns = group_columns(by)
-    if not columns:
-        return {(): np.arange(len(sample))}
-    sample.drop_empty(columns)
-    keys = pd.DataFrame({name: sample.column(name)[sample.kept] for name in columns})
-    grouped = keys.reset_index(drop=True).groupby(columns, observed=True)
-    if grouped.ngroups > MOST_GROUPS:
-        raise sample.error(
-            f"{listing(columns)} makes {grouped.ngroups:,} groups, and the limit is "
-            f"{MOST_GROUPS:,}. Group by a coarser column."
-        )
-    groups = {key: rows.index.to_numpy() for key, rows in grouped}
+    groups = Groups.of(survey, by).members()
+    if not group_columns(by):
+        return groups
     if small := [
         " ".join(map(str, key)) for key, rows in groups.items() if len(rows) < SMALL_GROUP
     ]:
-        sample.log.warn(
+        survey.log.warn(
             InferenceWarning,
             f"These groups have fewer than {SMALL_GROUP} rows, so their intervals are too narrow: "
             f"{listing(small)}.",

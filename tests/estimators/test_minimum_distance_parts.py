@@ -12,6 +12,7 @@ from scipy import optimize
 
 from estimators import moments as moments_module
 from estimators.balanced_grid import profiles
+from estimators.design import SurveyDesign
 from estimators.moments import Columns, Products, sample_moments
 from estimators.newton import Quadratic
 from estimators.quasidifferences import PAPER_GRID, lowest_minima, search_balanced_grid
@@ -107,7 +108,9 @@ def test_a_seed_gives_the_same_bootstrap_samples_in_any_batches(route, clustered
         means = np.ma.average(np.ma.masked_invalid(products[rows]), 0, weights[rows])
         expected.append(means.filled(usual))
     assert (np.array(expected) == usual).any()
-    resampling = Resampling(weights, Clusters(codes, units) if clustered else None, 21, 5, route)
+    resampling = Resampling(
+        SurveyDesign(weights, Clusters(codes, units) if clustered else None), 21, 5, route
+    )
     with compute_on():
         for source in (Products(values), Columns(products)):
             np.testing.assert_allclose(resampling.means(source, usual), expected)
@@ -133,7 +136,7 @@ def test_moments_with_gaps_weights_and_clusters_across_blocks(monkeypatch, clust
     for source in (Products(values), Columns(products)):
         clusters = Clusters(codes, count) if clustered else None
         with compute_on():
-            found = sample_moments(source, weights, clusters, route)
+            found = sample_moments(source, SurveyDesign(weights, clusters), route)
         np.testing.assert_allclose(found.means, means)
         np.testing.assert_allclose(found.covariance, sums.T @ sums * count / (count - 1))
 
@@ -145,7 +148,7 @@ def test_the_papers_grid():
 
 def test_the_one_inverse_grid_equals_an_inverse_at_each_point():
     incomes, grid = residuals(panel(households=400)), np.array([0.3, 0.8, 0.9999, 1.0, 1.02, 1.4])
-    moments = sample_moments(Products(incomes), np.ones(400))
+    moments = sample_moments(Products(incomes), SurveyDesign(np.ones(400)))
     with compute_on():
         found = search_balanced_grid(moments, moments.means[None], grid, WEIGHTINGS)
     first, second = np.triu_indices(5)

@@ -8,7 +8,7 @@ import samplers
 import surveyjax as sj
 from samplers import diagnostics, runner
 from samplers.devices import as_on_gpu
-from surveyjax.options import ChainOptions
+from surveyjax.options import ChainOptions, Lengths
 from tests.lowering import assert_gpu_ready, spy_on
 from tests.samplers import targets
 
@@ -158,7 +158,7 @@ def test_chains_that_go_nowhere_do_not_converge_by_their_number_alone():
 def test_a_gpus_default_chains_and_draws_fit_in_memory():
     def lengths(numbers, chains=None):
         options = ChainOptions(chains, None, None, samplers.Until(), 0, None)
-        found = options.arguments(warmup=100, thin=1, first_check=400, numbers=numbers)
+        found = options.arguments(Lengths(warmup=100, thin=1, first_check=400), numbers=numbers)
         return found["chains"], found["draws"], found["until"].max_draws
 
     with as_on_gpu():

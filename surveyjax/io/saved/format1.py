@@ -11,8 +11,8 @@ KINDS = {
     "surveyjax.results.base:Regression": "regression",
     "surveyjax.results.comparison:Comparison": "comparison",
     "estimators.sandwich:Clusters": "clusters",
-    "surveyjax.data.recipient:Recipient": "recipient",
-    "surveyjax.imputation.recipient:Recipient": "recipient",
+    "surveyjax.data.recipient:Recipient": "survey",
+    "surveyjax.imputation.recipient:Recipient": "survey",
     "surveyjax.execution:ChainOptions": "chain_options",
     "samplers.stopping:Until": "stopping_rule",
     "jaxmodels.priors:InverseGamma": "inverse_gamma",
@@ -75,7 +75,7 @@ KINDS = {
 # Any other key is its field's name without a leading underscore. None drops an option of one run.
 KEYS: dict[str, dict[str, str | None]] = {
     "report": {"notices": "notes", "doubts": "warnings"},
-    "recipient": {"frame": "table", "fitted": "kept", "codes": "missing"},
+    "survey": {"frame": "table", "fitted": "kept", "codes": "missing"},
     "chain_options": {"progress": None},
     "imputation": {"_origin": "inputs"},
     "imputation_inputs": {"spec": "specification", "naming": "parameters"},
@@ -106,8 +106,8 @@ def upgrade(packed: Any) -> Any:
         case {"record": str(path), "fields": dict(fields)}:
             kind = KINDS.get(path, path)
             keys = {field: field.lstrip("_") for field in fields} | KEYS.get(kind, {})
-            values = {keys[field]: upgrade(fields[field]) for field in fields if keys[field]}
-            return {"kind": kind, "values": values}
+            values = {key: upgrade(fields[field]) for field in fields if (key := keys[field])}
+            return _record(kind, _regrouped(kind, values))
         case {"frame": {"dict": parts}}:
             return {"frame": dict(upgrade(parts))}
         case {"table": content, "columns": columns}:  # as the earliest files have them
@@ -121,3 +121,27 @@ def upgrade(packed: Any) -> Any:
         case list():
             return [upgrade(item) for item in packed]
     return packed
+
+
+def _record(kind: str, values: dict[str, Any]) -> dict[str, Any]:
+    return {"kind": kind, "values": values}
+
+
+def _regrouped(kind: str, values: dict[str, Any]) -> dict[str, Any]:
+    """Each job kept its table and design in its own way, and format 2 has one record for each."""
+
+    def taken(*keys: str) -> dict[str, Any]:
+        return {key: values.pop(key) for key in keys}
+
+    if kind in ("survey", "budget_survey", "completed_tables"):
+        values["design"] = _record("design_columns", taken("weights", "cluster"))
+    if kind == "survey":
+        values["label"] = "recipient"
+    if kind == "budget_survey":
+        kept = taken("table", "kept", "missing", "design") | {"nonpositive": "error"}
+        values["survey"] = _record("survey", kept | {"label": "data"})
+    if kind == "probit_rows":
+        kept = taken("table", "kept", "missing", "nonpositive")
+        design = _record("design_columns", {"weights": None, "cluster": None})
+        values["survey"] = _record("survey", kept | {"design": design, "label": "data"})
+    return values

@@ -55,9 +55,11 @@ SCHEMA: dict[str, Record] = {
         keys("_tables _terms _plotted _nobs _titles _notes _alpha converged"),
     ),
     "clusters": Record("estimators.sandwich:Clusters", keys("codes count")),
-    "recipient": Record(
-        "surveyjax.data.recipient:Recipient",
-        keys("weights cluster nonpositive", table="frame", kept="fitted", missing="codes"),
+    "survey_design": Record("estimators.design:SurveyDesign", keys("weights clusters")),
+    "design_columns": Record("surveyjax.data.design:DesignColumns", keys("weights cluster")),
+    "survey": Record(
+        "surveyjax.data.survey:KeptSurvey",
+        keys("table kept design nonpositive label", missing="codes"),
     ),
     "chain_options": Record(
         "surveyjax.options:ChainOptions",
@@ -190,7 +192,6 @@ SCHEMA: dict[str, Record] = {
     "two_sample_panel": Record(
         "estimators.two_sample.surveys:PanelTransform", keys("units previous")
     ),
-    "survey_design": Record("estimators.two_sample.surveys:Sampling", keys("weights clusters")),
     # Income risk and insurance
     "minimum_distance": Record("surveyjax.jobs.income.result:DistanceFit", DISTANCE),
     "income": Record("surveyjax.jobs.income.result:IncomeFit", INCOME),
@@ -229,9 +230,8 @@ SCHEMA: dict[str, Record] = {
     "budget_survey": Record(
         "surveyjax.jobs.scales.data:BudgetSurvey",
         keys(
-            "kept weights cluster goods income_name type_name types reference spending income",
-            table="frame",
-            missing="codes",
+            "goods income_name type_name types reference spending income",
+            survey="source",
             household_types="kinds",
         ),
     ),
@@ -243,7 +243,7 @@ SCHEMA: dict[str, Record] = {
     ),
     "probit_rows": Record(
         "surveyjax.jobs.choice.effects:FittedRows",
-        keys("formula table kept weights nonpositive", missing="codes"),
+        keys("formula survey weights"),
     ),
     "multinomial_probit": Record(
         "surveyjax.jobs.choice.multinomial_result:MultinomialFit",
@@ -267,9 +267,7 @@ SCHEMA: dict[str, Record] = {
     ),
     "completed_tables": Record(
         "surveyjax.jobs.multiple_imputation.completed:Completed",
-        keys(
-            "m modelled weights cluster scales", table="frame", imputed="fillings", missing="codes"
-        ),
+        keys("m modelled design scales", table="frame", imputed="fillings", missing="codes"),
     ),
     "imputed_column": Record(
         "surveyjax.jobs.multiple_imputation.filling:Filling", keys(missing="holes", draws="drawn")

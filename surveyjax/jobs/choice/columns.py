@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.data.formulas import Terms
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
 
 
@@ -16,7 +16,7 @@ def used_columns(frame: pd.DataFrame, names: Iterable[str | None]) -> pd.DataFra
     return frame[[name for name in dict.fromkeys(names) if name is not None]].copy()
 
 
-def require_zero_or_one(sample: Sample, terms: Terms) -> np.ndarray:
+def require_zero_or_one(sample: Survey, terms: Terms) -> np.ndarray:
     """The kept rows' values of a term that must be binary."""
     label = terms.labels[0]
     if label in terms.columns:
@@ -32,7 +32,7 @@ def require_zero_or_one(sample: Sample, terms: Terms) -> np.ndarray:
     return encoded.astype(bool)
 
 
-def _not_binary(sample: Sample, label: str, values: list[Any], remedy: str) -> DataError:
+def _not_binary(sample: Survey, label: str, values: list[Any], remedy: str) -> DataError:
     shown = ", ".join(map(repr, values[:5])) + (", ..." if len(values) > 5 else "")
     return sample.error(
         f"{label} must be binary, 0 or 1, but has {len(values):,} values: {shown}. {remedy}, or "

@@ -12,7 +12,7 @@ from estimators import probit_effects
 from samplers.routes import Routed, batch_size, to_device
 from surveyjax.data.expressions import Expression
 from surveyjax.data.formulas import Terms
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import KeptSurvey, Survey
 from surveyjax.errors import DataError
 from surveyjax.log import Log, Silent
 
@@ -30,11 +30,8 @@ class FittedRows:
     """The regressors' columns as they were given, and which rows were `kept`."""
 
     formula: str
-    table: pd.DataFrame
-    kept: np.ndarray
+    survey: KeptSurvey
     weights: np.ndarray
-    codes: dict[str, list[Any]]
-    nonpositive: str
 
 
 class Encoder:
@@ -42,26 +39,25 @@ class Encoder:
 
     def __init__(self, rows: FittedRows, names: Sequence[str]) -> None:
         self.rows, self.terms = rows, Terms(rows.formula, "regressors")
-        self.sample = Sample(rows.table, "data", Silent(), rows.codes)
-        self.sample.kept = rows.kept
+        self.sample = rows.survey.reopen(Silent())
         design = self.terms.encode(self.sample)
         self.columns = [design.names.index(name) for name in names]
         self.design = design.matrix[:, self.columns]
 
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The design of the rows that have every regressor, and a mask of those rows."""
-        sample = Sample(frame, "data", Log(), self.rows.codes)
-        self.terms.screen(sample, self.rows.nonpositive)
+        sample = Survey(frame, "data", Log(), self.rows.survey.codes)
+        self.terms.screen(sample, self.rows.survey.nonpositive)
         return self.terms.encode(sample).matrix[:, self.columns], sample.kept
 
     def with_column(self, name: str, values: Any) -> np.ndarray:
         """The fitted rows' design, had one column held other values."""
         columns = {other: self.column(other) for other in self.terms.columns} | {name: values}
-        sample = Sample(pd.DataFrame(columns), "data", Silent())
+        sample = Survey(pd.DataFrame(columns), "data", Silent())
         return self.terms.encode(sample).matrix[:, self.columns]
 
     def column(self, name: str) -> pd.Series:
-        return self.sample.column(name)[self.rows.kept].reset_index(drop=True)
+        return self.sample.column(name)[self.rows.survey.kept].reset_index(drop=True)
 
 
 def predictions(design: np.ndarray, draws: np.ndarray, alpha: float) -> np.ndarray:
@@ -92,7 +88,7 @@ def average_effects(encoder: Encoder, draws: np.ndarray, log: Log) -> dict[str, 
             for row, chance in zip(levels[1:], others, strict=True):
                 effects[_contrast_name(name, column[levels[0]], column[row])] = chance - base
             continue
-        values = encoder.sample.numbers(name)[encoder.rows.kept]
+        values = encoder.sample.numbers(name)[encoder.rows.survey.kept]
         try:
             if any(map(_has_steps, factors)):
                 raised = mean_chance(encoder.with_column(name, values + 1))

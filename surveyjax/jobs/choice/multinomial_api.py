@@ -1,16 +1,17 @@
 """`multinomial_probit`, from arguments to result."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 import samplers
+from estimators.basis import find_basis
 from estimators.probit import fit_probit
 from jaxmodels.choice import multinomial
 from jaxmodels.choice.ghk import margin_maps
-from samplers.groups import count_starts, share_starts
-from surveyjax.data.basis import find_basis
+from surveyjax.data.collinearity import explain
 from surveyjax.data.equations import independent_columns
 from surveyjax.data.formulas import Formulas
 from surveyjax.data.missing_codes import Missing, declared_codes
@@ -23,7 +24,7 @@ from surveyjax.jobs.choice.multinomial_result import MultinomialFit
 from surveyjax.jobs.choice.priors import ByTerm, CoefficientPrior, maximum_likelihood
 from surveyjax.jobs.execution import Checkpoint, fitting_job
 from surveyjax.log import Log
-from surveyjax.options import ChainOptions
+from surveyjax.options import ChainOptions, Lengths
 from surveyjax.results.bayesian import posterior_fields
 from surveyjax.validate import require_number
 
@@ -96,7 +97,6 @@ def multinomial_probit(
         seed=seed,
         progress=progress,
     )
-    settings = options.arguments(warmup=1000, thin=5, first_check=FIRST_CHECK)
     needs = choice, attributes, characteristics, id, alternative, missing
     frame, log = as_frame(data, "data", needs, missing=missing), Log()
     codes = declared_codes(missing, [frame])
@@ -151,13 +151,13 @@ def multinomial_probit(
 
     # Treating the comparisons of the choice with each rival as independent gives a fair start.
     start = fit_probit(margins @ from_basis, ones, normal).coefficients
-    run = samplers.gibbs(
+    run = options.gibbs(
         (samplers.Exact(multinomial.marginal_augmentation),),
-        _dispersed_starts(model, start, settings["chains"], seed),
+        partial(_dispersed_start, model, start),
+        Lengths(1000, 5, FIRST_CHECK),
         data=model,
         keep=multinomial.keep_parameters,
         watch=watch,
-        **settings,
     )
     if not choices.attribute_names:
         log.note(
@@ -200,7 +200,7 @@ def _identified_basis(margins: np.ndarray, names: list[str], attributes: int) ->
                 "as an attribute. If it describes the chooser, put it in characteristics."
             )
         raise DataError(
-            f"In differences between alternatives, {basis.explain(column, names)}. Remove one of "
+            f"In differences between alternatives, {explain(basis, column, names)}. Remove one of "
             "these; an attribute that never varies between choosers duplicates the intercepts."
         )
     return basis.from_kept
@@ -222,17 +222,16 @@ def _covariance_prior(df: float | None, scale: Any, size: int) -> tuple[float, n
     )
 
 
-def _dispersed_starts(
-    model: multinomial.Multinomial, coefficients: np.ndarray, chains: int, seed: int
-) -> list[dict[str, np.ndarray]]:
-    """Starts whose scales and correlations differ, since those are what mix slowly."""
-    rng, size = np.random.default_rng(seed), len(model.scale)
-    utilities = np.where(np.arange(1, size + 1)[:, None] == model.chosen, 0.5, -0.5)
-    starts = []
-    for _ in range(count_starts(chains)):
-        tastes = rng.normal(size=(size + 1, 4 * size + 10))
-        root = np.linalg.cholesky(np.cov(tastes[1:] - tastes[0]))
-        scaled = coefficients * rng.uniform(0.7, 1.3)
-        start = {"coefficients": scaled, "root": root / root[0, 0], "utilities": utilities}
-        starts.append(start | {"strength": np.zeros(())})
-    return share_starts(starts, chains)
+def _dispersed_start(
+    model: multinomial.Multinomial, coefficients: np.ndarray, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """A start with a scale and correlations of its own, since those are what mix slowly."""
+    size = len(model.scale)
+    tastes = rng.normal(size=(size + 1, 4 * size + 10))
+    root = np.linalg.cholesky(np.cov(tastes[1:] - tastes[0]))
+    return {
+        "coefficients": coefficients * rng.uniform(0.7, 1.3),
+        "root": root / root[0, 0],
+        "utilities": np.where(np.arange(1, size + 1)[:, None] == model.chosen, 0.5, -0.5),
+        "strength": np.zeros(()),
+    }

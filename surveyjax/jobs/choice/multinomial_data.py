@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.data.formulas import DesignMatrix, Terms
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing, suggest
 from surveyjax.jobs.choice.columns import require_zero_or_one
 from surveyjax.log import Log
@@ -75,7 +75,7 @@ class ChoiceReader:
 
     def read(self, frame: pd.DataFrame, log: Log, with_choices: bool = True) -> Choices:
         columns = self.columns
-        sample = Sample(frame, "data", log, columns.codes)
+        sample = Survey(frame, "data", log, columns.codes)
         sample.drop_empty([columns.id, columns.alternative])
         placed = sample.kept.copy()
         if with_choices:
@@ -107,7 +107,7 @@ class ChoiceReader:
         self.terms.append(Terms(source, f"attributes[{name!r}]"))
         return self.terms[-1]
 
-    def _learn_alternatives(self, sample: Sample, name: str) -> None:
+    def _learn_alternatives(self, sample: Survey, name: str) -> None:
         found = sample.column(name).dropna().drop_duplicates()
         try:
             labels = found.sort_values().tolist()
@@ -125,11 +125,11 @@ class ChoiceReader:
                 f"{remedy}"
             )
 
-    def _places(self, sample: Sample, name: str, rows: np.ndarray) -> np.ndarray:
+    def _places(self, sample: Survey, name: str, rows: np.ndarray) -> np.ndarray:
         codes, labels = pd.factorize(sample.column(name)[rows])
         return np.array([self.position_of(label, repr(name)) for label in labels])[codes]
 
-    def _read_wide(self, sample: Sample, with_choices: bool) -> Choices:
+    def _read_wide(self, sample: Survey, with_choices: bool) -> Choices:
         attributes = np.full((len(sample), len(self.alternatives), len(self.wide)), np.nan)
         for place, (name, entry) in enumerate(self.wide.items()):
             for label, cell in entry.items():
@@ -149,7 +149,7 @@ class ChoiceReader:
         index = sample.frame.index
         return Choices(index, sample.kept, design, attributes, tuple(self.wide), chosen)
 
-    def _read_long(self, sample: Sample, placed: np.ndarray, with_choices: bool) -> Choices:
+    def _read_long(self, sample: Survey, placed: np.ndarray, with_choices: bool) -> Choices:
         id_name, alternative = str(self.columns.id), str(self.columns.alternative)
         choosers, ids = pd.factorize(sample.column(id_name)[placed])
         places, count = self._places(sample, alternative, placed), len(self.alternatives)

@@ -11,32 +11,31 @@ from estimators.sandwich import Clusters, sandwich
 from jaxmodels.choice.probit import NormalPrior, Probit, albert_chib, logposterior
 from samplers.curvature import covariance_root
 from samplers.geometry import DISPERSION
-from samplers.groups import count_starts, share_starts
-from surveyjax.data.design import describe_design
+from surveyjax.data.design import DesignColumns
 from surveyjax.data.equations import independent_columns, split_formula
-from surveyjax.data.missing_codes import Missing, declared_codes
-from surveyjax.data.sample import Sample
+from surveyjax.data.missing_codes import Missing
+from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
-from surveyjax.io.read import Data, as_frame
-from surveyjax.jobs.choice.columns import require_zero_or_one, used_columns
+from surveyjax.io.read import Data
+from surveyjax.jobs.choice.columns import require_zero_or_one
 from surveyjax.jobs.choice.effects import FittedRows
 from surveyjax.jobs.choice.priors import ByTerm, CoefficientPrior, maximum_likelihood
 from surveyjax.jobs.choice.probit_result import ProbitFit
 from surveyjax.jobs.execution import Checkpoint, fitting_job
 from surveyjax.log import Log
-from surveyjax.options import ChainOptions
+from surveyjax.options import ChainOptions, Lengths
 from surveyjax.results.bayesian import posterior_fields
 from surveyjax.validate import require_choice
 
 # Each sampler's default warm-up, thinning, and draws before the first check.
 LENGTHS = {
-    "auto": (50, 1, 350),
-    "gimala": (150, 1, 350),
-    "mala": (150, 1, 800),
-    "hmc": (150, 1, 400),
-    "nuts": (150, 1, 400),
-    "gibbs": (150, 1, 800),
-    "rwmh": (1000, 5, 800),
+    "auto": Lengths(50, 1, 350),
+    "gimala": Lengths(150, 1, 350),
+    "mala": Lengths(150, 1, 800),
+    "hmc": Lengths(150, 1, 400),
+    "nuts": Lengths(150, 1, 400),
+    "gibbs": Lengths(150, 1, 800),
+    "rwmh": Lengths(1000, 5, 800),
 }
 TITLES = {
     "gimala": "whitened gimala (Gaussian-invariant MALA)",
@@ -96,7 +95,6 @@ def probit(
     require_choice("sampler", sampler, LENGTHS)
     if sampler == "gibbs" and weights is not None:
         raise DataError('The Gibbs sampler cannot take weights. Use sampler="auto" or "rwmh".')
-    usual_warmup, usual_thin, first_check = LENGTHS[sampler]
     options = ChainOptions.checked(
         chains=chains,
         warmup=warmup,
@@ -107,19 +105,17 @@ def probit(
         seed=seed,
         progress=progress,
     )
-    settings = options.arguments(warmup=usual_warmup, thin=usual_thin, first_check=first_check)
 
     outcome, regressors = split_formula(formula)
-    needs = formula, weights, cluster, missing
-    frame, log = as_frame(data, "data", needs, missing=missing), Log()
-    sample = Sample(frame, "data", log, declared_codes(missing, [frame]))
-    sample.drop_by_design(weights, cluster)
+    log = Log()
+    columns = DesignColumns(weights, cluster)
+    sample = Survey.open(data, formula, log=log, missing=missing, design=columns)
     for terms in (outcome, regressors):
         terms.screen(sample, nonpositive)
     label, happened = outcome.labels[0], require_zero_or_one(sample, outcome)
     if happened.all() or not happened.any():
         raise sample.error(f"{label} is {int(happened[0])} in every row, so nothing explains it.")
-    design, row_weights = regressors.encode(sample), sample.weights(weights)
+    design, row_weights = regressors.encode(sample), sample.weights()
     basis = independent_columns(design, row_weights, log)
     if not len(basis.kept):
         raise sample.error(f"{formula} has no coefficient to estimate.")
@@ -131,7 +127,7 @@ def probit(
     signed, normal = signed @ from_basis, prior.in_basis(from_basis)
     is_flat = np.isinf(prior.sd).all()
     mode = maximum if maximum and is_flat else fit_probit(signed, row_weights, normal)
-    survey = _SurveyDesign(signed, sample.clusters(cluster), bool(weights or cluster))
+    survey = _SurveyDesign(signed, sample.design().clusters, columns.is_complex)
     spread = survey.spread(mode, normal)
     model = Probit(
         np.ascontiguousarray(signed.T),
@@ -146,9 +142,9 @@ def probit(
         natural = (centre + (drawn - centre) @ spread.T) @ from_basis.T
         return dict(zip(names, np.moveaxis(natural, -1, 0), strict=True))
 
-    run = _run_chains(sampler, model, mode, settings | {"watch": watch})
+    run = _run_chains(sampler, model, mode, options, watch)
     facts = {
-        "Data": f"{describe_design(len(sample), weights, cluster)}; {happened.sum():,} are 1",
+        "Data": f"{sample.describe()}; {happened.sum():,} are 1",
         "Prior": prior.describe(),
         "Log-likelihood": f"{maximum.loglik:,.5f} at its maximum" if maximum else "no maximum",
     }
@@ -171,29 +167,32 @@ def probit(
         _mle=survey.maximum_likelihood_table(maximum, from_basis, names),
         _outcome=None if survey.is_complex else np.asarray(happened, bool),
         _rows=FittedRows(
-            regressors.text,
-            used_columns(frame, regressors.columns),
-            sample.kept,
-            row_weights,
-            {name: codes for name, codes in sample.codes.items() if name in regressors.columns},
-            nonpositive,
+            regressors.text, sample.keep(nonpositive, regressors.columns), row_weights
         ),
     )
 
 
 def _run_chains(
-    sampler: str, model: Probit, mode: ProbitMode, settings: dict[str, Any]
+    sampler: str, model: Probit, mode: ProbitMode, options: ChainOptions, watch: Any
 ) -> samplers.Run:
     if sampler != "gibbs":
         start = {"coefficients": mode.coefficients}
-        return samplers.sample(
-            logposterior, start, data=model, sampler=sampler, preconditioner="dense", **settings
+        return options.sample(
+            logposterior,
+            start,
+            LENGTHS[sampler],
+            data=model,
+            sampler=sampler,
+            preconditioner="dense",
+            watch=watch,
         )
     root = DISPERSION * covariance_root(mode.information + model.prior.precision)
-    chains, rng = settings["chains"], np.random.default_rng(settings["seed"])
-    normals = rng.normal(size=(count_starts(chains), len(root)))
-    starts = share_starts([{"coefficients": mode.coefficients + root @ z} for z in normals], chains)
-    return samplers.gibbs((samplers.Exact(albert_chib),), starts, data=model, **settings)
+
+    def disperse(rng: np.random.Generator) -> dict[str, np.ndarray]:
+        return {"coefficients": mode.coefficients + root @ rng.normal(size=len(root))}
+
+    sweep = (samplers.Exact(albert_chib),)
+    return options.gibbs(sweep, disperse, LENGTHS[sampler], data=model, watch=watch)
 
 
 class _SurveyDesign:

@@ -52,9 +52,13 @@ class ProbitFit(ChoiceFit):
         """
         encoder = Encoder(self._rows, self._names)
         frame = (
-            self._rows.table if data is None else as_frame(data, "data", missing=self._rows.codes)
+            self._rows.survey.table
+            if data is None
+            else as_frame(data, "data", missing=self._rows.survey.codes)
         )
-        design, kept = (encoder.design, self._rows.kept) if data is None else encoder.encode(frame)
+        design, kept = (
+            (encoder.design, self._rows.survey.kept) if data is None else encoder.encode(frame)
+        )
         draws = self._thinned().reshape(-1, len(self._names))
         values = predictions(design, draws, require_number("alpha", alpha, 0, 1))
         return on_index(values, kept, frame.index, ["mean", "sd", "lower", "upper"])

@@ -1,15 +1,14 @@
 """`impute`, from arguments to result."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from surveyjax.data.design import describe_design
 from surveyjax.data.formulas import Formulas
 from surveyjax.data.missing_codes import Missing
-from surveyjax.data.placing import on_index, own_copy
-from surveyjax.data.recipient import Recipient
+from surveyjax.data.placing import on_index
 from surveyjax.io.read import Data
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.execution import Checkpoint, fitting_job
@@ -138,7 +137,21 @@ def impute(
     """
     asked = specify(locals())
     settings = SamplingOptions(
-        path, sampler, preconditioner, metric, precision, ChainOptions.of(locals())
+        path,
+        sampler,
+        preconditioner,
+        metric,
+        precision,
+        ChainOptions.checked(
+            chains=chains,
+            warmup=warmup,
+            thin=thin,
+            target_r_hat=target_r_hat,
+            target_ess=target_ess,
+            max_draws=max_draws,
+            seed=seed,
+            progress=progress,
+        ),
     )
     log = Log()
     prepared = prepare(donor, recipient, asked, log)
@@ -155,8 +168,7 @@ def impute(
     named = naming(run.draws.free)
     fitted, donor_moments = gather(built, run, pilot.units, seed)
     comment_on_priors(spec, fitted, naming, named, log)
-    here, there = surveys.donor.sample, surveys.recipient.sample
-    cluster = spec.variables.recipient_cluster
+    here, there = surveys.donor.survey, surveys.recipient.survey
     if any((donor_weights, recipient_weights, donor_cluster, recipient_cluster)):
         log.note(
             "Posterior SDs treat rows as independent and weights as counts. The errors of regress "
@@ -164,8 +176,8 @@ def impute(
         )
     pooled = f", from {len(prepared.donors)} surveys" * (len(prepared.donors) > 1)
     facts = {
-        "Donor": describe_design(len(here), donor_weights, donor_cluster) + pooled,
-        "Recipient": describe_design(len(there), recipient_weights, cluster),
+        "Donor": here.describe() + pooled,
+        "Recipient": there.describe(),
         **extension_facts,
         **findings.facts(survey_gap),
         "Imputed values": f"mean {format_number(fitted.recipient.mean.mean())}, typical posterior "
@@ -186,16 +198,9 @@ def impute(
         nobs=len(there),
         outcome=surveys.outcome_name,
         overlap=findings.overlap,
-        _logarithm=surveys.outcome_terms.logarithm,
+        _logarithm=surveys.roles.outcome.logarithm,
         _fitted=fitted,
-        _recipient=Recipient(
-            own_copy(prepared.recipient),
-            there.kept,
-            there.codes,
-            recipient_weights,
-            cluster,
-            nonpositive,
-        ),
+        _recipient=replace(there.keep(nonpositive), table=prepared.recipient.copy()),
         _donor_imputed=on_index(
             np.column_stack(donor_moments), here.kept, here.frame.index, ["mean", "sd"]
         ),

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.data.formulas import Terms
-from surveyjax.data.sample import Sample
-from surveyjax.data.two_surveys import Survey
+from surveyjax.data.survey import Survey
+from surveyjax.data.two_surveys import EncodedSurvey
 from surveyjax.errors import DataError, listing, suggest
 from surveyjax.jobs.imputation.specification import Extensions
 from surveyjax.validate import require_number
@@ -21,7 +21,7 @@ class Censoring:
     """One survey's limits. `frame` is its table with each censored value set to its limit."""
 
     def __init__(
-        self, sample: Sample, options: Extensions, proxies: list[Terms], others: set[str]
+        self, sample: Survey, options: Extensions, proxies: list[Terms], others: set[str]
     ) -> None:
         self.frame, self._proxies = sample.frame, proxies
         self._sides: dict[int, np.ndarray] = {}
@@ -50,11 +50,11 @@ class Censoring:
             self.frame = self.frame.copy(deep=False)
             self.frame[column] = clipped
 
-    def sides(self, survey: Survey) -> np.ndarray | None:
+    def sides(self, survey: EncodedSurvey) -> np.ndarray | None:
         """By (row, proxy): 1 where the true value lies above the one given, and −1 below."""
         if not self._sides:
             return None
-        sample, (values, names) = survey.sample, survey.proxies
+        sample, (values, names) = survey.survey, survey.proxies
         sides = np.zeros(values.shape, np.int8)
         for proxy, side in self._sides.items():
             side, raw = side[sample.kept], sample.numbers(self._proxies[proxy].columns[0])
@@ -84,12 +84,12 @@ class Censoring:
         return users[0]
 
 
-def require_one_at_a_time(sides: np.ndarray, survey: Survey) -> None:
+def require_one_at_a_time(sides: np.ndarray, survey: EncodedSurvey) -> None:
     if (several := np.abs(sides).sum(axis=1) > 1).any():
         names = [survey.proxies.names[proxy] for proxy in np.flatnonzero(sides[several.argmax()])]
-        raise survey.sample.error(
+        raise survey.survey.error(
             f"{listing(names)} are censored together in "
-            f"{survey.sample.where(survey.sample.widen(several))}, and correlated noise allows "
+            f"{survey.survey.where(survey.survey.widen(several))}, and correlated noise allows "
             "only one in a row. Pass proxy_correlation=False, or join them into one proxy."
         )
 
@@ -115,6 +115,6 @@ def _limits(option: str, given: Any, survey: str) -> dict[str, float]:
     return limits
 
 
-def _screen_for_codes(sample: Sample, column: str, values: np.ndarray) -> None:
+def _screen_for_codes(sample: Survey, column: str, values: np.ndarray) -> None:
     """Clipping would hide an undeclared code for a missing answer among the censored values."""
-    Sample(pd.DataFrame({column: values}), sample.label, sample.log).screen_for_codes([column])
+    Survey(pd.DataFrame({column: values}), sample.label, sample.log).screen_for_codes([column])

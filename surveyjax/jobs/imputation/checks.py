@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from estimators.basis import find_basis
 from estimators.least_squares import least_squares
-from estimators.sandwich import sandwich
-from surveyjax.data.basis import find_basis
 from surveyjax.data.comparability import measure_gap, measure_overlap
 from surveyjax.data.two_surveys import TwoSurveys
 from surveyjax.errors import ComparabilityWarning, WeakProxyWarning
@@ -105,12 +104,12 @@ def _first_stage(
     without = least_squares(design[:, :n_control], outcome, weights)
     r_squared = 1 - (weights @ fit.residuals**2) / (weights @ without.residuals**2)
     if r_squared < 1e-10:
-        raise surveys.donor.sample.error(
+        raise surveys.donor.survey.error(
             f"given the controls, {' + '.join(surveys.donor.proxies.names)} says nothing about "
             f"{surveys.outcome_name} (partial R² = 0). Choose a proxy that moves with the outcome."
         )
     influence = fit.influence(design, weights, slice(n_control, None))
-    covariance = sandwich(influence, surveys.donor.clusters, design.shape[1])
+    covariance = surveys.donor.design.covariance(influence, design.shape[1])
     slopes = fit.coefficients[n_control:]
     f_statistic = slopes @ np.linalg.pinv(covariance) @ slopes / len(slopes)
     if f_statistic < WEAK_F:

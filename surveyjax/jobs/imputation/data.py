@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estimators.basis import Basis, find_basis
 from jaxmodels.imputation.factor import Traits
-from surveyjax.data.basis import Basis, find_basis
+from surveyjax.data import two_surveys
+from surveyjax.data.design import DesignColumns
 from surveyjax.data.formulas import DesignMatrix, Terms
 from surveyjax.data.missing_codes import declared_codes
-from surveyjax.data.panels import PanelColumns, PanelRows
-from surveyjax.data.sample import Sample
-from surveyjax.data.two_surveys import TwoSurveys, prepare_surveys
+from surveyjax.data.panel_index import PanelIndex
+from surveyjax.data.survey import Survey
+from surveyjax.data.two_surveys import Roles, TwoSurveys
 from surveyjax.errors import DataError, listing
 from surveyjax.io.names import plain
 from surveyjax.io.read import Data, as_frame
@@ -90,25 +92,20 @@ def prepare(donor: Any, recipient: Data, spec: Specification, log: Log) -> Prepa
     )
     roles.require_groups_in(stacked)
     censoring = [
-        Censoring(Sample(frame, label, log, codes), options, roles.proxies, roles.not_proxies)
+        Censoring(Survey(frame, label, log, codes), options, roles.proxies, roles.not_proxies)
         for label, frame in (("donor", stacked), ("recipient", recipient_frame))
     ]
-    surveys = prepare_surveys(
-        censoring[0].frame,
-        censoring[1].frame,
-        outcome=given.measures[0],
-        more_measures=given.measures[1:],
-        proxies=given.proxies,
-        controls=given.controls,
-        regressors=given.regressors,
-        weights=(given.donor_weights, given.recipient_weights),
-        clusters=(given.donor_cluster, given.recipient_cluster),
-        missing=given.missing,
-        nonpositive=given.nonpositive,
-        log=log,
-        narrow=roles.screen,
-        more_controls=roles.more_controls if options.chosen else None,
+    terms = Roles.of(given.measures, given.proxies, given.controls, given.regressors)
+    designs = two_surveys.Pair(
+        DesignColumns(given.donor_weights, given.donor_cluster),
+        DesignColumns(given.recipient_weights, given.recipient_cluster),
     )
+    frames = two_surveys.Pair(censoring[0].frame, censoring[1].frame)
+    opened = two_surveys.open_surveys(frames, needs, designs, given.missing, log)
+    terms.screen(opened, given.nonpositive)
+    roles.screen(*opened)
+    more = two_surveys.Pair(*roles.more_controls(*opened)) if options.chosen else None
+    surveys = TwoSurveys.of(opened, terms, more)
     source = several.sources(surveys.donor, donors)
     if len(donors) > 1:
         donor_survey = several.weights_by_source(surveys.donor, source)
@@ -116,7 +113,7 @@ def prepare(donor: Any, recipient: Data, spec: Specification, log: Log) -> Prepa
         surveys = replace(surveys, donor=donor_survey, control_basis=basis)
 
     both = surveys.donor, surveys.recipient
-    samples = surveys.donor.sample, surveys.recipient.sample
+    samples = surveys.donor.survey, surveys.recipient.survey
     sides = [each.sides(survey) for each, survey in zip(censoring, both, strict=True)]
     for found, survey in zip(sides, both, strict=True):
         if found is not None and options.proxy_correlation:
@@ -152,7 +149,6 @@ class _Roles:
         self.instruments = Terms(options.outcome_instruments, "outcome_instruments")
         self.recipient_outcome = Terms(options.recipient_outcome, "recipient_outcome")
         self.shared = [name for name in (options.reporting_error_by, options.noise_by) if name]
-        self.weights = given.donor_weights, given.recipient_weights
 
         measures = [Terms(measure, "outcome") for measure in given.measures]
         controls, regressors = (
@@ -179,7 +175,7 @@ class _Roles:
                     "error in the proxy cannot be told from a difference in its outcome."
                 )
 
-    def screen(self, donor: Sample, recipient: Sample) -> None:
+    def screen(self, donor: Survey, recipient: Survey) -> None:
         nonpositive = self.given.nonpositive
         self.instruments.screen(donor, nonpositive)
         self.recipient_outcome.screen(recipient, nonpositive, allow_empty=True)
@@ -188,7 +184,7 @@ class _Roles:
             self.slopes.screen(sample, nonpositive)
             sample.drop_empty([*self.shared, self.spread_columns[side]])
 
-    def more_controls(self, donor: Sample, recipient: Sample) -> tuple[DesignMatrix, DesignMatrix]:
+    def more_controls(self, donor: Survey, recipient: Survey) -> tuple[DesignMatrix, DesignMatrix]:
         """A term that shifts a slope, and a group's reporting error, shift the level too."""
         designs = []
         reporting = self.shared_groups((donor, recipient), "reporting_error_by")
@@ -229,7 +225,7 @@ class _Roles:
     def _groups(self, samples: Pair, side: int, option: str, name: str) -> groups.Groups:
         sample = samples[side]
         surveys = np.zeros(len(sample), int) if side else self.sources[sample.kept]
-        return groups.find_groups(sample, option, name, sample.weights(self.weights[side]), surveys)
+        return groups.find_groups(sample, option, name, sample.weights(), surveys)
 
     def _informative(self, samples: Pair, side: int, join: np.ufunc) -> np.ndarray:
         """The kept rows that have all, or any, of the proxies and the recipient's measure."""
@@ -261,20 +257,20 @@ def _columns(each: list[Terms]) -> list[str]:
     return [column for terms in each for column in terms.columns]
 
 
-def _no_columns(sample: Sample) -> DesignMatrix:
+def _no_columns(sample: Survey) -> DesignMatrix:
     return DesignMatrix(np.zeros((len(sample), 0)), ())
 
 
-def _encoded(terms: Terms, sample: Sample) -> DesignMatrix:
+def _encoded(terms: Terms, sample: Survey) -> DesignMatrix:
     return terms.encode(sample, intercept=False) if terms.labels else _no_columns(sample)
 
 
-def _waves(sample: Sample, spec: Specification) -> Waves | None:
+def _waves(sample: Survey, spec: Specification) -> Waves | None:
     options, given = spec.extensions, spec.variables
     if options.id is None:
         return None
-    rows = PanelRows.of(sample, PanelColumns({}, options.id, options.time))
-    rows.weights(sample, given.recipient_weights)  # says so if they change over time
+    rows = PanelIndex.of_years(sample, options.id, str(options.time))
+    rows.weights(sample)  # says so if they change over time
     if given.recipient_cluster is not None:
-        rows.codes(sample, given.recipient_cluster)  # refuses a household in two clusters
-    return Waves.of(rows.household, rows.years[rows.wave])
+        rows.groups(sample, given.recipient_cluster)  # refuses a household in two clusters
+    return Waves.of(rows.household, rows.times[rows.wave])

@@ -9,13 +9,13 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from estimators.basis import find_basis
 from estimators.least_squares import least_squares
 from jaxmodels.imputation.demand import Engel, curve_and_slope, quadratic
 from jaxmodels.imputation.factor import Curve
 from jaxmodels.imputation.models import DemandUnits
 from samplers.hardware import QUICK_COMPILE, compute_on
 from samplers.target import Layout
-from surveyjax.data.basis import find_basis
 from surveyjax.data.two_surveys import TwoSurveys
 from surveyjax.errors import DataError, suggest
 from surveyjax.jobs.imputation.specification import Extensions

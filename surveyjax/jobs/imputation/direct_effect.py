@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from estimators.design import SurveyDesign, degrees_of_freedom
 from estimators.least_squares import least_squares
-from surveyjax.data.design import degrees_of_freedom
 from surveyjax.errors import DataError, listing, suggest
 from surveyjax.io.write.summary import format_number, noted
 from surveyjax.jobs.imputation.inputs import Origin
@@ -38,8 +38,8 @@ def slope_by_direct_effect(
     coefficients, own, by_mean, _ = of_imputed(design, latent.mean, rows.weights / len(design))
     own, by_mean = own @ to_slope[:, None], by_mean @ to_slope[:, None]
     variance = fitted.covariance(np.ones(len(design), bool), own, by_mean, None, latent.clusters)
-    counts = (each.clusters.count if each.clusters else None for each in (latent, fitted.donor))
-    margin = critical_value(alpha, degrees_of_freedom(*counts)) * variance.item() ** 0.5
+    designs = fitted.donor_design, SurveyDesign(latent.rows.weights, latent.clusters)
+    margin = critical_value(alpha, degrees_of_freedom(*designs)) * variance.item() ** 0.5
 
     estimate, (gamma, outcome_variance) = to_slope @ coefficients, _donor_moments(fit, origin)
     beyond_controls = np.linalg.inv(naming.from_recipient)[first:, place]

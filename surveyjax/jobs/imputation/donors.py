@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estimators.design import SurveyDesign
 from estimators.sandwich import Clusters
 from surveyjax.data.formulas import DesignMatrix
-from surveyjax.data.sample import Sample
-from surveyjax.data.two_surveys import Survey
+from surveyjax.data.survey import Survey
+from surveyjax.data.two_surveys import EncodedSurvey
 from surveyjax.errors import DataError
 from surveyjax.io.read import as_frame
 from surveyjax.log import Log
@@ -40,7 +41,7 @@ def stack_donors(
         return next(iter(donors.values()))
     columns, parts = list(dict.fromkeys([*needed, *optional])), {}
     for name, frame in donors.items():
-        sample = Sample(frame, f"donor {name}", log, codes)
+        sample = Survey(frame, f"donor {name}", log, codes)
         own = [column for column in columns if column in needed or column in frame.columns]
         parts[name] = pd.DataFrame({column: sample.column(column) for column in own})
         parts[name].index = frame.index.to_flat_index()
@@ -57,23 +58,23 @@ def all_sources(donors: Donors) -> np.ndarray:
     return np.repeat(np.arange(len(donors)), [len(frame) for frame in donors.values()])
 
 
-def sources(survey: Survey, donors: Donors) -> np.ndarray:
+def sources(survey: EncodedSurvey, donors: Donors) -> np.ndarray:
     """Each kept row's donor, by its place among them."""
-    codes = all_sources(donors)[survey.sample.kept]
+    codes = all_sources(donors)[survey.survey.kept]
     for name, rows in zip(donors, np.bincount(codes, minlength=len(donors)), strict=True):
         if rows == 0:
             raise DataError(f"donor {name}: no rows are left after those with empty cells.")
     return codes
 
 
-def weights_by_source(survey: Survey, source: np.ndarray) -> Survey:
+def weights_by_source(survey: EncodedSurvey, source: np.ndarray) -> EncodedSurvey:
     """Each donor's weights average one, and no cluster spans two donors."""
     means = np.bincount(source, survey.weights) / np.bincount(source)
-    clusters = survey.clusters
+    clusters = survey.design.clusters
     if clusters is not None:
         levels, codes = np.unique(source * clusters.count + clusters.codes, return_inverse=True)
         clusters = Clusters(codes, len(levels))
-    return replace(survey, weights=survey.weights / means[source], clusters=clusters)
+    return replace(survey, design=SurveyDesign(survey.weights / means[source], clusters))
 
 
 def equations_by_source(design: DesignMatrix, source: np.ndarray, donors: Donors) -> DesignMatrix:

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from estimators.sandwich import sandwich, wald
-from surveyjax.data.basis import find_basis
-from surveyjax.data.sample import Sample
+from estimators.basis import find_basis
+from estimators.sandwich import wald
+from surveyjax.data.survey import Survey
 from surveyjax.data.two_surveys import TwoSurveys
 from surveyjax.errors import DataError, ExclusionWarning
 from surveyjax.io.write.summary import format_number
@@ -50,10 +50,10 @@ def _direct_effects(
     surveys: TwoSurveys, data: StandardisedSurveys, regressions: ProxyRegressions, log: Log
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The regressors' coefficients in the donor's proxy equations, and their covariance."""
-    donor, terms = surveys.donor.sample, surveys.regressor_terms
+    donor, terms = surveys.donor.survey, surveys.roles.regressors
     if not set(terms.columns) <= set(donor.frame.columns):
         return None
-    sample = Sample(donor.frame, "donor", Log(), donor.codes)
+    sample = Survey(donor.frame, "donor", Log(), donor.codes)
     sample.kept = donor.kept.copy()
     try:
         terms.screen(sample, "drop")
@@ -79,7 +79,7 @@ def _direct_effects(
         influences.append(regression.influence(first))
     if not effects:
         return None
-    covariance = sandwich(np.hstack(influences), surveys.donor.clusters, design.shape[1])
+    covariance = surveys.donor.design.covariance(np.hstack(influences), design.shape[1])
     if len(effects) == 1 == len(encoded.names) == len(regressions.donor):
         size = effects[0] * basis.from_design[-1, -1] * data.units.proxy_scale[0]
         log.note(
@@ -104,6 +104,6 @@ def _disagreements(
     gaps = [effect[p] * slope[lead] - effect[lead] * slope[p] for p in others]
     here = [on_slope[lead] * effect[p] - on_slope[p] * effect[lead] for p in others]
     there = [on_effect[p] * slope[lead] - on_effect[lead] * slope[p] for p in others]
-    covariance = sandwich(np.hstack(here), surveys.donor.clusters, len(data.units.to_basis) + 1)
-    covariance += sandwich(np.hstack(there), surveys.recipient.clusters, len(data.recipient_names))
+    covariance = surveys.donor.design.covariance(np.hstack(here), len(data.units.to_basis) + 1)
+    covariance += surveys.recipient.design.covariance(np.hstack(there), len(data.recipient_names))
     return np.concatenate(gaps), covariance

@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from estimators.basis import find_basis
 from estimators.least_squares import least_squares
-from estimators.sandwich import sandwich, wald
-from surveyjax.data.basis import find_basis
+from estimators.sandwich import wald
+from surveyjax.data.collinearity import explain
 from surveyjax.errors import ComparabilityWarning, DataError, WeakProxyWarning
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.imputation.data import Prepared
@@ -23,7 +24,7 @@ SUSPECT_ERRORS, SUSPECT_SDS = 4.0, 0.25
 
 def settle_outcome_error(spec: Specification, prepared: Prepared, log: Log) -> Specification:
     """By default the first measure's error is estimated if the data allow, and else is zero."""
-    measures, donor = prepared.surveys.measures, prepared.surveys.donor.sample
+    measures, donor = prepared.surveys.measures, prepared.surveys.donor.survey
     seen = ~np.isnan(measures.matrix)
     for name, rows in zip(measures.names, seen.sum(axis=0), strict=True):
         if len(measures.names) > 1 and rows < LEAST_ROWS:
@@ -75,7 +76,7 @@ def check_extensions(
     elif options.recipient_outcome_error is None:
         _compare_measures(prepared, pilot, regressions, measured, log)
     elif (measured & proxies.any(axis=1)).sum() < LEAST_ROWS:
-        raise recipient.sample.error(
+        raise recipient.survey.error(
             "a measure with its own level and error is identified only by rows that have a proxy "
             f"as well, and there are fewer than {LEAST_ROWS}. Leave recipient_outcome_error out."
         )
@@ -100,14 +101,14 @@ def _instrument_strength(prepared: Prepared, pilot: StandardisedSurveys, log: Lo
     columns = np.hstack([donor.controls.matrix, instruments.matrix])
     basis, first = find_basis([columns], donor.weights), len(donor.controls.names)
     for column in basis.redundant:
-        raise donor.sample.error(
-            f"the instrument {basis.explain(column, donor.controls.names + instruments.names)}, so "
-            "it identifies nothing. An instrument must move the outcome and not be a control."
+        raise donor.survey.error(
+            f"the instrument {explain(basis, column, donor.controls.names + instruments.names)}, "
+            "so it identifies nothing. An instrument must move the outcome and not be a control."
         )
     design = columns @ basis.from_design
     fit = least_squares(design, pilot.donor.values[:, -1], donor.weights)
     influence = fit.influence(design, donor.weights, slice(first, None))
-    statistic, count = wald(fit.coefficients[first:], sandwich(influence, donor.clusters, first))
+    statistic, count = wald(fit.coefficients[first:], donor.design.covariance(influence, first))
     if (strength := statistic / count) < WEAK_F:
         log.warn(
             WeakProxyWarning,
@@ -122,7 +123,7 @@ def _require_waves(prepared: Prepared, proxies: np.ndarray) -> None:
     recipient, household = prepared.surveys.recipient, prepared.waves.household
     for name, seen in zip(recipient.proxies.names, proxies.T, strict=True):
         if (count := (np.bincount(household, seen) >= LEAST_WAVES).sum()) < LEAST_ROWS:
-            raise recipient.sample.error(
+            raise recipient.survey.error(
                 f"only {count} households have {name} in {LEAST_WAVES} waves or more, and it takes "
                 f"{LEAST_ROWS} to tell lasting tastes and passing noise from the outcome's own "
                 "movement. Leave id and time out, and pass recipient_cluster."

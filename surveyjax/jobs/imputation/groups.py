@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.errors import listing
 
 MOST_GROUPS = 60  # a numeric column with more values than this is taken to be continuous
@@ -26,7 +26,7 @@ class Groups(NamedTuple):
 
 
 def find_groups(
-    sample: Sample, option: str, name: str, weights: np.ndarray, surveys: np.ndarray
+    sample: Survey, option: str, name: str, weights: np.ndarray, surveys: np.ndarray
 ) -> Groups:
     """A column's categories or, if it is continuous, its weighted fifths within each survey."""
     column = sample.column(name)[sample.kept]
@@ -51,7 +51,7 @@ def find_groups(
     return Groups(codes, tuple(labels))
 
 
-def in_donors_terms(groups: Groups, donor: Groups, sample: Sample, option: str) -> Groups:
+def in_donors_terms(groups: Groups, donor: Groups, sample: Survey, option: str) -> Groups:
     """The recipient's groups, coded as the donor's are."""
     if unknown := [label for label in groups.labels if label not in donor.labels]:
         raise sample.error(
@@ -62,7 +62,7 @@ def in_donors_terms(groups: Groups, donor: Groups, sample: Sample, option: str) 
     return Groups(places[groups.codes], donor.labels)
 
 
-def require_sizes(groups: Groups, usable: np.ndarray, sample: Sample, option: str) -> None:
+def require_sizes(groups: Groups, usable: np.ndarray, sample: Survey, option: str) -> None:
     if len(groups.labels) < 2:
         raise sample.error(f"{option} has a single group, {groups.labels[0]}. Leave it out.")
     counts = np.bincount(groups.codes[usable], minlength=len(groups.labels))

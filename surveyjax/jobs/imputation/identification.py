@@ -4,8 +4,9 @@ from itertools import combinations
 
 import numpy as np
 
-from surveyjax.data.basis import find_basis
-from surveyjax.data.sample import Sample
+from estimators.basis import find_basis
+from surveyjax.data.collinearity import explain
+from surveyjax.data.survey import Survey
 from surveyjax.data.two_surveys import TwoSurveys
 from surveyjax.errors import DataError
 from surveyjax.jobs.imputation.data import Prepared
@@ -24,7 +25,7 @@ def require_identified(prepared: Prepared, spec: Specification, log: Log) -> Non
         for name, rows in zip(survey.proxies.names, absent.sum(axis=0), strict=True):
             if rows:
                 log.note(
-                    f"{survey.sample.label}: {name} is missing in {rows:,} rows, which are kept "
+                    f"{survey.survey.label}: {name} is missing in {rows:,} rows, which are kept "
                     "and taken to be missing at random."
                 )
     if blind := (np.isnan(surveys.recipient.proxies.matrix).all(axis=1) & ~measured).sum():
@@ -52,7 +53,7 @@ def _check_donor(surveys: TwoSurveys, censored: np.ndarray | None, is_correlated
         used = " and ".join(names[column] for column in subset[1:])
         among = "" if rows.all() else f"in the {rows.sum():,} rows with {used}, "
         if rows.sum() <= len(subset):
-            raise donor.sample.error(f"{among}there are too few to learn from. Use fewer proxies.")
+            raise donor.survey.error(f"{among}there are too few to learn from. Use fewer proxies.")
         basis = find_basis(
             [donor.controls.matrix, np.nan_to_num(measures[:, subset])], donor.weights * rows
         )
@@ -60,8 +61,8 @@ def _check_donor(surveys: TwoSurveys, censored: np.ndarray | None, is_correlated
         # A pair's covariance needs no control to vary; each proxy's own equation does.
         first = len(donor.controls.names) if len(subset) > 2 else 0
         for column in basis.redundant[basis.redundant >= first]:
-            raise donor.sample.error(
-                f"{among}{basis.explain(column, labels)}, so the proxy equation cannot be "
+            raise donor.survey.error(
+                f"{among}{explain(basis, column, labels)}, so the proxy equation cannot be "
                 "estimated. Remove one of them, or merge sparse categories."
             )
 
@@ -83,12 +84,12 @@ def _check_recipient(prepared: Prepared, measured: np.ndarray, survey_gap: str) 
         width = len(names) if whole is None else len(whole.kept)
         if rows.sum() <= width:
             width = len(find_basis(designs, recipient.weights).kept)
-        _require_more_rows(recipient.sample, int(rows.sum()), width, what)
+        _require_more_rows(recipient.survey, int(rows.sum()), width, what)
         if whole is not None:
             basis = find_basis(designs, recipient.weights * rows)
             for column in np.setdiff1d(basis.redundant, whole.redundant):
-                raise recipient.sample.error(
-                    f"in the rows that have {what}, {basis.explain(column, names)}, so nothing "
+                raise recipient.survey.error(
+                    f"in the rows that have {what}, {explain(basis, column, names)}, so nothing "
                     "tells the outcome's level in the others. Leave those rows out, or remove the "
                     "term."
                 )
@@ -105,7 +106,7 @@ def _check_spreads(prepared: Prepared) -> None:
         )
 
 
-def _require_more_rows(sample: Sample, rows: int, width: int, what: str) -> None:
+def _require_more_rows(sample: Survey, rows: int, width: int, what: str) -> None:
     if rows <= width:
         raise sample.error(
             f"{rows:,} rows with {what} are too few for the {width:,} coefficients of the "

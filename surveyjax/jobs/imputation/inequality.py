@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from estimators.design import degrees_of_freedom
 from estimators.inequality import OF_LEVELS, STATISTICS
 from estimators.inequality_draws import GroupStack, OutcomeScale, measure_draws, project_influence
 from samplers.routes import Routed, batch_size, batches
-from surveyjax.data.design import degrees_of_freedom
-from surveyjax.data.recipient import Analysis
+from surveyjax.data.groups import By
+from surveyjax.data.survey import Survey
 from surveyjax.errors import InferenceWarning, listing
 from surveyjax.io.write.summary import NotedTable
 from surveyjax.jobs.imputation.group_check import warn_of_shrunken_differences
@@ -19,7 +20,6 @@ from surveyjax.jobs.imputation.standard_errors import FittedImputation
 from surveyjax.log import Log
 from surveyjax.results.base import critical_value
 from surveyjax.results.inequality import (
-    By,
     StackedGroups,
     find_groups,
     inequality_table,
@@ -56,18 +56,18 @@ class InequalityOptions:
 
 @np.errstate(invalid="ignore")
 def imputed_inequality(
-    fitted: FittedImputation, analysis: Analysis, request: InequalityOptions
+    fitted: FittedImputation, analysis: Survey, request: InequalityOptions
 ) -> NotedTable:
-    log, latent = analysis.sample.log, fitted.recipient
-    positions = find_groups(analysis.sample, request.by)
-    kept, all_weights = np.flatnonzero(analysis.rows), analysis.weights()
+    log, latent = analysis.log, fitted.recipient
+    positions = find_groups(analysis, request.by)
+    kept, all_weights = np.flatnonzero(analysis.domain), analysis.weights()
     groups = {key: (kept[members], all_weights[members]) for key, members in positions.items()}
     estimates, projections = _measure_draws(latent, StackedGroups(groups), request)
-    clusters, count = analysis.clusters()
+    design = analysis.fitted_design()
+    clusters = design.clusters
     if len(groups) > 1:
         warn_of_shrunken_differences(fitted, groups, clusters, log)
-    donor_count = fitted.donor.clusters.count if fitted.donor.clusters else None
-    critical = critical_value(request.alpha, degrees_of_freedom(count, donor_count))
+    critical = critical_value(request.alpha, degrees_of_freedom(design, fitted.donor_design))
     conditional_sd = np.where(latent.conditional_sd > 0, latent.conditional_sd, np.inf)
 
     figures = {}

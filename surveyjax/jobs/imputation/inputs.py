@@ -33,10 +33,10 @@ class Origin:
         start = start and {name: np.array(value, float) for name, value in dict(start).items()}
         spec = replace(
             spec,
-            variables=replace(spec.variables, missing=prepared.surveys.donor.sample.codes),
+            variables=replace(spec.variables, missing=prepared.surveys.donor.survey.codes),
             extensions=replace(spec.extensions, demand=None, demand_start=start),
         )
-        regressors = prepared.surveys.regressor_terms.labels
+        regressors = prepared.surveys.roles.regressors.labels
         flat = free.reshape(-1, free.shape[-1])
         return cls(spec, prepared.donors, regressors, naming, built.demand, flat)
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from estimators.basis import Basis, find_basis
 from jaxmodels.imputation.factor import Rows
 from jaxmodels.imputation.models import DefaultModel, Model, PaperModel
 from jaxmodels.priors import InverseGamma
-from surveyjax.data.basis import Basis, find_basis
+from surveyjax.data.collinearity import explain
 from surveyjax.data.formulas import DesignMatrix
 from surveyjax.errors import DataError
 from surveyjax.jobs.imputation import start as starting
@@ -69,9 +70,16 @@ def build(
         model,
         start,
         (
-            SurveyLayout(rows[0], n_proxy, surveys.donor.clusters, exact[0], None, working[0]),
             SurveyLayout(
-                rows[1], n_proxy, surveys.recipient.clusters, exact[1], prepared.waves, working[1]
+                rows[0], n_proxy, surveys.donor.design.clusters, exact[0], None, working[0]
+            ),
+            SurveyLayout(
+                rows[1],
+                n_proxy,
+                surveys.recipient.design.clusters,
+                exact[1],
+                prepared.waves,
+                working[1],
             ),
         ),
         tuple(design.names[column] for column in basis.kept),
@@ -89,7 +97,7 @@ def _slope_map(prepared: Prepared, centred: bool) -> np.ndarray:
         return np.ones((1, 1))
     basis = find_basis([matrix], donor.weights)
     for column in basis.redundant:
-        raise donor.sample.error(f"in slopes_by, {basis.explain(column, names)}. Leave it out.")
+        raise donor.survey.error(f"in slopes_by, {explain(basis, column, names)}. Leave it out.")
     return basis.from_kept if centred else np.diag(np.r_[1, 1 / matrix[:, 1:].std(axis=0)])
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimators.basis import find_basis
 from estimators.least_squares import LeastSquares, least_squares
 from jaxmodels.imputation.factor import Rows
-from surveyjax.data.basis import find_basis
 from surveyjax.jobs.imputation.standardising import StandardisedSurveys
 
 

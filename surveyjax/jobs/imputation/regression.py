@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from estimators.basis import find_basis
+from estimators.design import degrees_of_freedom
 from jaxmodels.imputation.models import PaperModel
-from surveyjax.data.basis import find_basis
-from surveyjax.data.design import degrees_of_freedom
 from surveyjax.data.equations import regression_basis, split_at_tilde
 from surveyjax.data.formulas import DesignMatrix, Formulas, Terms
-from surveyjax.data.recipient import Analysis
+from surveyjax.data.survey import Survey
 from surveyjax.errors import AttenuationWarning, DataError, listing
 from surveyjax.jobs.imputation.standard_errors import FittedImputation
 from surveyjax.log import Log
@@ -19,7 +19,7 @@ Solution = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
 
 def regress_imputed(
     fitted: FittedImputation,
-    analysis: Analysis,
+    analysis: Survey,
     formula: Formulas,
     *,
     outcome: str,
@@ -28,12 +28,12 @@ def regress_imputed(
     failure: str | None,
 ) -> Regression:
     """Least squares on cross-products that are averaged over all draws, in closed form."""
-    sample, log = analysis.sample, analysis.sample.log
+    sample, log = analysis, analysis.log
     dependent, terms = _sides(formula, outcome, regressors)
     for each in filter(None, (dependent, terms)):
         each.screen(sample, nonpositive)
     design, names = terms.encode(sample)
-    weights, rows = analysis.weights(), analysis.rows
+    weights, rows = analysis.weights(), analysis.domain
     _warn_of_attenuation(fitted, design, names, rows, log)
     response = fitted.recipient.mean[rows]
     if dependent is not None:
@@ -47,9 +47,8 @@ def regress_imputed(
     else:
         sd = fitted.recipient.sd[rows]
         solution = _on_imputed(design, response, shares, basis.from_design[-1], sd)
-    (coefficients, own, by_mean, by_sd), (clusters, count) = solution, analysis.clusters()
-    covariance = fitted.covariance(rows, own, by_mean, by_sd, clusters)
-    donor_clusters = fitted.donor.clusters
+    (coefficients, own, by_mean, by_sd), sampling = solution, analysis.fitted_design()
+    covariance = fitted.covariance(rows, own, by_mean, by_sd, sampling.clusters)
     facts = {
         "Recipient": analysis.describe(),
         "Errors": "sandwich stacked over both surveys; the estimate is the average over draws",
@@ -60,7 +59,7 @@ def regress_imputed(
         _names=tuple(names[column] for column in basis.kept),
         _estimates=basis.from_kept @ coefficients,
         _covariance=basis.from_kept @ covariance @ basis.from_kept.T,
-        _df=degrees_of_freedom(count, donor_clusters.count if donor_clusters else None),
+        _df=degrees_of_freedom(sampling, fitted.donor_design),
         _report=Report.of(f"Regression of {subject} {outcome}", facts, log, failure),
     )
 

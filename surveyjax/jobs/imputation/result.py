@@ -9,8 +9,9 @@ import pandas as pd
 
 from surveyjax.data.design import DesignColumn
 from surveyjax.data.formulas import Formulas
+from surveyjax.data.groups import By, group_columns
 from surveyjax.data.placing import on_all_rows, on_index
-from surveyjax.data.recipient import Analysis, Recipient
+from surveyjax.data.survey import KeptSurvey, Survey
 from surveyjax.errors import DataError
 from surveyjax.io.write.summary import noted
 from surveyjax.jobs.imputation.inequality import InequalityOptions, imputed_inequality
@@ -20,7 +21,6 @@ from surveyjax.jobs.imputation.standard_errors import FittedImputation
 from surveyjax.log import Log
 from surveyjax.results.base import Regression
 from surveyjax.results.bayesian import BayesianResult
-from surveyjax.results.inequality import By, group_columns
 from surveyjax.validate import require_choice, require_count, require_number
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ class Imputation(BayesianResult):
     outcome: str
     _logarithm: str | None
     _fitted: FittedImputation
-    _recipient: Recipient
+    _recipient: KeptSurvey
     _donor_imputed: pd.DataFrame
     _first_stage: dict[str, float]
     _gap: pd.DataFrame
@@ -209,7 +209,7 @@ class Imputation(BayesianResult):
         terms = terms or list(dict.fromkeys([self._names[0], *self._chains_of(None)]))[:3]
         if kind == "chains":
             return self.plot_chains(terms)
-        years = [name for name in self._recipient.frame if str(name).lower() == "year"]
+        years = [name for name in self._recipient.table if str(name).lower() == "year"]
         table = self.inequality(by or years[:1])
         figure = plots.new_figure(12, 4 if kind == "inequality" else 10.5)
         if kind == "inequality":
@@ -225,7 +225,7 @@ class Imputation(BayesianResult):
         from surveyjax.jobs.imputation.inversion import invert_proxies
 
         values, perturbations = invert_proxies(self._fitted, self._made_from().mean)
-        kept = self._recipient.fitted
+        kept = self._recipient.kept
         return on_all_rows(values, kept), on_all_rows(perturbations, kept)
 
     def _logarithm_if(self, logged: bool | None, log: Log) -> str | None:
@@ -240,10 +240,10 @@ class Imputation(BayesianResult):
             raise DataError("This fit was saved without its donor and options. Run impute again.")
         return self._origin
 
-    def _analyse(self, weights: DesignColumn, cluster: DesignColumn, log: Log) -> Analysis:
-        analysis = self._recipient.analyse(weights, cluster, log)
+    def _analyse(self, weights: DesignColumn, cluster: DesignColumn, log: Log) -> Survey:
+        analysis = self._recipient.reopen(log, weights, cluster)
         if cluster is not None and (waves := self._fitted.layouts[1].waves) is not None:
-            clusters, _ = analysis.clusters()
+            clusters = analysis.fitted_design().clusters
             first = waves.first_rows[waves.household]
             if clusters is None or (clusters.codes != clusters.codes[first]).any():
                 raise DataError(
@@ -257,10 +257,10 @@ class Imputation(BayesianResult):
         return Log(dict(self._report.dropped), [], list(self._report.warnings))
 
     def _on_index(self, values: np.ndarray, columns: list[str]) -> pd.DataFrame:
-        return on_index(values, self._recipient.fitted, self._recipient.frame.index, columns)
+        return on_index(values, self._recipient.kept, self._recipient.table.index, columns)
 
     def _source_table(self) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
-        return self._recipient.frame, self._recipient.codes
+        return self._recipient.table, self._recipient.codes
 
     def _exports(self) -> dict[str, pd.DataFrame]:
         tables = {"imputed": self.imputed, "donor_imputed": self.donor_imputed}

@@ -16,7 +16,7 @@ from surveyjax.jobs.imputation import many_controls
 from surveyjax.jobs.imputation.layout import SurveyLayout
 from surveyjax.jobs.imputation.model import Built
 from surveyjax.jobs.imputation.standardising import cross_products
-from surveyjax.options import ChainOptions
+from surveyjax.options import ChainOptions, Lengths
 from surveyjax.validate import require_choice
 
 PRECONDITIONERS = {
@@ -128,9 +128,7 @@ def run_chains(
     family = "mala" if route.sampler in ("smmala", "mmala") else route.sampler
     warmup = 1000 if settings.preconditioner == "learnt" else WARMUP[route.path].get(family, 1000)
     options |= settings.chains.arguments(
-        warmup=warmup,
-        thin=THIN[route.path].get(family, 1),
-        first_check=FIRST_CHECK[route.path].get(family, 400),
+        Lengths(warmup, THIN[route.path].get(family, 1), FIRST_CHECK[route.path].get(family, 400)),
         numbers=count_numbers(position),
     )
     sample = many_controls.sample if many_controls.has_many_controls(position) else samplers.sample

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from estimators.design import SurveyDesign
 from estimators.sandwich import Clusters, sandwich
 from jaxmodels.imputation import derivatives
 from jaxmodels.imputation.factor import Rows
@@ -39,6 +40,10 @@ class FittedImputation:
     @property
     def layouts(self) -> tuple[SurveyLayout, SurveyLayout]:
         raise NotImplementedError
+
+    @property
+    def donor_design(self) -> SurveyDesign:
+        return SurveyDesign(self.donor.rows.weights, self.donor.clusters)
 
     def covariance(
         self,

@@ -8,9 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimators.basis import BLOCK_ROWS, Basis, find_basis
 from jaxmodels.imputation.factor import CrossProducts, Rows, Traits
 from jaxmodels.imputation.models import Units
-from surveyjax.data.basis import BLOCK_ROWS, Basis, find_basis
+from surveyjax.data.collinearity import explain
 from surveyjax.data.two_surveys import TwoSurveys
 from surveyjax.log import Log
 
@@ -44,7 +45,7 @@ def standardise(surveys: TwoSurveys, log: Log) -> StandardisedSurveys:
     basis = find_basis(designs, recipient.weights)
     for column in basis.redundant:
         log.note(
-            f"In the recipient, {basis.explain(column, names)}, so it has no coefficient of its "
+            f"In the recipient, {explain(basis, column, names)}, so it has no coefficient of its "
             "own in the recipient's equation for the outcome."
         )
     return StandardisedSurveys(

@@ -10,7 +10,7 @@ from estimators.inequality import STATISTICS, measure_inequality
 from estimators.least_squares import least_squares
 from surveyjax.data.expressions import LOGS
 from surveyjax.data.formulas import Terms
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.errors import ConvergenceWarning, DataError, SurveyWarning
 from surveyjax.io.write.summary import noted
 from surveyjax.jobs.imputation.censoring import limits_in_donor
@@ -145,7 +145,7 @@ def _arguments(origin: Origin, donor: pd.DataFrame, log: Log) -> dict[str, Any]:
 
 
 def _complete(donor: pd.DataFrame, given: dict[str, Any], option: str) -> bool:
-    sample = Sample(donor, "donor", Log(), given["missing"])
+    sample = Survey(donor, "donor", Log(), given["missing"])
     try:
         with warnings.catch_warnings(action="ignore", category=SurveyWarning):
             if option == "spread_by":

@@ -20,9 +20,9 @@ from estimators.minimum_distance import (
 )
 from estimators.moments import Columns, Moments, sample_moments
 from estimators.search import Box
-from surveyjax.data.design import degrees_of_freedom
-from surveyjax.data.missing_codes import Missing, declared_codes
-from surveyjax.data.sample import Sample
+from surveyjax.data.design import DesignColumns
+from surveyjax.data.missing_codes import Missing
+from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing
 from surveyjax.io.read import Data, as_frame
 from surveyjax.io.write.summary import format_number
@@ -75,8 +75,10 @@ def minimum_distance(
     inference, log = Inference.of(weighting, errors, replications, seed, data is not None), Log()
     names, box = _box(start, nonnegative)
     if data is not None:
-        frame = as_frame(data, "data", missing=missing)
-        source = _from_rows(frame, weights, cluster, missing, inference, log)
+        design = DesignColumns(weights, cluster)
+        source = _from_rows(
+            Survey.open(data, None, log=log, missing=missing, design=design), inference
+        )
     elif (weights, cluster, missing) != (None, None, None):
         raise DataError("Moments have no rows for weights, cluster or missing to apply to.")
     else:
@@ -110,7 +112,7 @@ def minimum_distance(
         _names=names,
         _estimates=estimate.point,
         _covariance=estimate.covariance,
-        _df=degrees_of_freedom(int(source.units) if cluster else None),
+        _df=source.units - 1.0 if cluster else None,
         _report=Report.of("Minimum distance", facts, log),
         _moment_covariance=spread,
         _frames={
@@ -166,40 +168,27 @@ def _box(start: Any, nonnegative: str | Sequence[str]) -> tuple[tuple[str, ...],
     return tuple(start), Box(point[None], lower, np.full(len(point), np.inf), route=current_route())
 
 
-def _from_rows(
-    frame: pd.DataFrame,
-    weights: str | None,
-    cluster: str | None,
-    missing: Missing,
-    inference: Inference,
-    log: Log,
-) -> _Source:
-    sample = Sample(frame, "data", log, declared_codes(missing, [frame]))
-    labels = [name for name in frame.columns if name not in (weights, cluster)]
+def _from_rows(sample: Survey, inference: Inference) -> _Source:
+    labels = [name for name in sample.frame.columns if name not in sample.design_columns.names]
     if not labels:
         raise sample.error("no column is left to hold a moment.")
-    sample.drop_by_design(weights, cluster)
     sample.screen_for_codes(labels)
     values = np.column_stack([sample.numbers(name) for name in labels])
     sample.drop(np.isnan(values).all(axis=1), "every moment empty")
     for name, column in zip(labels, values[sample.kept].T, strict=True):
         if np.isinf(column).any() or np.isfinite(column).sum() < 2:
             raise sample.error(f"{name!r} needs at least two values, and none that is infinite.")
-    columns, design = (
-        Columns(values[sample.kept]),
-        (sample.weights(weights), sample.clusters(cluster)),
-    )
-    found, resampled = sample_moments(columns, *design, current_route()), None
+    columns, design = Columns(values[sample.kept]), sample.design()
+    found, resampled = sample_moments(columns, design, current_route()), None
     if inference.replications:
-        resampled = inference.resampling(*design).means(columns, found.means)
-    units = design[1].count if design[1] else len(sample)
-    return _Source(labels, found, resampled, len(sample), units)
+        resampled = inference.resampling(design).means(columns, found.means)
+    return _Source(labels, found, resampled, len(sample), design.units)
 
 
 def _from_moments(moments: Any, covariance: Any) -> _Source:
     if isinstance(moments, pd.Series) or np.ndim(moments) == 1:
         moments = pd.Series(moments).to_frame("moment")
-    sample = Sample(as_frame(moments, "moments"), "moments", Log())
+    sample = Survey(as_frame(moments, "moments"), "moments", Log())
     means, frame = sample.numbers("moment"), sample.frame
     if not np.isfinite(means).all():
         raise sample.error(f"a moment is not a number in {sample.where(~np.isfinite(means))}.")

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimators.design import SurveyDesign
 from estimators.minimum_distance import (
     INVERTING,
     WEIGHTINGS,
@@ -14,7 +15,6 @@ from estimators.minimum_distance import (
 )
 from estimators.resampling import Resampling
 from estimators.routes import Route
-from estimators.sandwich import Clusters
 from samplers.devices import memory_budget, takes_gpu_route
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.log import Log
@@ -47,8 +47,8 @@ class Inference:
         kind = f"bootstrap of {self.replications:,} samples" if self.replications else "sandwich"
         return f"{kind}, by {cluster or 'household'}"
 
-    def resampling(self, weights: np.ndarray, clusters: Clusters | None) -> Resampling:
-        return Resampling(weights, clusters, self.replications, self.seed, current_route())
+    def resampling(self, design: SurveyDesign) -> Resampling:
+        return Resampling(design, self.replications, self.seed, current_route())
 
 
 def current_route() -> Route:

@@ -16,9 +16,8 @@ from estimators.minimum_distance import (
 )
 from estimators.quasidifferences import Differencing
 from jaxmodels.income.process import implied_moments
-from surveyjax.data.design import degrees_of_freedom
-from surveyjax.data.panels import PanelColumns
 from surveyjax.errors import DataError, InferenceWarning, listing
+from surveyjax.jobs.income.data import PanelColumns
 from surveyjax.jobs.income.estimation import Inference, checked_weights, flag
 from surveyjax.jobs.income.grid import GRID_WIDTH, GridFit, GridSearch, advise
 from surveyjax.jobs.income.likelihood import fit_likelihood, starting_box
@@ -65,7 +64,7 @@ class _Setting(NamedTuple):
 
     @property
     def independent_units(self) -> tuple[float, str]:
-        clusters = self.observed.clusters if self.observed else None
+        clusters = self.observed.design.clusters if self.observed else None
         return (clusters.count, "clusters") if clusters else (self.households, "households")
 
 
@@ -131,13 +130,12 @@ def fit_model(
             run, by_name, title=title, facts=facts, method=sampler, log=log
         )
         return FittedProcess(IncomePosterior(**fields, **posterior), responses)
-    clusters = observed.clusters if observed else None
     result = IncomeFit(
         **fields,
         _names=parameters.names,
         _estimates=estimate.point,
         _covariance=estimate.covariance,
-        _df=degrees_of_freedom(clusters.count if clusters else None),
+        _df=observed.design.df if observed else None,
         _report=Report.of(title, facts, log),
     )
     return FittedProcess(result, responses)

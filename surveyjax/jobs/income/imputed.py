@@ -12,12 +12,12 @@ import pandas as pd
 
 from surveyjax.data.formulas import Terms
 from surveyjax.data.missing_codes import declared_codes
-from surveyjax.data.panels import PanelColumns
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
 from surveyjax.io.metadata import unread_names
 from surveyjax.io.names import match_name
 from surveyjax.io.read import Data, as_frame
+from surveyjax.jobs.income.data import PanelColumns
 from surveyjax.jobs.income.result import IncomeFit
 from surveyjax.log import Log
 
@@ -46,16 +46,16 @@ class ImputedPanel:
             )
         (values, shifts), recipient = fit._inverted_proxy(), fit._recipient
         _require_like_income(fit.outcome, values, columns.variables["income"])
-        cluster = recipient.cluster if recipient.cluster != columns.id else None
+        cluster = recipient.design.cluster if recipient.design.cluster != columns.id else None
         columns = dataclasses.replace(
             columns,
-            weights=recipient.weights if design[0] is None else columns.weights,
+            weights=recipient.design.weights if design[0] is None else columns.weights,
             cluster=cluster if design[1] is None else columns.cluster,
         )
-        frame = recipient.frame
+        frame = recipient.table
         if data is not None:
             frame = as_frame(data, "data", needs=(list(vars(columns).values()), recipient.codes))
-            places = _places(frame, recipient.frame, [columns.id, columns.time])
+            places = _places(frame, recipient.table, [columns.id, columns.time])
             values, shifts = values[places], shifts[places]
         name = COLUMN
         while _has(frame, name):
@@ -138,7 +138,7 @@ def _places(frame: pd.DataFrame, recipient: pd.DataFrame, keys: list[Any]) -> np
         keys = [name for name in frame.columns if isinstance(name, str) and _has(recipient, name)]
     if not keys:
         raise DataError(f"data has no column of the consumption fit's recipient. {advice}")
-    given, fitted = Sample(frame, "data", Log()), Sample(recipient, "recipient", Log())
+    given, fitted = Survey(frame, "data", Log()), Survey(recipient, "recipient", Log())
     for name in keys:
         here = given.column(name).to_numpy(object, na_value=None)
         there = fitted.column(name).to_numpy(object, na_value=None)[places]

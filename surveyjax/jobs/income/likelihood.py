@@ -64,7 +64,7 @@ def fit_likelihood(
             stages.append(on_households(rows, observed.weights, observed.shifts, free, box.route))
         means, regular = table.moments.means, is_covariance_matrix(table)
         starts = starts_from_moments(model, box, means, table.households, regular)
-        design = inference.resampling(observed.weights, observed.clusters)
+        design = inference.resampling(observed.design)
         return fit_households(stages, box, starts, design)
     if observed is None:
         _check_table(table, log)

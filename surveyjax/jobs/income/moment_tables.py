@@ -9,7 +9,7 @@ import pandas as pd
 
 from estimators.moments import Moments
 from estimators.quasidifferences import Differencing
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing
 from surveyjax.io.read import as_frame
 from surveyjax.log import Log
@@ -133,7 +133,7 @@ def read_tables(moments: Any, covariance: Any, by: str | None, log: Log) -> dict
     """One table for each value of the column `by`, or a single one under the name ""."""
     known = [f"{name}_{side}" for name in ("series", "year", "span") for side in "ab"]
     frame = as_frame(moments, "moments", needs=(known, "moment", "households", by), whole=True)
-    sample = Sample(frame, "moments", log)
+    sample = Survey(frame, "moments", log)
     matrix = read_covariance(covariance, sample.frame.index)
 
     def column(name: str, whole: bool = False) -> np.ndarray:

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimators.design import SurveyDesign
 from estimators.moments import Products, sample_moments
-from estimators.sandwich import Clusters
-from surveyjax.data.panels import Panel
 from surveyjax.errors import DataError, InferenceWarning
+from surveyjax.jobs.income.data import Panel
 from surveyjax.jobs.income.estimation import Inference, current_route
 from surveyjax.jobs.income.moment_tables import MomentTable, Series
 from surveyjax.log import Log
@@ -24,11 +24,14 @@ class Observed(NamedTuple):
 
     table: MomentTable
     values: np.ndarray
-    weights: np.ndarray
-    clusters: Clusters | None
+    design: SurveyDesign
     cohort: np.ndarray
     rows: int
     shifts: np.ndarray
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.design.weights
 
     @property
     def is_uniform(self) -> bool:
@@ -48,7 +51,7 @@ class Observed(NamedTuple):
 
     def resampled_means(self, inference: Inference) -> np.ndarray:
         products = Products(self.values, (self.table.first, self.table.second))
-        resampling = inference.resampling(self.weights, self.clusters)
+        resampling = inference.resampling(self.design)
         return resampling.means(products, self.table.moments.means)
 
 
@@ -67,7 +70,8 @@ def observe(panel: Panel, method: str, log: Log) -> Observed:
     if len(households := np.flatnonzero(used.any(axis=1))) < len(used):
         panel, values = panel.take(households), values[households]
 
-    weights, clusters = panel.weights / panel.weights.mean(), panel.coded_clusters(log)
+    design = panel.design(log)
+    weights = design.weights
     every = Products(values)
     counts = every.totals(np.ones(len(values)))[1].round()
     kept = counts >= LEAST_HOUSEHOLDS
@@ -83,12 +87,12 @@ def observe(panel: Panel, method: str, log: Log) -> Observed:
         series,
         products.first,
         products.second,
-        sample_moments(products, weights, clusters, current_route()),
+        sample_moments(products, design, current_route()),
         counts[kept].astype(int),
         tuple(entries.tolist()),
         shares / shares.sum(axis=0),
     )
-    return Observed(table, values, weights, clusters, cohort, rows, _shifts(panel, series))
+    return Observed(table, values, design, cohort, rows, _shifts(panel, series))
 
 
 def _shifts(panel: Panel, series: tuple[Series, ...]) -> np.ndarray:

@@ -5,9 +5,9 @@ from typing import Any
 
 from surveyjax.data.formulas import Formulas
 from surveyjax.data.missing_codes import Missing
-from surveyjax.data.panels import PanelColumns
 from surveyjax.io.read import Data
 from surveyjax.jobs.execution import Checkpoint, fitting_job
+from surveyjax.jobs.income.data import PanelColumns
 from surveyjax.jobs.income.reporting import METHODS
 from surveyjax.jobs.income.request import make_request, run
 from surveyjax.jobs.income.result import IncomeFit

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from surveyjax.data.panels import PanelColumns, read_panels
 from surveyjax.errors import DataError, listing
 from surveyjax.io.read import Data
+from surveyjax.jobs.income.data import PanelColumns, read_panels
 from surveyjax.jobs.income.estimation import Inference
 from surveyjax.jobs.income.fitting import FitRequest, fit_model
 from surveyjax.jobs.income.grid import checked_grid

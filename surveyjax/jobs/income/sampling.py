@@ -15,7 +15,7 @@ from surveyjax.jobs.income.moment_tables import MomentTable
 from surveyjax.jobs.income.observed import Observed
 from surveyjax.jobs.income.specification import Parameters
 from surveyjax.log import Log
-from surveyjax.options import ChainOptions
+from surveyjax.options import ChainOptions, Lengths
 from surveyjax.validate import require_choice
 
 MOST_UNDERSTATEMENT = 1.3
@@ -37,14 +37,14 @@ class PosteriorOptions:
         start: DistanceEstimate,
     ) -> samplers.Run:
         position, problem = pose(parameters, table, observed, start)
-        return samplers.sample(
+        return self.chains.sample(
             logposterior,
             position,
+            Lengths(warmup=400, thin=1, first_check=500),
             data=problem,
             sampler=self.sampler,
             keep=natural,
             watch=lambda draws: named(draws, parameters),
-            **self.chains.arguments(warmup=400, thin=1, first_check=500),
         )
 
 

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmodels.multiple_imputation.monitor import STATISTICS
+from surveyjax.data.design import DesignColumns
 from surveyjax.data.missing_codes import Missing
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing
 from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.execution import Checkpoint, fitting_job
@@ -98,7 +99,7 @@ def multiple_impute(
     sample = whole_table(frame, missing, log)
     options = ColumnOptions.of(sample, method, transforms, bounds)
     columns = _read_columns(sample, options, exclude, categorical, weights, cluster)
-    design = survey_design(sample, weights, cluster)
+    design = survey_design(sample, DesignColumns(weights, cluster))
     fillings = {
         column.name: copies_of_levels(column, np.zeros((m, column.holes.sum())))
         for column in columns
@@ -133,7 +134,7 @@ def multiple_impute(
     modelled = tuple(column.name for column in columns)
     scales = {column.name: "C" if column.levels else column.transform for column in columns}
     completed = Completed(
-        frame.copy(), fillings, m, modelled, sample.codes, weights, cluster, scales
+        frame.copy(), fillings, m, modelled, sample.codes, design.design_columns, scales
     )
     if coded := [repr(name) for name in completed.codes_left]:
         log.note(f"In datasets, {listing(coded)} keeps its missing codes; analyses leave them out.")
@@ -151,7 +152,7 @@ def multiple_impute(
 
 
 def _read_columns(
-    sample: Sample,
+    sample: Survey,
     options: ColumnOptions,
     exclude: Names,
     categorical: Names,
@@ -198,7 +199,7 @@ def _choose_scheme(
 
 
 def _filling(
-    column: Column, drawn: np.ndarray, sample: Sample, exact: np.ndarray | None
+    column: Column, drawn: np.ndarray, sample: Survey, exact: np.ndarray | None
 ) -> Filling:
     """`exact` holds, by (hole, column of the design), what complete columns determine."""
     if exact is not None and np.isnan(exact).any():

@@ -9,7 +9,7 @@ import pandas as pd
 from pandas.api import types
 
 from surveyjax.data.formulas import LOOKS_NUMERIC
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
 from surveyjax.jobs.multiple_imputation.patterns import named_columns
 from surveyjax.validate import require_choice, require_number
@@ -89,7 +89,7 @@ class ColumnOptions(NamedTuple):
     bounds: dict[str, tuple[float, float]]
 
     @classmethod
-    def of(cls, sample: Sample, method: Any, transforms: Any, bounds: Any) -> "ColumnOptions":
+    def of(cls, sample: Survey, method: Any, transforms: Any, bounds: Any) -> "ColumnOptions":
         def by_column(option: str, given: Any) -> dict[str, Any]:
             if not isinstance(given, Mapping | None):
                 raise DataError(f"{option} must map columns to their settings, not be {given!r}.")
@@ -125,7 +125,7 @@ def _pair(name: str, given: Any) -> tuple[float, float]:
 
 
 def read_column(
-    sample: Sample, name: str, options: ColumnOptions, is_category: bool
+    sample: Survey, name: str, options: ColumnOptions, is_category: bool
 ) -> Column | None:
     """The column as the models see it, or None if it can serve no model and has no holes."""
     cells = sample.column(name)
@@ -178,7 +178,7 @@ def _kind(cells: pd.Series, distinct: pd.Series, observed: int) -> str:
     return f"looks like an id, with {len(distinct):,} different values" if is_many else "category"
 
 
-def _numbers(sample: Sample, name: str, method: str, options: ColumnOptions) -> Column:
+def _numbers(sample: Survey, name: str, method: str, options: ColumnOptions) -> Column:
     values, transform = sample.numbers(name), options.transforms.get(name)
     bounds = options.bounds.get(name, (-np.inf, np.inf))
     declare = "declare those values with missing="
@@ -211,7 +211,7 @@ def _numbers(sample: Sample, name: str, method: str, options: ColumnOptions) -> 
 
 
 def _categories(
-    sample: Sample, name: str, method: str, distinct: pd.Series, is_number: bool
+    sample: Survey, name: str, method: str, distinct: pd.Series, is_number: bool
 ) -> Column:
     cells = sample.column(name)
     has_order = is_number or isinstance(cells.dtype, pd.CategoricalDtype)

@@ -6,7 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from surveyjax.data.sample import Sample
+from surveyjax.data.design import DesignColumns
+from surveyjax.data.survey import Survey
 from surveyjax.io.limits import EXACT
 from surveyjax.io.names import match_name
 from surveyjax.jobs.multiple_imputation.filling import Filling
@@ -25,8 +26,7 @@ class Completed(Sequence[pd.DataFrame]):
     m: int
     modelled: tuple[str, ...]
     codes: dict[str, list[Any]]
-    weights: str | None
-    cluster: str | None
+    design: DesignColumns
     scales: dict[str, str | None] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -64,7 +64,7 @@ class Completed(Sequence[pd.DataFrame]):
     def without_codes(self, imputation: int) -> pd.DataFrame:
         """One data set for another program's analysis."""
         frame = self[imputation]
-        sample = self._as_sample(frame, Silent())
+        sample = self._as_sample(frame, self.design, Silent())
         for place, name in enumerate(sample.frame.columns):
             if name in sample.codes:
                 column = sample.column(name)
@@ -73,9 +73,9 @@ class Completed(Sequence[pd.DataFrame]):
                 frame.isetitem(place, column.set_axis(frame.index))
         return frame
 
-    def sample(self, imputation: int, log: Log) -> Sample:
-        return self._as_sample(self[imputation], log)
+    def sample(self, imputation: int, design: DesignColumns, log: Log) -> Survey:
+        return self._as_sample(self[imputation], design, log)
 
-    def _as_sample(self, frame: pd.DataFrame, log: Log) -> Sample:
+    def _as_sample(self, frame: pd.DataFrame, design: DesignColumns, log: Log) -> Survey:
         named = frame.set_axis(list(map(str, frame.columns)), axis=1)
-        return Sample(named, "data", log, self.codes_left, screened=self.modelled)
+        return Survey(named, "data", log, self.codes_left, design, screened=self.modelled)

@@ -4,7 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
-from surveyjax.data.basis import Basis, find_basis
+from estimators.basis import Basis, find_basis
+from surveyjax.data.collinearity import explain
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.jobs.multiple_imputation.columns import Column
 from surveyjax.log import Log
@@ -29,7 +30,7 @@ class SharedDesign:
         names = ["Intercept", *(label for column in complete for label in column.labels)]
         basis = find_basis([known], np.ones(rows))
         for place in basis.redundant:
-            log.note(f"{basis.explain(place, names)}, and was not used as a predictor.")
+            log.note(f"{explain(basis, place, names)}, and was not used as a predictor.")
 
         self.known = len(basis.kept)
         self.names = [names[place] for place in basis.kept]
@@ -85,7 +86,7 @@ class SharedDesign:
             confirmed = self._basis(self.observed[owners].all(axis=0), members)
             if len(members) - 1 not in confirmed.redundant or len(members) < 3:
                 continue
-            identity = confirmed.explain(len(members) - 1, [self.names[m] for m in members])
+            identity = explain(confirmed, len(members) - 1, [self.names[m] for m in members])
             name = self.targets[self.owner[place]].name
             if len(owners) > 1 or self.is_joint:
                 raise DataError(
@@ -112,7 +113,7 @@ class SharedDesign:
             )
         basis = self._basis(rows, offered)
         for place in basis.redundant:
-            cause = basis.explain(place, [self.names[column] for column in offered])
+            cause = explain(basis, place, [self.names[column] for column in offered])
             message = (
                 f"Where {name!r} is observed, {cause}, so the data cannot say what {name!r} is "
                 "like in some of its holes. If the question did not apply there, exclude it or "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.data.missing_codes import Missing, declared_codes
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
 from surveyjax.io.names import listed, require_name
 from surveyjax.io.read import Data, as_frame
@@ -113,13 +113,13 @@ def distinct_patterns(holes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.nda
     return holes[first], which, counts
 
 
-def whole_table(frame: pd.DataFrame, missing: Missing, log: Log) -> Sample:
+def whole_table(frame: pd.DataFrame, missing: Missing, log: Log) -> Survey:
     """All of a table's rows, with its columns named by text."""
     codes = {str(name): found for name, found in declared_codes(missing, [frame]).items()}
-    return Sample(frame.set_axis(list(map(str, frame.columns)), axis=1), "data", log, codes)
+    return Survey(frame.set_axis(list(map(str, frame.columns)), axis=1), "data", log, codes)
 
 
-def named_columns(option: str, given: Any, sample: Sample) -> list[str]:
+def named_columns(option: str, given: Any, sample: Survey) -> list[str]:
     """The names in an option, each of which must be a column."""
     names = [] if given is None else map(str, listed(given))
     return list(dict.fromkeys(require_name(option, name, sample.frame.columns) for name in names))

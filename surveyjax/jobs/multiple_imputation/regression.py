@@ -3,11 +3,11 @@
 import numpy as np
 
 from estimators.least_squares import least_squares
-from estimators.sandwich import sandwich
+from surveyjax.data.design import DesignColumns
 from surveyjax.data.equations import regression_basis, split_formula
 from surveyjax.data.expressions import Expression
 from surveyjax.data.formulas import Terms
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.errors import AttenuationWarning, DataError, listing
 from surveyjax.io.names import match_name
 from surveyjax.jobs.multiple_imputation.completed import Completed
@@ -19,8 +19,7 @@ def regress_each(
     completed: Completed,
     formula: str,
     *,
-    weights: str | None,
-    cluster: str | None,
+    design: DesignColumns,
     robust: bool,
     nonpositive: str,
     log: Log,
@@ -29,8 +28,8 @@ def regress_each(
     outcome, regressors = split_formula(formula)
     fits, kept = [], None
     for imputation in range(len(completed)):
-        sample = completed.sample(imputation, Silent() if imputation else log)
-        sample.drop_by_design(weights, cluster)
+        sample = completed.sample(imputation, design, Silent() if imputation else log)
+        sample.drop_by_design()
         for terms in (outcome, regressors):
             terms.screen(sample, nonpositive)
         if kept is not None and (differs := kept != sample.kept).any():
@@ -40,34 +39,33 @@ def regress_each(
                 "bounds=, so that imputed values stay positive."
             )
         kept = sample.kept
-        fits.append(_fit(sample, outcome, regressors, weights, cluster, robust))
+        fits.append(_fit(sample, outcome, regressors, robust))
     _warn_of_attenuation(completed, outcome, regressors, log)
     return fits
 
 
 def _fit(
-    sample: Sample,
+    sample: Survey,
     outcome: Terms,
     regressors: Terms,
-    weight_column: str | None,
-    cluster: str | None,
     robust: bool,
 ) -> Estimates:
     response, design = outcome.encode_variable(sample), regressors.encode(sample)
-    weights, clusters = sample.weights(weight_column), sample.clusters(cluster)
+    sampling = sample.design()
+    weights = sampling.weights
     basis = regression_basis(design, weights, sample)
     rows, size = len(sample), len(basis.kept)
     matrix = design.matrix @ basis.from_design
     fit = least_squares(matrix, response, weights)
     if robust:
-        covariance = sandwich(fit.influence(matrix, weights), clusters, fitted=size)
+        covariance = sampling.covariance(fit.influence(matrix, weights), fitted=size)
     else:
         covariance = fit.bread * np.sum(fit.residuals**2) / (rows - size)
     return Estimates(
         tuple(design.names[column] for column in basis.kept),
         basis.from_kept @ fit.coefficients,
         basis.from_kept @ covariance @ basis.from_kept.T,
-        df=clusters.count - 1 if clusters else rows - size,
+        df=sampling.df or rows - size,
         nobs=rows,
     )
 

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from estimators.pooling import Rubin
-from estimators.sandwich import sandwich
-from surveyjax.data.design import DesignColumn, describe_design
+from surveyjax.data.design import DesignColumn, DesignColumns
 from surveyjax.data.equations import split_at_tilde
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, suggest
 from surveyjax.jobs.multiple_imputation.columns import Column
 from surveyjax.jobs.multiple_imputation.completed import Completed
@@ -74,24 +73,22 @@ class MultipleImputation(Result):
             errors: `"classical"`, or `"robust"`, which is the default with weights or clusters.
             nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
         """
-        weights = self._completed.weights if weights is None else weights or None
-        cluster = self._completed.cluster if cluster is None else cluster or None
+        design = self._completed.design.overridden(weights, cluster)
         if errors is None:
-            errors = "robust" if weights or cluster else "classical"
+            errors = "robust" if design.is_complex else "classical"
         require_choice("errors", errors, ("classical", "robust"))
-        if errors == "classical" and (weights or cluster):
+        if errors == "classical" and design.is_complex:
             raise DataError('With weights or clusters, errors must be "robust".')
         log = Log.after(self._report)
         fits = regress_each(
             self._completed,
             formula,
-            weights=weights,
-            cluster=cluster,
+            design=design,
             robust=errors == "robust",
             nonpositive=nonpositive,
             log=log,
         )
-        facts = {"Data": describe_design(fits[0].nobs, weights, cluster), "Errors": errors}
+        facts = {"Data": design.describe(fits[0].nobs), "Errors": errors}
         title = f"Pooled regression of {str(split_at_tilde(formula)[0]).strip()}"
         return Pooled(**pooled_fields(fits, title, facts, log))
 
@@ -155,18 +152,19 @@ class MultipleImputation(Result):
         return super()._exports() | {"imputations": self.long(), "methods": methods}
 
 
-def survey_design(sample: Sample, weights: str | None, cluster: str | None) -> Sample:
+def survey_design(sample: Survey, columns: DesignColumns) -> Survey:
     """The rows that enter the pooled means. The others are imputed all the same."""
-    design = Sample(sample.frame, "data", Silent(), sample.codes)
-    design.drop_by_design(weights, cluster)
+    design = Survey(sample.frame, "data", Silent(), sample.codes, columns)
+    design.drop_by_design()
     for reason, rows in design.log.dropped.items():
         sample.log.note(f"{rows:,} rows are imputed, but not in the pooled means ({reason}).")
     return design
 
 
-def pooled_means(completed: Completed, columns: list[Column], design: Sample) -> dict[str, Any]:
+def pooled_means(completed: Completed, columns: list[Column], design: Survey) -> dict[str, Any]:
     """The estimates of a `MultipleImputation`, under the survey's design."""
-    weights, clusters = design.weights(completed.weights), design.clusters(completed.cluster)
+    sampling = design.design()
+    weights = sampling.weights
     columns = [column for column in columns if column.method != "constant"]
     names, blocks = [], []
     for column in columns:
@@ -186,11 +184,11 @@ def pooled_means(completed: Completed, columns: list[Column], design: Sample) ->
         table = np.hstack(parts)[design.kept]
         estimates.append(weights @ table / len(table))
         influence = (table - estimates[-1]) * (weights / len(table))[:, None]
-        covariances.append(sandwich(influence, clusters, fitted=1) if names else np.zeros((0, 0)))
+        covariances.append(sampling.covariance(influence, fitted=1) if names else np.zeros((0, 0)))
     rubin = Rubin.of(np.array(estimates), np.array(covariances))
     return {
         "_names": tuple(names),
         "_estimates": rubin.estimate,
         "_covariance": rubin.total,
-        "_df": rubin.degrees_of_freedom((clusters.count if clusters else len(design)) - 1),
+        "_df": rubin.degrees_of_freedom(sampling.units - 1),
     }

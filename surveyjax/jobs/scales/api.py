@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+from surveyjax.data.design import DesignColumns
 from surveyjax.data.missing_codes import Missing
 from surveyjax.errors import DataError
 from surveyjax.io.read import Data
@@ -112,8 +113,7 @@ def equivalence_scales(
         income=income,
         household_type=household_type,
         reference=reference,
-        weights=weights,
-        cluster=cluster,
+        design=DesignColumns(weights, cluster),
         missing=missing,
         negative=negative,
         nonpositive=nonpositive,

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimators.basis import find_basis
 from estimators.expenditure_system import CellRows
 from jaxmodels.scales.system import Cells
-from surveyjax.data.basis import find_basis
+from surveyjax.data.collinearity import explain
 from surveyjax.errors import DataError, listing
 from surveyjax.jobs.scales.data import BudgetSurvey
 from surveyjax.log import Log
@@ -147,7 +148,7 @@ def _examine_type(
         if (redundant := basis.redundant[basis.redundant >= 2]).size:
             names = ["Intercept", survey.income_name, *survey.goods]
             raise DataError(
-                f"Among households of type {label!r}, {basis.explain(redundant[0], names)}. The "
+                f"Among households of type {label!r}, {explain(basis, redundant[0], names)}. The "
                 "goods must be separate amounts of money: not budget shares, nor totals of others."
             )
     if face_value or complete.all() or min(complete.sum(), weights @ complete) >= 2 * least:

@@ -36,7 +36,7 @@ def check_errors(
             f"scales, and {of_slopes:.1f} times for the slopes, as when spending varies more at "
             'high incomes. Pass errors="robust".',
         )
-    elif survey.weights:
+    elif survey.source.design.weights:
         log.note('errors="model" treats weights as counts of independent households.')
 
 

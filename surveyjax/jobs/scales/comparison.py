@@ -10,7 +10,7 @@ from estimators.equivalence import Budgets, ProxyScales, engel_scales, rothbarth
 from estimators.inequality import weighted_median
 from surveyjax.data.formulas import Formulas
 from surveyjax.data.placing import on_all_rows
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.io.write.summary import NotedTable, format_number, noted
 from surveyjax.jobs.scales.data import BudgetSurvey, money_terms, read_terms
@@ -36,20 +36,20 @@ class People(NamedTuple):
     children: np.ndarray
 
     @classmethod
-    def of(cls, sample: Sample, adults: Count, children: Count) -> "People":
+    def of(cls, sample: Survey, adults: Count, children: Count) -> "People":
         if adults is None or children is None:
             raise DataError("Conventional scales need adults= and children=: columns or numbers.")
         return cls(
             count_people(sample, adults, "adults", 1), count_people(sample, children, "children", 0)
         )
 
-    def scale(self, name: str, sample: Sample, survey: BudgetSurvey) -> np.ndarray:
+    def scale(self, name: str, sample: Survey, survey: BudgetSurvey) -> np.ndarray:
         """Each kept row's conventional scale, over the mean of the reference type's."""
         values = CONVENTIONS[name](self.adults[sample.kept], self.children[sample.kept])
         return values / _by_type(values, sample, survey)[survey.reference]
 
 
-def count_people(sample: Sample, count: str | float, role: str, least: int) -> np.ndarray:
+def count_people(sample: Survey, count: str | float, role: str, least: int) -> np.ndarray:
     """A count for every row of the table. Rows in which it is empty are dropped."""
     if isinstance(count, str):
         terms = read_terms(count, role, sample.frame)
@@ -76,7 +76,7 @@ def compare_scales(
     children: Count,
     alpha: float,
 ) -> NotedTable:
-    survey, sample = fitted.survey, fitted.survey.sample(log)
+    survey, sample = fitted.survey, fitted.survey.source.reopen(log)
     if budget is not None and food is None and adult_goods is None:
         raise DataError(
             "budget applies to Engel's and Rothbarth's scales: pass food= or adult_goods=."
@@ -113,7 +113,7 @@ def compare_scales(
 
 
 def _proxy_figures(
-    sample: Sample,
+    sample: Survey,
     survey: BudgetSurvey,
     food: Formulas,
     adult_goods: Formulas,
@@ -126,13 +126,13 @@ def _proxy_figures(
         for role, formula in given.items()
         if formula is not None
     }
-    total = amounts.get("budget", on_all_rows(survey.spending.sum(axis=1), survey.kept))
+    total = amounts.get("budget", on_all_rows(survey.spending.sum(axis=1), survey.source.kept))
     sample.drop(total <= 0, "budget zero or negative")
-    kept, weights = sample.kept, sample.weights(survey.weights)
-    kinds, clusters = _kinds(sample, survey), sample.clusters(survey.cluster)
-    rows = Budgets(total[kept], kinds, survey.reference, weights, clusters)
+    kept, weights = sample.kept, sample.weights()
+    kinds, design = _kinds(sample, survey), sample.design()
+    rows = Budgets(total[kept], kinds, survey.reference, design)
     at = weighted_median(rows.budget[kinds == survey.reference], weights[kinds == survey.reference])
-    critical = critical_value(alpha, clusters.count - 1.0 if clusters else None)
+    critical = critical_value(alpha, design.df)
 
     figures = {}
     if food is not None:
@@ -153,12 +153,12 @@ def _proxy_figures(
     return figures
 
 
-def _total(sample: Sample, survey: BudgetSurvey, formula: Formulas, role: str) -> np.ndarray:
+def _total(sample: Survey, survey: BudgetSurvey, formula: Formulas, role: str) -> np.ndarray:
     """The sum of the named goods or terms, in every row of the table."""
     total = np.zeros(len(sample.kept))
     for part in formula if isinstance(formula, list | tuple) else [formula]:
         if part in survey.goods:
-            total += on_all_rows(survey.spending[:, survey.goods.index(part)], survey.kept)
+            total += on_all_rows(survey.spending[:, survey.goods.index(part)], survey.source.kept)
             continue
         for terms in money_terms(part, role, sample.frame).each():
             terms.screen(sample)
@@ -192,8 +192,8 @@ def _checked(found: ProxyScales, name: str, sign: int, log: Log) -> ProxyScales:
     return found
 
 
-def _kinds(sample: Sample, survey: BudgetSurvey) -> np.ndarray:
-    kinds = survey.kinds[sample.kept[survey.kept]]
+def _kinds(sample: Survey, survey: BudgetSurvey) -> np.ndarray:
+    kinds = survey.kinds[sample.kept[survey.source.kept]]
     if lost := [label for kind, label in enumerate(survey.types) if kind not in kinds]:
         raise sample.error(
             f"no household of type {listing(lost)} is left after dropping rows for "
@@ -202,6 +202,6 @@ def _kinds(sample: Sample, survey: BudgetSurvey) -> np.ndarray:
     return kinds
 
 
-def _by_type(values: np.ndarray, sample: Sample, survey: BudgetSurvey) -> np.ndarray:
-    kinds, weights = _kinds(sample, survey), sample.weights(survey.weights)
+def _by_type(values: np.ndarray, sample: Survey, survey: BudgetSurvey) -> np.ndarray:
+    kinds, weights = _kinds(sample, survey), sample.weights()
     return np.bincount(kinds, weights * values) / np.bincount(kinds, weights)

@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 
 from estimators.inequality import weighted_median
+from surveyjax.data.design import DesignColumns
 from surveyjax.data.formulas import Formulas, Terms
-from surveyjax.data.missing_codes import Missing, declared_codes
-from surveyjax.data.sample import Sample
+from surveyjax.data.groups import Groups, as_written
+from surveyjax.data.missing_codes import Missing
+from surveyjax.data.survey import KeptSurvey, Survey
 from surveyjax.errors import DataError, suggest
-from surveyjax.io.read import Data, as_frame
+from surveyjax.io.read import Data
 from surveyjax.log import Log
 from surveyjax.validate import require_choice
 
@@ -25,11 +27,7 @@ RESERVED = ("general", "total")
 class BudgetSurvey:
     """`spending`, `income` and the codes in `kinds` cover the `kept` rows of `frame`."""
 
-    frame: pd.DataFrame
-    kept: np.ndarray
-    codes: dict[str, list[Any]]
-    weights: str | None
-    cluster: str | None
+    source: KeptSurvey
     goods: tuple[str, ...]
     income_name: str
     type_name: str
@@ -43,14 +41,8 @@ class BudgetSurvey:
     def index(self) -> pd.Index:
         return pd.Index(self.types, name=self.type_name)
 
-    def sample(self, log: Log) -> Sample:
-        """The fitted rows, which an analysis may narrow further."""
-        sample = Sample(self.frame, "data", log, self.codes)
-        sample.kept = self.kept.copy()
-        return sample
-
     def reference_median(self) -> float:
-        own, weights = self.kinds == self.reference, self.sample(Log()).weights(self.weights)
+        own, weights = self.kinds == self.reference, self.source.reopen(Log()).weights()
         return weighted_median(self.income[own], weights[own])
 
 
@@ -61,8 +53,7 @@ def prepare_survey(
     income: str,
     household_type: str | Sequence[str],
     reference: Any,
-    weights: str | None,
-    cluster: str | None,
+    design: DesignColumns,
     missing: Missing,
     negative: str,
     nonpositive: str,
@@ -70,16 +61,17 @@ def prepare_survey(
 ) -> BudgetSurvey:
     require_choice("negative", negative, ("error", "drop"))
     require_choice("nonpositive", nonpositive, ("keep", "drop", "error"))
-    frame = as_frame(
-        data, "data", (goods, income, household_type, weights, cluster, missing), missing=missing
-    )
-    sample = Sample(frame, "data", log, declared_codes(missing, [frame]))
-    named, income_terms = _name_goods(goods, frame), money_terms(income, "income", frame)
     is_list = isinstance(household_type, list | tuple) and household_type
     type_columns: list[Any] = list(household_type) if is_list else [household_type]
-    for name in type_columns:
-        sample.drop(sample.column(name).isna().to_numpy(), f"empty {name!r}")
-    sample.drop_by_design(weights, cluster)
+    if None in type_columns:
+        raise DataError("household_type needs a column's name, not None.")
+    sample = Survey.open(
+        data, (goods, income), log=log, missing=missing, design=design, keys=type_columns
+    )
+    named, income_terms = (
+        _name_goods(goods, sample.frame),
+        money_terms(income, "income", sample.frame),
+    )
     for terms in [*named.values(), income_terms]:
         terms.screen(sample)
     for name, terms in named.items():
@@ -88,11 +80,7 @@ def prepare_survey(
 
     kinds, types = _find_types(sample, type_columns)
     return BudgetSurvey(
-        frame.copy(),
-        sample.kept,
-        sample.codes,
-        weights,
-        cluster,
+        sample.keep(),
         tuple(named),
         income,
         ",".join(type_columns),
@@ -137,7 +125,7 @@ def _name_goods(goods: Goods, frame: pd.DataFrame) -> dict[str, Terms]:
     return named
 
 
-def _screen_spending(sample: Sample, name: str, terms: Terms, negative: str) -> None:
+def _screen_spending(sample: Survey, name: str, terms: Terms, negative: str) -> None:
     hits = sample.widen(terms.encode_variable(sample) < 0)
     if hits.any() and negative == "error":
         raise sample.error(
@@ -147,7 +135,7 @@ def _screen_spending(sample: Sample, name: str, terms: Terms, negative: str) -> 
     sample.drop(hits, f"{name!r} negative")
 
 
-def _screen_income(sample: Sample, terms: Terms, nonpositive: str) -> None:
+def _screen_income(sample: Survey, terms: Terms, nonpositive: str) -> None:
     hits = sample.widen(terms.encode_variable(sample) <= 0)
     fault = f"{terms.labels[0]!r} zero or negative"
     if nonpositive == "drop":
@@ -162,30 +150,24 @@ def _screen_income(sample: Sample, terms: Terms, nonpositive: str) -> None:
         sample.log.note(message)
 
 
-def _find_types(sample: Sample, columns: list[str]) -> tuple[np.ndarray, tuple[Any, ...]]:
+def _find_types(sample: Survey, columns: list[str]) -> tuple[np.ndarray, tuple[Any, ...]]:
     """Each kept row's code and the types' labels. Several columns give labels such as "2,1"."""
-    factors = [pd.factorize(sample.column(name)[sample.kept], sort=True) for name in columns]
-    joint = np.zeros(len(sample), dtype=int)
-    for codes, levels in factors:
-        _, firsts, joint = np.unique(
-            joint * len(levels) + codes, return_index=True, return_inverse=True
-        )
-    if not 2 <= len(firsts) <= MOST_TYPES:
+    groups = Groups.of(sample, columns, most=None)
+    if not 2 <= len(groups.keys) <= MOST_TYPES:
         raise sample.error(
-            f"household_type makes {len(firsts):,} type(s), and needs from 2 to {MOST_TYPES}. "
+            f"household_type makes {len(groups.keys):,} type(s), and needs from 2 to {MOST_TYPES}. "
             "Use a column such as the number of children."
         )
-    types = tuple(_label([levels[codes[row]] for codes, levels in factors]) for row in firsts)
+    types = tuple(map(_label, groups.keys))
     if len(set(map(type, types))) > 1:
         types = tuple(map(str, types))
     if len(set(types)) < len(types):
         raise sample.error("household_type mixes numbers and text. Convert it to one of them.")
-    return joint, types
+    return groups.codes, types
 
 
 def _label(parts: Sequence[Any]) -> Any:
-    plain = [part.item() if isinstance(part, np.number | np.bool_) else part for part in parts]
-    plain = [int(p) if isinstance(p, float) and p.is_integer() else p for p in plain]
+    plain = list(map(as_written, parts))
     if len(plain) == 1 and isinstance(plain[0], int | float):
         return plain[0]
     return ",".join(map(str, plain))

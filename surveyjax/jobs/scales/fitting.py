@@ -8,7 +8,6 @@ import numpy as np
 import samplers
 from estimators.equivalence import Curves, system_scales
 from estimators.expenditure_system import Maximum, maximise, robust_covariance
-from surveyjax.data.design import degrees_of_freedom
 from surveyjax.errors import DataError
 from surveyjax.jobs.scales.cells import PooledCells, pool
 from surveyjax.jobs.scales.checks import check_errors, check_restriction, check_scales
@@ -62,8 +61,8 @@ class ScalesEstimate(NamedTuple):
 
 
 def estimate(survey: BudgetSurvey, options: ScalesOptions, log: Log) -> ScalesEstimate:
-    sample = survey.sample(log)
-    pooled = pool(survey, sample.weights(survey.weights), options.face_value, log)
+    sample = survey.source.reopen(log)
+    pooled = pool(survey, sample.weights(), options.face_value, log)
     income = options.reference_income or survey.reference_median()
     if income <= 0:
         raise DataError(
@@ -71,9 +70,9 @@ def estimate(survey: BudgetSurvey, options: ScalesOptions, log: Log) -> ScalesEs
             'reference_income, or nonpositive="drop".'
         )
     maximum = maximise(pooled.cells, options.face_value)
-    clusters = sample.clusters(survey.cluster)
-    robust = robust_covariance(maximum, pooled.cells, pooled.members, clusters)
-    df = degrees_of_freedom(clusters.count if clusters else None)
+    design = sample.design()
+    robust = robust_covariance(maximum, pooled.cells, pooled.members, design)
+    df = design.df
     normals = {
         "model": _normal(pooled, maximum, maximum.covariance, df),
         "robust": _normal(pooled, maximum, robust, df),

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from estimators.design import SurveyDesign
 from estimators.equivalence import Curves
 from estimators.inequality import (
     MEDIAN,
@@ -21,11 +22,10 @@ from estimators.inequality import (
     weighted_median,
 )
 from estimators.inequality_draws import measure_equivalised
-from estimators.sandwich import sandwich
 from samplers.routes import Routed, batch_size
-from surveyjax.data.design import degrees_of_freedom
+from surveyjax.data.groups import By
 from surveyjax.data.placing import on_index
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.io.write.summary import NotedTable, format_number, noted
 from surveyjax.jobs.scales.comparison import CONVENTIONS, Count, People, count_people
@@ -33,7 +33,6 @@ from surveyjax.jobs.scales.fitted import FittedCurves
 from surveyjax.log import Log
 from surveyjax.results.base import critical_value
 from surveyjax.results.inequality import (
-    By,
     StackedGroups,
     find_groups,
     inequality_table,
@@ -68,7 +67,7 @@ class Equivalence:
             if self.scale != "general":
                 raise DataError('reference_income applies to scale="general" only.')
 
-    def people(self, sample: Sample) -> People | None:
+    def people(self, sample: Survey) -> People | None:
         return None if self.scale == "general" else People.of(sample, self.adults, self.children)
 
     def general(self, fitted: FittedCurves, curves: Curves) -> np.ndarray:
@@ -100,9 +99,9 @@ class Line:
 def equivalised_income(
     fitted: FittedCurves, equivalence: Equivalence, alpha: float, log: Log
 ) -> pd.DataFrame:
-    survey, sample = fitted.survey, fitted.survey.sample(log)
+    survey, sample = fitted.survey, fitted.survey.source.reopen(log)
     people = equivalence.people(sample)
-    rows = sample.kept[survey.kept]
+    rows = sample.kept[survey.source.kept]
     if people is None:
         factors = fitted.summarise(lambda curves: 1 / equivalence.general(fitted, curves), alpha)
         factors = factors[survey.kinds, :4]
@@ -111,7 +110,7 @@ def equivalised_income(
     values = survey.income[rows, None] * factors
     values[:, 1], values[:, 2:] = np.abs(values[:, 1]), np.sort(values[:, 2:], axis=1)
     columns = ["estimate", "sd", "lower", "upper"]
-    return on_index(values, sample.kept, survey.frame.index, columns)
+    return on_index(values, sample.kept, survey.source.table.index, columns)
 
 
 def equivalised_inequality(
@@ -126,7 +125,7 @@ def equivalised_inequality(
     alpha: float,
     draws: int,
 ) -> NotedTable:
-    survey, sample = fitted.survey, fitted.survey.sample(log)
+    survey, sample = fitted.survey, fitted.survey.source.reopen(log)
     people = equivalence.people(sample)
     sizes = (
         np.ones(len(sample.kept))
@@ -138,8 +137,10 @@ def equivalised_inequality(
     # Households in no group still count toward the median.
     places, sample.kept = np.flatnonzero(sample.kept[before]), before
     groups = {key: places[members] for key, members in groups.items()}
-    weights = sample.weights(survey.weights) * sizes[sample.kept]
-    income, kinds = (values[sample.kept[survey.kept]] for values in (survey.income, survey.kinds))
+    weights = sample.weights() * sizes[sample.kept]
+    income, kinds = (
+        values[sample.kept[survey.source.kept]] for values in (survey.income, survey.kinds)
+    )
 
     if people is None:
         point, scales = _general_scales(fitted, equivalence, draws, log)
@@ -153,8 +154,8 @@ def equivalised_inequality(
     line_influence = np.zeros(len(typical))
     if line.share is not None:
         line_influence = line.share * _influence(_measure(typical, weights, amount))[MEDIAN]
-    clusters = sample.clusters(survey.cluster) if target == "population" else None
-    critical = critical_value(alpha, degrees_of_freedom(clusters.count if clusters else None))
+    design = sample.design() if target == "population" else SurveyDesign(weights)
+    critical = critical_value(alpha, design.df)
     figures = {}
     for (key, members), values in zip(groups.items(), varied, strict=True):
         own = _measure(typical[members], weights[members], amount)
@@ -166,7 +167,7 @@ def equivalised_inequality(
             influence[members] = _influence(own).T
             response = response_to_line(typical[members], weights[members], amount)
             influence[:, POVERTY] += np.outer(line_influence, response)
-            variance = np.diag(sandwich(influence, clusters, fitted=1)) + values.var(axis=0)
+            variance = np.diag(design.covariance(influence, fitted=1)) + values.var(axis=0)
             bounds = symmetric_bounds(estimate, critical * np.sqrt(variance), POVERTY)
         figures[key] = np.vstack([estimate, bounds, own.estimates])
 

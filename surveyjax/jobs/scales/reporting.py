@@ -69,8 +69,10 @@ def _named(fitted: FittedCurves, options: ScalesOptions, curves: Curves) -> dict
 def _facts(fitted: FittedCurves, options: ScalesOptions) -> dict[str, str]:
     survey = fitted.survey
     design = [f"{len(survey.income):,} in {len(survey.types)} types"]
-    design += [f"weighted by {survey.weights!r}"] * bool(survey.weights)
-    design += [f"clustered by {survey.cluster!r}"] * bool(survey.cluster)
+    design += [f"weighted by {survey.source.design.weights!r}"] * bool(survey.source.design.weights)
+    design += [f"clustered by {survey.source.design.cluster!r}"] * bool(
+        survey.source.design.cluster
+    )
     zeros = survey.spending == 0
     prior = "positive subsistence and saving" if options.restricted else "flat priors"
     return {

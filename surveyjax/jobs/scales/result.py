@@ -10,6 +10,7 @@ import pandas as pd
 
 from estimators.equivalence import subsistence_with_total
 from surveyjax.data.formulas import Formulas
+from surveyjax.data.groups import By
 from surveyjax.errors import DataError
 from surveyjax.io.write.summary import noted
 from surveyjax.jobs.scales import comparison, poverty, reporting
@@ -20,7 +21,6 @@ from surveyjax.jobs.scales.fitting import MODELS, ScalesEstimate, ScalesOptions,
 from surveyjax.log import Log
 from surveyjax.results.base import Result
 from surveyjax.results.bayesian import BayesianResult
-from surveyjax.results.inequality import By
 from surveyjax.validate import require_choice, require_count, require_number
 
 if TYPE_CHECKING:

@@ -11,9 +11,8 @@ from estimators.expenditure_system import Maximum
 from jaxmodels.scales import collapsed, conditionals
 from jaxmodels.scales.system import Restriction, subsistence
 from samplers.geometry import DISPERSION
-from samplers.groups import count_starts, share_starts
 from surveyjax.jobs.scales.cells import PooledCells
-from surveyjax.options import ChainOptions
+from surveyjax.options import ChainOptions, Lengths
 
 # Warm-up, and iterations for each kept draw, so that kept draws are nearly independent.
 LENGTHS = {
@@ -54,25 +53,22 @@ def run_chains(
     face_value: bool,
     watch: Callable[[Any], Any],
 ) -> samplers.Run:
-    warmup, thin = LENGTHS[sampler]
-    options = chains.arguments(warmup=warmup, thin=thin, first_check=FIRST_CHECK)
-    options["watch"] = watch
+    lengths = Lengths(*LENGTHS[sampler], FIRST_CHECK)
     cells, system = pooled.cells, maximum.system
     start = {"slope": system.slope}
     if not face_value:
         start["log_odds"] = np.log((cells.buyers + 1) / (cells.others + 1))
 
     if sampler == "gibbs":
-        rngs = np.random.default_rng(chains.seed).spawn(count_starts(options["chains"]))
-        starts = [_gibbs_start(start, pooled, maximum, restriction, rng) for rng in rngs]
-        run = samplers.gibbs(
+        run = chains.gibbs(
             FACE_VALUE_SWEEP if face_value else SWEEP,
-            share_starts(starts, options["chains"]),
+            lambda rng: _gibbs_start(start, pooled, maximum, restriction, rng.spawn(1)[0]),
+            lengths,
             data=conditionals.Augmented(
                 cells, pooled.rows, pooled.is_row, conditionals.ConjugatePrior(), restriction
             ),
             keep=conditionals.keep_draw,
-            **options,
+            watch=watch,
         )
         # Exact steps always accept, so only the rate of the last step says anything.
         return dataclasses.replace(run, acceptance_rate=run.acceptance_rate[:, -1])
@@ -86,14 +82,15 @@ def run_chains(
         needs, start["slope"] = _inside(system.level, system.slope, restriction)
         start["room"] = needs / restriction.width
     root = np.linalg.cholesky(np.linalg.inv(system.covariance))
-    return samplers.sample(
+    return chains.sample(
         collapsed.logposterior,
         start,
+        lengths,
         data=collapsed.ScalesData.of(cells, root, restriction),
         sampler=sampler,
         preconditioner="dense",
         keep=collapsed.keep_draw,
-        **options,
+        watch=watch,
     )
 
 

@@ -1,18 +1,16 @@
 """`two_sample`, from arguments to result."""
 
-from functools import partial
-
 import pandas as pd
 
+from estimators.design import degrees_of_freedom
 from estimators.two_sample.surveys import PanelTransform
 from surveyjax.data.comparability import check_units, measure_overlap
-from surveyjax.data.design import degrees_of_freedom, describe_design
+from surveyjax.data.design import DesignColumns
 from surveyjax.data.formulas import Formulas, Terms
+from surveyjax.data.groups import By, group_columns
 from surveyjax.data.missing_codes import Missing
-from surveyjax.data.placing import own_copy
-from surveyjax.data.recipient import Recipient
-from surveyjax.data.sample import Sample
-from surveyjax.data.two_surveys import prepare_surveys
+from surveyjax.data.survey import Survey
+from surveyjax.data.two_surveys import Pair, Roles, TwoSurveys, open_surveys
 from surveyjax.errors import AttenuationWarning
 from surveyjax.io.read import Data
 from surveyjax.jobs.execution import fitting_job
@@ -24,7 +22,6 @@ from surveyjax.jobs.two_sample.panels import wave_gap
 from surveyjax.jobs.two_sample.result import TwoSampleRegression
 from surveyjax.jobs.two_sample.wording import ATTENUATED, TITLES, describe_attenuation, describe_fit
 from surveyjax.log import Log, Report
-from surveyjax.results.inequality import By, group_columns
 from surveyjax.validate import require_count
 
 
@@ -120,26 +117,21 @@ def two_sample(
     )
     seed, log = require_count("seed", seed, 0), Log()
     recipient_cluster = id if recipient_cluster is None else recipient_cluster
-    surveys = prepare_surveys(
-        donor,
-        recipient,
-        outcome=outcome,
-        proxies=proxies,
-        controls=controls,
-        regressors=regressors,
-        weights=(donor_weights, recipient_weights),
-        clusters=(donor_cluster, recipient_cluster),
-        missing=missing,
-        nonpositive=nonpositive,
-        log=log,
-        narrow=partial(narrow, options, nonpositive, recipient_cluster),
-        needs_proxy=method != "ts2sls",
+    roles = Roles.of([outcome], proxies, controls, regressors, needs_proxy=method != "ts2sls")
+    designs = Pair(
+        DesignColumns(donor_weights, donor_cluster),
+        DesignColumns(recipient_weights, recipient_cluster),
     )
+    needs = outcome, proxies, controls, regressors
+    opened = open_surveys(Pair(donor, recipient), needs, designs, missing, log)
+    roles.screen(opened, nonpositive)
+    narrow(options, nonpositive, recipient_cluster, *opened)
+    surveys = TwoSurveys.of(opened, roles)
     prepared = prepare(surveys, options)
-    for proxy in range(len(surveys.proxy_terms)):
+    for proxy in range(len(surveys.roles.proxies)):
         check_units(surveys, proxy, log)
     measure_overlap(surveys, log)
-    arrays, sample = prepared.arrays, surveys.recipient.sample
+    arrays, sample = prepared.arrays, surveys.recipient.survey
     fitted = estimate(arrays, options, seed, device, log)
     evidence = examine(prepared, fitted, options, log)
     if method in ATTENUATED:
@@ -150,8 +142,8 @@ def two_sample(
 
     nobs, panel_facts = _count_observations(sample, arrays.panel, options)
     facts = {
-        "Donor": describe_design(len(surveys.outcome), donor_weights, donor_cluster),
-        "Recipient": describe_design(len(sample), recipient_weights, recipient_cluster),
+        "Donor": opened.donor.describe(),
+        "Recipient": sample.describe(),
         **panel_facts,
         **describe_fit(options, evidence),
     }
@@ -159,7 +151,6 @@ def two_sample(
     shown = sorted(
         range(len(names)), key=lambda k: (names[k] != "Intercept", names[k] not in slopes)
     )
-    counts = [side.clusters.count for side in (arrays.donor, arrays.recipient) if side.clusters]
     columns = [surveys.regressors.names.index(name) for name in slopes]
     title = f"Regression of {surveys.outcome_name} by {TITLES[method]}"
     return TwoSampleRegression(
@@ -167,7 +158,7 @@ def two_sample(
         _names=tuple(names[term] for term in shown),
         _estimates=to_terms[shown] @ fitted.coefficients,
         _covariance=to_terms[shown] @ fitted.covariance @ to_terms[shown].T,
-        _df=degrees_of_freedom(*counts),
+        _df=degrees_of_freedom(arrays.donor, arrays.recipient),
         _report=Report.of(title, facts, log),
         method=method,
         outcome=surveys.outcome_name,
@@ -175,14 +166,7 @@ def two_sample(
         _coefficients=prepared.coefficients,
         _order=prepared.order,
         _regressors=surveys.regressors.matrix[:, columns],
-        _recipient=Recipient(
-            own_copy(sample.frame),
-            sample.kept,
-            sample.codes,
-            recipient_weights,
-            recipient_cluster,
-            nonpositive,
-        ),
+        _recipient=sample.keep(nonpositive),
         _imputed=fitted.imputed,
         _strength=evidence.strength,
         _by_group=pd.DataFrame.from_dict(evidence.by_group, orient="index"),
@@ -194,7 +178,7 @@ def two_sample(
 
 
 def _count_observations(
-    sample: Sample, panel: PanelTransform | None, options: TwoSampleOptions
+    sample: Survey, panel: PanelTransform | None, options: TwoSampleOptions
 ) -> tuple[int, dict[str, str]]:
     if panel is None:
         return len(sample), {}

@@ -5,15 +5,17 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from estimators.sandwich import Wald, sandwich, wald
+from estimators.design import SurveyDesign
+from estimators.first_stage import f_statistic
+from estimators.sandwich import Contrast, Wald, wald
 from estimators.two_sample.demand import fit_demand, robust_sargan, sargan, shifters_of, slopes_of
 from estimators.two_sample.methods import TwoSampleEstimate
-from estimators.two_sample.surveys import Contrast, Group, RightHandSide, Sampling
+from estimators.two_sample.surveys import Group, RightHandSide
 from surveyjax.errors import DataError, ExclusionWarning, InferenceWarning, WeakProxyWarning
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.two_sample.data import PreparedArrays
 from surveyjax.jobs.two_sample.first_stage import FirstStage
-from surveyjax.jobs.two_sample.instruments import f_statistic, weakest_f
+from surveyjax.jobs.two_sample.instruments import weakest_f
 from surveyjax.jobs.two_sample.options import TwoSampleOptions
 from surveyjax.log import REJECT_BELOW, WEAK_F, Log
 
@@ -148,7 +150,7 @@ def _examine_demand(
     strengths = []
     for stage, (group, sampling) in zip(prepared.stages, prepared.arrays.each_group(), strict=True):
         demand, count = fit_demand(group, sampling.weights), group.donor.controls.shape[1]
-        covariance = sandwich(demand.influence, sampling.clusters, len(stage.names))
+        covariance = sampling.covariance(demand.influence, len(stage.names))
         errors = np.sqrt(np.diag(stage.to_terms @ covariance @ stage.to_terms.T))
         table = {"estimate": stage.to_terms @ demand.coefficients, "se": errors}
         evidence.demand[stage.label] = pd.DataFrame(table, stage.names)
@@ -173,7 +175,7 @@ def _examine_demand(
         _note_instruments(evidence, "outcome_instruments", min(strengths), log)
 
 
-def _outcome_instruments_f(stage: FirstStage, group: Group, sampling: Sampling) -> float:
+def _outcome_instruments_f(stage: FirstStage, group: Group, sampling: SurveyDesign) -> float:
     count = group.donor.controls.shape[1]
     shifters = shifters_of(group.donor) @ np.linalg.inv(stage.to_terms[count:, count:])
     endogenous = shifters * group.outcome[:, None]

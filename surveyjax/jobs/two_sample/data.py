@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.sandwich import Clusters
-from estimators.two_sample.surveys import Group, GroupRows, Sampling, Surveys
-from surveyjax.data.basis import find_basis
+from estimators.basis import find_basis
+from estimators.two_sample.surveys import Group, GroupRows, Surveys
+from surveyjax.data.collinearity import explain
 from surveyjax.data.formulas import DesignMatrix
-from surveyjax.data.sample import Sample
-from surveyjax.data.two_surveys import Survey, TwoSurveys, require_same_redundancy
+from surveyjax.data.groups import MOST_GROUPS
+from surveyjax.data.survey import Survey
+from surveyjax.data.two_surveys import TwoSurveys, require_same_redundancy
 from surveyjax.errors import listing
 from surveyjax.jobs.two_sample.first_stage import (
     DemandTerms,
@@ -23,7 +24,6 @@ from surveyjax.jobs.two_sample.instruments import instrument_basis
 from surveyjax.jobs.two_sample.options import TwoSampleOptions
 from surveyjax.jobs.two_sample.panels import link_rows, screen_panel
 from surveyjax.jobs.two_sample.second_stage import Coefficients, build_equation
-from surveyjax.results.inequality import MOST_GROUPS
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +40,8 @@ def narrow(
     options: TwoSampleOptions,
     nonpositive: str,
     cluster: str | None,
-    donor: Sample,
-    recipient: Sample,
+    donor: Survey,
+    recipient: Survey,
 ) -> None:
     """Drop the rows that lack what these options need."""
     for sample, own in (
@@ -62,17 +62,17 @@ def prepare(surveys: TwoSurveys, options: TwoSampleOptions) -> PreparedArrays:
     if options.method == "ts2sls":
         return _prepare_ts2sls(surveys, options)
     demand = DemandTerms(
-        (options.slope_by.encode(donor.sample), options.slope_by.encode(recipient.sample))
+        (options.slope_by.encode(donor.survey), options.slope_by.encode(recipient.survey))
         if options.slope_by.labels
         else None,
-        options.outcome_instruments.encode(donor.sample, intercept=False)
+        options.outcome_instruments.encode(donor.survey, intercept=False)
         if options.outcome_instruments.labels
         else None,
     )
     selections: dict[str, tuple[Selection, Selection]] = {"": (slice(None), slice(None))}
     orders = selections[""]
     if options.by:
-        labels, here, there = _match_groups(donor.sample, recipient.sample, options.by)
+        labels, here, there = _match_groups(donor.survey, recipient.survey, options.by)
         orders = np.argsort(here, kind="stable"), np.argsort(there, kind="stable")
         members = (
             np.split(order, np.cumsum(np.bincount(codes))[:-1])
@@ -82,12 +82,12 @@ def prepare(surveys: TwoSurveys, options: TwoSampleOptions) -> PreparedArrays:
     stages = tuple(build_first_stage(surveys, demand, *item) for item in selections.items())
 
     rows, order = orders[1], np.arange(len(recipient.weights))[orders[1]]
-    panel, instruments = link_rows(recipient.sample, options, order), None
+    panel, instruments = link_rows(recipient.survey, options, order), None
     if options.regressor_instruments.labels:
-        encoded = options.regressor_instruments.encode(recipient.sample, intercept=False)
+        encoded = options.regressor_instruments.encode(recipient.survey, intercept=False)
         instruments = encoded.matrix[rows]
     equation, coefficients = build_equation(
-        recipient.sample,
+        recipient.survey,
         DesignMatrix(recipient.controls.matrix[rows], recipient.controls.names),
         DesignMatrix(surveys.regressors.matrix[rows], surveys.regressors.names),
         instruments,
@@ -96,23 +96,17 @@ def prepare(surveys: TwoSurveys, options: TwoSampleOptions) -> PreparedArrays:
     )
     groups = tuple(stage.group for stage in stages)
     arrays = Surveys(
-        groups, equation, _sampling(donor, orders[0]), _sampling(recipient, rows), panel
+        groups, equation, donor.design.take(orders[0]), recipient.design.take(rows), panel
     )
     return PreparedArrays(arrays, coefficients, stages, order)
 
 
-def _sampling(survey: Survey, rows: Selection = slice(None)) -> Sampling:
-    clusters = survey.clusters
-    clusters = None if clusters is None else Clusters(clusters.codes[rows], clusters.count)
-    return Sampling(survey.weights[rows], clusters)
-
-
 def _match_groups(
-    donor: Sample, recipient: Sample, by: list[str]
+    donor: Survey, recipient: Survey, by: list[str]
 ) -> tuple[list[str], np.ndarray, np.ndarray]:
     """The recipient's groups in order, and each survey's codes: −1 for a donor in none."""
 
-    def keys(sample: Sample) -> Any:
+    def keys(sample: Survey) -> Any:
         columns = [np.asarray(sample.column(name)[sample.kept]) for name in by]
         return pd.MultiIndex.from_arrays(columns)
 
@@ -139,11 +133,11 @@ def _prepare_ts2sls(surveys: TwoSurveys, options: TwoSampleOptions) -> PreparedA
     """The recipient's orthonormal design, and the donor's rows in the same coordinates."""
     donor, recipient = surveys.donor, surveys.recipient
     here, there = (
-        options.shared_instruments.encode(survey.sample, intercept=False)
+        options.shared_instruments.encode(survey.survey, intercept=False)
         for survey in (donor, recipient)
     )
     equation, coefficients = build_equation(
-        recipient.sample, recipient.controls, surveys.regressors, None, recipient.weights, None
+        recipient.survey, recipient.controls, surveys.regressors, None, recipient.weights, None
     )
     names, count = recipient.controls.names + there.names, len(recipient.controls.names)
     designs = [np.hstack([donor.controls.matrix, here.matrix])]
@@ -161,11 +155,11 @@ def _prepare_ts2sls(surveys: TwoSurveys, options: TwoSampleOptions) -> PreparedA
         find_basis(designs[:1], donor.weights),
     )
     require_same_redundancy(
-        in_donor, DesignMatrix(designs[1], names), donor.sample, "shared_instruments"
+        in_donor, DesignMatrix(designs[1], names), donor.survey, "shared_instruments"
     )
     for column in np.setdiff1d(basis.redundant[basis.redundant >= count], in_donor.redundant):
-        raise recipient.sample.error(
-            f"the instrument {basis.explain(column, names)}, but not in the donor, so the "
+        raise recipient.survey.error(
+            f"the instrument {explain(basis, column, names)}, but not in the donor, so the "
             "regressors cannot be predicted there. Remove it, or restrict the donor."
         )
     first = equation.controls.shape[1]
@@ -174,14 +168,12 @@ def _prepare_ts2sls(surveys: TwoSurveys, options: TwoSampleOptions) -> PreparedA
         basis.from_kept[:count, :count] if first == count else surveys.control_basis.from_kept
     )
     if first < count:
-        recipient.sample.log.note(
+        recipient.survey.log.note(
             "The recipient lacks some of the controls' variation, so only the regressors have "
             "coefficients."
         )
         slopes = coefficients.regressors
         coefficients = Coefficients(slopes, slopes, coefficients.to_terms[first:, first:])
     rows = GroupRows(controls, instruments[0]), GroupRows(equation.controls, instruments[1])
-    arrays = Surveys(
-        (Group(surveys.outcome, *rows),), equation, _sampling(donor), _sampling(recipient)
-    )
+    arrays = Surveys((Group(surveys.outcome, *rows),), equation, donor.design, recipient.design)
     return PreparedArrays(arrays, coefficients, (), np.arange(len(recipient.weights)))

@@ -3,10 +3,11 @@
 import jax
 import numpy as np
 
+from estimators.design import SurveyDesign
 from estimators.two_sample.bootstrap import bootstrap
 from estimators.two_sample.methods import DONATING, TwoSampleEstimate, fit
 from estimators.two_sample.prediction import project
-from estimators.two_sample.surveys import Sampling, Surveys
+from estimators.two_sample.surveys import Surveys
 from samplers.parallel import spread
 from surveyjax.errors import ConvergenceWarning, DataError
 from surveyjax.jobs.two_sample.first_stage import NO_INFORMATION
@@ -59,9 +60,8 @@ def _singular(options: TwoSampleOptions) -> DataError:
     )
 
 
-def _units(sampling: Sampling) -> tuple[int, str]:
-    weights, clusters = sampling
-    return (len(weights), "rows") if clusters is None else (clusters.count, "clusters")
+def _units(sampling: SurveyDesign) -> tuple[int, str]:
+    return sampling.units, "rows" if sampling.clusters is None else "clusters"
 
 
 def _require_weighting_matrix(arrays: Surveys, options: TwoSampleOptions) -> None:

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from estimators.sandwich import Contrast
 from estimators.two_sample.fieller import fieller_set, instrument_ratio, proxy_ratio
-from estimators.two_sample.surveys import Contrast, Surveys
+from estimators.two_sample.surveys import Surveys
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.two_sample.second_stage import Coefficients
 from surveyjax.jobs.two_sample.wording import ATTENUATED

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from estimators.basis import Basis, find_basis
 from estimators.two_sample.linear import times
 from estimators.two_sample.surveys import Group, GroupRows
-from surveyjax.data.basis import Basis, find_basis
+from surveyjax.data.collinearity import explain
 from surveyjax.data.design import FEW_CLUSTERS
 from surveyjax.data.formulas import DesignMatrix
 from surveyjax.data.two_surveys import TwoSurveys, require_same_redundancy
@@ -52,7 +53,7 @@ def build_first_stage(
     if label:
         basis = find_basis([raw[0].matrix], weights)
         _require_enough_donors(surveys, rows[0], len(basis.kept), among)
-        require_same_redundancy(basis, raw[1], donor.sample, "controls", among)
+        require_same_redundancy(basis, raw[1], donor.survey, "controls", among)
     controls = [times(design.matrix, basis.from_design) for design in raw]
     _require_information(surveys, raw[0], controls[0], proxies[0], outcome, weights, among)
     names, to_terms = [raw[0].names[column] for column in basis.kept], basis.from_kept
@@ -65,7 +66,7 @@ def build_first_stage(
             for design, own in zip(demand.shifters, rows, strict=True)
         )
         slopes = find_basis([here.matrix], weights)
-        require_same_redundancy(slopes, there, donor.sample, "slope_by", among)
+        require_same_redundancy(slopes, there, donor.survey, "slope_by", among)
         shifters = [design.matrix @ slopes.from_design for design in (here, there)]
         slope_names = [here.names[column] for column in slopes.kept]
         multipliers, to_terms = here.matrix[:, slopes.kept], block_diag(to_terms, slopes.from_kept)
@@ -97,20 +98,20 @@ def build_first_stage(
 def _require_enough_donors(surveys: TwoSurveys, rows: Selection, width: int, among: str) -> None:
     donor, count = surveys.donor, len(surveys.outcome[rows])
     if count <= width + len(donor.proxies.names):
-        raise donor.sample.error(
+        raise donor.survey.error(
             f"{among}{count:,} rows are too few for the controls and the proxies. Use coarser "
             "groups, or fewer controls."
         )
-    if donor.clusters is None:
+    if donor.design.clusters is None:
         return
-    clusters = len(np.unique(donor.clusters.codes[rows]))
+    clusters = len(np.unique(donor.design.clusters.codes[rows]))
     if clusters < 2:
-        raise donor.sample.error(
+        raise donor.survey.error(
             f"{among}all rows are in one cluster, so that first stage would seem free of error. "
             "Use a finer donor_cluster, or coarser groups."
         )
-    if clusters < FEW_CLUSTERS <= donor.clusters.count:
-        donor.sample.log.warn(
+    if clusters < FEW_CLUSTERS <= donor.design.clusters.count:
+        donor.survey.log.warn(
             InferenceWarning,
             f"donor: {among}there are only {clusters} clusters, so errors are likely too small.",
         )
@@ -142,7 +143,7 @@ def _require_information(
             _refuse_redundant(surveys, basis, [*raw.names, *labels], among, advice, len(raw.names))
     r_squared = partial[0, 1:] @ np.linalg.solve(partial[1:, 1:], partial[0, 1:]) / partial[0, 0]
     if r_squared < NO_INFORMATION:
-        raise surveys.donor.sample.error(
+        raise surveys.donor.survey.error(
             f"{among}given the controls, {' + '.join(names)} says nothing about "
             f"{surveys.outcome_name} (partial R² = 0). Choose a proxy that moves with the outcome, "
             'or use method="ts2sls" with instruments that are in both surveys.'
@@ -154,6 +155,6 @@ def _refuse_redundant(
 ) -> None:
     for column in basis.redundant[basis.redundant >= first]:
         raise DataError(
-            f"{surveys.donor.sample.label}: {among}{basis.explain(column, names)}, so the first "
+            f"{surveys.donor.survey.label}: {among}{explain(basis, column, names)}, so the first "
             f"stage cannot be estimated. {advice}"
         )

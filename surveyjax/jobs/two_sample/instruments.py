@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from estimators.basis import find_basis
+from estimators.design import SurveyDesign
+from estimators.first_stage import f_statistic
 from estimators.least_squares import least_squares
 from estimators.two_sample.fieller import robust_slopes
 from estimators.two_sample.linear import linear_estimator
-from estimators.two_sample.surveys import Contrast, RightHandSide, Sampling
-from surveyjax.data.basis import find_basis
+from estimators.two_sample.surveys import RightHandSide
 from surveyjax.data.formulas import DesignMatrix
 from surveyjax.errors import DataError, listing
 
@@ -46,16 +48,7 @@ def instrument_basis(
     return added
 
 
-def f_statistic(slopes: Contrast, df: int | None = None) -> float:
-    """The Wald statistic over its degrees of freedom; infinite for a perfect fit."""
-    errors = np.sqrt(np.diag(slopes.covariance))
-    if np.any(errors <= 1e-12 * np.abs(slopes.values)):
-        return np.inf
-    ratios, correlation = slopes.values / errors, slopes.covariance / np.outer(errors, errors)
-    return float(ratios @ np.linalg.pinv(correlation, 1e-12) @ ratios / (df or len(ratios)))
-
-
-def weakest_f(equation: RightHandSide, sampling: Sampling) -> float:
+def weakest_f(equation: RightHandSide, sampling: SurveyDesign) -> float:
     """The least robust F among the regressors, each net of the others by 2SLS.
 
     Instruments can move every regressor and yet fail to tell them apart (Sanderson and

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from estimators.sandwich import sandwich
 from estimators.two_sample.demand import fit_demand, invert, shifters_of, slopes_of
 from estimators.two_sample.prediction import predict, project, rescaled
 from estimators.two_sample.stacking import ImputedOutcome, all_values
@@ -22,7 +21,7 @@ def invert_proxies(arrays: Surveys, by_demand: bool) -> tuple[np.ndarray, np.nda
     bases = [np.linalg.qr(directions)[0] for _, directions in parts]
     influence = block_diag(*(x.influence(basis) for x, basis in zip(imputed, bases, strict=True)))
     fitted = sum(g.donor.controls.shape[1] + g.donor.proxies.shape[1] for g in arrays.groups)
-    variances, axes = np.linalg.eigh(sandwich(influence, arrays.donor.clusters, fitted))
+    variances, axes = np.linalg.eigh(arrays.donor.covariance(influence, fitted))
     ends = np.cumsum([basis.shape[1] for basis in bases])
     roots = np.split(axes * np.sqrt(variances.clip(0)), ends[:-1])
     return all_values(imputed), np.vstack(list(map(np.matmul, bases, roots)))

@@ -15,12 +15,13 @@ from estimators.two_sample.moments import (
 from estimators.two_sample.prediction import predict, project, rescaled
 from estimators.two_sample.stacking import ImputedOutcome
 from estimators.two_sample.surveys import Surveys
-from surveyjax.data.sample import Sample
+from surveyjax.data.groups import By, group_columns
+from surveyjax.data.survey import Survey
 from surveyjax.errors import ComparabilityWarning, listing
 from surveyjax.io.write.summary import noted
 from surveyjax.jobs.two_sample.wording import describe_attenuation
 from surveyjax.results.base import critical_value
-from surveyjax.results.inequality import By, find_groups, group_columns
+from surveyjax.results.inequality import find_groups
 
 if TYPE_CHECKING:
     from surveyjax.jobs.two_sample.result import TwoSampleRegression
@@ -32,10 +33,10 @@ PREMISES = (
 )
 
 
-def moments_table(fit: "TwoSampleRegression", sample: Sample, by: By, alpha: float) -> pd.DataFrame:
+def moments_table(fit: "TwoSampleRegression", sample: Survey, by: By, alpha: float) -> pd.DataFrame:
     arrays, others, log = fit._arrays, fit._regressors[fit._order], sample.log
     critical, groups = critical_value(alpha, fit._df), find_groups(sample, by)
-    places = np.argsort(fit._order)[sample.kept[fit._recipient.fitted]]
+    places = np.argsort(fit._order)[sample.domain]
     imputed, noise = _unbiased_series(arrays, fit.method)
     covariances = [f"cov({name})" for name in fit.regressors]
     rows: dict[tuple[Any, ...], list[float]] = {}
@@ -85,7 +86,8 @@ def _unbiased_series(
 ) -> tuple[list[ImputedOutcome], list[ImputedOutcome]]:
     """BPP's series or else RRP's, and the variance of its noise, by group."""
     imputed, noise = [], []
-    for group, (weights, _) in arrays.each_group():
+    for group, design in arrays.each_group():
+        weights = design.weights
         if method == "bpp":
             demand = fit_demand(group, weights)
             imputed.append(invert(demand, group.recipient))

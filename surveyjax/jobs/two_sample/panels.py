@@ -5,11 +5,11 @@ import pandas as pd
 
 from estimators.sandwich import Clusters
 from estimators.two_sample.surveys import PanelTransform
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.jobs.two_sample.options import TwoSampleOptions
 
 
-def screen_panel(sample: Sample, options: TwoSampleOptions, cluster: str | None) -> None:
+def screen_panel(sample: Survey, options: TwoSampleOptions, cluster: str | None) -> None:
     """Refuse a malformed panel, and drop the rows that its transform would wipe out."""
     if options.id is None:
         return
@@ -44,7 +44,7 @@ def screen_panel(sample: Sample, options: TwoSampleOptions, cluster: str | None)
 
 
 def link_rows(
-    sample: Sample, options: TwoSampleOptions, order: np.ndarray
+    sample: Survey, options: TwoSampleOptions, order: np.ndarray
 ) -> PanelTransform | None:
     """The panel of the kept rows, taken in the given order."""
     if options.panel is None or options.id is None:
@@ -55,7 +55,7 @@ def link_rows(
     return PanelTransform(units=Clusters(units, int(units.max()) + 1))
 
 
-def wave_gap(sample: Sample, time: str) -> float:
+def wave_gap(sample: Survey, time: str) -> float:
     """The shortest gap between the survey's waves, counting rows that were dropped."""
     times = sample.numbers(time)
     waves = np.unique(times[np.isfinite(times)])
@@ -64,11 +64,11 @@ def wave_gap(sample: Sample, time: str) -> float:
     return float(np.diff(waves).min())
 
 
-def _units(sample: Sample, name: str) -> np.ndarray:
+def _units(sample: Survey, name: str) -> np.ndarray:
     return pd.factorize(sample.column(name)[sample.kept])[0]
 
 
-def _previous(sample: Sample, options: TwoSampleOptions, order: np.ndarray) -> np.ndarray:
+def _previous(sample: Survey, options: TwoSampleOptions, order: np.ndarray) -> np.ndarray:
     """Time is the calendar: a row follows another only if it is one wave later."""
     assert options.id is not None
     assert options.time is not None

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from estimators.two_sample.surveys import Surveys
-from surveyjax.data.recipient import Recipient
+from surveyjax.data.groups import By
+from surveyjax.data.survey import KeptSurvey
 from surveyjax.errors import DataError
 from surveyjax.io.write.summary import noted
 from surveyjax.jobs.two_sample.checks import WEAK_F
@@ -17,7 +18,6 @@ from surveyjax.jobs.two_sample.second_stage import Coefficients
 from surveyjax.jobs.two_sample.wording import FIT_FOR, TITLES, describe_attenuation
 from surveyjax.log import Log
 from surveyjax.results.base import Regression
-from surveyjax.results.inequality import By
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,7 +33,7 @@ class TwoSampleRegression(Regression):
     _coefficients: Coefficients
     _order: np.ndarray
     _regressors: np.ndarray
-    _recipient: Recipient
+    _recipient: KeptSurvey
     _imputed: np.ndarray | None
     _strength: dict[str, float]
     _by_group: pd.DataFrame
@@ -54,7 +54,7 @@ class TwoSampleRegression(Regression):
                 'For a series, use method="rrp" or "bpp".'
             )
         assert self._imputed is not None
-        index = self._recipient.frame.index.copy()
+        index = self._recipient.table.index.copy()
         table = pd.DataFrame({"imputed": self._placed(self._imputed)}, index)
         return noted(table, [f"{self.outcome} by {TITLES[self.method]}.", FIT_FOR[self.method]])
 
@@ -102,7 +102,7 @@ class TwoSampleRegression(Regression):
         if self._imputed is None:
             raise DataError('method="ts2sls" does not impute the outcome. Use method="rrp".')
         log = Log(dict(self._report.dropped))
-        return moments_table(self, self._recipient.analyse(None, None, log).sample, by, alpha)
+        return moments_table(self, self._recipient.reopen(log), by, alpha)
 
     def _inverted_proxy(self) -> tuple[np.ndarray, np.ndarray]:
         """For `insurance`: the series by recipient row, and its errors by (row, shift)."""
@@ -125,7 +125,7 @@ class TwoSampleRegression(Regression):
 
     def _placed(self, values: np.ndarray) -> np.ndarray:
         """Rows in the order of `_arrays`, put in the recipient's, with NaN in those dropped."""
-        kept = self._recipient.fitted
+        kept = self._recipient.kept
         placed = np.full((len(kept), *values.shape[1:]), np.nan)
         placed[np.flatnonzero(kept)[self._order]] = values
         return placed

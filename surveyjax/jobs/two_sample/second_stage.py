@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimators.basis import find_basis
 from estimators.two_sample.linear import times, transformed
 from estimators.two_sample.surveys import PanelTransform, RightHandSide
-from surveyjax.data.basis import find_basis
+from surveyjax.data.collinearity import explain
 from surveyjax.data.formulas import DesignMatrix
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.jobs.two_sample.instruments import instrument_basis
 
 
@@ -21,7 +22,7 @@ class Coefficients(NamedTuple):
 
 
 def build_equation(
-    sample: Sample,
+    sample: Survey,
     controls: DesignMatrix,
     regressors: DesignMatrix,
     instruments: np.ndarray | None,
@@ -39,7 +40,7 @@ def build_equation(
             f"{len(names) - bool(panel):,} coefficients. Use fewer controls and regressors."
         )
     for column in basis.redundant:
-        cause = basis.explain(column, names) + (" within households" if panel else "")
+        cause = explain(basis, column, names) + (" within households" if panel else "")
         if names[column] in names[:column]:
             sample.log.note(f"{names[column]} is in both controls and regressors; it is a control.")
         elif column >= count:

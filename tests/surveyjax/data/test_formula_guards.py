@@ -6,7 +6,7 @@ import pytest
 
 import surveyjax as sj
 from surveyjax.data.formulas import Terms
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.io import limits
 from surveyjax.log import Log
 
@@ -17,7 +17,7 @@ SPELT = "+".join(f"chr({ord(letter)})" for letter in TOUCH)
 
 
 def encode(formula):
-    return Terms(formula, "controls").encode(Sample(FRAME, "data", Log()))
+    return Terms(formula, "controls").encode(Survey(FRAME, "data", Log()))
 
 
 @pytest.mark.parametrize(

@@ -5,9 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import surveyjax as sj
+from surveyjax.data.design import DesignColumns
 from surveyjax.data.formulas import Terms
 from surveyjax.data.missing_codes import suspected_codes
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.log import Log
 
 DONOR = pd.DataFrame(
@@ -23,7 +24,7 @@ def encode(formula, *frames, nonpositive="error", codes=None):
     """The design of the last frame, with terms learnt on the first, and the log."""
     terms, log = Terms(formula, "controls"), Log()
     for frame, label in zip(frames, ("donor", "recipient"), strict=False):
-        sample = Sample(frame, label, log, codes)
+        sample = Survey(frame, label, log, codes)
         terms.screen(sample, nonpositive)
         design = terms.encode(sample)
     return pd.DataFrame(design.matrix, columns=design.names), log
@@ -152,8 +153,9 @@ def test_long_ids_are_distinct_clusters():
     frame = pd.DataFrame(
         {"id": 2**53 + np.arange(40), "text": [f"{n:0{1 + n % 2}d}" for n in range(40)]}
     )
-    sample = Sample(frame, "data", Log(), {"id": [-9]})
-    assert sample.clusters("id").count == sample.clusters("text").count == 40
+    for name in frame:
+        survey = Survey(frame, "data", Log(), {"id": [-9]}, DesignColumns(cluster=name))
+        assert survey.design().units == 40
 
 
 @pytest.mark.parametrize(

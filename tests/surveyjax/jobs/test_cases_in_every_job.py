@@ -10,7 +10,7 @@ import pytest
 
 import surveyjax as sj
 from benchmarks.imputation import designs
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 
 
 class Job(NamedTuple):
@@ -74,7 +74,7 @@ class Stop(Exception):
 @pytest.fixture
 def inputs(monkeypatch):
     """Runs a job up to its first compiled program, and gives what it had read and dropped."""
-    samples, start, enable = [], Sample.__init__, jax.enable_x64
+    samples, start, enable = [], Survey.__init__, jax.enable_x64
 
     def record(self, *arguments, **options):
         start(self, *arguments, **options)
@@ -85,9 +85,9 @@ def inputs(monkeypatch):
             raise Stop
         return enable(*arguments, **options)
 
-    monkeypatch.setattr(Sample, "__init__", record)
+    monkeypatch.setattr(Survey, "__init__", record)
     monkeypatch.setattr("jax.enable_x64", stop)
-    monkeypatch.setattr("surveyjax.data.panels._FirstStage.residuals", stop)
+    monkeypatch.setattr("surveyjax.jobs.income.data._FirstStage.residuals", stop)
 
     def read(job, data, **options):
         samples.clear()

@@ -120,7 +120,7 @@ def test_mice_pools_our_imputations_as_we_do(mi, imputation, tmp_path):
     assert in_r(f"{code}\n{check}", tmp_path) == pytest.approx(ours.tolist(), rel=1e-9)
 
     code = imputation.write(tmp_path / "a.csv", layout="mice", m=3, variable="c")
-    size = imputation._recipient.frame["size"].drop(3)
+    size = imputation._recipient.table["size"].drop(3)
     slopes = np.polyfit(size, imputation.draws(3).drop(3), 1)[0]
     found = in_r(f"{code}\nfit <- with(imp, lm(c ~ size))", tmp_path)
     assert found[0] == pytest.approx(slopes.mean(), rel=1e-9)

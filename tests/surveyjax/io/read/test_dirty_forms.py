@@ -15,7 +15,7 @@ import pyarrow
 import pytest
 
 import surveyjax as sj
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.io import limits
 from surveyjax.io.read import as_frame, regular
 from surveyjax.log import Log
@@ -334,7 +334,7 @@ def test_numbers_among_a_repeated_word_keep_their_thousands(tmp_path):
     (path := tmp_path / "rents.csv").write_text("rent;rate\n" + ";1,5\n".join([*rents, ""]))
     missing = {"rent": ["not applicable"]}
     for data in (path, sj.read(path)):
-        sample = Sample(as_frame(data, "data", missing=missing), "data", Log(), missing)
+        sample = Survey(as_frame(data, "data", missing=missing), "data", Log(), missing)
         assert sample.numbers("rent")[6:].tolist() == [1250, 950, 2300, 800]
 
 

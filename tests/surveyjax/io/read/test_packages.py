@@ -8,7 +8,7 @@ import pytest
 import surveyjax as sj
 from surveyjax.data.formulas import Terms
 from surveyjax.data.missing_codes import suspected_codes
-from surveyjax.data.sample import Sample
+from surveyjax.data.survey import Survey
 from surveyjax.io.read import as_frame
 from surveyjax.log import Log
 
@@ -45,7 +45,7 @@ def test_stata_labels_and_extended_missing_values(stata):
     ("name", "code"), [("educ", -9), ("educ", "Refused"), ("age", 99), ("age", "99 or more")]
 )
 def test_a_missing_code_is_declared_by_its_number_or_its_label(stata, name, code):
-    sample = Sample(sj.read(stata), "data", Log(), {name.upper(): [code]})
+    sample = Survey(sj.read(stata), "data", Log(), {name.upper(): [code]})
     for column in sample.column(name), sj.read(stata, missing={name: code})[name]:
         assert column.isna().tolist()[:2] == [False, True]
 
@@ -94,12 +94,12 @@ def test_a_job_reads_only_what_it_needs_of_a_wide_file(tmp_path, suffix):
             getattr(wide, "to_" + suffix[1:].replace("xlsx", "excel"))(path, index=False)
     frame = as_frame(path, "data", needs=("log(v3) + I(V7**2)", None, {"v9": [-1]}))
     assert list(frame) == ["v3", "V7", "v9"]
-    assert Sample(frame, "data", Log()).column("v140").tolist() == wide["V140"].tolist()
+    assert Survey(frame, "data", Log()).column("v140").tolist() == wide["V140"].tolist()
     with pytest.raises(sj.DataError, match="Did you mean 'V149'"):
-        Sample(frame, "data", Log()).column("V149x")
+        Survey(frame, "data", Log()).column("V149x")
     path.write_bytes(b"changed")
     with pytest.raises(sj.DataError, match="'V140' stayed unread"):
-        Sample(frame, "data", Log()).column("v140")
+        Survey(frame, "data", Log()).column("v140")
 
 
 def test_letter_case_changes_no_design(tmp_path):
@@ -107,14 +107,14 @@ def test_letter_case_changes_no_design(tmp_path):
     loud = pd.DataFrame({"AGE": [30, 40, 50], "Region": ["SOUTH", "north", "WEST"]})
     for formula in "age + region", "I(region == 'south')", "C(region, Treatment('west'))":
         terms = Terms(formula, "controls")
-        expected = terms.encode(Sample(clean, "donor", Log())).matrix
+        expected = terms.encode(Survey(clean, "donor", Log())).matrix
         for each in terms, Terms(formula, "controls"):
-            np.testing.assert_array_equal(each.encode(Sample(loud, "data", Log())).matrix, expected)
+            np.testing.assert_array_equal(each.encode(Survey(loud, "data", Log())).matrix, expected)
 
 
 def test_a_job_reports_the_repairs_to_the_columns_it_uses(tmp_path):
     (tmp_path / "a.csv").write_text("Survey\nx,y\n1,1\n(2),..\n3,3\n")
-    sample = Sample(as_frame(tmp_path / "a.csv", "data"), "data", Log())
+    sample = Survey(as_frame(tmp_path / "a.csv", "data"), "data", Log())
     sample.column("x")
     assert len(sample.log.notes) == 2
     assert "'(2)' were read as negative" in sample.log.notes[1]

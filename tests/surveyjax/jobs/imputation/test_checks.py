@@ -94,7 +94,7 @@ def test_the_imputed_outcome_serves_as_a_regressor(fit):
     assert abs(errors.mean()) < 3 / np.sqrt(30)
     assert errors.std() == pytest.approx(1, abs=3 / np.sqrt(60))
 
-    frame = fit._recipient.frame
+    frame = fit._recipient.table
     by_draw = [
         smf.ols("np.log(income) ~ drawn + size", frame.assign(drawn=draw)).fit().params["drawn"]
         for _, draw in fit.draws(60).items()

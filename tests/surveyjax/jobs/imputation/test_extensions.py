@@ -162,7 +162,7 @@ def test_a_users_demand_with_censoring_and_heavy_tails(tmp_path, monkeypatch):
 
 def test_a_zero_is_censored_below_the_smallest_positive_value():
     from surveyjax.data.formulas import Terms
-    from surveyjax.data.sample import Sample
+    from surveyjax.data.survey import Survey
     from surveyjax.jobs.imputation.censoring import Censoring
     from surveyjax.jobs.imputation.specification import Extensions
     from surveyjax.log import Log
@@ -170,7 +170,7 @@ def test_a_zero_is_censored_below_the_smallest_positive_value():
     frame, log = pd.DataFrame({"food": [0, 5, 20, np.nan, 9999, 99999]}), Log()
     options = Extensions(bottom_coded={"food": 0}, top_coded={"food": {"donor": 9999}})
     for survey, top in (("donor", 9999), ("recipient", 99999)):
-        sample = Sample(frame, survey, log)
+        sample = Survey(frame, survey, log)
         clipped = Censoring(sample, options, [Terms("log(food)", "proxies")], set()).frame
         np.testing.assert_allclose(clipped["food"], [5, 5, 20, np.nan, 9999, top])
     assert "less than its smallest positive value, 5" in log.notes[0]

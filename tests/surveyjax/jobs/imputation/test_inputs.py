@@ -112,19 +112,23 @@ def test_the_first_stage_and_the_exclusion_test_agree_with_statsmodels():
 
 @pytest.mark.parametrize(("direct_effect", "low", "high"), [(0.0, 0.0, 0.115), (0.1, 0.9, 1.0)])
 def test_the_size_and_power_of_the_test_by_two_proxies(direct_effect, low, high):
-    from surveyjax.data.two_surveys import prepare_surveys
+    from surveyjax.data.design import DesignColumns
+    from surveyjax.data.two_surveys import Pair, Roles, TwoSurveys, open_surveys
     from surveyjax.jobs.imputation import exclusion, proxy_regressions, standardising
     from surveyjax.log import Log
 
-    options = {"weights": (None, None), "clusters": (None, "family"), "missing": None}
-    options |= designs.MODEL | {"proxies": "log(food) + log(fuel)", "nonpositive": "error"}
+    columns = Pair(DesignColumns(), DesignColumns(cluster="family"))
+    outcome, controls, regressors = map(designs.MODEL.get, ("outcome", "controls", "regressors"))
     p_values = []
     for seed in range(10 if direct_effect else 100):
         donor, recipient, _ = designs.two_surveys(seed, "panel")
         recipient["fuel"] *= recipient["income"] ** direct_effect
         log = Log()
         log.warn = lambda kind, message: None
-        prepared = prepare_surveys(donor, recipient, **options, log=log)
+        roles = Roles.of([outcome], "log(food) + log(fuel)", controls, regressors)
+        surveys = open_surveys(Pair(donor, recipient), None, columns, None, log)
+        roles.screen(surveys, "error")
+        prepared = TwoSurveys.of(surveys, roles)
         data = standardising.standardise(prepared, log)
         tests = exclusion.exclusion_tests(
             prepared, data, proxy_regressions.ProxyRegressions(data), log

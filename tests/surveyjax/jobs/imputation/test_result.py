@@ -167,7 +167,7 @@ def test_categories_that_are_not_text_survive_saving(surveys, tmp_path):
     recipient["wave"] = pd.Categorical(recipient.index % 3, [2, 0, 1], ordered=True)
     recipient["band"] = pd.qcut(recipient["size"], 3)
     sj.impute(donor, recipient, **model).save(tmp_path / "fit.nc")
-    pd.testing.assert_frame_equal(sj.load(tmp_path / "fit.nc")._recipient.frame, recipient)
+    pd.testing.assert_frame_equal(sj.load(tmp_path / "fit.nc")._recipient.table, recipient)
 
 
 def test_newer_and_damaged_files_are_refused(tmp_path):

@@ -6,11 +6,11 @@ import pytest
 from scipy import stats
 
 import surveyjax as sj
+from estimators.minimum_distance import DistanceEstimate
 from jaxmodels.income.posterior import loglikelihood, logposterior, natural
 from jaxmodels.income.process import covariances
 from samplers.hardware import compute_on
-from surveyjax.data.panels import PanelColumns, read_panels
-from surveyjax.jobs.income.estimation import Estimate
+from surveyjax.jobs.income.data import PanelColumns, read_panels
 from surveyjax.jobs.income.observed import observe
 from surveyjax.jobs.income.sampling import pose
 from surveyjax.jobs.income.specification import parameterise, specify
@@ -25,7 +25,7 @@ def test_the_density_is_the_normal_likelihood_times_the_stated_prior():
     columns = PanelColumns({"income": "log(income)"}, "id", "year", age="age", weights="w")
     observed = observe(read_panels(data.query("age >= 25"), columns, None, Log())[""], "qml", Log())
     parameters = parameterise(specify(transitory="ma1", by_year=True), observed.table)
-    start = Estimate(parameters.start, np.diag(parameters.start**2) / 100, 0.0, True)
+    start = DistanceEstimate(parameters.start, np.diag(parameters.start**2) / 100, 0.0, True)
     position, problem = pose(parameters, observed.table, observed, start)
     assert len(problem.histories.counts) < 300
 

@@ -22,7 +22,7 @@ from tests.surveyjax.jobs.scales.budgets import CHAPTER, GOODS, fit_small, row_b
 
 def pooled_rows(fit):
     survey = fit._fitted.survey
-    weights = survey.sample(Log()).weights(survey.weights)
+    weights = survey.source.reopen(Log()).weights()
     pooled = pool(survey, weights, False, Log())
     centred = survey.income / pooled.unit - pooled.mean_income[survey.kinds, 0]
     return pooled, (survey.spending / pooled.unit, centred, survey.kinds, weights)

@@ -9,11 +9,11 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import surveyjax as sj
+from estimators.sandwich import Contrast
 from estimators.two_sample import gmm
 from estimators.two_sample.fieller import Ratio, anderson_rubin, fieller_set
 from estimators.two_sample.methods import TwoSampleMethod
 from estimators.two_sample.methods import fit as fit_arrays
-from estimators.two_sample.surveys import Contrast
 from surveyjax.jobs.two_sample.moments import moments_table
 from surveyjax.log import Log
 from tests.surveyjax.jobs.two_sample.surveys import CLUSTERED, TS2SLS, WEIGHTED, fit, pair, quietly
@@ -95,7 +95,7 @@ def test_the_double_length_test_counts_both_surveys(options):
 )
 def test_the_errors_of_moments_are_the_infinitesimal_jackknife(options):
     result, fitted = in_forty_clusters(**options)
-    sample = result._recipient.analyse(None, None, Log()).sample
+    sample = result._recipient.reopen(Log())
 
     def moments(arrays):
         return moments_table(replace(result, _arrays=arrays), sample, None, 0.05)["estimate"].values

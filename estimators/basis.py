@@ -1,11 +1,11 @@
 """Orthonormal bases of designs, and the columns that add nothing to them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from surveyjax.errors import listing
+from estimators.arrays import AnyArray
 
 # Stata stores single precision, so a sum of two columns is exact to only seven digits.
 TOLERANCE = 1e-6
@@ -41,19 +41,16 @@ class Basis(NamedTuple):
         """The combination of the kept columns that equals a redundant one."""
         return self.from_kept @ self.coordinates[:, column]
 
-    def explain(self, column: int, names: Sequence[str]) -> str:
-        """Words for why a column is redundant."""
+    def ingredients(self, column: int) -> np.ndarray:
+        """The kept columns that matter in that combination."""
         sizes = np.linalg.norm(self.coordinates, axis=0)
-        matters = np.abs(self.recipe(column)) * sizes[self.kept] > 1e-5 * sizes[column]
-        parts = [names[other] for other in self.kept[matters] if names[other] != "Intercept"]
-        cause = f"a linear combination of {listing(parts)}" if parts else "constant"
-        return f"{names[column]} is {cause}"
+        return self.kept[np.abs(self.recipe(column)) * sizes[self.kept] > 1e-5 * sizes[column]]
 
 
 def find_basis(blocks: Sequence[np.ndarray], weights: np.ndarray) -> Basis:
     """The basis of the matrices `blocks` side by side. Rows of weight zero are left out."""
     roots = np.sqrt(weights / weights.sum())
-    triangle: Any = np.zeros((0, sum(block.shape[1] for block in blocks)))
+    triangle: AnyArray = np.zeros((0, sum(block.shape[1] for block in blocks)))
     for first in range(0, len(weights), BLOCK_ROWS):
         rows = slice(first, first + BLOCK_ROWS)
         weighted = np.hstack([block[rows] for block in blocks]) * roots[rows, None]

@@ -1,24 +1,27 @@
-"""One survey's rows, narrowed step by step, with every loss counted."""
+"""One survey's rows, narrowed step by step with every loss counted, and kept for later analyses."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from estimators.design import SurveyDesign
 from estimators.sandwich import Clusters
-from surveyjax.data.design import code_clusters
-from surveyjax.data.missing_codes import suspected_codes
+from surveyjax.compat import PANDAS_COPIES_ON_WRITE
+from surveyjax.data.design import NO_DESIGN, DesignColumn, DesignColumns, code_clusters
+from surveyjax.data.missing_codes import Codes, Missing, declared_codes, suspected_codes
+from surveyjax.data.placing import on_index
 from surveyjax.errors import DataError, MissingCodeWarning, suggest
 from surveyjax.io.codes import with_labels, without_codes
 from surveyjax.io.metadata import about, unread_names
 from surveyjax.io.names import match_name
-from surveyjax.io.read import unread_columns
+from surveyjax.io.read import Data, as_frame, unread_columns
 from surveyjax.log import Log
 
 
-class Sample:
-    """A table and the mask `kept` of its rows still in use.
+class Survey:
+    """One survey's table, its design, and the mask `kept` of its rows still in use.
 
     Do all the dropping first: whatever returns values does so for the rows kept at that moment.
     `label` opens each message. The `screened` columns have been searched for codes already.
@@ -29,16 +32,42 @@ class Sample:
         frame: pd.DataFrame,
         label: str,
         log: Log,
-        codes: Mapping[str, list[Any]] | None = None,
+        codes: Mapping[str, list[object]] | None = None,
+        design: DesignColumns = NO_DESIGN,
         screened: Iterable[str] = (),
     ) -> None:
         self.frame, self.label, self.log, self.codes = frame, label, log, dict(codes or {})
-        self.kept = np.ones(len(frame), dtype=bool)
+        self.design_columns = design
+        self.kept = self.fitted = np.ones(len(frame), dtype=bool)
         self._cleaned: dict[str, pd.Series] = {}
         self._screened = set(screened)
         if len(frame) == 0:
             raise self.error("the table has no rows.")
         self._tell_notes(frame, "")
+
+    @classmethod
+    def open(
+        cls,
+        data: Data,
+        needs: object,
+        *,
+        log: Log,
+        missing: Missing = None,
+        design: DesignColumns = NO_DESIGN,
+        keys: Iterable[str | None] = (),
+        label: str = "data",
+    ) -> "Survey":
+        """A job's data argument, less the rows that lack one of the `keys` or the design.
+
+        `needs` holds the job's formulas and names, in any nesting, or is None for every column.
+        """
+        keys = list(keys)
+        needs = None if needs is None else (needs, keys, design.names, missing)
+        frame = as_frame(data, label, needs, missing=missing)
+        survey = cls(frame, label, log, declared_codes(missing, [frame]), design)
+        survey.drop_empty(keys)
+        survey.drop_by_design()
+        return survey
 
     def __len__(self) -> int:
         return int(self.kept.sum())
@@ -138,25 +167,87 @@ class Sample:
             column = parsed
         return column.to_numpy(float, na_value=np.nan)
 
-    def drop_by_design(self, weights: str | None, cluster: str | None) -> None:
+    def drop_by_design(self) -> None:
         """Leave out rows without a weight or a cluster, and those of weight zero."""
-        self.drop_empty([weights, cluster])
-        if weights is not None:
-            values = self.numbers(weights)
+        self.drop_empty(self.design_columns.names)
+        if (name := self.design_columns.weights) is not None:
+            values = self.numbers(name)
             bad = ((values < 0) | np.isinf(values)) & self.kept
             if bad.any():
                 raise self.error(
-                    f"the weight {weights!r} is negative or infinite in {self.where(bad)}. "
+                    f"the weight {name!r} is negative or infinite in {self.where(bad)}. "
                     "Correct it, or declare such values with missing=."
                 )
-            self.drop(values == 0, f"zero weight {weights!r}")
+            self.drop(values == 0, f"zero weight {name!r}")
 
-    def weights(self, name: str | None) -> np.ndarray:
+    def weights(self) -> np.ndarray:
         """The kept rows' weights, scaled to average one."""
+        name = self.design_columns.weights
         values = np.ones(len(self)) if name is None else self.numbers(name)[self.kept]
         return values / values.mean()
 
-    def clusters(self, name: str | None) -> Clusters | None:
-        if name is None:
-            return None
-        return code_clusters(self.column(name)[self.kept], f"{self.label}: {name!r}", self.log)
+    def design(self) -> SurveyDesign:
+        """The design of the kept rows. It warns of few clusters, so ask for it once."""
+        if (name := self.design_columns.cluster) is None:
+            return SurveyDesign(self.weights())
+        subject = f"{self.label}: {name!r}"
+        return SurveyDesign(
+            self.weights(), code_clusters(self.column(name)[self.kept], subject, self.log)
+        )
+
+    @property
+    def domain(self) -> np.ndarray:
+        """The kept rows, as a mask over those `fitted` by the job whose survey was reopened."""
+        return self.kept[self.fitted]
+
+    def fitted_design(self) -> SurveyDesign:
+        """The design of all fitted rows, since all shaped the model; of weight zero if not kept."""
+        own, weights = self.design(), np.zeros(self.fitted.sum())
+        weights[self.domain] = own.weights
+        if (name := self.design_columns.cluster) is None:
+            return SurveyDesign(weights)
+        codes, levels = pd.factorize(self.column(name)[self.fitted])
+        alone = codes < 0
+        codes = np.where(alone, len(levels) + np.cumsum(alone) - 1, codes)
+        return SurveyDesign(weights, Clusters(codes, len(levels) + int(alone.sum())))
+
+    def describe(self) -> str:
+        return self.design_columns.describe(len(self))
+
+    def keep(
+        self, nonpositive: str = "error", columns: Iterable[str] | None = None
+    ) -> "KeptSurvey":
+        """What a result keeps of the survey: its table, or only some `columns` and the design's."""
+        table, codes = self.frame, self.codes
+        if columns is not None:
+            names = list(dict.fromkeys([*columns, *self.design_columns.names]))
+            table = table[names]
+            codes = {name: own for name, own in codes.items() if match_name(name, names)}
+        table = table.copy(deep=not PANDAS_COPIES_ON_WRITE)  # safe from the user's later edits
+        return KeptSurvey(table, self.kept, codes, self.design_columns, nonpositive, self.label)
+
+
+@dataclass(frozen=True, eq=False)
+class KeptSurvey:
+    """A survey as a result keeps it: the table as given, the rows fitted, and the job's options."""
+
+    table: pd.DataFrame
+    kept: np.ndarray
+    codes: Codes
+    design: DesignColumns
+    nonpositive: str
+    label: str
+
+    def reopen(
+        self, log: Log, weights: DesignColumn = None, cluster: DesignColumn = None
+    ) -> Survey:
+        """The fitted rows, which an analysis may narrow further and give another design."""
+        design = self.design.overridden(weights, cluster)
+        survey = Survey(self.table, self.label, log, self.codes, design)
+        survey.kept = survey.fitted = self.kept
+        survey.drop_by_design()
+        return survey
+
+    def on_index(self, values: np.ndarray, columns: list[str]) -> pd.DataFrame:
+        """The fitted rows' values as a table on the survey's index, empty in the other rows."""
+        return on_index(values, self.kept, self.table.index, columns)
