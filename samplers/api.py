@@ -174,7 +174,7 @@ def sample(
         data, compiling = as_arguments(data, use), []
         if not DELEGATE.get() and (likely := likely_preconditioner(layout, preconditioner)):
             blank = transition.in_precision((likely, data), np.zeros((chains, layout.size)))
-            compiling.append(Chains.compile_ahead(transition, *blank, np.full(chains, first_step)))
+            compiling = Chains.compile_ahead(transition, *blank, np.full(chains, first_step))
         geometry = find_geometry(
             target,
             data,
@@ -268,7 +268,7 @@ def _describe(attempt: Attempt, abandoned: tuple[str, ...], mode: Mode | None, r
         step_size=np.full_like(run.step_size, attempt.step_size or run.step_size),
         preconditioner=attempt.preconditioner,
         mode=mode.position if mode else None,
-        mode_covariance=mode.root @ mode.root.T if mode and mode.root.ndim == 2 else None,
+        mode_covariance=mode.covariance if mode else None,
     )
 
 

@@ -1,6 +1,6 @@
 """The compiled programs that start some chains and take them through a chunk of iterations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple, Protocol
@@ -17,7 +17,7 @@ from samplers.kernels.base import Kernel, Moves, StepInfo
 COUNT = jax.ShapeDtypeStruct((), np.float64)
 
 
-class Transition(Protocol):
+class Transition(Hashable, Protocol):
     """All that a chain does, as a hashable value: equal transitions share compiled programs.
 
     If it has a true `starts_by_stepping`, a step of size zero gives a chain's first state. With a

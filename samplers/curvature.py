@@ -1,5 +1,6 @@
 """Values, gradients and Hessians from one compiled Hessian-vector product."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -17,10 +18,15 @@ from samplers.hardware import LOOP_COMPILE, QUICK_COMPILE
 
 Density = Callable[[Array, Any], Array]
 Evaluate = Callable[[Any, Any], Any]  # `derivatives`, with its density and data
-Reading = Callable[[Evaluate, Any, Any], Any]  # of that, a point and an item; in NumPy or JAX
+# Of that, a point, and one item in JAX or a block of items in NumPy.
+Reading = Callable[[Evaluate, Any, Any], Any]
 QUICK_BELOW = 20_000  # numbers in the data and the position
 # On a CPU, fewer evaluations than this are done before a batched program could be compiled.
 MOST_ONE_BY_ONE = 400
+# A call costs several times a small density's derivatives, so it takes a block of points in turn.
+BLOCK_NUMBERS = 2**13
+# Sizes at which NumPy's eigensolver wakes BLAS's threads, and LAPACK's plainest one does not.
+NEEDLESSLY_THREADED = range(26, 91)
 
 
 def derivatives(density: Density, x: Array, direction: Array, data: Any) -> tuple[Array, ...]:
@@ -30,8 +36,25 @@ def derivatives(density: Density, x: Array, direction: Array, data: Any) -> tupl
     return value, gradient, product
 
 
-_optimised = jax.jit(derivatives, static_argnums=0, compiler_options=LOOP_COMPILE)
-_quick = jax.jit(derivatives, static_argnums=0, compiler_options=QUICK_COMPILE)
+def _in_turn(
+    density: Density, points: Array, directions: Array, count: Array, data: Any
+) -> tuple[Array, ...]:
+    """The `derivatives` for the first `count` rows. The other rows are left as they come."""
+    if len(points) == 1:
+        return tuple(part[None] for part in derivatives(density, points[0], directions[0], data))
+
+    def fill(row: Array, filled: tuple[Array, ...]) -> tuple[Array, ...]:
+        parts = derivatives(density, points[row], directions[row], data)
+        put = partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
+        return tuple(
+            put(old, new.astype(old.dtype)) for old, new in zip(filled, parts, strict=True)
+        )
+
+    return jax.lax.fori_loop(0, count, fill, (points[:, 0], points, directions))
+
+
+_optimised = jax.jit(_in_turn, static_argnums=0, compiler_options=LOOP_COMPILE)
+_quick = jax.jit(_in_turn, static_argnums=0, compiler_options=QUICK_COMPILE)
 
 
 def _at_point(evaluate: Evaluate, zero: Any, point: Any) -> Any:
@@ -39,15 +62,16 @@ def _at_point(evaluate: Evaluate, zero: Any, point: Any) -> Any:
 
 
 def _row(evaluate: Evaluate, x: Any, index: Any) -> Any:
-    return -evaluate(x, 1.0 * (x.__array_namespace__().arange(len(x)) == index))[2]
+    return -evaluate(x, 1.0 * (x.__array_namespace__().arange(len(x)) == index[..., None]))[2]
 
 
 def _diagonal_entry(evaluate: Evaluate, x: Any, index: Any) -> Any:
-    return _row(evaluate, x, index)[index]
+    row = _row(evaluate, x, index)
+    return x.__array_namespace__().take_along_axis(row, index[..., None], axis=-1)[..., 0]
 
 
 def _along(evaluate: Evaluate, x: Any, direction: Any) -> Any:
-    return -direction @ evaluate(x, direction)[2]
+    return -x.__array_namespace__().vecdot(direction, evaluate(x, direction)[2])
 
 
 @dataclass(frozen=True)
@@ -69,6 +93,8 @@ class Surface:
         numbers = size + sum(np.size(leaf) for leaf in jax.tree.leaves(data))
         self._program = _quick if numbers < QUICK_BELOW else _optimised
         self.density, self.data, self.size = density, jax.device_put(data), size
+        in_blocks = numbers < QUICK_BELOW and not takes_gpu_route() and not resumes_format_1()
+        self._width = max(1, BLOCK_NUMBERS // size) if in_blocks else 1
 
     def value_and_gradient(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient, _ = self._evaluate(x, np.zeros(self.size))
@@ -120,14 +146,21 @@ class Surface:
         return diagonal
 
     def _evaluate(self, x: np.ndarray, direction: np.ndarray) -> list[np.ndarray]:
-        return list(map(np.asarray, self._program(self.density, x, direction, self.data)))
+        """The `derivatives`. Either argument may have a leading axis, of at most one block."""
+        leading = np.broadcast_shapes(x.shape, direction.shape)[:-1]
+        count, block = math.prod(leading), np.zeros((2, self._width, self.size))
+        block[0, :count], block[1, :count] = x, direction
+        parts = self._program(self.density, *block, count, self.data)
+        return [np.asarray(part)[slice(count) if leading else 0] for part in parts]
 
     def _each(self, reading: Reading, x: np.ndarray, items: np.ndarray) -> Any:
         if takes_gpu_route() or (len(items) > MOST_ONE_BY_ONE and not resumes_format_1()):
-            alone = self._program.lower(self.density, x, x, self.data)
+            block = np.zeros((self._width, self.size))
+            alone = self._program.lower(self.density, block, block, 1, self.data)
             return map_in_batches(_OnDevice(reading, self.density), items, (x, self.data), alone)
-        found = [reading(self._evaluate, x, item) for item in items]
-        return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+        blocks = np.split(items, range(self._width, len(items), self._width))
+        readings = [reading(self._evaluate, x, block) for block in blocks]
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves), *readings)
 
 
 def _inside(values: Any, gradients: np.ndarray) -> np.ndarray:
@@ -147,10 +180,21 @@ def covariance_root(precision: np.ndarray) -> np.ndarray:
     """
     precision = np.nan_to_num(precision / 2 + precision.T / 2, nan=0.0, posinf=0.0, neginf=0.0)
     scales = positive_scales(np.diag(precision))
-    values, vectors = np.linalg.eigh(precision * np.outer(scales, scales))
+    values, vectors = _eigh(precision * np.outer(scales, scales))
     sizes = np.where(np.abs(values) > 1e-13, np.abs(values), 1.0)
     # The symmetric root is unique, so rounding cannot rotate it and change the draws.
     return scales[:, None] * ((vectors / np.sqrt(sizes)) @ vectors.T)
+
+
+def _eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues and vectors, if possible without threads that then spin beside the chains."""
+    if len(matrix) in NEEDLESSLY_THREADED and not resumes_format_1():
+        from scipy.linalg import lapack
+
+        values, vectors, failed = lapack.dsyev(matrix)
+        if not failed:
+            return values, vectors
+    return np.linalg.eigh(matrix)
 
 
 def triangular_root(precision: np.ndarray) -> np.ndarray | None:

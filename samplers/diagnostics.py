@@ -8,7 +8,7 @@ spends sampling. Many short chains get the nested R-hat of Margossian et al. (20
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ from samplers.errors import SamplerError
 from samplers.hardware import thread_settings
 
 LEAST_DRAWS = 8
+TAILS = (0.05, 0.95)
 BLOCK_NUMBERS = 2**15
 THREADS = 2
 WORKING_COPIES = 16  # of a block of draws on a GPU
@@ -180,9 +181,15 @@ def _find_failures(
 
 def _figures(series: np.ndarray) -> np.ndarray:
     halves = _split(np, series)
-    low, high = np.quantile(series, [0.05, 0.95], axis=(1, 2), keepdims=True)
-    scores = _normal_scores(halves)
-    folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
+    order, ordered = _sort(halves)
+    middle = ordered.shape[1] // 2
+    distances = np.abs(halves - ordered[:, middle - 1 : middle + 1].mean(axis=1)[:, None, None])
+    scores = _scores_in_order(order, ordered).reshape(halves.shape)
+    folded = _normal_scores(distances)
+    if halves.size < series.size:  # the tails count an odd chain's middle draw
+        ordered = _sort(series)[1]
+    # The same draws lie below a quantile as below the draw that it is interpolated from.
+    low, high = (ordered[:, int(level * (series[0].size - 1)), None, None] for level in TAILS)
     with np.errstate(invalid="ignore", divide="ignore"):
         r_hat = np.fmax(_r_hat(scores), _r_hat(folded))
         ess_tail = np.fmin(_ess(1.0 * (halves <= low)), _ess(1.0 * (halves <= high)))
@@ -209,7 +216,7 @@ def _nested_figures(xp: Any, series: Any, members: Any) -> Any:
         return len(members) * values.var(axis=(1, 2)) / values.mean(axis=-1).var(axis=1, ddof=1)
 
     to_scores = _normal_scores if xp is np else _normal_scores_on_device
-    levels = xp.array([0.05, 0.5, 0.95])
+    levels = xp.array([TAILS[0], 0.5, TAILS[1]])
     low, median, high = xp.quantile(series, levels, axis=(1, 2), keepdims=True)
     scores, folded = to_scores(series), to_scores(xp.abs(series - median))
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -237,21 +244,34 @@ def _normal_scores_on_device(series: jax.Array) -> jax.Array:
 
 def _normal_scores(series: np.ndarray) -> np.ndarray:
     """Each draw's normal quantile by rank. Ties, which rejections cause, share a rank."""
+    return _scores_in_order(*_sort(series)).reshape(series.shape)
+
+
+def _sort(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each quantity's draws in rising order: their places in the flat array, and their values."""
+    order = np.argsort(series.reshape(len(series), -1), axis=1)
+    order += order.shape[1] * np.arange(len(order))[:, None]
+    return order, series.take(order)
+
+
+def _scores_in_order(order: np.ndarray, ordered: np.ndarray) -> np.ndarray:
+    """The flat `_normal_scores`, from what `_sort` gives."""
+    count = ordered.shape[1]
+    opens_run = np.ones(ordered.shape, dtype=bool)
+    opens_run[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    firsts = np.broadcast_to(np.arange(count), ordered.shape)[opens_run]
+    lengths = np.diff(np.flatnonzero(opens_run), append=ordered.size)
+    scores = np.empty(ordered.size)
+    scores[order.ravel()] = np.repeat(_rank_scores(count)[2 * firsts + lengths - 1], lengths)
+    return scores
+
+
+@lru_cache(1)
+def _rank_scores(count: int) -> np.ndarray:
+    """The normal quantile of each whole and half rank among `count` draws."""
     from scipy.special import ndtri
 
-    flat = series.reshape(len(series), -1)
-    count = flat.shape[1]
-    order = np.argsort(flat, axis=1)
-    ordered = np.take_along_axis(flat, order, axis=1)
-    opens_run = np.ones(flat.shape, dtype=bool)
-    opens_run[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    firsts = np.flatnonzero(opens_run)
-    lengths = np.diff(firsts, append=flat.size)
-    twice_rank = np.repeat(2 * (firsts % count) + lengths - 1, lengths).reshape(flat.shape)
-    quantiles = ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
-    scores = np.empty_like(flat)
-    np.put_along_axis(scores, order, quantiles[twice_rank], axis=1)
-    return scores.reshape(series.shape)
+    return ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
 
 
 def _r_hat(halves: np.ndarray) -> np.ndarray:

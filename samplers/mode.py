@@ -25,6 +25,12 @@ class Mode(NamedTuple):
     root: np.ndarray
     found: bool
 
+    @property
+    def covariance(self) -> np.ndarray | None:
+        """None unless the root is a matrix."""
+        # Without the copy, BLAS wakes its threads at any size, and they spin beside the chains.
+        return self.root @ self.root.T.copy() if self.root.ndim == 2 else None
+
     def displace(self, normals: np.ndarray) -> np.ndarray:
         """The points that lie `normals` away, in the approximation's own units."""
         shift = normals @ self.root.T if self.root.ndim == 2 else normals * self.root

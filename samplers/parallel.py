@@ -7,7 +7,7 @@ uses its cores without any change to JAX's global settings.
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache
 from multiprocessing import cpu_count
@@ -23,6 +23,7 @@ from samplers.hardware import thread_settings
 # With the usual four chains, the parts are then the same on every CPU, and so is the rounding.
 LEAST_CPU_LANES = 4
 MOST_NUMBERS_IN_THREADS = 2**22
+MOST_SHARED_BYTES = 2**13  # in an array that is compared with others before it is sent
 MOST_LAPACK_WORK = 4000  # well below the 100,000 or so at which jaxlib splits a batch
 
 
@@ -41,7 +42,7 @@ class Lanes:
 
     def copies(self, value: Any) -> list[Any]:
         """The value on each lane's device."""
-        copies = {device: jax.device_put(value, device) for device in set(self.devices)}
+        copies = {device: _send(value, device) for device in set(self.devices)}
         return [copies[device] for device in self.devices]
 
     def split(self, items: Any) -> list[Any]:
@@ -52,7 +53,9 @@ class Lanes:
 
     def scatter(self, items: Any) -> list[Any]:
         """As `split`, with each part on its lane's device."""
-        return list(map(jax.device_put, self.split(items), self.devices))
+        if len(set(self.devices)) == 1:
+            return _send(self.split(items), self.devices[0])
+        return list(map(_send, self.split(items), self.devices))
 
     def gather(self, parts: Sequence[Any]) -> Any:
         """The inverse of `scatter`, in NumPy."""
@@ -75,8 +78,8 @@ class Lanes:
         program `known_as` some hashable is remembered, as reading it is slow.
         """
         if len(self.devices) > 1 and self.devices[0].platform == "cpu":
-            leaves, tree = jax.tree.flatten((self.shared[0], [each[0] for each in parts]))
-            verdict = [] if known_as is None else _verdict(known_as, tree, *map(np.shape, leaves))
+            arguments = self.shared[0], [each[0] for each in parts]
+            verdict = [] if known_as is None else _verdict(known_as, shapes_of(arguments))
             if not verdict:
                 program = self.prepare(lower, *parts)[0].as_text()
                 verdict.append(_largest_lapack_batch(program) > MOST_LAPACK_WORK)
@@ -94,13 +97,28 @@ class Lanes:
         return list(_pool(self._threads).map(call, calls))
 
 
+def _send(tree: Any, device: jax.Device) -> Any:
+    """`device_put`, which is slow for each array, so small arrays that are equal go only once."""
+
+    def contents(place: int, leaf: object) -> Hashable:
+        if isinstance(leaf, np.ndarray) and leaf.nbytes <= MOST_SHARED_BYTES:
+            return leaf.dtype, leaf.shape, leaf.tobytes()
+        return place
+
+    leaves, structure = jax.tree.flatten(tree)
+    keys = [contents(place, leaf) for place, leaf in enumerate(leaves)]
+    distinct = dict(zip(keys, leaves, strict=True))
+    sent = dict(zip(distinct, jax.device_put([*distinct.values()], device), strict=True))
+    return jax.tree.unflatten(structure, [sent[key] for key in keys])
+
+
 @cache  # starting threads for each chunk would cost more than a short chunk does
 def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="lane")
 
 
 @lru_cache(16)
-def _verdict(*program: Any) -> list[bool]:
+def _verdict(*program: Hashable) -> list[bool]:
     """A place for what `vet` finds."""
     return []
 
@@ -133,6 +151,12 @@ def spread(program: Any, shared: tuple[Any, ...], items: np.ndarray, *, static: 
     lanes.vet(lower, parts)
     lanes.prepare(lambda *arguments: lower(*arguments).compile(), parts)
     return lanes.gather(lanes.run(lambda shared, part: program(*static, *shared, part), parts))
+
+
+def shapes_of(tree: Any) -> Hashable:
+    """A pytree's structure and its leaves' shapes."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *map(np.shape, leaves)
 
 
 def count_numbers(tree: Any) -> int:

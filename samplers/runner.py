@@ -1,10 +1,10 @@
 """The one chain runner: chains in lanes, iterations in compiled chunks, thinning on the device."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -26,9 +26,9 @@ from samplers.chunks import (
     run_chunk,
     start_states,
 )
-from samplers.devices import takes_gpu_route
+from samplers.devices import devices_in_use, takes_gpu_route
 from samplers.kernels.base import StepInfo
-from samplers.parallel import Lanes, count_numbers
+from samplers.parallel import Lanes, count_numbers, shapes_of
 
 CHUNK_SECONDS = 0.25
 FIRST_CHUNK = 2  # iterations, before their cost is known
@@ -95,15 +95,22 @@ class Chains:
     @classmethod
     def compile_ahead(
         cls, transition: Transition, data: Any, positions: Any, step_size: np.ndarray
-    ) -> Future[None]:
-        """Begin to compile for chains of these shapes, on another core, while work goes on."""
+    ) -> list[Future[None]]:
+        """Begin to compile for chains of these shapes, on another core, while work goes on.
+
+        A repeated call skips this. If its program has gone since, the first chunk compiles it.
+        """
+        compiling = _compilation(transition, shapes_of((data, positions)), *devices_in_use())
+        if compiling:
+            return compiling
         carry = blank_carry(transition, data, positions, step_size)
         blank = cls.resume(
             Paused(transition, chain_keys(0, len(step_size)), carry, 0, 0, None), data
         )
         # Tracing holds Python's lock, so it is done here, before the caller's own.
         blank._prepare(run_chunk.lower)
-        return _BACKGROUND.submit(blank._prepare, run_chunk)
+        compiling.append(_BACKGROUND.submit(blank._prepare, run_chunk))
+        return compiling
 
     @property
     def iteration(self) -> int:
@@ -367,6 +374,12 @@ class _Reached:
     @cached_property
     def carry(self) -> Carry:
         return self._lanes.gather(self.parts)
+
+
+@lru_cache(16)
+def _compilation(*program: Hashable) -> list[Future[None]]:
+    """A place for what `compile_ahead` begins."""
+    return []
 
 
 def _namespace() -> Any:

@@ -18,6 +18,8 @@ def autoregression(rho, shape, seed=0):
         autoregression(0.0, (4, 1000)),
         autoregression(0.95, (4, 501)),
         autoregression(-0.6, (2, 400)),
+        np.repeat(autoregression(0.2, (3, 67)), 3, axis=1),  # ties, as from rejections
+        autoregression(0.2, (3, 127)),  # both tail quantiles fall on a draw
         autoregression(0.5, (4, 300)) + np.arange(4)[:, None],
         np.exp(autoregression(0.7, (3, 600))).round(1) + 0.01 * np.arange(3)[:, None],
         autoregression(0.3, (4, 500)) * np.arange(1, 5)[:, None],

@@ -163,3 +163,29 @@ def test_a_format_1_checkpoint_gets_the_geometry_it_began_with(size):
     centre, root = found.preconditioner
     sums = centre.sum(), np.abs(root).sum(), np.abs(found.starts).sum()
     np.testing.assert_allclose(sums, FORMAT_1[size], rtol=1e-12)
+
+
+@pytest.mark.parametrize("width", [1, 4, 7, 20])
+def test_derivatives_do_not_depend_on_how_many_points_a_call_takes(width, monkeypatch):
+    def density(x, shift):
+        return -jnp.sum(jnp.exp(x - shift)) - jnp.sum(x) ** 4
+
+    monkeypatch.setattr(curvature, "BLOCK_NUMBERS", 7 * width)
+    x, points = np.linspace(0, 1, 7), np.random.default_rng(0).normal(size=(9, 7))
+    precision = np.diag(np.exp(x - 1)) + 12 * x.sum() ** 2
+    with compute_on():
+        surface = curvature.Surface(density, 1.0, 7)
+        np.testing.assert_allclose(surface.precision_rows(x, 7), precision)
+        np.testing.assert_allclose(surface.precision_diagonal(x, 7), np.diag(precision))
+        along = surface.precision_along(x, points)
+        values = surface.values(points)
+    np.testing.assert_allclose(along, np.diag(points @ precision @ points.T))
+    np.testing.assert_allclose(values, -np.exp(points - 1).sum(axis=1) - points.sum(axis=1) ** 4)
+
+
+@pytest.mark.parametrize("size", [25, 26, 90, 91])
+def test_the_root_is_the_symmetric_one_with_either_eigensolver(size):
+    precision = np.corrcoef(np.random.default_rng(0).normal(size=(size, 3 * size)))
+    root = curvature.covariance_root(precision)
+    np.testing.assert_allclose(root, root.T, atol=1e-12)
+    np.testing.assert_allclose(root @ root @ precision, np.eye(size), atol=1e-12)

@@ -112,3 +112,12 @@ def test_chunks_lower_for_cuda(sampler, monkeypatch):
 def test_an_absent_gpu_is_an_error():
     with pytest.raises(samplers.SamplerError, match=r"\[cuda\]"):
         sample(device="gpu")
+
+
+def test_a_repeated_call_makes_few_transfers_and_compiles_nothing_ahead(monkeypatch):
+    sample(sampler="mala")
+    transfers = spy_on(monkeypatch, jax, "device_put")
+    ahead = spy_on(monkeypatch, runner._BACKGROUND, "submit")
+    sample(sampler="mala")
+    assert not ahead
+    assert len(jax.tree.leaves([arrays for arrays, *_ in transfers])) < 30
