@@ -1,11 +1,13 @@
 """Step sizes by dual averaging (Hoffman and Gelman 2014), and their pooling over chains."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from samplers.aliases import AnyArray
 
 # Stan's 0.05 suits the smooth acceptance rates of NUTS. Those of a single proposal are noisy, the
 # step size then swings widely, and its average misses the target rate.
@@ -16,10 +18,10 @@ DELAY, FORGETTING = 10, 0.75
 class Tuning(NamedTuple):
     """Logs of step sizes. Each field has the shape of the step size."""
 
-    first: Any
-    average: Any
-    shortfall: Any  # the sum so far of the target less the acceptance rate
-    steps: Any
+    first: AnyArray
+    average: AnyArray
+    shortfall: AnyArray  # the sum so far of the target less the acceptance rate
+    steps: AnyArray
 
     @property
     def trial(self) -> Array:

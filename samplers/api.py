@@ -1,32 +1,40 @@
 """`sample`: from a log-density to finished chains."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import wait
 from functools import partial
-from typing import Any
+from typing import get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from samplers import automatic, pilot
+from samplers.aliases import PyTree, UserFunction, Watch
 from samplers.automatic import Attempt
 from samplers.checkpoint import resumes_format_1
-from samplers.constraints import Constrained, Constraints, OnNaturalScale, Unconstrained
+from samplers.constraints import (
+    Constrained,
+    Constraints,
+    GivenConstraints,
+    OnNaturalScale,
+    Unconstrained,
+)
 from samplers.data import Pointwise, as_arguments
+from samplers.devices import DeviceKind
 from samplers.drawing import Drawing, Plan
 from samplers.errors import SamplerError, require_count
 from samplers.geometry import Geometry, find_geometry, likely_preconditioner
 from samplers.groups import are_many, count_starts, find_groups, share_starts
 from samplers.hardware import compute_on
-from samplers.kernels import SELECTED_BY, choose_sampler
+from samplers.kernels import choose_sampler, selected_by
 from samplers.kernels.base import Sampler
 from samplers.kernels.gimala import Gimala, Leapfrog
 from samplers.kernels.manifold import SimplifiedManifoldMala
 from samplers.learning import learn_preconditioner
 from samplers.mode import Mode
-from samplers.precision import require_accurate
+from samplers.precision import Precision, require_accurate
 from samplers.progress import ProgressBar
 from samplers.result import Run
 from samplers.runner import DELEGATE, Chains
@@ -38,10 +46,10 @@ from samplers.whitened import Whitened
 
 
 def sample(
-    logdensity: Callable[..., Any],
-    init: Any,
+    logdensity: UserFunction,
+    init: PyTree,
     *,
-    data: Any = None,
+    data: PyTree = None,
     sampler: str = "auto",
     chains: int = 4,
     warmup: int = 1000,
@@ -49,27 +57,27 @@ def sample(
     thin: int = 1,
     seed: int = 0,
     until: Until | None = None,
-    constraints: Mapping[str, Any] | str | tuple[float | None, float | None] | None = None,
-    starts: Sequence[Any] | None = None,
-    log_likelihood: Callable[..., Any] | None = None,
+    constraints: GivenConstraints | None = None,
+    starts: Sequence[PyTree] | None = None,
+    log_likelihood: UserFunction | None = None,
     preconditioner: str = "auto",
     latent: str | Sequence[str] = (),
-    conditional: Callable[..., Any] | None = None,
-    marginal: Callable[..., Any] | None = None,
+    conditional: UserFunction | None = None,
+    marginal: UserFunction | None = None,
     newton_steps: int | None = None,
-    keep: Callable[..., Any] | None = None,
-    watch: Callable[[Any], Any] | None = None,
+    keep: UserFunction | None = None,
+    watch: Watch | None = None,
     step_size: float | None = None,
     target_acceptance: float | None = None,
     max_drift: float | None = None,
     leapfrog_steps: int | None = None,
     max_doublings: int | None = None,
-    metric: str | Callable[..., Any] | None = None,
+    metric: str | UserFunction | None = None,
     metric_floor: float | None = None,
-    precision: str = "float64",
+    precision: Precision = "float64",
     chunk_size: int | None = None,
     progress: bool | None = None,
-    device: str | None = None,
+    device: DeviceKind | None = None,
 ) -> Run:
     """Draw from a pure JAX log-density over a pytree.
 
@@ -81,7 +89,9 @@ def sample(
             choose, and moves to a sturdier kernel if that one fails; but an option of one kernel
             selects it, and `step_size` or `target_acceptance` alone selects `mala`.
         chains: From 32 on, they pool their warm-up and are judged by nested R-hat.
-        warmup, draws, thin: After `warmup` iterations, a chain keeps `draws`, one every `thin`.
+        warmup: The iterations of each chain that tune it, and are not kept.
+        draws: How many each chain keeps; with `until`, how many before the first check.
+        thin: Iterations for each kept draw.
         seed: It decides all the random numbers.
         until: Go on past `draws` until this target is met.
         constraints: By key of `init`: `positive`, `simplex`, `ordered`, `positive_ordered`,
@@ -106,7 +116,9 @@ def sample(
         watch: A NumPy function of the stored draws, giving the pytree that is diagnosed.
         step_size: Where tuning starts, in whitened units. With `warmup=0` it stays fixed.
         target_acceptance: The rate that tuning aims for.
-        max_drift, leapfrog_steps, max_doublings: Options of `mala`, `hmc` and `nuts`.
+        max_drift: For `mala`, `smmala` and `mmala`, the length to which a gradient is cut.
+        leapfrog_steps: For `hmc`, the steps in a trajectory; by default a quarter orbit.
+        max_doublings: For `nuts`, the most times that a trajectory doubles (default 10).
         metric: For `smmala` and `mmala`, the `diagonal`, `dense` or `arrowhead` part of the
             curvature (by default all of it), or a function called like `logdensity` that gives a
             vector, a matrix, or the tuple (globals' block, coupling, latent diagonal).
@@ -128,7 +140,7 @@ def sample(
     plan = Plan(chains, warmup, draws, thin, seed, until)
     _check_options(plan, step_size, target_acceptance, chunk_size, precision)
     _check_latent_options(bool(latent), conditional, newton_steps, marginal, preconditioner)
-    sampler, recipe = _choose_kernel(
+    kernel, recipe = _choose_kernel(
         sampler,
         plan,
         step_size,
@@ -144,7 +156,7 @@ def sample(
     if log_likelihood and keep:
         raise SamplerError("log_likelihood needs whole positions, so leave keep out.")
     latent = [latent] if isinstance(latent, str) else latent
-    if constraints not in (None, {}):
+    if constraints is not None and constraints != {}:
         logdensity = _constrain(logdensity, constraints, init, latent if conditional else ())
         marginal = marginal and dataclasses.replace(logdensity, function=marginal)
     to_natural = None
@@ -164,7 +176,7 @@ def sample(
     first_step = float(step_size or recipe.first_step_size(layout.size))
     start = layout.flatten(init)
 
-    def use(data: Any) -> Any:
+    def use(data: PyTree) -> PyTree:
         x = jnp.asarray(start)
         natural = (to_natural or _itself)(layout.unflatten(x))
         called = [call_with_data(each, natural, data) for each in (keep, log_likelihood) if each]
@@ -202,11 +214,11 @@ def sample(
             require_accurate(transition, whitening, geometry.starts[0], first_step)
         bar.aim("warming up", warmup)
         started = launcher.start(geometry, iteration, warmup)
-        if sampler == "auto":
+        if kernel == "auto":
             may_relearn = preconditioner == "auto" and starts is None
             attempts = automatic.attempts(launcher, started, geometry, may_relearn=may_relearn)
         else:
-            attempts = _warm_up(sampler, started, geometry)
+            attempts = _warm_up(kernel, started, geometry)
 
         natural = Layout.of(jax.eval_shape(to_natural, init)) if to_natural else layout
         pointwise = log_likelihood and Pointwise(log_likelihood, data, device)
@@ -232,7 +244,7 @@ def sample(
 
 
 def _choose_kernel(
-    name: str, plan: Plan, step_size: float | None, **options: Any
+    name: str, plan: Plan, step_size: float | None, **options: object
 ) -> tuple[str, Sampler]:
     """The kernel's name, which stays `auto` if a pilot is to choose, and what is compiled."""
     given = [
@@ -242,7 +254,7 @@ def _choose_kernel(
     if has_pilot and (name == "auto" or (name == "hmc" and are_many(plan.chains))):
         return name, Leapfrog()
     if name == "auto":
-        name = next((SELECTED_BY[option] for option in SELECTED_BY if option in given), "mala")
+        name = selected_by(given)
     if name == "gimala" and (step_size or 0) > 1:
         raise SamplerError(f"The step_size of gimala is at most 1, not {step_size!r}.")
     return name, choose_sampler(name, **options)
@@ -273,7 +285,7 @@ def _describe(attempt: Attempt, abandoned: tuple[str, ...], mode: Mode | None, r
 
 
 def _constrain(
-    logdensity: Callable[..., Any], given: Any, init: Any, conditioned: Sequence[str]
+    logdensity: UserFunction, given: GivenConstraints, init: PyTree, conditioned: Sequence[str]
 ) -> Constrained:
     if isinstance(logdensity, Unconstrained):
         raise SamplerError("A NumPyro model has its own constraints. Leave constraints out.")
@@ -287,7 +299,7 @@ def _constrain(
     return Constrained(logdensity, constraints)
 
 
-def _itself(position: Any) -> Any:
+def _itself(position: PyTree) -> PyTree:
     return position
 
 
@@ -331,7 +343,7 @@ def _check_options(
     chunk_size: int | None,
     precision: str,
 ) -> None:
-    if precision not in ("float64", "float32"):
+    if precision not in get_args(Precision):
         raise SamplerError(f'precision must be "float64" or "float32", not {precision!r}.')
     if chunk_size is not None:
         require_count("chunk_size", chunk_size, 1)

@@ -10,10 +10,12 @@ import re
 import time
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
+
+from samplers.aliases import PyTree
 
 # Another machine rounds differently, so numbers are compared by sketches and not by hashes.
 DATA_TOLERANCE, STEP_TOLERANCE = 1e-11, 1e-6
@@ -44,7 +46,7 @@ class Identity(NamedTuple):
     step: np.ndarray
 
     @classmethod
-    def of(cls, settings: object, data: Any, step: Any) -> "Identity":
+    def of(cls, settings: object, data: PyTree, step: PyTree) -> "Identity":
         shapes = [np.shape(leaf) for leaf in jax.tree.leaves(step)]
         text = re.sub(r" at 0x[0-9a-fA-F]+", "", repr((settings, shapes)))
         return cls(text, sketch(data), sketch(step))
@@ -82,7 +84,7 @@ class Stage:
         self._identity = identity._replace(settings=digest)
         self._saved = plan[0]
 
-    def restore(self, like: Any) -> tuple[int, Any] | None:
+    def restore(self, like: PyTree) -> tuple[int, PyTree] | None:
         """What `save` was last given, if anything, with the structure of `like`.
 
         Leaves that an older format lacks are None.
@@ -101,7 +103,9 @@ class Stage:
         leaves = [record.get(f"leaf_{k}") for k in range(len(leaves))]
         return self._saved, jax.tree.unflatten(tree, leaves)
 
-    def save(self, iteration: int, state: Callable[[], Any], *, only_if_due: bool = False) -> None:
+    def save(
+        self, iteration: int, state: Callable[[], PyTree], *, only_if_due: bool = False
+    ) -> None:
         journal, began = self._journal, time.monotonic()
         if iteration == self._saved or (only_if_due and began < journal.due):
             return
@@ -112,7 +116,7 @@ class Stage:
         journal.due = ended + max(journal.every, (ended - began) / SAVING_SHARE)
 
 
-def sketch(tree: Any) -> np.ndarray:
+def sketch(tree: PyTree) -> np.ndarray:
     """Each leaf's size, norm and a random projection, which any change beyond rounding moves."""
     rows = []
     for leaf in jax.tree.leaves(tree):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from samplers import adaptation
+from samplers.aliases import AnyArray, KernelState, PyTree
 from samplers.hardware import LOOP_COMPILE, QUICK_COMPILE
 from samplers.kernels.base import Kernel, Moves, StepInfo
 
@@ -25,28 +26,28 @@ class Transition(Hashable, Protocol):
     """
 
     @property
-    def target_acceptance(self) -> Any:
+    def target_acceptance(self) -> float | tuple[float, ...]:
         """A number, or one for each step size."""
 
-    def kernel(self, data: Any, step_size: Array) -> Kernel: ...
+    def kernel(self, data: PyTree, step_size: Array) -> Kernel: ...
 
-    def observe(self, position: Any, data: Any) -> tuple[Any, Array]:
+    def observe(self, position: PyTree, data: PyTree) -> tuple[PyTree, Array]:
         """The pytree to store at a kept draw, and a vector to take running moments of."""
 
 
 class RunningMoments(NamedTuple):
     """Welford's running mean and sum of squared deviations."""
 
-    n: Any
-    mean: Any
-    squares: Any
+    n: AnyArray
+    mean: AnyArray
+    squares: AnyArray
 
 
 class Carry(NamedTuple):
     """One chain's whole state. `tally` sums the step reports since warm-up ended."""
 
-    state: Any
-    tuning: Any
+    state: KernelState
+    tuning: adaptation.Tuning
     tally: StepInfo
     moments: RunningMoments
 
@@ -54,14 +55,16 @@ class Carry(NamedTuple):
 class Schedule(NamedTuple):
     """Which iterations a chunk runs. These are traced, so changing them compiles nothing."""
 
-    start: Any
-    stop: Any
-    thin: Any
-    adapt_until: Any
-    recording: Any
+    start: AnyArray
+    stop: AnyArray
+    thin: AnyArray
+    adapt_until: AnyArray
+    recording: AnyArray
 
 
-def blank_carry(transition: Transition, data: Any, positions: Any, step_size: np.ndarray) -> Carry:
+def blank_carry(
+    transition: Transition, data: PyTree, positions: PyTree, step_size: np.ndarray
+) -> Carry:
     """The carry of chains that have not moved, with zeros for all of a state but its position."""
     one = jax.tree.map(lambda leaf: leaf[:1], (positions, step_size))
     state, chains = start_states.eval_shape(transition, data, *one), len(step_size)
@@ -77,7 +80,7 @@ def blank_carry(transition: Transition, data: Any, positions: Any, step_size: np
 
 
 def blank_tally(transition: Transition, step_size: np.ndarray) -> StepInfo:
-    zero: Any = np.zeros_like(step_size)
+    zero: AnyArray = np.zeros_like(step_size)
     moves = (
         Moves._make([zero] * len(Moves._fields))
         if getattr(transition, "reports_moves", False)
@@ -87,7 +90,9 @@ def blank_tally(transition: Transition, step_size: np.ndarray) -> StepInfo:
 
 
 @partial(jax.jit, static_argnums=0, compiler_options=QUICK_COMPILE)
-def start_states(transition: Transition, data: Any, positions: Any, step_size: Array) -> Any:
+def start_states(
+    transition: Transition, data: PyTree, positions: PyTree, step_size: Array
+) -> KernelState:
     return _each_chain(
         lambda position, step: transition.kernel(data, step).init(position), positions, step_size
     )
@@ -95,14 +100,14 @@ def start_states(transition: Transition, data: Any, positions: Any, step_size: A
 
 @partial(jax.jit, static_argnums=(0, 1), compiler_options=LOOP_COMPILE)
 def run_chunk(
-    transition: Transition, slots: int, data: Any, keys: Array, carry: Carry, schedule: Schedule
-) -> tuple[Carry, Any]:
+    transition: Transition, slots: int, data: PyTree, keys: Array, carry: Carry, schedule: Schedule
+) -> tuple[Carry, PyTree]:
     """Advance all chains from `start` to `stop`, filling a slot every `thin` iterations.
 
     A slot holds what is kept, and the chain's count of divergences so far.
     """
 
-    def run_chain(raw_key: Array, carry: Carry) -> tuple[Carry, Any]:
+    def run_chain(raw_key: Array, carry: Carry) -> tuple[Carry, PyTree]:
         def iterate(iteration: Array, carry: Carry) -> Carry:
             adapting = iteration < schedule.adapt_until
             kernel = transition.kernel(data, adaptation.current_step_size(carry.tuning, adapting))
@@ -114,7 +119,7 @@ def run_chunk(
             )
             return Carry(state, tuning, tally, carry.moments)
 
-        def fill_slot(slot: Array, filling: tuple[Carry, Any]) -> tuple[Carry, Any]:
+        def fill_slot(slot: Array, filling: tuple[Carry, PyTree]) -> tuple[Carry, PyTree]:
             carry, filled = filling
             first = schedule.start + slot * schedule.thin
             carry = jax.lax.fori_loop(first, first + schedule.thin, iterate, carry)
@@ -132,7 +137,7 @@ def run_chunk(
     return _each_chain(run_chain, keys, carry)
 
 
-def _each_chain(function: Callable[..., Any], *arguments: Any) -> Any:
+def _each_chain(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
     """`vmap`, except that a lone chain is spared its cost in tracing and in masked loops."""
     if len(jax.tree.leaves(arguments)[0]) > 1:
         return jax.vmap(function)(*arguments)
@@ -141,7 +146,7 @@ def _each_chain(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 @partial(jax.jit, static_argnums=0)  # so that its shapes and its program share one trace
-def observe(transition: Transition, position: Any, data: Any) -> tuple[Any, Array]:
+def observe(transition: Transition, position: PyTree, data: PyTree) -> tuple[PyTree, Array]:
     return transition.observe(position, data)
 
 

@@ -1,10 +1,10 @@
 """Constrained parameters, sampled through maps from unconstrained numbers."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, Protocol
+from typing import Literal, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,15 @@ import numpy as np
 from jax.nn import log_sigmoid, sigmoid
 from jaxtyping import Array
 
+from samplers.aliases import PyTree, UserFunction
 from samplers.errors import SamplerError
 from samplers.target import call_with_data
+
+ConstraintName = Literal[
+    "positive", "simplex", "ordered", "positive_ordered", "covariance_factor", "correlation_factor"
+]
+Bounds = tuple[float | None, float | None]
+GivenConstraints = Mapping[str, ConstraintName | Bounds] | ConstraintName | Bounds
 
 TOLERANCE = 1e-6  # on a start's sums, which may have been made in float32
 
@@ -140,15 +147,15 @@ NAMED: dict[str, Constraint] = {
 class Unconstrained:
     """A log-density over free numbers that knows its natural scale. `sample` takes one as it is."""
 
-    log_likelihood: Callable[..., Any] | None = None  # of the natural position
+    log_likelihood: UserFunction | None = None  # of the natural position
 
-    def __call__(self, free: Any, *data: Any) -> Array:
+    def __call__(self, free: PyTree, *data: PyTree) -> Array:
         raise NotImplementedError
 
-    def to_natural(self, free: Any) -> Any:
+    def to_natural(self, free: PyTree) -> PyTree:
         raise NotImplementedError
 
-    def to_free(self, position: Any) -> Any:
+    def to_free(self, position: PyTree) -> PyTree:
         raise NotImplementedError
 
 
@@ -159,10 +166,9 @@ class Constraints:
     entries: tuple[tuple[str | None, Constraint], ...]
 
     @classmethod
-    def of(cls, given: Any, init: Any) -> "Constraints":
-        if not isinstance(given, Mapping):
-            given = {None: given}
-        for name in given:
+    def of(cls, given: GivenConstraints, init: PyTree) -> "Constraints":
+        kinds = given if isinstance(given, Mapping) else {None: given}
+        for name in kinds:
             if name is not None and not (isinstance(init, Mapping) and name in init):
                 has = f"has only {sorted(init)}" if isinstance(init, Mapping) else "is no dict"
                 raise SamplerError(f"constraints names {name!r}, but init {has}.")
@@ -171,9 +177,9 @@ class Constraints:
                     f"A constraint applies to one array, which {_place(name)} is not. Make init a "
                     "dict of NumPy arrays, and constraints a dict with some of its keys."
                 )
-        return cls(tuple((name, _parse(name, kind)) for name, kind in given.items()))
+        return cls(tuple((name, _parse(name, kind)) for name, kind in kinds.items()))
 
-    def apply(self, free: Any) -> tuple[Any, Array]:
+    def apply(self, free: PyTree) -> tuple[PyTree, Array]:
         """The natural position, and the log of the Jacobian."""
         total = jnp.zeros(())
         for name, constraint in self.entries:
@@ -181,10 +187,10 @@ class Constraints:
             free, total = value if name is None else {**free, name: value}, total + terms.sum()
         return free, total
 
-    def to_natural(self, free: Any) -> Any:
+    def to_natural(self, free: PyTree) -> PyTree:
         return self.apply(free)[0]
 
-    def to_free(self, position: Any) -> Any:
+    def to_free(self, position: PyTree) -> PyTree:
         for name, constraint in self.entries:
             value = np.asarray(position if name is None else position[name], float)
             with np.errstate(invalid="ignore", divide="ignore"):
@@ -202,17 +208,17 @@ class Constraints:
 class Constrained(Unconstrained):
     """A function of the natural position as one of the free numbers, with the Jacobian."""
 
-    function: Callable[..., Any]
+    function: UserFunction
     constraints: Constraints
 
-    def __call__(self, free: Any, *data: Any) -> Array:
+    def __call__(self, free: PyTree, *data: PyTree) -> Array:
         natural, log_jacobian = self.constraints.apply(free)
         return self.function(natural, *data) + log_jacobian
 
-    def to_natural(self, free: Any) -> Any:
+    def to_natural(self, free: PyTree) -> PyTree:
         return self.constraints.to_natural(free)
 
-    def to_free(self, position: Any) -> Any:
+    def to_free(self, position: PyTree) -> PyTree:
         return self.constraints.to_free(position)
 
 
@@ -220,14 +226,14 @@ class Constrained(Unconstrained):
 class OnNaturalScale:
     """A function of the natural position as one of the free numbers."""
 
-    function: Callable[..., Any]
+    function: UserFunction
     model: Unconstrained
 
-    def __call__(self, free: Any, data: Any = None) -> Any:
+    def __call__(self, free: PyTree, data: PyTree = None) -> PyTree:
         return call_with_data(self.function, self.model.to_natural(free), data)
 
 
-def _parse(name: str | None, kind: Any) -> Constraint:
+def _parse(name: str | None, kind: object) -> Constraint:
     if isinstance(kind, str) and kind in NAMED:
         return NAMED[kind]
     if isinstance(kind, tuple | list) and len(kind) == 2:

@@ -1,25 +1,27 @@
 """Values, gradients and Hessians from one compiled Hessian-vector product."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from samplers.aliases import AnyArray, PyTree
 from samplers.batches import map_in_batches
 from samplers.checkpoint import resumes_format_1
 from samplers.devices import takes_gpu_route
 from samplers.errors import SamplerError
 from samplers.hardware import LOOP_COMPILE, QUICK_COMPILE
 
-Density = Callable[[Array, Any], Array]
-Evaluate = Callable[[Any, Any], Any]  # `derivatives`, with its density and data
+Density = Callable[[Array, PyTree], Array]
+Evaluate = Callable[
+    [AnyArray, AnyArray], Sequence[AnyArray]
+]  # `derivatives`, with its density and data
 # Of that, a point, and one item in JAX or a block of items in NumPy.
-Reading = Callable[[Evaluate, Any, Any], Any]
+Reading = Callable[[Evaluate, AnyArray, AnyArray], PyTree]
 QUICK_BELOW = 20_000  # numbers in the data and the position
 # On a CPU, fewer evaluations than this are done before a batched program could be compiled.
 MOST_ONE_BY_ONE = 400
@@ -29,7 +31,7 @@ BLOCK_NUMBERS = 2**13
 NEEDLESSLY_THREADED = range(26, 91)
 
 
-def derivatives(density: Density, x: Array, direction: Array, data: Any) -> tuple[Array, ...]:
+def derivatives(density: Density, x: Array, direction: Array, data: PyTree) -> tuple[Array, ...]:
     """The value, the gradient and the Hessian times `direction`."""
     value_and_grad = jax.value_and_grad(lambda x: density(x, data))
     (value, gradient), (_, product) = jax.jvp(value_and_grad, (x,), (direction,))
@@ -37,18 +39,17 @@ def derivatives(density: Density, x: Array, direction: Array, data: Any) -> tupl
 
 
 def _in_turn(
-    density: Density, points: Array, directions: Array, count: Array, data: Any
+    density: Density, points: Array, directions: Array, count: Array, data: PyTree
 ) -> tuple[Array, ...]:
     """The `derivatives` for the first `count` rows. The other rows are left as they come."""
     if len(points) == 1:
         return tuple(part[None] for part in derivatives(density, points[0], directions[0], data))
 
     def fill(row: Array, filled: tuple[Array, ...]) -> tuple[Array, ...]:
-        parts = derivatives(density, points[row], directions[row], data)
-        put = partial(jax.lax.dynamic_update_index_in_dim, index=row, axis=0)
-        return tuple(
-            put(old, new.astype(old.dtype)) for old, new in zip(filled, parts, strict=True)
-        )
+        def put(whole: Array, part: Array) -> Array:
+            return jax.lax.dynamic_update_index_in_dim(whole, part.astype(whole.dtype), row, 0)
+
+        return jax.tree.map(put, filled, derivatives(density, points[row], directions[row], data))
 
     return jax.lax.fori_loop(0, count, fill, (points[:, 0], points, directions))
 
@@ -57,20 +58,20 @@ _optimised = jax.jit(_in_turn, static_argnums=0, compiler_options=LOOP_COMPILE)
 _quick = jax.jit(_in_turn, static_argnums=0, compiler_options=QUICK_COMPILE)
 
 
-def _at_point(evaluate: Evaluate, zero: Any, point: Any) -> Any:
+def _at_point(evaluate: Evaluate, zero: AnyArray, point: AnyArray) -> Sequence[AnyArray]:
     return evaluate(point, zero)[:2]
 
 
-def _row(evaluate: Evaluate, x: Any, index: Any) -> Any:
+def _row(evaluate: Evaluate, x: AnyArray, index: AnyArray) -> AnyArray:
     return -evaluate(x, 1.0 * (x.__array_namespace__().arange(len(x)) == index[..., None]))[2]
 
 
-def _diagonal_entry(evaluate: Evaluate, x: Any, index: Any) -> Any:
+def _diagonal_entry(evaluate: Evaluate, x: AnyArray, index: AnyArray) -> AnyArray:
     row = _row(evaluate, x, index)
     return x.__array_namespace__().take_along_axis(row, index[..., None], axis=-1)[..., 0]
 
 
-def _along(evaluate: Evaluate, x: Any, direction: Any) -> Any:
+def _along(evaluate: Evaluate, x: AnyArray, direction: AnyArray) -> AnyArray:
     return -x.__array_namespace__().vecdot(direction, evaluate(x, direction)[2])
 
 
@@ -81,7 +82,7 @@ class _OnDevice:
     reading: Reading
     density: Density
 
-    def __call__(self, item: Array, shared: tuple[Array, Any]) -> Any:
+    def __call__(self, item: Array, shared: tuple[Array, PyTree]) -> PyTree:
         x, data = shared
         return self.reading(partial(derivatives, self.density, data=data), x, item)
 
@@ -89,7 +90,7 @@ class _OnDevice:
 class Surface:
     """A hashable log-density `density(x, data)` with its data, for use from NumPy."""
 
-    def __init__(self, density: Density, data: Any, size: int) -> None:
+    def __init__(self, density: Density, data: PyTree, size: int) -> None:
         numbers = size + sum(np.size(leaf) for leaf in jax.tree.leaves(data))
         self._program = _quick if numbers < QUICK_BELOW else _optimised
         self.density, self.data, self.size = density, jax.device_put(data), size
@@ -153,7 +154,7 @@ class Surface:
         parts = self._program(self.density, *block, count, self.data)
         return [np.asarray(part)[slice(count) if leading else 0] for part in parts]
 
-    def _each(self, reading: Reading, x: np.ndarray, items: np.ndarray) -> Any:
+    def _each(self, reading: Reading, x: np.ndarray, items: np.ndarray) -> PyTree:
         if takes_gpu_route() or (len(items) > MOST_ONE_BY_ONE and not resumes_format_1()):
             block = np.zeros((self._width, self.size))
             alone = self._program.lower(self.density, block, block, 1, self.data)
@@ -163,7 +164,7 @@ class Surface:
         return jax.tree.map(lambda *leaves: np.concatenate(leaves), *readings)
 
 
-def _inside(values: Any, gradients: np.ndarray) -> np.ndarray:
+def _inside(values: AnyArray, gradients: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(values) & np.isfinite(gradients).all(axis=-1), values, -np.inf)
 
 

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from operator import itemgetter
-from typing import Any
 
 import jax
 import numpy as np
 
+from samplers.aliases import PyTree, UserFunction
 from samplers.devices import memory_budget
 from samplers.hardware import compute_on
 from samplers.parallel import count_numbers
@@ -28,7 +28,7 @@ class _Size(int):
     """A whole number that passes through `jit` as it is."""
 
 
-def as_arguments(data: Any, use: Callable[[Any], Any]) -> Any:
+def as_arguments(data: PyTree, use: Callable[[PyTree], PyTree]) -> PyTree:
     """The data on the device, with strings left as they are.
 
     Whole numbers are traced, so that a new value compiles nothing, unless `use(data)` needs their
@@ -47,11 +47,11 @@ def as_arguments(data: Any, use: Callable[[Any], Any]) -> Any:
 class Pointwise:
     """The user's `log_likelihood`, at draws with leading axes (chain, draw)."""
 
-    function: Callable[..., Any]
-    data: Any
+    function: UserFunction
+    data: PyTree
     device: str | None
 
-    def __call__(self, draws: Any) -> dict[str, np.ndarray]:
+    def __call__(self, draws: PyTree) -> dict[str, np.ndarray]:
         chains, kept = jax.tree.leaves(draws)[0].shape[:2]
         flat = jax.tree.map(lambda leaf: leaf.reshape(chains * kept, *leaf.shape[2:]), draws)
         with compute_on(self.device):
@@ -72,9 +72,9 @@ class Pointwise:
 
 
 @partial(jax.jit, static_argnums=0)
-def _at_draws(function: Callable[..., Any], draws: Any, data: Any) -> Any:
+def _at_draws(function: UserFunction, draws: PyTree, data: PyTree) -> PyTree:
     return jax.vmap(lambda position: call_with_data(function, position, data))(draws)
 
 
-def _is_whole(leaf: Any) -> bool:
+def _is_whole(leaf: object) -> bool:
     return isinstance(leaf, int | np.integer)

@@ -4,10 +4,13 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Literal
 
 import jax
 
 from samplers.errors import SamplerError
+
+DeviceKind = Literal["cpu", "gpu"]
 
 CPU_BUDGET = 2**28  # bytes
 GPU_SHARE = 0.25  # of the memory that JAX may use, which leaves room for data and working copies

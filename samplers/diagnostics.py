@@ -9,12 +9,12 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from samplers.aliases import AnyArray, Namespace, PyTree
 from samplers.devices import memory_budget, takes_gpu_route
 from samplers.errors import SamplerError
 from samplers.hardware import thread_settings
@@ -31,11 +31,19 @@ MOST_NAMED = 4  # chains with one fault
 
 @dataclass(frozen=True)
 class Diagnostics:
-    """One entry for each scalar quantity, in the order of `names`.
+    """Convergence diagnostics, with one entry for each scalar quantity.
 
-    `efficiency` is the mean's effective sample size over the number of kept draws. A quantity
-    with a stuck or duplicated chain has an infinite `r_hat` and no effective draws.
-    `nested_chains` is the number of chains if R-hat is nested, and otherwise 0.
+    A quantity with a stuck or duplicated chain has an infinite `r_hat` and no effective draws.
+
+    Attributes:
+        names: The quantities, in the order of the arrays.
+        r_hat: The larger of the rank-normalised split R-hat and its folded form.
+        ess_bulk: The effective sample size of the ranks.
+        ess_tail: The smaller of those of the 5% and 95% quantiles.
+        mcse: The mean's Monte Carlo standard error.
+        efficiency: The mean's effective sample size over the number of kept draws.
+        failures: Each fault that leaves a quantity without diagnostics.
+        nested_chains: The number of chains if R-hat is nested, and otherwise 0.
     """
 
     names: tuple[str, ...]
@@ -49,7 +57,7 @@ class Diagnostics:
 
 
 def diagnose(
-    draws: Any,
+    draws: PyTree,
     names: Sequence[str] | None = None,
     *,
     groups: Sequence[int] | np.ndarray | None = None,
@@ -110,7 +118,7 @@ def _in_blocks(series: np.ndarray, rows: np.ndarray, members: np.ndarray | None)
         return np.hstack(list(pool.map(lambda block: figures(series[block]), blocks)))
 
 
-def _membership(groups: Any, chains: int) -> np.ndarray:
+def _membership(groups: Sequence[int] | np.ndarray, chains: int) -> np.ndarray:
     """A matrix (chain, group) that averages over each group's chains."""
     _, codes, sizes = np.unique(groups, return_inverse=True, return_counts=True)
     if np.shape(groups) != (chains,) or len(sizes) < 2 or sizes.min() < 2:
@@ -121,12 +129,12 @@ def _membership(groups: Any, chains: int) -> np.ndarray:
     return np.eye(len(sizes))[codes] / sizes
 
 
-def name_of(path: Any, unnamed: str) -> str:
+def name_of(path: jax.tree_util.KeyPath, unnamed: str) -> str:
     """A leaf's name, from its keys in the pytree."""
     return jax.tree_util.keystr(path, simple=True, separator=".") or unnamed
 
 
-def as_series(draws: Any) -> tuple[tuple[str, ...], np.ndarray]:
+def as_series(draws: PyTree) -> tuple[tuple[str, ...], np.ndarray]:
     """Names, and an array (quantity, chain, draw)."""
     names, parts = [], []
     for path, leaf in jax.tree.flatten_with_path(draws)[0]:
@@ -198,13 +206,13 @@ def _figures(series: np.ndarray) -> np.ndarray:
     return np.stack([r_hat, ess_bulk, ess_tail, mcse, ess_mean / series[0].size])
 
 
-def _nested_figures(xp: Any, series: Any, members: Any) -> Any:
+def _nested_figures(xp: Namespace, series: AnyArray, members: AnyArray) -> AnyArray:
     """As `_figures`, in NumPy or JAX. Each half of a group's chains counts as a superchain.
 
     So many independent means give their own variance, where autocorrelations would be cut short.
     """
 
-    def r_hat(values: Any) -> Any:
+    def r_hat(values: AnyArray) -> AnyArray:
         halves = _split(xp, values).reshape(len(values), 2, len(members), -1)
         means = halves.mean(axis=-1)
         centres, shares = means @ members, members.max(axis=0)
@@ -212,7 +220,7 @@ def _nested_figures(xp: Any, series: Any, members: Any) -> Any:
         within = between_chains / (1 - shares) + halves.var(axis=-1, ddof=1) @ members
         return xp.sqrt(1 + centres.var(axis=(1, 2), ddof=1) / within.mean(axis=(1, 2)))
 
-    def ess(values: Any) -> Any:
+    def ess(values: AnyArray) -> AnyArray:
         return len(members) * values.var(axis=(1, 2)) / values.mean(axis=-1).var(axis=1, ddof=1)
 
     to_scores = _normal_scores if xp is np else _normal_scores_on_device
@@ -229,7 +237,7 @@ def _nested_figures(xp: Any, series: Any, members: Any) -> Any:
 _nested_on_device = jax.jit(partial(_nested_figures, jnp))
 
 
-def _split(xp: Any, series: Any) -> Any:
+def _split(xp: Namespace, series: AnyArray) -> AnyArray:
     half = series.shape[-1] // 2
     return xp.concatenate([series[..., :half], series[..., -half:]], axis=1)
 

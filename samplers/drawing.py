@@ -4,11 +4,11 @@ import copy
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 
+from samplers.aliases import PyTree, Watch
 from samplers.diagnostics import LEAST_DRAWS
 from samplers.errors import SamplerError, require_count
 from samplers.hardware import compute_on
@@ -51,13 +51,13 @@ class Drawing:
 
     chains: Chains
     plan: Plan
-    watch: Callable[[Any], Any] | None
-    unflatten: Callable[[np.ndarray], Any]
+    watch: Watch | None
+    unflatten: Callable[[np.ndarray], PyTree]
     describe: Callable[[Run], Run]
     groups: np.ndarray | None
     device: str | None
     progress: bool | None
-    log_likelihood: Callable[[Any], dict[str, np.ndarray]] | None = None
+    log_likelihood: Callable[[PyTree], dict[str, np.ndarray]] | None = None
 
     def complete(
         self, bar: ProgressBar, give_up: Callable[[Run], object] = lambda run: None

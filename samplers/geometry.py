@@ -1,19 +1,24 @@
 """Choosing the preconditioner and the chains' starts."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
+from samplers.aliases import PyTree, UserFunction
 from samplers.centre import recentred
 from samplers.curvature import Surface, positive_scales
 from samplers.errors import SamplerError
 from samplers.latent import LatentMode, find_latent_mode, find_marginal_mode, standardised_values
 from samplers.mode import MOST_COUPLED, MOST_DENSE, Mode, find_mode, is_usable
-from samplers.preconditioners import Arrowhead, Linear, Standardised
+from samplers.preconditioners import Arrowhead, Linear, Preconditioner, Standardised
 from samplers.target import Layout, Target
 
-PRECONDITIONERS = ("auto", "identity", "diagonal", "dense", "arrowhead", "standardised", "learnt")
+PreconditionerName = Literal[
+    "auto", "identity", "diagonal", "dense", "arrowhead", "standardised", "learnt"
+]
+PRECONDITIONERS = get_args(PreconditionerName)
+
 DISPERSION = 1.5  # starts are wider than the posterior, so that R-hat can detect slow mixing
 MOST_LEARNT_DENSE = 100
 
@@ -22,20 +27,20 @@ class Geometry(NamedTuple):
     """A named preconditioner, whitened starts (chain, size), and the globals' mode if used."""
 
     name: str
-    preconditioner: Any
+    preconditioner: Preconditioner
     starts: np.ndarray
     mode: Mode | None
 
 
 def find_geometry(
     target: Target,
-    data: Any,
+    data: PyTree,
     start: np.ndarray,
     name: str,
     *,
     chains: int,
     seed: int,
-    marginal: Callable[..., Any] | None = None,
+    marginal: UserFunction | None = None,
 ) -> Geometry:
     layout = target.layout
     has_latent = layout.n_global < layout.size
@@ -77,7 +82,7 @@ def find_geometry(
     return Geometry(name, linear, linear.whiten(normal.displace(offsets)), mode)
 
 
-def likely_preconditioner(layout: Layout, name: str) -> Any:
+def likely_preconditioner(layout: Layout, name: str) -> Preconditioner | None:
     """A blank of the shapes that `find_geometry` will probably give, or None."""
     cut = layout.n_global
     if cut > MOST_DENSE or name not in ("auto", "dense" if cut == layout.size else "standardised"):
@@ -87,7 +92,7 @@ def likely_preconditioner(layout: Layout, name: str) -> Any:
 
 
 def _standardised_by_user(
-    target: Target, data: Any, found: LatentMode, normals: np.ndarray
+    target: Target, data: PyTree, found: LatentMode, normals: np.ndarray
 ) -> Geometry:
     mode, cut = found.globals, target.layout.n_global
 

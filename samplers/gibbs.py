@@ -1,16 +1,18 @@
 """`gibbs`: exact conditionals and Metropolis steps in one sweep, on the common runner."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from samplers.aliases import PyTree, UserFunction, Watch
 from samplers.data import as_arguments
+from samplers.devices import DeviceKind
 from samplers.drawing import Drawing, Plan
 from samplers.errors import SamplerError, require_count
 from samplers.gibbs_steps import Exact, Metropolis, Position
@@ -34,13 +36,13 @@ class Sweep:
     """The transition that takes each step in turn. It has one step size for each step."""
 
     steps: tuple[Exact | Metropolis, ...]
-    keep: Callable[..., Any] | None
+    keep: UserFunction | None
 
     @property
     def target_acceptance(self) -> tuple[float, ...]:
         return tuple(step.aim for step in self.steps)
 
-    def kernel(self, data: Any, step_size: Array) -> Kernel:
+    def kernel(self, data: PyTree, step_size: Array) -> Kernel:
         def sweep(key: PRNGKeyArray, state: SweepState) -> tuple[SweepState, StepInfo]:
             position, reports = state.position, []
             keys = jax.random.split(key, len(self.steps))
@@ -52,27 +54,27 @@ class Sweep:
 
         return Kernel(SweepState, sweep)
 
-    def observe(self, position: Position, data: Any) -> tuple[Any, Array]:
+    def observe(self, position: Position, data: PyTree) -> tuple[PyTree, Array]:
         flat = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(position)], dtype=float)
         return (call_with_data(self.keep, position, data) if self.keep else position), flat
 
 
 def gibbs(
     steps: Sequence[Exact | Metropolis],
-    init: Mapping[str, Any] | Sequence[Mapping[str, Any]],
+    init: Mapping[str, PyTree] | Sequence[Mapping[str, PyTree]],
     *,
-    data: Any = None,
+    data: PyTree = None,
     chains: int = 4,
     warmup: int = 1000,
     draws: int = 1000,
     thin: int = 1,
     seed: int = 0,
     until: Until | None = None,
-    keep: Callable[..., Any] | None = None,
-    watch: Callable[[Any], Any] | None = None,
+    keep: UserFunction | None = None,
+    watch: Watch | None = None,
     chunk_size: int | None = None,
     progress: bool | None = None,
-    device: str | None = None,
+    device: DeviceKind | None = None,
 ) -> Run:
     """Sweep through `steps` in order, each updating some entries of a dict given the others.
 
@@ -82,9 +84,22 @@ def gibbs(
         init: A dict of arrays at which all chains start, or a list with one for each chain.
             R-hat tells more when the starts are dispersed. From 32 chains on it is nested, if
             groups of four or more share a start.
+        data: A pytree of arrays, numbers and strings.
+        chains: From 32 on, they pool their warm-up.
+        warmup: The sweeps of each chain that tune its Metropolis steps, and are not kept.
+        draws: How many each chain keeps; with `until`, how many before the first check.
+        thin: Sweeps for each kept draw.
+        seed: It decides all the random numbers.
+        until: Go on past `draws` until this target is met.
+        keep: A pure function of the position and any `data`, whose value is stored in its place.
+        watch: A NumPy function of the stored draws, giving the pytree that is diagnosed.
+        chunk_size: Sweeps between returns to Python. It never changes the draws.
+        progress: Show a bar; by default, on a terminal or in a notebook.
+        device: `cpu` or `gpu`; by default JAX's. Chains spread over all devices of that kind.
 
-    The other arguments are those of `sample`. In the result, `acceptance_rate`, `step_size`,
-    `invalid` and `divergent` have shape (chain, step); an exact step's step size is NaN.
+    Returns:
+        The `Run`. Its `acceptance_rate`, `step_size`, `invalid` and `divergent` have shape (chain,
+        step); an exact step's step size is NaN.
 
     >>> def draw_x(key, position):
     ...     return {"x": 0.5 * position["y"] + 0.75**0.5 * jax.random.normal(key)}
@@ -114,7 +129,7 @@ def gibbs(
             )
         return dataclasses.replace(run, step_size=np.where(is_exact, np.nan, run.step_size))
 
-    def use(data: Any) -> Any:
+    def use(data: PyTree) -> PyTree:
         state = SweepState(jax.tree.map(jnp.asarray, first))
         state, _ = sweep.kernel(data, jnp.asarray(step_size[0])).step(jax.random.key(0), state)
         return sweep.observe(state.position, data)
@@ -137,7 +152,7 @@ def gibbs(
         return drawing.complete(bar)
 
 
-def _check_steps(steps: Any, warmup: int) -> None:
+def _check_steps(steps: object, warmup: int) -> None:
     if not isinstance(steps, Sequence) or not steps:
         raise SamplerError("steps must be a tuple of at least one Exact or Metropolis step.")
     for index, step in enumerate(steps):
@@ -149,7 +164,7 @@ def _check_steps(steps: Any, warmup: int) -> None:
             raise SamplerError("target_acceptance needs a warm-up in which to tune the step size.")
 
 
-def _stack_starts(init: Any, chains: int) -> Position:
+def _stack_starts(init: PyTree, chains: int) -> Position:
     """The starts, with a leading axis of chains. Whole numbers and booleans keep their kind."""
     starts = list(init) if isinstance(init, list | tuple) else [init] * chains
     if not all(isinstance(start, Mapping) and start for start in starts):

@@ -2,26 +2,26 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from samplers.aliases import AnyArray, PyTree, UserFunction
 from samplers.errors import SamplerError, require_count
-from samplers.kernels import choose_sampler
+from samplers.kernels import SamplerName, choose_sampler
 from samplers.kernels.base import Sampler, StepInfo
 from samplers.target import Layout, Target, call_with_data
 
-Position = dict[str, Any]
+Position = dict[str, AnyArray]
 
 
 @dataclass(frozen=True)
 class Exact:
     """A draw from a conditional: `draw(key, position, data)` returns the entries it replaces."""
 
-    draw: Callable[..., Mapping[str, Any]]
+    draw: Callable[..., Mapping[str, AnyArray]]
 
     @property
     def aim(self) -> float:
@@ -31,7 +31,7 @@ class Exact:
         return 1.0
 
     def move(
-        self, key: PRNGKeyArray, position: Position, data: Any, step_size: Array
+        self, key: PRNGKeyArray, position: Position, data: PyTree, step_size: Array
     ) -> tuple[Position, StepInfo]:
         given = dict(position)
         drawn = self.draw(key, given) if data is None else self.draw(key, given, data)
@@ -48,20 +48,25 @@ class Metropolis:
     """Moves of a kernel on the entries `names`, with a step size tuned during warm-up.
 
     Args:
+        names: The entries of the position that it moves together.
         logdensity: `logdensity(position, data)`. Terms without `names` may be left out.
         sampler: `rwmh`, `mala`, `hmc`, `nuts`, or `smmala` or `mmala` with a dense metric.
         scale: `scale(others, data)` gives the block's rough conditional SDs, or a matrix L with
             LL' its covariance, over the entries flattened in the order of `names`. It sees only
             the other entries, as a scale that depended on the block would bias the chain.
         repeats: Moves in each sweep, of which the last is kept.
-        step_size, target_acceptance, max_drift, leapfrog_steps, max_doublings: As in `sample`.
+        step_size: Where tuning starts, in units of `scale`.
+        target_acceptance: The rate that tuning aims for.
+        max_drift: For `mala`, `smmala` and `mmala`, the length to which a gradient is cut.
+        leapfrog_steps: For `hmc`, the steps in a trajectory; by default a quarter orbit.
+        max_doublings: For `nuts`, the most times that a trajectory doubles (default 10).
     """
 
     names: str | Sequence[str]
-    logdensity: Callable[..., Any]
-    sampler: str = "rwmh"
+    logdensity: UserFunction
+    sampler: SamplerName = "rwmh"
     _: KW_ONLY
-    scale: Callable[..., Any] | None = None
+    scale: UserFunction | None = None
     repeats: int = 1
     step_size: float | None = None
     target_acceptance: float | None = None
@@ -99,7 +104,7 @@ class Metropolis:
         return float(self.step_size or self._recipe().first_step_size(size))
 
     def move(
-        self, key: PRNGKeyArray, position: Position, data: Any, step_size: Array
+        self, key: PRNGKeyArray, position: Position, data: PyTree, step_size: Array
     ) -> tuple[Position, StepInfo]:
         block = [position[name] for name in self.names]
         layout = Layout.of(block)
@@ -151,7 +156,7 @@ def _require_entries(names: Sequence[str], position: Position) -> None:
             raise SamplerError(f"A step updates {name!r}, but init has only {sorted(position)}.")
 
 
-def _conform(name: str, drawn: Any, old: Array) -> Array:
+def _conform(name: str, drawn: AnyArray, old: Array) -> Array:
     new = jnp.asarray(drawn)
     if new.shape != old.shape:
         raise SamplerError(

@@ -1,14 +1,15 @@
 """Many chains, and the groups of them that share a start."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 
+from samplers.aliases import PyTree
 from samplers.checkpoint import resumes_format_1
 
-MANY_CHAINS = 32
+MAny_CHAINS = 32
 GROUPS = 8
 LEAST_GROUP = 4
 
@@ -17,7 +18,7 @@ Start = TypeVar("Start")
 
 def are_many(chains: int) -> bool:
     """Whether this many chains pool their warm-up and are judged by nested R-hat."""
-    return chains >= MANY_CHAINS and not resumes_format_1()
+    return chains >= MAny_CHAINS and not resumes_format_1()
 
 
 def count_starts(chains: int) -> int:
@@ -39,7 +40,7 @@ def usual_groups(chains: int) -> np.ndarray | None:
     return np.array(share_starts(range(GROUPS), chains)) if are_many(chains) else None
 
 
-def find_groups(starts: Any) -> np.ndarray | None:
+def find_groups(starts: PyTree) -> np.ndarray | None:
     """Each chain's group, if nested R-hat applies. The leaves have a leading axis of chains.
 
     Groups of chains that began apart would average away the disagreement that R-hat looks for.

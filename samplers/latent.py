@@ -4,15 +4,15 @@ Their joint mode is often degenerate (a variance of zero, with every latent valu
 the globals are centred on the mode of the Laplace marginal. No n × n matrix is formed.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from samplers.aliases import PyTree, UserFunction
 from samplers.batches import map_in_batches
 from samplers.curvature import Surface
 from samplers.devices import takes_gpu_route
@@ -38,7 +38,7 @@ class LaplaceMarginal:
 
     target: Target
 
-    def __call__(self, head: Array, data_and_reference: tuple[Any, Array]) -> Array:
+    def __call__(self, head: Array, data_and_reference: tuple[PyTree, Array]) -> Array:
         data, reference = data_and_reference
         mean, sd = self.target.latent_moments(head, reference, data)
         return self.target(jnp.concatenate([head, mean]), data) + jnp.sum(jnp.log(sd))
@@ -48,17 +48,17 @@ class LaplaceMarginal:
 class GivenMarginal:
     """The user's approximation to the globals' log-density, as a function of their vector."""
 
-    function: Callable[..., Any]
+    function: UserFunction
     layout: Layout
 
-    def __call__(self, head: Array, data_and_reference: tuple[Any, Array]) -> Array:
+    def __call__(self, head: Array, data_and_reference: tuple[PyTree, Array]) -> Array:
         data, reference = data_and_reference
         position = self.layout.unflatten(jnp.concatenate([head, reference]))
         return call_with_data(self.function, position, data)
 
 
 def _standardise(
-    target: Target, head: Array, normals: Array, reference: Array, data: Any
+    target: Target, head: Array, normals: Array, reference: Array, data: PyTree
 ) -> tuple[Array, Array, Array]:
     """The log-density with each latent value `normals` SDs from its mean; those means and SDs."""
     mean, sd = target.latent_moments(head, reference, data)
@@ -72,13 +72,13 @@ standardised_point = jax.jit(_standardise, static_argnums=0, compiler_options=QU
 class _StandardisedValue:
     target: Target
 
-    def __call__(self, point: Array, reference_and_data: tuple[Array, Any]) -> Array:
+    def __call__(self, point: Array, reference_and_data: tuple[Array, PyTree]) -> Array:
         head, normals = jnp.split(point, [self.target.layout.n_global])
         return _standardise(self.target, head, normals, *reference_and_data)[0]
 
 
 def standardised_values(
-    target: Target, heads: np.ndarray, normals: np.ndarray, reference: np.ndarray, data: Any
+    target: Target, heads: np.ndarray, normals: np.ndarray, reference: np.ndarray, data: PyTree
 ) -> np.ndarray:
     """The log-density of `standardised_point`, for each row of `heads` and `normals`."""
     if takes_gpu_route():
@@ -90,7 +90,7 @@ def standardised_values(
 
 
 def find_marginal_mode(
-    target: Target, marginal: Callable[..., Any], data: Any, start: np.ndarray
+    target: Target, marginal: UserFunction, data: PyTree, start: np.ndarray
 ) -> LatentMode:
     """As `find_latent_mode`, from the user's functions alone: the joint is not differentiated."""
     head, reference = np.split(start, [target.layout.n_global])
@@ -101,7 +101,7 @@ def find_marginal_mode(
     return LatentMode(mode, np.asarray(mean), np.asarray(sd))
 
 
-def find_latent_mode(target: Target, data: Any, start: np.ndarray) -> LatentMode:
+def find_latent_mode(target: Target, data: PyTree, start: np.ndarray) -> LatentMode:
     """Alternate between the latent values' conditional modes and the globals' marginal mode."""
     n_global = target.layout.n_global
     joint = Surface(target, data, target.layout.size)

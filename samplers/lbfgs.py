@@ -1,12 +1,12 @@
 """Climbing to a mode in many dimensions: optax's L-BFGS, inside one compiled loop."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from samplers.aliases import PyTree
 from samplers.curvature import Density
 from samplers.hardware import LOOP_COMPILE
 
@@ -15,7 +15,7 @@ TOLERANCE = 1e-10  # on the squared gradient, in units of `scales`
 
 
 @partial(jax.jit, static_argnums=0, compiler_options=LOOP_COMPILE)
-def climb(density: Density, start: Array, scales: Array, data: Any) -> Array:
+def climb(density: Density, start: Array, scales: Array, data: PyTree) -> Array:
     """The highest point reached from `start`. `scales` are rough SDs."""
     import optax
 
@@ -25,7 +25,7 @@ def climb(density: Density, start: Array, scales: Array, data: Any) -> Array:
 
     search = optax.lbfgs()
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def step(carry: PyTree) -> PyTree:
         z, state, value, gradient, steps, _ = carry
         move, state = search.update(gradient, state, z, value=value, grad=gradient, value_fn=loss)
         reached, slope = optax.tree.get(state, "value"), optax.tree.get(state, "grad")

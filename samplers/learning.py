@@ -1,11 +1,11 @@
 """Learning a preconditioner from warm-up draws, where no mode describes the target."""
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
+from samplers.aliases import PyTree
 from samplers.errors import SamplerError
 from samplers.geometry import Geometry
 from samplers.groups import are_many
@@ -35,6 +35,7 @@ def learn_preconditioner(
             f'{LEAST_WARMUP}, not {warmup}. Raise it, or pass preconditioner="identity".'
         )
     linear, starts, transition = geometry.preconditioner, geometry.starts, launcher.transition
+    assert isinstance(linear, Linear)
     last = iteration + warmup
     launcher.bar.aim("warming up", last)
     layout = transition.target.layout
@@ -66,7 +67,7 @@ def learn_preconditioner(
     return Geometry("learnt", linear, starts, None), iteration
 
 
-def _correlation_root(draws: Any, transition: Whitened) -> np.ndarray:
+def _correlation_root(draws: PyTree, transition: Whitened) -> np.ndarray:
     """The Cholesky factor of the draws' correlations, shrunk toward none."""
     columns = [leaf.reshape(leaf.shape[0] * leaf.shape[1], -1) for leaf in jax.tree.leaves(draws)]
     flat = np.hstack([columns[leaf] for leaf in np.argsort(transition.target.layout.offsets)])
@@ -78,5 +79,5 @@ def _correlation_root(draws: Any, transition: Whitened) -> np.ndarray:
     return np.linalg.cholesky(correlation)
 
 
-def _nothing(position: Any, data: Any = None) -> tuple[()]:
+def _nothing(position: PyTree, data: PyTree = None) -> tuple[()]:
     return ()

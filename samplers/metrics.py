@@ -7,12 +7,13 @@ over the rest is ever formed.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from samplers.aliases import PyTree
 from samplers.errors import SamplerError
 
 Vector = Float[Array, "size"]
@@ -137,7 +138,7 @@ class Curvature:
 class OwnMetric:
     """The user's `function(x)`. Negative eigenvalues count by their sizes."""
 
-    function: Callable[[Array], Any]
+    function: Callable[[Array], PyTree]
     n_global: int
 
     def at(self, x: Vector) -> Softened:

@@ -1,19 +1,21 @@
 """`from_numpyro`: a NumPyro model as a log-density."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from samplers.aliases import PyTree
 from samplers.constraints import Unconstrained
 from samplers.errors import SamplerError
 from samplers.hardware import thread_settings
 
 
-def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
+def from_numpyro(
+    model: Callable[..., object], /, *args: PyTree, **kwargs: PyTree
+) -> tuple[Unconstrained, dict[str, np.ndarray]]:
     """The log-density and the start of a NumPyro model, as in `sample(*from_numpyro(model, x))`.
 
     Draws are on the natural scale, deterministic sites included, and the observed sites give the
@@ -21,10 +23,19 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> tup
 
     Args:
         model: A model whose latent sites are all continuous.
-        args, kwargs: The model's arguments. They are compiled in, so new ones compile again.
+        args: The model's arguments. They are compiled in, so new ones compile again.
+        kwargs: Its keyword arguments, likewise.
 
     Returns:
         The first two arguments of `sample`.
+
+    >>> import numpyro, samplers
+    >>> from numpyro.distributions import Normal
+    >>> def model(y):
+    ...     numpyro.sample("y", Normal(numpyro.sample("mean", Normal())), obs=y)
+    >>> run = samplers.sample(*from_numpyro(model, np.full(3, 4.0)))
+    >>> round(float(run.mean["mean"]))
+    3
     """
     try:
         from numpyro import handlers
@@ -55,22 +66,22 @@ def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> tup
 class NumPyroDensity(Unconstrained):
     """A NumPyro model with its arguments."""
 
-    def __init__(self, model: Callable[..., Any], args: Any, kwargs: Any) -> None:
+    def __init__(self, model: Callable[..., object], args: PyTree, kwargs: PyTree) -> None:
         self._call = model, args, kwargs
 
-    def __call__(self, free: Any, *data: Any) -> Array:
+    def __call__(self, free: PyTree, *data: PyTree) -> Array:
         from numpyro.infer.util import potential_energy
 
         if data:
             raise SamplerError("A NumPyro model's data go to from_numpyro, and not in data=.")
         return -potential_energy(*self._call, free)
 
-    def to_natural(self, free: Any) -> Any:
+    def to_natural(self, free: PyTree) -> PyTree:
         from numpyro.infer.util import constrain_fn
 
         return constrain_fn(*self._call, free, return_deterministic=True)
 
-    def to_free(self, position: Any) -> Any:
+    def to_free(self, position: PyTree) -> PyTree:
         from numpyro import handlers
         from numpyro.infer.util import unconstrain_fn
 
@@ -79,7 +90,7 @@ class NumPyroDensity(Unconstrained):
             position = {name: jnp.asarray(value, float) for name, value in position.items()}
             return jax.device_get(unconstrain_fn(handlers.seed(model, 0), *arguments, position))
 
-    def log_likelihood(self, position: Any) -> dict[str, Array]:
+    def log_likelihood(self, position: PyTree) -> dict[str, Array]:
         from numpyro import handlers
         from numpyro.distributions import Unit
 
@@ -93,7 +104,7 @@ class NumPyroDensity(Unconstrained):
         }
 
 
-def _widen(leaf: Any) -> Any:
+def _widen(leaf: PyTree) -> PyTree:
     """Arrays made in float32 mode would drag the model's arithmetic down with them."""
     if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jnp.floating):
         with thread_settings():

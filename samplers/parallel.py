@@ -7,16 +7,16 @@ uses its cores without any change to JAX's global settings.
 
 import math
 import re
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, lru_cache
 from multiprocessing import cpu_count
 from operator import itemgetter
-from typing import Any
 
 import jax
 import numpy as np
 
+from samplers.aliases import Program, PyTree
 from samplers.devices import devices_in_use
 from samplers.hardware import thread_settings
 
@@ -30,7 +30,7 @@ MOST_LAPACK_WORK = 4000  # well below the 100,000 or so at which jaxlib splits a
 class Lanes:
     """Lanes for `count` items, each with a copy of `shared` on its device. Use in `compute_on`."""
 
-    def __init__(self, count: int, shared: Any, *, one_on_cpu: bool = False) -> None:
+    def __init__(self, count: int, shared: PyTree, *, one_on_cpu: bool = False) -> None:
         devices = devices_in_use()
         self._threads = len(devices)
         if len(devices) == 1 and devices[0].platform == "cpu" and not one_on_cpu:
@@ -40,37 +40,37 @@ class Lanes:
         self.devices = devices[: -(-count // self.width)]
         self.shared = self.copies(shared)
 
-    def copies(self, value: Any) -> list[Any]:
+    def copies(self, value: PyTree) -> list[PyTree]:
         """The value on each lane's device."""
         copies = {device: _send(value, device) for device in set(self.devices)}
         return [copies[device] for device in self.devices]
 
-    def split(self, items: Any) -> list[Any]:
+    def split(self, items: PyTree) -> list[PyTree]:
         """Each lane's part of arrays with a leading axis of items. The last is padded by copies."""
         rows = np.arange(len(self.devices) * self.width).clip(max=self.count - 1)
         items = jax.device_get(items)
         return [jax.tree.map(itemgetter(own), items) for own in rows.reshape(-1, self.width)]
 
-    def scatter(self, items: Any) -> list[Any]:
+    def scatter(self, items: PyTree) -> list[PyTree]:
         """As `split`, with each part on its lane's device."""
         if len(set(self.devices)) == 1:
             return _send(self.split(items), self.devices[0])
         return list(map(_send, self.split(items), self.devices))
 
-    def gather(self, parts: Sequence[Any]) -> Any:
+    def gather(self, parts: Sequence[PyTree]) -> PyTree:
         """The inverse of `scatter`, in NumPy."""
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[: self.count], *parts)
 
-    def run(self, function: Callable[..., Any], *parts: Sequence[Any]) -> list[Any]:
+    def run(self, function: Program, *parts: Sequence[PyTree]) -> list[PyTree]:
         """Each lane's `function(shared, *its parts)`, all at once. Results stay on the devices."""
         return self._run(function, list(zip(self.shared, *parts, strict=True)))
 
-    def prepare(self, function: Callable[..., Any], *parts: Sequence[Any]) -> list[Any]:
+    def prepare(self, function: Program, *parts: Sequence[PyTree]) -> list[PyTree]:
         """As `run`, in one lane of each device, so that no two threads compile one program."""
         calls = zip(self.devices, zip(self.shared, *parts, strict=True), strict=True)
         return self._run(function, list(dict(calls).values()))
 
-    def vet(self, lower: Callable[..., Any], *parts: Sequence[Any], known_as: Any = None) -> None:
+    def vet(self, lower: Program, *parts: Sequence[PyTree], known_as: Hashable = None) -> None:
         """Have the lanes take turns if the program that `lower` gives cannot run beside itself.
 
         On a CPU, jaxlib splits a large batch of factorisations over its pool of threads, and blocks
@@ -86,8 +86,8 @@ class Lanes:
             if verdict[0]:
                 self._threads = 1
 
-    def _run(self, function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> list[Any]:
-        def call(arguments: tuple[Any, ...]) -> Any:
+    def _run(self, function: Program, calls: list[tuple[PyTree, ...]]) -> list[PyTree]:
+        def call(arguments: tuple[PyTree, ...]) -> PyTree:
             # These settings are local to a thread. The arguments decide the device.
             with thread_settings(), jax.default_device(None):
                 return jax.block_until_ready(function(*arguments))
@@ -97,7 +97,7 @@ class Lanes:
         return list(_pool(self._threads).map(call, calls))
 
 
-def _send(tree: Any, device: jax.Device) -> Any:
+def _send(tree: PyTree, device: jax.Device) -> PyTree:
     """`device_put`, which is slow for each array, so small arrays that are equal go only once."""
 
     def contents(place: int, leaf: object) -> Hashable:
@@ -134,7 +134,13 @@ def _largest_lapack_batch(program: str) -> int:
     return max(work)
 
 
-def spread(program: Any, shared: tuple[Any, ...], items: np.ndarray, *, static: Any = ()) -> Any:
+def spread(
+    program: jax.stages.Wrapped,
+    shared: tuple[PyTree, ...],
+    items: np.ndarray,
+    *,
+    static: Sequence[Hashable] = (),
+) -> PyTree:
     """The jitted `program(*static, *shared, items)`, with its items cut into lanes.
 
     >>> with jax.enable_x64(True):
@@ -145,7 +151,7 @@ def spread(program: Any, shared: tuple[Any, ...], items: np.ndarray, *, static: 
     lanes = Lanes(len(items), shared, one_on_cpu=count_numbers(shared) > MOST_NUMBERS_IN_THREADS)
     parts = lanes.scatter(items)
 
-    def lower(shared: tuple[Any, ...], part: Any) -> Any:
+    def lower(shared: tuple[PyTree, ...], part: PyTree) -> jax.stages.Lowered:
         return program.lower(*static, *shared, part)
 
     lanes.vet(lower, parts)
@@ -153,11 +159,11 @@ def spread(program: Any, shared: tuple[Any, ...], items: np.ndarray, *, static: 
     return lanes.gather(lanes.run(lambda shared, part: program(*static, *shared, part), parts))
 
 
-def shapes_of(tree: Any) -> Hashable:
+def shapes_of(tree: PyTree) -> Hashable:
     """A pytree's structure and its leaves' shapes."""
     leaves, structure = jax.tree.flatten(tree)
     return structure, *map(np.shape, leaves)
 
 
-def count_numbers(tree: Any) -> int:
+def count_numbers(tree: PyTree) -> int:
     return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))

@@ -6,20 +6,25 @@ its operations on long arrays are narrowed. The few globals, and every sum over 
 float64, as does any operation that is not known here. A model needs no change.
 """
 
+import typing
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import DTypeLike
 
+from samplers.aliases import AnyArray, PyTree
 from samplers.errors import SamplerError
 from samplers.hardware import QUICK_COMPILE
 
 if TYPE_CHECKING:
-    from jax.extend.core import ClosedJaxpr, JaxprEqn
+    from jax.extend.core import ClosedJaxpr, JaxprEqn, Var
+
+Precision = typing.Literal["float64", "float32"]
 
 LONG = 1000  # an array is long if one of its axes is
 NARROWED = frozenset(
@@ -33,15 +38,15 @@ PROBES = 16
 MOST_ERROR = 0.2  # SD of the error in a log acceptance ratio; this much rejects 8% of proposals
 
 
-def narrow_data(data: Any) -> Any:
+def narrow_data(data: PyTree) -> PyTree:
     """The data with their long float64 arrays in float32."""
     return jax.tree.map(lambda leaf: _narrow(leaf) if _is_long(leaf) else leaf, data)
 
 
-def narrowed(function: Callable[..., Any]) -> Callable[..., Any]:
+def narrowed(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
     """The function, computed as above from arguments in either precision."""
 
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: PyTree) -> PyTree:
         leaves, tree = jax.tree.flatten(arguments)
         wide = [jax.ShapeDtypeStruct(np.shape(leaf), _wide_type(leaf)) for leaf in leaves]
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(
@@ -53,7 +58,7 @@ def narrowed(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def require_accurate(
-    logdensity: Callable[[Array, Any], Array], data: Any, start: np.ndarray, step_size: float
+    logdensity: Callable[[Array, PyTree], Array], data: PyTree, start: np.ndarray, step_size: float
 ) -> float:
     """The SD of the error in log acceptance ratios near `start`, if it is small enough."""
     rng, data = np.random.default_rng(0), jax.device_put(data)
@@ -71,18 +76,20 @@ def require_accurate(
 
 
 @partial(jax.jit, static_argnums=0, compiler_options=QUICK_COMPILE)
-def _in_both(logdensity: Callable[[Array, Any], Array], z: Array, data: Any) -> tuple[Array, Array]:
+def _in_both(
+    logdensity: Callable[[Array, PyTree], Array], z: Array, data: PyTree
+) -> tuple[Array, Array]:
     return logdensity(z, data), narrowed(logdensity)(*narrow_data((z, data)))
 
 
-def _evaluate(traced: "ClosedJaxpr", arguments: Sequence[Any]) -> list[Any]:
+def _evaluate(traced: "ClosedJaxpr", arguments: Sequence[AnyArray]) -> list[AnyArray]:
     from jax.extend.core import Literal  # slow to import, and float64 never needs it
 
     program = traced.jaxpr
     names = [*program.constvars, *program.invars]
     values = dict(zip(names, [*traced.consts, *arguments], strict=True))
 
-    def read(name: Any) -> Any:
+    def read(name: "Var | Literal") -> AnyArray:
         return name.val if isinstance(name, Literal) else values[name]
 
     for step in program.eqns:
@@ -91,7 +98,7 @@ def _evaluate(traced: "ClosedJaxpr", arguments: Sequence[Any]) -> list[Any]:
     return [read(name) for name in program.outvars]
 
 
-def _apply(step: "JaxprEqn", operands: list[Any]) -> Sequence[Any]:
+def _apply(step: "JaxprEqn", operands: list[AnyArray]) -> Sequence[AnyArray]:
     name, options = step.primitive.name, dict(step.params)
     if name == "jit":
         return _evaluate(options["jaxpr"], operands)
@@ -117,17 +124,17 @@ def _apply(step: "JaxprEqn", operands: list[Any]) -> Sequence[Any]:
     return results if step.primitive.multiple_results else [results]
 
 
-def _is_long(array: Any) -> bool:
+def _is_long(array: object) -> bool:
     return max(getattr(array, "shape", ()), default=0) >= LONG
 
 
-def _is_narrow(value: Any) -> bool:
+def _is_narrow(value: AnyArray) -> bool:
     return jax.typeof(value).dtype == np.float32
 
 
-def _narrow(value: Any) -> Any:
+def _narrow(value: AnyArray) -> AnyArray:
     return jnp.asarray(value, np.float32) if jax.typeof(value).dtype == np.float64 else value
 
 
-def _wide_type(value: Any) -> Any:
+def _wide_type(value: AnyArray) -> DTypeLike:
     return np.float64 if _is_narrow(value) else jax.typeof(value).dtype

@@ -6,11 +6,13 @@ preconditioning the kernel with LL', and it lets every kernel share every precon
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+from samplers.aliases import AnyArray
 
 Moments = Callable[[Array, Array], tuple[Array, Array]]  # `Target.latent_moments`, with its data
 
@@ -18,10 +20,10 @@ Moments = Callable[[Array, Array], tuple[Array, Array]]  # `Target.latent_moment
 class Linear(NamedTuple):
     """`root` is a matrix (dense) or a vector (diagonal)."""
 
-    centre: Any
-    root: Any
+    centre: AnyArray
+    root: AnyArray
 
-    def place(self, z: Array, moments: Moments) -> tuple[Array, Any]:
+    def place(self, z: Array, moments: Moments) -> tuple[Array, AnyArray]:
         return self.centre + (self.root @ z if self.root.ndim == 2 else self.root * z), 0.0
 
     def whiten(self, x: np.ndarray) -> np.ndarray:
@@ -34,9 +36,9 @@ class Arrowhead(NamedTuple):
 
     globals: Linear
     latent: Linear
-    coupling: Any  # (globals, latent): how each latent mean moves with each global
+    coupling: AnyArray  # (globals, latent): how each latent mean moves with each global
 
-    def place(self, z: Array, moments: Moments) -> tuple[Array, Any]:
+    def place(self, z: Array, moments: Moments) -> tuple[Array, AnyArray]:
         n_global = len(self.coupling)
         head, _ = self.globals.place(z[:n_global], moments)
         tail, _ = self.latent.place(z[n_global:], moments)
@@ -52,10 +54,13 @@ class Standardised(NamedTuple):
     """Each latent value in units of its conditional mean and SD, which follow the globals."""
 
     globals: Linear
-    reference: Any
+    reference: AnyArray
 
-    def place(self, z: Array, moments: Moments) -> tuple[Array, Any]:
+    def place(self, z: Array, moments: Moments) -> tuple[Array, AnyArray]:
         n_global = len(self.globals.centre)
         head, _ = self.globals.place(z[:n_global], moments)
         mean, sd = moments(head, self.reference)
         return jnp.concatenate([head, mean + sd * z[n_global:]]), jnp.sum(jnp.log(sd))
+
+
+Preconditioner = Linear | Arrowhead | Standardised

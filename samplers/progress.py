@@ -1,7 +1,10 @@
 """The progress bar."""
 
 import sys
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 
 class ProgressBar:
@@ -10,7 +13,7 @@ class ProgressBar:
     def __init__(self, show: bool | None) -> None:
         interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
         self._show = interactive if show is None else show
-        self._bar: Any = None
+        self._bar: Progress | None = None
 
     def __enter__(self) -> "ProgressBar":
         if self._show:

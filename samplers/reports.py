@@ -1,11 +1,13 @@
 """Draws as a printed table, and as ArviZ's data."""
 
+import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
 
+from samplers.aliases import PyTree
+from samplers.compat import ArvizData, arviz_from_dict
 from samplers.diagnostics import as_series, name_of
 from samplers.errors import SamplerError
 from samplers.stopping import Check
@@ -38,22 +40,18 @@ def tabulate(check: Check, most_rows: int | None) -> str:
     return "\n".join(lines)
 
 
-def by_name(tree: Any, unnamed: str) -> dict[str, np.ndarray]:
+def by_name(tree: PyTree, unnamed: str) -> dict[str, np.ndarray]:
     """Copies of a pytree's leaves, named by their keys."""
     leaves = jax.tree.flatten_with_path(tree)[0]
     return {name_of(path, unnamed): np.array(leaf) for path, leaf in leaves}
 
 
-def to_arviz(groups: Mapping[str, Mapping[str, np.ndarray]], **labels: Any) -> Any:
+def to_arviz(groups: Mapping[str, Mapping[str, np.ndarray]], **labels: object) -> ArvizData:
     """ArviZ's data from groups of arrays with leading axes (chain, draw)."""
-    import warnings
-
     try:
         import arviz
     except ImportError:
         raise SamplerError("to_arviz needs ArviZ: pip install arviz") from None
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "More chains")  # ArviZ suspects transposed axes
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(**groups, **labels)
-        return arviz.from_dict(groups, **labels)
+        return arviz_from_dict(arviz, groups, **labels)

@@ -3,11 +3,13 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from samplers import reports
+from samplers.aliases import PyTree
+from samplers.compat import ArvizData
 from samplers.diagnostics import Diagnostics
 from samplers.errors import SamplerError, require_count
 from samplers.stopping import Check, Problem, Until, find_problems
@@ -17,7 +19,7 @@ class Continuation(Protocol):
     """What a run keeps of its model and its chains' last states."""
 
     @property
-    def log_likelihood(self) -> Callable[[Any], dict[str, np.ndarray]] | None: ...
+    def log_likelihood(self) -> Callable[[PyTree], dict[str, np.ndarray]] | None: ...
 
     def extend(self, run: "Run", draws: int) -> "Run": ...
 
@@ -28,20 +30,25 @@ class Run:
 
     Attributes:
         draws: The kept draws, with leading axes (chain, draw).
-        mean, sd: Shaped like `init`. They cover all of it, also what `keep` did not store.
-        acceptance_rate, step_size, divergent: One number for each chain.
+        mean: Shaped like `init`. It covers all of it, also what `keep` did not store.
+        sd: The SDs, likewise.
+        acceptance_rate: Each chain's mean probability of acceptance.
+        step_size: Each chain's tuned step size, in whitened units.
         invalid: Each chain's count of proposals that were rejected for a NaN.
+        divergent: Each chain's count of trajectories that diverged.
         iterations: All that each chain took, with the warm-up and any abandoned kernel.
-        mode, mode_covariance: Flat, over the unconstrained globals. None if no mode was used.
+        preconditioner: The name of the one that was used. None for a Gibbs sweep.
+        mode: Flat, over the unconstrained globals. None if no mode was used.
+        mode_covariance: The inverse curvature there. None also if only its diagonal was found.
         sampler: The kernel that made the draws.
         abandoned: Each kernel that `auto` gave up, and why.
         gradients: Evaluations over all chains. None if an old checkpoint did not count them.
         diverging: By chain and draw, whether a trajectory diverged since the draw before.
     """
 
-    draws: Any = field(repr=False)
-    mean: Any = field(repr=False)
-    sd: Any = field(repr=False)
+    draws: PyTree = field(repr=False)
+    mean: PyTree = field(repr=False)
+    sd: PyTree = field(repr=False)
     acceptance_rate: np.ndarray
     step_size: np.ndarray
     invalid: np.ndarray
@@ -60,17 +67,29 @@ class Run:
 
     @property
     def diagnostics(self) -> Diagnostics:
-        """R-hat, effective sizes and Monte Carlo errors, of the draws or of `watch`'s value."""
+        """R-hat, effective sizes and Monte Carlo errors, of the draws or of `watch`'s value.
+
+        Returns:
+            The `Diagnostics`, which are worked out when first asked for.
+        """
         return self._diagnose.diagnostics
 
     @property
     def problems(self) -> tuple[str, ...]:
-        """Why the chains have not converged, if they have not, each with a remedy."""
+        """Why the chains have not converged, if they have not, each with a remedy.
+
+        Returns:
+            A sentence or two for each problem; none if the chains have converged.
+        """
         return tuple(f"{cause}. {remedy}" for cause, remedy in problems_of(self))
 
     @property
     def converged(self) -> bool:
-        """Whether R-hat and the effective size meet their targets, with no divergence."""
+        """Whether R-hat and the effective size meet their targets, with no divergence.
+
+        Returns:
+            True if there are no `problems`.
+        """
         return not problems_of(self)
 
     def summary(self, rows: int | None = 30) -> str:
@@ -107,7 +126,7 @@ class Run:
             raise SamplerError("This run has no log-likelihood. Pass log_likelihood= to sample.")
         return pointwise(self.draws)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> ArvizData:
         """The draws as ArviZ's data, with `diverging` and any pointwise log-likelihood.
 
         Returns:
@@ -139,7 +158,7 @@ class Run:
             )
         return self._continuation
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(dataclasses.replace(self, _continuation=None))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from samplers.aliases import PyTree
 from samplers.devices import memory_budget, takes_gpu_route
 from samplers.hardware import thread_settings
 
@@ -16,17 +17,17 @@ class Routed:
     There its results stay on the device. Pass them on, or fetch them with `jax.device_get`.
     """
 
-    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+    def __init__(self, function: Callable[..., PyTree], **options: Any) -> None:
         self.function, self.compiled = function, jax.jit(function, **options)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> PyTree:
         if not takes_gpu_route():
             return self.function(*arguments)
         with thread_settings():
             return self.compiled(*arguments)
 
 
-def to_device(arrays: Any) -> Any:
+def to_device(arrays: PyTree) -> PyTree:
     """Arrays that many calls share, sent once to where a `Routed` function runs."""
     if not takes_gpu_route():
         return arrays

@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
 from functools import cached_property, lru_cache, partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from samplers import adaptation
+from samplers.aliases import KernelState, Namespace, Program, PyTree
 from samplers.checkpoint import JOURNAL, Identity
 from samplers.chunks import (
     COUNT,
@@ -38,9 +39,10 @@ SPARE_BYTES = 2**18  # in empty slots, which cost less to fetch than to cut off
 # With fewer numbers in the data and a state, many chains cost hardly more than one.
 LIGHT_BELOW = 300
 
+Delegate = Callable[..., PyTree]
 # While set, `advance` and `record` hand their work to `delegate(chains, method, *arguments)`, which
 # runs it in other processes by way of `pause`, `resume` and `take_over`.
-DELEGATE: ContextVar[Callable[..., Any] | None] = ContextVar("delegate", default=None)
+DELEGATE: ContextVar[Delegate | None] = ContextVar("delegate", default=None)
 _BACKGROUND = ThreadPoolExecutor(1, thread_name_prefix="compiler")
 
 
@@ -73,8 +75,8 @@ class Chains:
     def __init__(
         self,
         transition: Transition,
-        data: Any,
-        positions: Any,
+        data: PyTree,
+        positions: PyTree,
         step_size: np.ndarray,
         *,
         seed: int,
@@ -94,7 +96,7 @@ class Chains:
 
     @classmethod
     def compile_ahead(
-        cls, transition: Transition, data: Any, positions: Any, step_size: np.ndarray
+        cls, transition: Transition, data: PyTree, positions: PyTree, step_size: np.ndarray
     ) -> list[Future[None]]:
         """Begin to compile for chains of these shapes, on another core, while work goes on.
 
@@ -125,7 +127,7 @@ class Chains:
     def step_size(self) -> np.ndarray:
         return adaptation.tuned_step_size(self.read(lambda carry: carry.tuning))
 
-    def read(self, select: Callable[[Carry], Any]) -> Any:
+    def read(self, select: Callable[[Carry], PyTree]) -> PyTree:
         """A part of the chains' states, in NumPy. The rest stays on the devices."""
         return self._lanes.gather(list(map(select, self._reached.parts)))
 
@@ -143,7 +145,7 @@ class Chains:
                     return name
         return None
 
-    def retune(self, step_size: Any, adapt_until: int = 0, **fields: Any) -> None:
+    def retune(self, step_size: float | np.ndarray, adapt_until: int = 0, **fields: float) -> None:
         """Give all chains one step size and these fields of a state, and begin the tallies anew."""
         count, self.adapt_until = self._lanes.width, adapt_until
         sizes = np.full((count, *np.shape(step_size)), step_size, float)
@@ -161,11 +163,11 @@ class Chains:
         """Run without keeping anything."""
         self._run_stage(iterations, 0, 1)
 
-    def draw(self, draws: int, thin: int = 1) -> Any:
+    def draw(self, draws: int, thin: int = 1) -> PyTree:
         """Keep every `thin`-th state, as NumPy arrays with leading axes (chain, draw)."""
         return self.record(draws, thin)[0]
 
-    def record(self, draws: int, thin: int = 1) -> tuple[Any, np.ndarray]:
+    def record(self, draws: int, thin: int = 1) -> tuple[PyTree, np.ndarray]:
         """As `draw`, with each chain's running count of divergences at each draw."""
         return self._run_stage(0, draws, thin)
 
@@ -196,7 +198,7 @@ class Chains:
         ]
 
     @classmethod
-    def resume(cls, paused: Paused, data: Any) -> "Chains":
+    def resume(cls, paused: Paused, data: PyTree) -> "Chains":
         """Chains that go on from `paused`. `data` is the paused chains' `data`."""
         chains = cls.__new__(cls)
         chains.transition, chains.data = paused.transition, jax.device_put(data)
@@ -212,7 +214,7 @@ class Chains:
         self._go_to(parts[0].iteration, carry)
         self.on_progress(self.iteration)
 
-    def _lay_out(self, positions: Any) -> None:
+    def _lay_out(self, positions: PyTree) -> None:
         """Choose the lanes and the room for a chunk's draws."""
         one, count = jax.tree.map(itemgetter(0), positions), len(self.keys)
         self._kept = observe.eval_shape(self.transition, one, self.data)[0], COUNT
@@ -226,7 +228,7 @@ class Chains:
     def _go_to(self, iteration: int, carry: Carry) -> None:
         self._reached = _Reached(iteration, self._lanes.scatter(carry), self._lanes)
 
-    def _run_stage(self, skipped: int, draws: int, thin: int) -> Any:
+    def _run_stage(self, skipped: int, draws: int, thin: int) -> PyTree:
         """Pass over `skipped` iterations or keep `draws`, going on from a checkpoint if any."""
         first, stop = self.iteration, self.iteration + skipped + draws * thin
         stored = jax.tree.map(
@@ -237,7 +239,7 @@ class Chains:
                 self._run_piece(stored if draws else None, first, stop, thin)
             return stored
 
-        def state() -> Any:
+        def state() -> PyTree:
             done = (self.iteration - first) // thin
             return _for_checkpoint(self.carry, jax.tree.map(lambda leaf: leaf[:, :done], stored))
 
@@ -258,7 +260,7 @@ class Chains:
         stage.save(self.iteration, state)
         return stored
 
-    def _run_piece(self, stored: Any, first: int, stop: int, thin: int) -> None:
+    def _run_piece(self, stored: PyTree, first: int, stop: int, thin: int) -> None:
         """One chunk of a stage. The chains move on only once its draws are in `stored`."""
         done, into_draw = divmod(self.iteration - first, thin)
         left = stop - self.iteration
@@ -283,8 +285,8 @@ class Chains:
 
     def _hand_over(
         self,
-        delegate: Callable[..., Any],
-        stored: Any,
+        delegate: Delegate,
+        stored: PyTree,
         done: int,
         into_draw: int,
         left: int,
@@ -315,7 +317,7 @@ class Chains:
             states = [part.state for part in self._reached.parts]
         else:
 
-            def start(program: Callable[..., Any], data: Any, part: tuple[Any, Array]) -> Any:
+            def start(program: Program, data: PyTree, part: tuple[PyTree, Array]) -> KernelState:
                 return program(self.transition, data, *part)
 
             parts = lanes.scatter((blank.state.position, step_size))
@@ -327,21 +329,23 @@ class Chains:
         self._reached = _Reached(iteration, parts, lanes)
 
     def _in_lanes(
-        self, program: Callable[..., Any], count: int, length: int, recording: bool
-    ) -> tuple[Callable[..., Any], list[Any], list[Carry]]:
+        self, program: Program, count: int, length: int, recording: bool
+    ) -> tuple[Program, list[PyTree], list[Carry]]:
         """The arguments of `Lanes.run` that give `program` a chunk's arguments."""
         bounds = [self.iteration, self.iteration + count * length, length, self.adapt_until]
         schedule = Schedule._make([*np.array(bounds, np.int64), np.bool_(recording)])
 
-        def call(data: Any, keys: Array, carry: Carry) -> Any:
+        def call(data: PyTree, keys: Array, carry: Carry) -> PyTree:
             return program(self.transition, self.slots, data, keys, carry, schedule)
 
         return call, self._lanes.split(self.keys), self._reached.parts
 
-    def _prepare(self, program: Callable[..., Any]) -> None:
+    def _prepare(self, program: Program) -> None:
         self._lanes.prepare(*self._in_lanes(program, 0, 1, False))
 
-    def _run_chunk(self, count: int, length: int, recording: bool) -> tuple[list[Carry], list[Any]]:
+    def _run_chunk(
+        self, count: int, length: int, recording: bool
+    ) -> tuple[list[Carry], list[PyTree]]:
         """Each lane's carry and draws after `count` runs of `length` iterations."""
         if not self._is_compiled:
             self._lanes.vet(*self._in_lanes(run_chunk.lower, 0, 1, False), known_as=self.transition)
@@ -382,18 +386,18 @@ def _compilation(*program: Hashable) -> list[Future[None]]:
     return []
 
 
-def _namespace() -> Any:
+def _namespace() -> Namespace:
     """The array library for a reduction whose input should not leave a GPU."""
     return jnp if takes_gpu_route() else np
 
 
-def _for_checkpoint(carry: Carry, stored: tuple[Any, Any]) -> tuple[Any, ...]:
+def _for_checkpoint(carry: Carry, stored: tuple[PyTree, np.ndarray]) -> tuple[PyTree, ...]:
     """The leaves in their stored order. Format 1 ends before the last two."""
     tally = carry.tally._replace(gradients=None)
     return carry._replace(tally=tally), *stored, carry.tally.gradients
 
 
-def _from_checkpoint(saved: tuple[Any, ...], draws: int) -> tuple[Carry, tuple[Any, Any]]:
+def _from_checkpoint(saved: tuple[PyTree, ...], draws: int) -> tuple[Carry, tuple[PyTree, PyTree]]:
     """The inverse of `_for_checkpoint`. What format 1 did not count is NaN."""
     carry, kept, divergences, gradients = saved
     divergent = carry.tally.is_divergent
@@ -403,6 +407,6 @@ def _from_checkpoint(saved: tuple[Any, ...], draws: int) -> tuple[Carry, tuple[A
     return carry._replace(tally=carry.tally._replace(gradients=gradients)), (kept, divergences)
 
 
-def _store(stored: Any, draws: Any, first: int) -> None:
+def _store(stored: PyTree, draws: PyTree, first: int) -> None:
     for whole, part in zip(jax.tree.leaves(stored), jax.tree.leaves(draws), strict=True):
         whole[:, first : first + part.shape[1]] = part

@@ -1,12 +1,12 @@
 """Starts that the user gives, one for each chain."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
+from samplers.aliases import PyTree
 from samplers.errors import SamplerError
 from samplers.geometry import Geometry
 from samplers.hardware import QUICK_COMPILE
@@ -14,7 +14,7 @@ from samplers.preconditioners import Standardised
 from samplers.target import Target
 
 
-def require_like(init: Any, starts: Any, chains: int) -> None:
+def require_like(init: PyTree, starts: PyTree, chains: int) -> None:
     """Refuse anything but a list with a position like `init` for each chain."""
     if not isinstance(starts, list | tuple | np.ndarray):
         raise SamplerError("starts must be a list with a position like init for each chain.")
@@ -26,7 +26,7 @@ def require_like(init: Any, starts: Any, chains: int) -> None:
             raise SamplerError(f"starts[{chain}] has shapes {found}, but init has {wanted}.")
 
 
-def start_at(points: np.ndarray, geometry: Geometry, target: Target, data: Any) -> Geometry:
+def start_at(points: np.ndarray, geometry: Geometry, target: Target, data: PyTree) -> Geometry:
     """The geometry with its starts at these flat positions."""
     preconditioner, cut = geometry.preconditioner, target.layout.n_global
     reference = preconditioner.reference if isinstance(preconditioner, Standardised) else None
@@ -36,17 +36,19 @@ def start_at(points: np.ndarray, geometry: Geometry, target: Target, data: Any) 
             f"The log-density is {values[outside[0]]} at starts[{outside[0]}]. Start every chain "
             "inside the support."
         )
-    if moments is None:
+    if not isinstance(preconditioner, Standardised):
         return geometry._replace(starts=preconditioner.whiten(points))
     head, (mean, sd) = preconditioner.globals.whiten(points[:, :cut]), moments
     return geometry._replace(starts=np.hstack([head, (points[:, cut:] - mean) / sd]))
 
 
 @partial(jax.jit, static_argnums=0, compiler_options=QUICK_COMPILE)
-def _examine(target: Target, points: Array, reference: Array | None, data: Any) -> tuple[Any, Any]:
+def _examine(
+    target: Target, points: Array, reference: Array | None, data: PyTree
+) -> tuple[Array, tuple[Array, Array] | None]:
     """Each point's log-density and, given a `reference`, its latent values' means and SDs."""
 
-    def at(x: Array) -> tuple[Array, Any]:
+    def at(x: Array) -> tuple[Array, tuple[Array, Array] | None]:
         head = x[: target.layout.n_global]
         moments = None if reference is None else target.latent_moments(head, reference, data)
         return target(x, data), moments

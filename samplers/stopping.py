@@ -1,12 +1,12 @@
 """When chains have run long enough, and what to do if they have not."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from samplers.aliases import PyTree, Watch
 from samplers.diagnostics import LEAST_DRAWS, Diagnostics, diagnose
 from samplers.errors import SamplerError, require_count
 
@@ -35,7 +35,10 @@ class Problem(NamedTuple):
 class Until:
     """Sample until every quantity has R-hat at most `r_hat` and bulk ESS at least `ess`.
 
-    Each chain keeps at most `max_draws` draws.
+    Args:
+        r_hat: The largest R-hat that passes.
+        ess: The least bulk effective sample size, over all chains, that passes.
+        max_draws: The most draws that each chain keeps.
     """
 
     r_hat: float = 1.01
@@ -51,7 +54,14 @@ class Until:
             )
 
     def shortfalls(self, found: Diagnostics) -> tuple[str, ...]:
-        """What keeps these chains from the target; empty once they have converged."""
+        """What keeps these chains from the target.
+
+        Args:
+            found: The chains' diagnostics.
+
+        Returns:
+            The causes, of which there are none once the chains have converged.
+        """
         return tuple(problem.cause for problem in self._problems(found))
 
     def _problems(self, found: Diagnostics) -> list[Problem]:
@@ -73,7 +83,15 @@ class Until:
         return problems
 
     def next_check(self, found: Diagnostics, draws: int) -> int:
-        """The number of draws at which the target should be met, within sensible growth."""
+        """The number of draws at which the target should be met, within sensible growth.
+
+        Args:
+            found: The chains' diagnostics.
+            draws: How many each chain has kept so far.
+
+        Returns:
+            Each chain's draws in all, at the next check.
+        """
         with np.errstate(divide="ignore"):
             needed = np.fmax(
                 self.ess / found.ess_bulk.min(), (found.r_hat.max() - 1) / (self.r_hat - 1)
@@ -85,21 +103,21 @@ class Until:
 class Check:
     """Draws with leading axes of this `shape`, diagnosed when first asked."""
 
-    draws: Any
+    draws: PyTree
     shape: tuple[int, int]
-    watch: Callable[[Any], Any] | None
+    watch: Watch | None
     groups: np.ndarray | None
     allow_constants: bool
 
     @cached_property
-    def watched(self) -> Any:
+    def watched(self) -> PyTree:
         return self.watch(self.draws) if self.watch else self.draws
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
         return diagnose(self.watched, groups=self.groups, allow_constants=self.allow_constants)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """The user's `watch` may not pickle, but its value does."""
         return vars(self) | {"watched": self.watched, "watch": None}
 

@@ -1,16 +1,17 @@
 """A log-density over a pytree, seen as a function of one flat vector."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath, PyTreeDef
 from jaxtyping import Array, Float
 
+from samplers.aliases import AnyArray, PyTree, UserFunction
 from samplers.errors import SamplerError
 
 
@@ -18,14 +19,14 @@ from samplers.errors import SamplerError
 class Layout:
     """Where each leaf of a position sits in the flat vector. Latent values come last."""
 
-    tree: Any
+    tree: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     offsets: tuple[int, ...]
     size: int
     n_global: int
 
     @classmethod
-    def of(cls, position: Any, latent: Sequence[str] = ()) -> "Layout":
+    def of(cls, position: PyTree, latent: Sequence[str] = ()) -> "Layout":
         entries, tree = jax.tree.flatten_with_path(position)
         owners = [_top_level_name(path) for path, _ in entries]
         for name in latent:
@@ -44,13 +45,13 @@ class Layout:
             raise SamplerError("init needs at least one value that is not latent.")
         return cls(tree, shapes, tuple(offsets), end, n_global)
 
-    def flatten(self, position: Any) -> np.ndarray:
+    def flatten(self, position: PyTree) -> np.ndarray:
         flat = np.empty(self.size)
         for offset, leaf in zip(self.offsets, jax.tree.leaves(position), strict=True):
             flat[offset : offset + np.size(leaf)] = np.ravel(np.asarray(leaf))
         return flat
 
-    def unflatten(self, flat: Any) -> Any:
+    def unflatten(self, flat: AnyArray) -> PyTree:
         """The pytree that `flat` holds; leading axes are kept."""
         # Splitting first keeps each global's gradient from being padded to the whole length.
         head, tail = flat[..., : self.n_global], flat[..., self.n_global :]
@@ -71,16 +72,16 @@ class Target:
     Equal targets share compiled programs, which is why the data are an argument and not a field.
     """
 
-    logdensity: Callable[..., Any]
+    logdensity: UserFunction
     layout: Layout
-    conditional: Callable[..., Any] | None = None
+    conditional: UserFunction | None = None
     newton_steps: int = 2
 
-    def __call__(self, flat: Float[Array, "size"], data: Any) -> Float[Array, ""]:
+    def __call__(self, flat: Float[Array, "size"], data: PyTree) -> Float[Array, ""]:
         return _evaluate(self, flat, data)
 
     def latent_moments(
-        self, head: Float[Array, "g"], latent: Float[Array, "n"], data: Any
+        self, head: Float[Array, "g"], latent: Float[Array, "n"], data: PyTree
     ) -> tuple[Float[Array, "n"], Float[Array, "n"]]:
         """Each latent value's mean and SD given the globals `head`.
 
@@ -106,7 +107,7 @@ class Target:
 
 
 @partial(jax.jit, static_argnums=0)  # so that every program shares one trace of the density
-def _evaluate(target: Target, flat: Array, data: Any) -> Array:
+def _evaluate(target: Target, flat: Array, data: PyTree) -> Array:
     value = call_with_data(target.logdensity, target.layout.unflatten(flat), data)
     if np.shape(value) != ():
         raise SamplerError(
@@ -116,10 +117,10 @@ def _evaluate(target: Target, flat: Array, data: Any) -> Array:
     return value
 
 
-def call_with_data(function: Callable[..., Any], position: Any, data: Any) -> Any:
+def call_with_data(function: UserFunction, position: PyTree, data: PyTree) -> PyTree:
     """Users' functions take the data as a second argument only if there are any."""
     return function(position) if data is None else function(position, data)
 
 
-def _top_level_name(path: tuple[Any, ...]) -> str | None:
+def _top_level_name(path: KeyPath) -> str | None:
     return getattr(path[0], "key", getattr(path[0], "name", None)) if path else None

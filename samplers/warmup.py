@@ -2,11 +2,11 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from samplers.adaptation import pool
+from samplers.aliases import PyTree
 from samplers.errors import SamplerError
 from samplers.geometry import Geometry
 from samplers.groups import are_many
@@ -23,7 +23,7 @@ class Launcher:
     """What all of one call's chains have in common. Use it inside `compute_on`."""
 
     transition: Whitened
-    data: Any
+    data: PyTree
     seed: int
     chunk_size: int | None
     bar: ProgressBar

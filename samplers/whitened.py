@@ -3,22 +3,21 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from samplers.aliases import AnyArray, PyTree, UserFunction
 from samplers.kernels.base import Kernel, Sampler
 from samplers.kernels.gimala import Gimala
-from samplers.kernels.mala import Mala
 from samplers.kernels.manifold import SimplifiedManifoldMala
-from samplers.kernels.rwmh import RandomWalk
 from samplers.precision import LONG, narrow_data, narrowed
+from samplers.preconditioners import Preconditioner
 from samplers.target import Target, call_with_data
 
-Data = tuple[Any, Any]  # the preconditioner, and the user's data
+Data = tuple[Preconditioner, PyTree]  # with the user's data
 
 
 @dataclass(frozen=True)
@@ -27,10 +26,10 @@ class Whitened:
 
     target: Target
     sampler: Sampler
-    keep: Callable[..., Any] | None
+    keep: UserFunction | None
     in_float32: bool = False
     # A checkpoint holds a digest of the other fields' repr, which must stay as it is.
-    to_natural: Callable[[Any], Any] | None = field(default=None, repr=False)
+    to_natural: Callable[[PyTree], PyTree] | None = field(default=None, repr=False)
 
     @property
     def target_acceptance(self) -> float:
@@ -38,7 +37,7 @@ class Whitened:
 
     @property
     def starts_by_stepping(self) -> bool:
-        return type(self.sampler) in (Mala, RandomWalk) or self.reports_moves
+        return getattr(self.sampler, "starts_by_stepping", False)
 
     @property
     def reports_moves(self) -> bool:
@@ -54,7 +53,7 @@ class Whitened:
         if self.in_float32 and layout.size >= LONG:
             step_size = step_size.astype("float32")
 
-        def with_data(function: Callable[[Array, Data], Any]) -> Callable[[Array], Any]:
+        def with_data(function: Callable[[Array, Data], PyTree]) -> Callable[[Array], PyTree]:
             return lambda z: (narrowed(function) if self.in_float32 else function)(z, data)
 
         if not isinstance(sampler, SimplifiedManifoldMala):
@@ -68,10 +67,10 @@ class Whitened:
         x, log_jacobian = self._place(z, data)
         return self.target(x, data[1]) + log_jacobian
 
-    def observe(self, position: Array, data: Data) -> tuple[Any, Array]:
+    def observe(self, position: Array, data: Data) -> tuple[PyTree, Array]:
         return (narrowed(self._observe) if self.in_float32 else self._observe)(position, data)
 
-    def _observe(self, z: Array, data: Data) -> tuple[Any, Array]:
+    def _observe(self, z: Array, data: Data) -> tuple[PyTree, Array]:
         x, _ = self._place(z, data)
         natural = self.target.layout.unflatten(x)
         if self.to_natural:
@@ -79,10 +78,10 @@ class Whitened:
             x = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(natural)], dtype=float)
         return (call_with_data(self.keep, natural, data[1]) if self.keep else natural), x
 
-    def _call(self, function: Callable[..., Any], z: Array, data: Data) -> Any:
+    def _call(self, function: UserFunction, z: Array, data: Data) -> PyTree:
         x, _ = self._place(z, data)
         return call_with_data(function, self.target.layout.unflatten(x), data[1])
 
-    def _place(self, z: Array, data: Data) -> tuple[Array, Any]:
+    def _place(self, z: Array, data: Data) -> tuple[Array, AnyArray]:
         preconditioner, user_data = data
         return preconditioner.place(z, partial(self.target.latent_moments, data=user_data))

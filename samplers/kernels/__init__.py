@@ -1,7 +1,8 @@
-"""The kernels, by name. A new sampler is one file here and one line in `SAMPLERS`."""
+"""The kernels, by name. A new sampler is one file here, named in the two lists below."""
 
-import dataclasses
-from typing import Any
+import inspect
+from collections.abc import Collection
+from typing import Literal
 
 from samplers.errors import SamplerError
 from samplers.kernels.base import Sampler
@@ -12,7 +13,8 @@ from samplers.kernels.manifold import ManifoldMala, SimplifiedManifoldMala
 from samplers.kernels.nuts import Nuts
 from samplers.kernels.rwmh import RandomWalk
 
-SAMPLERS: dict[str, Any] = {
+SamplerName = Literal["auto", "rwmh", "mala", "gimala", "hmc", "nuts", "smmala", "mmala"]
+SAMPLERS: dict[str, type[Sampler]] = {
     "rwmh": RandomWalk,
     "mala": Mala,
     "gimala": Gimala,
@@ -21,19 +23,18 @@ SAMPLERS: dict[str, Any] = {
     "smmala": SimplifiedManifoldMala,
     "mmala": ManifoldMala,
 }
-# With `sampler="auto"`, the first of these options that is given decides the kernel.
-SELECTED_BY = {
-    "leapfrog_steps": "hmc",
-    "max_doublings": "nuts",
-    "metric": "smmala",
-    "metric_floor": "smmala",
-    "max_drift": "mala",
-    "target_acceptance": "mala",
-    "step_size": "mala",
-}
 
 
-def choose_sampler(name: str, **options: Any) -> Sampler:
+def selected_by(options: Collection[str]) -> str:
+    """The sampler that these options mean: the first that takes most of them, or else `mala`.
+
+    >>> selected_by(["max_drift", "metric"]), selected_by(["target_acceptance"])
+    ('smmala', 'mala')
+    """
+    return max(["mala", *SAMPLERS], key=lambda name: len(_options_of(name) & set(options)))
+
+
+def choose_sampler(name: str, **options: object) -> Sampler:
     """The named sampler with the options that are not None; others' options are refused."""
     if name not in SAMPLERS:
         raise SamplerError(f"sampler must be one of {', '.join(SAMPLERS)} or auto, not {name!r}.")
@@ -51,4 +52,4 @@ def choose_sampler(name: str, **options: Any) -> Sampler:
 
 
 def _options_of(name: str) -> set[str]:
-    return {field.name for field in dataclasses.fields(SAMPLERS[name])}
+    return set(inspect.signature(SAMPLERS[name]).parameters)

@@ -1,10 +1,12 @@
 """What the runner needs from a kernel."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from samplers.aliases import AnyArray, KernelState, PyTree
 
 LogDensity = Callable[[Array], Array]
 EXPLOSION, CLIFF = 1e3, 1e6  # a whitened gradient or momentum, and a fall in the log-density
@@ -13,12 +15,12 @@ EXPLOSION, CLIFF = 1e3, 1e6  # a whitened gradient or momentum, and a fall in th
 class Moves(NamedTuple):
     """How far a step went. A radius is a position's squared length."""
 
-    distance: Any  # squared
-    radial_distance: Any  # the squared change in the radius
-    radius: Any
-    squared_radius: Any
-    waited: Any  # the rejections in a row, up to this step
-    left_support: Any
+    distance: AnyArray  # squared
+    radial_distance: AnyArray  # the squared change in the radius
+    radius: AnyArray
+    squared_radius: AnyArray
+    waited: AnyArray  # the rejections in a row, up to this step
+    left_support: AnyArray
 
     @classmethod
     def between(cls, before: Array, after: Array, waited: Array, left_support: Array) -> "Moves":
@@ -32,19 +34,33 @@ class StepInfo(NamedTuple):
     acceptance_rate: Float[Array, "..."]
     is_invalid: Bool[Array, "..."]
     is_divergent: Bool[Array, "..."]
-    gradients: Any = 0
-    moves: Any = None  # `Moves`, from the kernels that a pilot tunes
+    gradients: AnyArray = 0
+    moves: PyTree = None  # `Moves`, from the kernels that a pilot tunes
 
 
 class Kernel(NamedTuple):
     """A Markov kernel in BlackJAX's form. Its states have a field `position`."""
 
-    init: Callable[[Any], Any]
-    step: Callable[[PRNGKeyArray, Any], tuple[Any, StepInfo]]
+    init: Callable[[PyTree], KernelState]
+    step: Callable[[PRNGKeyArray, KernelState], tuple[KernelState, StepInfo]]
+
+
+class GradientState(Protocol):
+    """A state that holds the log-density and its gradient, as BlackJAX's do."""
+
+    @property
+    def logdensity(self) -> Array: ...
+
+    @property
+    def logdensity_grad(self) -> Array: ...
 
 
 class Sampler(Protocol):
-    """A frozen, hashable recipe for a kernel on a density whose scales are near one."""
+    """A frozen dataclass of options that makes a kernel for a density with scales near one.
+
+    With a true `starts_by_stepping`, a step of size zero from a log-density of −∞ must give a
+    whole first state. That saves compiling `init`.
+    """
 
     @property
     def target_acceptance(self) -> float: ...
@@ -54,7 +70,7 @@ class Sampler(Protocol):
     def build(self, logdensity: LogDensity, step_size: Array) -> Kernel: ...
 
 
-def is_outside(end: Any, start: Any) -> Bool[Array, ""]:
+def is_outside(end: GradientState, start: GradientState) -> Bool[Array, ""]:
     """Whether a trajectory has left the support, which is a rejection and no divergence.
 
     A density may mark the outside by a huge fall with no slope to match, in place of −∞.
@@ -63,7 +79,7 @@ def is_outside(end: Any, start: Any) -> Bool[Array, ""]:
     return ~jnp.isfinite(end.logdensity) | (is_flat & (end.logdensity < start.logdensity - CLIFF))
 
 
-def is_invalid(state: Any) -> Bool[Array, ""]:
+def is_invalid(state: GradientState) -> Bool[Array, ""]:
     """Whether a proposed state has a NaN density, or a NaN gradient inside the support."""
     broken_gradient = jnp.isnan(state.logdensity_grad).any() & jnp.isfinite(state.logdensity)
     return jnp.isnan(state.logdensity) | broken_gradient

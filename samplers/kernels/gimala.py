@@ -8,13 +8,14 @@ compiled program can try all three.
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from samplers.aliases import AnyArray, Namespace
 from samplers.kernels.base import Kernel, LogDensity, Moves, StepInfo, is_invalid, is_outside
 from samplers.kernels.hmc import MOST_STEPS
 from samplers.kernels.metropolis import accept_or_reject, noise
@@ -34,7 +35,7 @@ class LeapfrogState(NamedTuple):
     waited: Array  # rejections since the last move
 
 
-def quarter_orbit(step_size: Any, xp: Any = np) -> Any:
+def quarter_orbit(step_size: AnyArray, xp: Namespace = np) -> AnyArray:
     """The number of steps after which a standard normal's draws are independent.
 
     >>> quarter_orbit(np.array([1.0, 0.3, 0.01])).tolist()
@@ -51,6 +52,7 @@ class Gimala:
     # This rate only finds the scale. The step is then chosen by the distance moved.
     target_acceptance: ClassVar[float] = 0.7
     takes_one_step: ClassVar[bool] = True
+    starts_by_stepping: ClassVar[bool] = True
 
     def first_step_size(self, dimension: int) -> float:
         return min(1.0, 1.4 / dimension ** (1 / 3))
@@ -96,7 +98,7 @@ class Gimala:
 
         return Kernel(init, step)
 
-    def _trajectory(self, steps: Array, step_size: Array, normal: Array) -> tuple[Any, Array]:
+    def _trajectory(self, steps: Array, step_size: Array, normal: Array) -> tuple[AnyArray, Array]:
         """The number of steps and their size."""
         return 1, step_size
 
@@ -111,7 +113,7 @@ class Leapfrog(Gimala):
     def first_step_size(self, dimension: int) -> float:
         return min(0.5, 1.5 / dimension**0.5)
 
-    def _trajectory(self, steps: Array, step_size: Array, normal: Array) -> tuple[Any, Array]:
+    def _trajectory(self, steps: Array, step_size: Array, normal: Array) -> tuple[AnyArray, Array]:
         usual = jnp.where(step_size > 0, quarter_orbit(step_size, jnp), 1)
         steps = jnp.where(steps > 0, steps, usual)
         # A fixed length can resonate with the target and return to where it began.

@@ -2,14 +2,18 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from samplers.aliases import KernelState, PyTree
 from samplers.errors import require_count
 from samplers.kernels.base import EXPLOSION, Kernel, LogDensity, StepInfo, is_invalid, is_outside
+
+if TYPE_CHECKING:
+    from blackjax.mcmc.metrics import Metric
 
 MOST_STEPS = 128
 JITTER = 0.25  # a fixed length can resonate with the target and return to where it began
@@ -19,11 +23,11 @@ def jitter(key: PRNGKeyArray, step_size: Array, share: float, like: Array) -> Ar
     return step_size * jax.random.uniform(key, (), like.dtype, 1 - share, 1 + share)
 
 
-def unit_mass(position: Array) -> Any:
+def unit_mass(position: Array) -> "Metric":
     """BlackJAX's unit metric, with the kinetic energy summed in float64 whatever the position."""
     from blackjax.mcmc.metrics import default_metric
 
-    def kinetic_energy(momentum: Any, position: Any = None) -> Array:
+    def kinetic_energy(momentum: PyTree, position: PyTree = None) -> Array:
         return jnp.sum(momentum**2, dtype=float) / 2
 
     return default_metric(jnp.ones_like(position))._replace(kinetic_energy=kinetic_energy)
@@ -52,7 +56,7 @@ class Hmc:
         quarter_orbit = jnp.clip(jnp.round(math.pi / 2 / step_size), 1, MOST_STEPS).astype(int)
         steps = self.leapfrog_steps or quarter_orbit
 
-        def step(key: PRNGKeyArray, state: Any) -> tuple[Any, StepInfo]:
+        def step(key: PRNGKeyArray, state: KernelState) -> tuple[KernelState, StepInfo]:
             jitter_key, move_key = jax.random.split(key)
             jittered = jitter(jitter_key, step_size, JITTER, state.position)
             mass = unit_mass(state.position)

@@ -1,7 +1,7 @@
 """The Metropolis-adjusted Langevin algorithm."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ class Mala:
 
     target_acceptance: float = 0.574
     max_drift: float | None = None
+    starts_by_stepping: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.max_drift is not None and not self.max_drift > 0:

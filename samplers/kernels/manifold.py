@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
+from samplers.aliases import PyTree, UserFunction
 from samplers.errors import SamplerError
 from samplers.kernels.base import Kernel, LogDensity, StepInfo
 from samplers.kernels.mala import Mala
@@ -15,7 +16,8 @@ from samplers.kernels.metropolis import accept_or_reject, noise
 from samplers.metrics import Curvature, Metric, OwnMetric
 from samplers.mode import MOST_DENSE
 
-METRICS = ("diagonal", "dense", "arrowhead")
+MetricName = Literal["diagonal", "dense", "arrowhead"]
+METRICS = get_args(MetricName)
 FLOOR = 0.3
 
 
@@ -34,9 +36,10 @@ class SimplifiedManifoldMala(Mala):
     `max_drift` shortens the gradient, as in `Mala`.
     """
 
-    metric: str | Callable[..., Any] | None = None
+    metric: MetricName | UserFunction | None = None
     metric_floor: float | None = None
     follows_metric: ClassVar[bool] = False
+    starts_by_stepping: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -77,7 +80,7 @@ class SimplifiedManifoldMala(Mala):
         logdensity: LogDensity,
         step_size: Array,
         n_global: int | None = None,
-        own_metric: Callable[[Array], Any] | None = None,
+        own_metric: Callable[[Array], PyTree] | None = None,
     ) -> Kernel:
         """Values past `n_global` are latent. `own_metric` is the user's, on the kernel's vector."""
 

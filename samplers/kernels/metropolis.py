@@ -6,11 +6,13 @@ to a default imputation.
 """
 
 import math
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
+
+State = TypeVar("State")
 
 PAIRED_FROM = 1000  # values; below this the noise is a small part of a step
 
@@ -47,8 +49,8 @@ def _sine(angles: Array) -> Array:
 
 
 def accept_or_reject(
-    uniform: Float[Array, ""], log_ratio: Float[Array, ""], state: Any, proposed: Any
-) -> tuple[Any, Float[Array, ""]]:
+    uniform: Float[Array, ""], log_ratio: Float[Array, ""], state: State, proposed: State
+) -> tuple[State, Float[Array, ""]]:
     """The next state and the probability of acceptance, which is zero for a NaN."""
     rate = jnp.where(jnp.isnan(log_ratio), 0.0, jnp.exp(jnp.minimum(log_ratio, 0.0)))
     return jax.tree.map(lambda new, old: jnp.where(uniform < rate, new, old), proposed, state), rate

@@ -1,11 +1,11 @@
 """The no-U-turn sampler."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 from jaxtyping import Array, PRNGKeyArray
 
+from samplers.aliases import KernelState
 from samplers.errors import require_count
 from samplers.kernels.base import Kernel, LogDensity, StepInfo, is_invalid, is_outside
 from samplers.kernels.hmc import jitter, unit_mass
@@ -30,7 +30,7 @@ class Nuts:
     def build(self, logdensity: LogDensity, step_size: Array) -> Kernel:
         from blackjax.mcmc import nuts
 
-        def step(key: PRNGKeyArray, state: Any) -> tuple[Any, StepInfo]:
+        def step(key: PRNGKeyArray, state: KernelState) -> tuple[KernelState, StepInfo]:
             jitter_key, key = jax.random.split(key)
             jittered = jitter(jitter_key, step_size, JITTER, state.position)
             mass = unit_mass(state.position)

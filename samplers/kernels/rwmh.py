@@ -1,7 +1,7 @@
 """Random-walk Metropolis."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
@@ -20,6 +20,7 @@ class RandomWalk:
     """Normal proposals with SD `step_size`, tuned as in Roberts, Gelman and Gilks (1997)."""
 
     target_acceptance: float = 0.234
+    starts_by_stepping: ClassVar[bool] = True
 
     def first_step_size(self, dimension: int) -> float:
         return 2.38 / dimension**0.5
