@@ -2,10 +2,19 @@
 
 import numbers
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeVar
 
 from samplers import errors as sampler_errors
 from surveyjax.errors import DataError, sampler_errors_as_data_errors
+
+T = TypeVar("T")
+
+
+def either(option: str, value: T | None, alias: str, alias_value: T | None) -> T | None:
+    """The value of an option that has two names, under whichever was given."""
+    if value is not None and alias_value is not None and value != alias_value:
+        raise DataError(f"{option} and {alias} are one option, but differ. Leave out {alias}.")
+    return alias_value if value is None else value
 
 
 def require_choice(option: str, value: object, choices: Collection[Any]) -> None:

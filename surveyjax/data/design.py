@@ -22,6 +22,11 @@ class DesignColumns:
     weights: str | None = None
     cluster: str | None = None
 
+    @classmethod
+    def of(cls, weights: DesignColumn, cluster: DesignColumn) -> "DesignColumns":
+        """From a job's arguments, where False is as good as None."""
+        return NO_DESIGN.overridden(weights, cluster)
+
     @property
     def names(self) -> list[str]:
         return [name for name in (self.weights, self.cluster) if name is not None]
@@ -33,8 +38,8 @@ class DesignColumns:
     def overridden(self, weights: DesignColumn, cluster: DesignColumn) -> "DesignColumns":
         """The design of a later analysis, which may name other columns or turn these off."""
         return DesignColumns(
-            self.weights if weights is None else weights or None,
-            self.cluster if cluster is None else cluster or None,
+            self.weights if weights is None else None if weights is False else weights,
+            self.cluster if cluster is None else None if cluster is False else cluster,
         )
 
     def describe(self, rows: int) -> str:

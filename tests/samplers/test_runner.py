@@ -53,10 +53,10 @@ def test_running_summaries_cover_what_is_not_kept():
 
 
 def test_a_million_iterations_need_memory_for_the_kept_thousand(monkeypatch):
-    sample()
+    sample(sampler="mala")
     calls = spy_on(monkeypatch, runner, "run_chunk", most=1)
     tracemalloc.start()
-    run = sample(draws=1000, thin=1000)
+    run = sample(sampler="mala", draws=1000, thin=1000)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     monkeypatch.undo()
