@@ -14,8 +14,9 @@ import numpy as np
 from jax.tree_util import Partial
 
 from estimators.arrays import AnyArray, namespace
+from estimators.blockwise import blocks
 from estimators.design import SurveyDesign
-from estimators.moments import Contributions, blocks
+from estimators.moments import Contributions
 from estimators.routes import Route, equal_batches
 
 LEAST_BATCH = 8  # for fewer samples, NumPy sums each sooner than it forms the contributions

@@ -16,19 +16,13 @@ import pandas as pd
 
 import surveyjax as sj
 from benchmarks.harness import QUICK, record
-from estimators import (
-    minimum_distance,
-    moments,
-    quasi_likelihood,
-    quasidifferences,
-    resampling,
-    search,
-)
+from estimators import blockwise, minimum_distance, resampling, search
+from estimators.income import quasi_likelihood, quasidifferences
 from samplers.devices import as_on_gpu
 
 YEARS = 10
 PROGRAMS = [
-    (moments, "sum_blocks"),
+    (blockwise, "sum_blocks"),
     (resampling, "reweighted"),
     (resampling, "sample_totals"),
     (search, "descend"),

@@ -14,7 +14,7 @@ from scipy import linalg, optimize
 from benchmarks.harness import QUICK, record
 from benchmarks.income.paper import WEIGHTINGS, Design
 from benchmarks.income.tables import grid_estimates
-from estimators.quasidifferences import PAPER_GRID
+from estimators.income.quasidifferences import PAPER_GRID
 from samplers.hardware import compute_on
 
 # Like the tables, the sample has both sizes, and three short panels to each long one.

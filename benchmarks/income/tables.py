@@ -17,10 +17,10 @@ import pandas as pd
 from benchmarks.harness import describe_machine, markdown
 from benchmarks.income.paper import DESIGNS, ROWS, WEIGHTINGS, Design
 from estimators.design import SurveyDesign
-from estimators.likelihood_stages import search_moments
+from estimators.income.likelihood_stages import search_moments
+from estimators.income.quasidifferences import PAPER_GRID, search_balanced_grid
 from estimators.minimum_distance import MomentModel
-from estimators.moments import Moments, Products, sample_moments
-from estimators.quasidifferences import PAPER_GRID, search_balanced_grid, symmetric
+from estimators.moments import Moments, Products, sample_moments, symmetric
 from jaxmodels.income.process import implied_moments
 from samplers.hardware import compute_on
 from surveyjax.jobs.income.likelihood import starting_box

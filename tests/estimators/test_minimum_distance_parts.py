@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from jax.tree_util import Partial
 from scipy import optimize
 
-from estimators import moments as moments_module
-from estimators.balanced_grid import profiles
+from estimators import blockwise
 from estimators.design import SurveyDesign
+from estimators.income.balanced_grid import profiles
+from estimators.income.quasidifferences import PAPER_GRID, lowest_minima, search_balanced_grid
 from estimators.moments import Columns, Products, sample_moments
 from estimators.newton import Quadratic
-from estimators.quasidifferences import PAPER_GRID, lowest_minima, search_balanced_grid
 from estimators.resampling import Resampling
 from estimators.routes import IN_NUMPY, Route, largest_array
 from estimators.sandwich import Clusters
@@ -119,7 +119,7 @@ def test_a_seed_gives_the_same_bootstrap_samples_in_any_batches(route, clustered
 @pytest.mark.parametrize("route", [IN_NUMPY, CRAMPED])
 @pytest.mark.parametrize("clustered", [False, True])
 def test_moments_with_gaps_weights_and_clusters_across_blocks(monkeypatch, clustered, route):
-    monkeypatch.setattr(moments_module, "BLOCK_CELLS", 1)
+    monkeypatch.setattr(blockwise, "BLOCK_CELLS", 1)
     rng = np.random.default_rng(0)
     values = np.where(rng.random((900, 3)) < 0.3, np.nan, rng.normal(size=(900, 3)))
     weights = rng.uniform(0.5, 2, 900)

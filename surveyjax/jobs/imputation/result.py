@@ -228,6 +228,11 @@ class Imputation(BayesianResult):
         kept = self._recipient.kept
         return on_all_rows(values, kept), on_all_rows(perturbations, kept)
 
+    def _describe_inverted_proxy(self) -> tuple[str, list[str]]:
+        """The series in words, and the warnings that bear on it."""
+        words = f"{self.outcome} by inverting the imputation's demand equation"
+        return f"{words}, not its means or draws", list(self._report.warnings)
+
     def _logarithm_if(self, logged: bool | None, log: Log) -> str | None:
         require_choice("logged", logged, (None, True, False))
         name = self._logarithm if logged is None else (self._logarithm or "log") if logged else None

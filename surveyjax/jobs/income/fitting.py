@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from estimators.income.quasidifferences import Differencing
 from estimators.minimum_distance import (
     WIDTH,
     Bread,
@@ -14,7 +15,6 @@ from estimators.minimum_distance import (
     fit_distance,
     overidentification,
 )
-from estimators.quasidifferences import Differencing
 from jaxmodels.income.process import implied_moments
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.jobs.income.data import PanelColumns

@@ -5,9 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.minimum_distance import DistanceEstimate, MomentModel, SingularWeightsError
-from estimators.moments import Moments
-from estimators.quasidifferences import (
+from estimators.income.quasidifferences import (
     PAPER_GRID,
     Differencing,
     Quasidifferences,
@@ -15,6 +13,8 @@ from estimators.quasidifferences import (
     search_balanced_grid,
     search_grid,
 )
+from estimators.minimum_distance import DistanceEstimate, MomentModel, SingularWeightsError
+from estimators.moments import Moments
 from estimators.search import Box, Minima
 from surveyjax.errors import DataError, InferenceWarning
 from surveyjax.jobs.income.estimation import Inference, current_route

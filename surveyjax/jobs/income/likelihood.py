@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from estimators.likelihood_stages import (
+from estimators.income.likelihood_stages import (
     fit_households,
     fit_moments,
     on_households,
     on_moments,
     starts_from_moments,
 )
+from estimators.income.quasi_likelihood import HouseholdLikelihood
 from estimators.minimum_distance import DistanceEstimate, MomentModel
-from estimators.quasi_likelihood import HouseholdLikelihood
-from estimators.quasidifferences import symmetric
+from estimators.moments import symmetric
 from estimators.search import Box
 from jaxmodels.income.process import covariances
 from surveyjax.errors import DataError

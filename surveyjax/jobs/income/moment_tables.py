@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from estimators.income.quasidifferences import Differencing
 from estimators.moments import Moments
-from estimators.quasidifferences import Differencing
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing
 from surveyjax.io.read import as_frame

@@ -7,7 +7,7 @@ import numpy as np
 
 import samplers
 from estimators.minimum_distance import DistanceEstimate
-from estimators.quasidifferences import symmetric
+from estimators.moments import symmetric
 from jaxmodels.income.posterior import Histories, IncomeData, logposterior, natural
 from samplers.kernels import SAMPLERS
 from surveyjax.errors import DataError, InferenceWarning, listing

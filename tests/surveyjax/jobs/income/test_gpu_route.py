@@ -8,7 +8,8 @@ import pytest
 from scipy import optimize
 
 import surveyjax as sj
-from estimators import moments, quasidifferences, resampling, search
+from estimators import blockwise, resampling, search
+from estimators.income import quasidifferences
 from samplers import devices
 from samplers.devices import as_on_gpu
 from tests.lowering import assert_gpu_ready, spy_on
@@ -18,7 +19,7 @@ BOOTSTRAP = {"errors": "bootstrap", "replications": 21, "seed": 3}
 DESIGN = {"weights": "weight", "cluster": "area"}
 GRID = {"method": "quasidifferences", "grid": np.linspace(0.68, 1.4, 25)}
 PROGRAMS = {
-    "sum_blocks": moments,
+    "sum_blocks": blockwise,
     "reweighted": resampling,
     "sample_totals": resampling,
     "descend": search,

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import surveyjax as sj
-from estimators import minimum_distance, quasi_likelihood
+from estimators import minimum_distance
+from estimators.income import quasi_likelihood
 from surveyjax.jobs.income.grid import GridSearch
 from tests.lowering import assert_gpu_ready, spy_on
 from tests.surveyjax.jobs.income.panels import (

@@ -15,8 +15,8 @@ from jax.tree_util import Partial
 
 from estimators.arrays import AnyArray, namespace
 from estimators.minimum_distance import Bread, MomentModel, with_jacobian
+from estimators.moments import symmetric
 from estimators.newton import Quadratic
-from estimators.quasidifferences import symmetric
 from estimators.routes import Route
 from estimators.search import Objective
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from estimators.arrays import AnyArray, namespace
-from estimators.balanced_grid import GRID_BATCH, profiles_of_samples
+from estimators.income.balanced_grid import GRID_BATCH, profiles_of_samples
 from estimators.minimum_distance import (
     INVERTING,
     DistanceEstimate,
@@ -22,7 +22,7 @@ from estimators.minimum_distance import (
     weigh,
     weight_matrix,
 )
-from estimators.moments import Moments
+from estimators.moments import Moments, symmetric
 from estimators.routes import IN_NUMPY, Route, equal_batches, in_batches, largest_array
 from estimators.search import MOST_STEPS, Box, Minima, descend
 
@@ -256,14 +256,6 @@ def fit_grid(
     else:
         estimate = DistanceEstimate.at(minima.take(0), best.take(slice(len(dips), None)), responses)
     return GridEstimate(estimate, found.take(0), minima, mapped, shifts, jacobian)
-
-
-def symmetric(triangles: AnyArray) -> AnyArray:
-    """Symmetric matrices from their upper triangles, which lie along the last axis."""
-    size = int(np.sqrt(2 * triangles.shape[-1]))
-    place = np.zeros((size, size), dtype=int)
-    place[np.triu_indices(size)] = np.arange(triangles.shape[-1])
-    return triangles[..., np.maximum(place, place.T)]
 
 
 def lowest_minima(grid: np.ndarray, values: np.ndarray) -> list[int]:

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import AnyArray
-from estimators.minimum_distance import Bread, DistanceEstimate, MomentModel, distance
-from estimators.moments import Moments, blockwise_sandwich
-from estimators.quasi_likelihood import (
+from estimators.blockwise import blockwise_sandwich
+from estimators.income.quasi_likelihood import (
     HouseholdLikelihood,
     discrepancy,
     implied_weighting,
     stacked_influence,
 )
+from estimators.minimum_distance import Bread, DistanceEstimate, MomentModel, distance
+from estimators.moments import Moments
 from estimators.resampling import Resampling
 from estimators.routes import Route
 from estimators.search import Box, Minima, Objective

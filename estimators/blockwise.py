@@ -1,0 +1,84 @@
+"""The covariance under a survey's design, of an influence matrix too large to hold at once.
+
+Beside `SurveyDesign` itself, this is the one place that reads a design's clusters.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import Partial
+
+from estimators.arrays import AnyArray
+from estimators.design import SurveyDesign
+from estimators.routes import IN_NUMPY, Route, equal_batches
+from estimators.sandwich import Clusters, sandwich
+
+BLOCK_CELLS = 2**19
+
+
+def blocks(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:
+    """The rows in runs that stay in the cache, when each has `width` numbers."""
+    size = max(BLOCK_CELLS // width, 256)
+    return (rows[first : first + size] for first in range(0, len(rows), size))
+
+
+def blockwise_sandwich(
+    influence: Callable[[np.ndarray], np.ndarray],
+    width: int,
+    design: SurveyDesign,
+    route: Route = IN_NUMPY,
+) -> np.ndarray:
+    """The sandwich of `influence(rows)`, which has `width` columns, with the factor G / (G − 1).
+
+    For the compiled route, `influence` is a `jax.tree_util.Partial`.
+    """
+    count, clusters, units = len(design.weights), design.clusters, design.units
+    if not route.compiled:
+        return _sum_blocks_in_numpy(influence, count, width, clusters) * units / (units - 1)
+    rows, begins = equal_batches(count, route.batch_size(count, width)), None
+    if clusters is not None:
+        rows = np.argsort(clusters.codes, kind="stable")[rows]
+        begins = np.diff(clusters.codes[rows].ravel(), prepend=-1).reshape(rows.shape) != 0
+    real = np.arange(rows.size).reshape(rows.shape) < count
+    return np.asarray(sum_blocks(width, influence, rows, real, begins)) * units / (units - 1)
+
+
+@partial(jax.jit, static_argnums=0)
+def sum_blocks(
+    width: int, influence: Partial, rows: jax.Array, real: jax.Array, begins: jax.Array | None
+) -> jax.Array:
+    """The sandwich of `rows` by (block, place), given which are no padding and begin a cluster."""
+
+    def add(sums: tuple[AnyArray, ...], block: tuple[AnyArray, ...]) -> tuple[AnyArray, None]:
+        (total, unfinished), (rows, real, begins) = sums, block
+        each = influence(rows) * real[:, None]
+        if begins is not None:
+            codes = begins.cumsum()
+            each = jax.ops.segment_sum(each, codes, len(rows) + 1).at[0].add(unfinished)
+            unfinished, each = each[codes[-1]], each.at[codes[-1]].set(0.0)
+        return (total + sandwich(each), unfinished), None
+
+    zeros = jnp.zeros((width, width)), jnp.zeros(width)
+    (total, unfinished), _ = jax.lax.scan(add, zeros, (rows, real, begins))
+    return total + sandwich(unfinished[None])
+
+
+def _sum_blocks_in_numpy(
+    influence: Callable[[np.ndarray], np.ndarray], count: int, width: int, clusters: Clusters | None
+) -> np.ndarray:
+    total, unfinished = np.zeros((width, width)), np.zeros((1, width))
+    if clusters is None:
+        for rows in blocks(np.arange(count), width):
+            total += sandwich(influence(rows))
+        return total
+    last = -1
+    for rows in blocks(np.argsort(clusters.codes, kind="stable"), width):
+        codes = np.append(last, clusters.codes[rows])
+        starts = np.append(0, np.flatnonzero(np.diff(codes)) + 1)
+        sums = np.add.reduceat(np.vstack([unfinished, influence(rows)]), starts)
+        total += sandwich(sums[:-1])
+        unfinished, last = sums[-1:], codes[-1]
+    return total + sandwich(unfinished)

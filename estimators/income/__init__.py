@@ -1,0 +1,1 @@
+"""Income processes and consumption insurance, from a panel's residuals to estimates."""
