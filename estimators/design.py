@@ -85,5 +85,10 @@ def stretch(root: np.ndarray, ratios: np.ndarray) -> np.ndarray:
     >>> stretch(2 * np.eye(1), 9 * np.eye(1))
     array([[3.]])
     """
-    values, vectors = np.linalg.eigh(ratios)
-    return root @ (vectors * np.sqrt(values.clip(0))) @ vectors.T @ np.linalg.inv(root)
+    return root @ symmetric_root(ratios) @ np.linalg.inv(root)
+
+
+def symmetric_root(matrix: np.ndarray) -> np.ndarray:
+    """The root of a symmetric matrix whose eigenvalues are not negative, but for rounding."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T

@@ -9,7 +9,7 @@ import pandas as pd
 import samplers
 import surveyjax as sj
 from benchmarks.harness import QUICK, SHARED_DATA, record, spread
-from benchmarks.imputation.cex_split import MODEL, halves, households
+from tests.studies.imputation.cex_split import MODEL, halves, households
 
 SPLITS, KERNELS = (1, ["auto"]) if QUICK else (5, ["auto", "gimala", "mala", "hmc", "nuts"])
 

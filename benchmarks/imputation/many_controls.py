@@ -11,6 +11,7 @@ import pandas as pd
 
 import surveyjax as sj
 from benchmarks.harness import QUICK, record, report, run_cold
+from tests.studies.imputation.designs import with_areas
 
 LEVELS, ROWS = (60, (1500, 2000)) if QUICK else (500, (8600, 15_500))
 SLOPE = "log(income)"
@@ -19,19 +20,6 @@ CASES = {
     "impute": "`impute`",
     "incomplete": "`impute`, with 5% of the recipient's proxies missing",
 }
-
-
-def with_areas(frames: list[pd.DataFrame], levels: int) -> list[pd.DataFrame]:
-    """Copies with a column `area`, whose levels shift spending on food."""
-    rng = np.random.default_rng(0)
-    tastes = np.exp(rng.normal(0, 0.1, levels))
-    areas = [
-        np.r_[:levels, :levels, rng.integers(levels, size=len(f) - 2 * levels)] for f in frames
-    ]
-    return [
-        frame.assign(area=area, food=frame["food"] * tastes[area])
-        for frame, area in zip(frames, areas, strict=True)
-    ]
 
 
 def measure(case: str) -> None:

@@ -13,8 +13,8 @@ import pandas as pd
 
 import surveyjax as sj
 from benchmarks.harness import markdown
-from benchmarks.imputation import designs
-from benchmarks.imputation.richer_designs import simulate
+from tests.studies.imputation import designs
+from tests.studies.imputation.richer_designs import simulate
 
 CASES = (
     "slopes+reporting+noise+spread",

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 
 import surveyjax as sj
 from benchmarks.harness import markdown
-from estimators.equivalence import Curves, system_scales
+from estimators.scales.equivalence import Curves, system_scales
 from surveyjax.jobs.scales.simulate import INCOME_SPREAD, SLOPES, TYPES
 
 SHORT = {"target_ess": 400, "target_r_hat": 1.02}  # enough to place an interval's ends

@@ -13,7 +13,7 @@ from numpyro.infer import MCMC, NUTS, init_to_value
 
 import surveyjax as sj
 from benchmarks.harness import report
-from estimators.equivalence import Curves, system_scales
+from estimators.scales.equivalence import Curves, system_scales
 from samplers import Until, diagnose
 
 WARMUP, ROUND = 400, 250

@@ -4,59 +4,15 @@ python -m benchmarks.two_sample.cex [--splits 30]
 """
 
 import argparse
-import warnings
-from pathlib import Path
 
-import numpy as np
-import pandas as pd
-
-import surveyjax as sj
 from benchmarks.harness import SHARED_DATA, markdown
-
-CONTROLS = "age + I(age**2) + size + C(kids) + C(educ) + C(region) + white + C(year)"
-TERMS = {"outcome": "log(ndur)", "controls": CONTROLS, "regressors": "log(income_at)"}
-
-
-def households(folder: Path = SHARED_DATA) -> pd.DataFrame:
-    return pd.read_csv(folder / "cex-1980-1992" / "households.csv").query("complete == 1")
-
-
-def split_slopes(data: pd.DataFrame, methods: list[str], splits: int) -> pd.DataFrame:
-    """Slopes and standard errors by split, with spending hidden in a random half of the rows."""
-    data, rng, rows = data.query("income_at > 0"), np.random.default_rng(0), []
-    for split in range(splits):
-        order = rng.permutation(len(data))
-        donor = data.iloc[order[::2]].drop(columns="income_at")
-        recipient = data.iloc[order[1::2]].drop(columns="ndur")
-        for method in methods:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", sj.AttenuationWarning)
-                fit = sj.two_sample(
-                    donor, recipient, proxies="log(food)", method=method, seed=split, **TERMS
-                )
-            rows.append((method, *fit.table().loc["log(income_at)", ["estimate", "se"]]))
-    return pd.DataFrame(rows, columns=["method", "slope", "se"])
-
-
-def authors_demand(data: pd.DataFrame):
-    """Table 2 of Blundell, Pistaferri and Preston (2008)."""
-    return sj.two_sample(
-        data,
-        data,
-        method="bpp",
-        outcome="log(ndur)",
-        proxies="log(food / (pfood / 100))",
-        controls="age + I(age**2) + size + white + log(pfood) + log(palc) + log(pfuel)"
-        " + log(ptrans) + C(educ) + C(region) + C(cohort) + C(kids)",
-        slope_by="C(educ, Treatment('dropout')) + C(kids) + C(year, Treatment(1992))",
-        outcome_instruments="wage_h + wage_w",
-    )
+from tests.studies.two_sample.cex import authors_demand, households, split_slopes
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--splits", type=int, default=30)
-    data, methods = households(), ["rrp", "bpp", "nlgmm", "rp", "rp-residual", "hotdeck"]
+    data, methods = households(SHARED_DATA), ["rrp", "bpp", "nlgmm", "rp", "rp-residual", "hotdeck"]
     slopes = split_slopes(data, methods, parser.parse_args().splits).groupby("method", sort=False)
     table = slopes.agg(mean=("slope", "mean"), sd=("slope", "std"), mean_se=("se", "mean"))
     print(markdown(table.reset_index(), 4))

@@ -14,10 +14,10 @@ import pandas as pd
 from scipy.special import chdtri
 
 from benchmarks.harness import markdown, record
-from benchmarks.two_sample.composed import Composed
-from benchmarks.two_sample.designs import DESIGNS, SLOPE, Draw, simulate
-from benchmarks.two_sample.vmapped import METHODS, run
 from samplers.hardware import compute_on
+from tests.studies.two_sample.composed import Composed
+from tests.studies.two_sample.designs import DESIGNS, SLOPE, Draw, simulate
+from tests.studies.two_sample.vmapped import METHODS, run
 
 SCOPES = {"every method": tuple(METHODS), "rrp alone": ("rrp",)}
 CRITICAL = {df: chdtri(df, 0.05) for df in (1, 2)}

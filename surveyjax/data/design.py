@@ -42,10 +42,12 @@ class DesignColumns:
             self.cluster if cluster is None else None if cluster is False else cluster,
         )
 
-    def describe(self, rows: int) -> str:
+    def describe(self, rows: int | str) -> str:
+        """The design in words, after a number of rows or other words for them."""
+        counted = rows if isinstance(rows, str) else f"{rows:,} rows"
         weighted = f", weighted by {self.weights!r}" if self.weights else ""
         clustered = f", clustered by {self.cluster!r}" if self.cluster else ""
-        return f"{rows:,} rows{weighted}{clustered}"
+        return f"{counted}{weighted}{clustered}"
 
 
 NO_DESIGN = DesignColumns()

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from estimators.choice.utilities import Utilities
 from jaxmodels.choice import multinomial, probit
 from jaxmodels.multiple_imputation import joint_normal
 from samplers.hardware import compute_on
-from surveyjax.jobs.choice.multinomial_design import Utilities
 from tests.lowering import assert_gpu_ready
 
 CHAINS, ROUNDS = 6000, 12

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 import surveyjax as sj
-from benchmarks.imputation import richer_designs
 from surveyjax.io.saved.netcdf import FORMAT_VERSION
+from tests.studies.imputation import richer_designs
 
 FOLDER = Path(__file__).parent
 BRIEF = {"chains": 2, "warmup": 100, "max_draws": 50}

@@ -224,9 +224,11 @@ SCHEMA: dict[str, Record] = {
         "surveyjax.jobs.scales.fitted:FittedCurves", keys("survey reference_income draws normal")
     ),
     "scales_normal": Record(
-        "surveyjax.jobs.scales.fitted:NormalApproximation", keys("point root n_goods df")
+        "estimators.scales.normal:NormalApproximation", keys("point root n_goods df")
     ),
-    "engel_curves": Record("estimators.equivalence:Curves", keys("intercepts slopes purchase")),
+    "engel_curves": Record(
+        "estimators.scales.equivalence:Curves", keys("intercepts slopes purchase")
+    ),
     "budget_survey": Record(
         "surveyjax.jobs.scales.data:BudgetSurvey",
         keys(
@@ -253,9 +255,7 @@ SCHEMA: dict[str, Record] = {
         "surveyjax.jobs.choice.multinomial_data:ChoiceColumns",
         keys("choice attributes characteristics id alternative nonpositive", missing="codes"),
     ),
-    "utilities": Record(
-        "surveyjax.jobs.choice.multinomial_design:Utilities", keys("order personal")
-    ),
+    "utilities": Record("estimators.choice.utilities:Utilities", keys("order personal")),
     # Multiple imputation
     "missing_summary": Record(
         "surveyjax.jobs.multiple_imputation.patterns:MissingSummary",

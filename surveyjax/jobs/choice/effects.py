@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators import probit_effects
+from estimators.choice import probit_effects
 from samplers.routes import Routed, batch_size, to_device
 from surveyjax.data.expressions import Expression
 from surveyjax.data.formulas import Terms

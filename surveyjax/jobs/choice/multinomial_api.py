@@ -8,7 +8,8 @@ import numpy as np
 
 import samplers
 from estimators.basis import find_basis
-from estimators.probit import fit_probit
+from estimators.choice.probit import fit_probit
+from estimators.choice.utilities import Utilities, dispersed_start
 from jaxmodels.choice import multinomial
 from jaxmodels.choice.ghk import margin_maps
 from surveyjax.data.collinearity import explain
@@ -19,7 +20,6 @@ from surveyjax.errors import DataError, listing
 from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.choice.columns import used_columns
 from surveyjax.jobs.choice.multinomial_data import ChoiceColumns, ChoiceReader
-from surveyjax.jobs.choice.multinomial_design import Utilities
 from surveyjax.jobs.choice.multinomial_result import MultinomialFit
 from surveyjax.jobs.choice.priors import ByTerm, CoefficientPrior, maximum_likelihood
 from surveyjax.jobs.execution import Checkpoint, fitting_job
@@ -116,8 +116,10 @@ def multinomial_probit(
     personal = independent_columns(choices.characteristics, np.ones(len(choices.chosen)), log)
 
     utilities = Utilities(order, personal.kept)
-    names, chosen = utilities.names(choices, labels), np.argsort(order)[choices.chosen]
-    features = utilities.features(choices)
+    others, chosen = [labels[place] for place in order[1:]], np.argsort(order)[choices.chosen]
+    terms = [choices.characteristics.names[column] for column in personal.kept]
+    names = [*choices.attribute_names, *(f"{other}:{term}" for other in others for term in terms)]
+    features = utilities.features(choices.attributes, choices.characteristics.matrix)
     placement = utilities.placement(len(choices.attribute_names))
     margins = np.einsum(
         "njl,kln->njk", margin_maps(utilities.size)[chosen], placement @ features, optimize=True
@@ -136,7 +138,6 @@ def multinomial_probit(
         df,
         scale,
     )
-    others = [labels[place] for place in order[1:]]
 
     def watch(draws: tuple[np.ndarray, np.ndarray]) -> dict[str, np.ndarray]:
         coefficients, roots = draws
@@ -153,7 +154,7 @@ def multinomial_probit(
     start = fit_probit(margins @ from_basis, ones, normal).coefficients
     run = options.gibbs(
         (samplers.Exact(multinomial.marginal_augmentation),),
-        partial(_dispersed_start, model, start),
+        partial(dispersed_start, model, start),
         Lengths(1000, 5, FIRST_CHECK),
         data=model,
         keep=multinomial.keep_parameters,
@@ -220,18 +221,3 @@ def _covariance_prior(df: float | None, scale: Any, size: int) -> tuple[float, n
         f"prior_scale must be a positive definite {size} × {size} matrix over the alternatives "
         "other than the base. A number would cancel, since Σ is divided by its first entry."
     )
-
-
-def _dispersed_start(
-    model: multinomial.Multinomial, coefficients: np.ndarray, rng: np.random.Generator
-) -> dict[str, np.ndarray]:
-    """A start with a scale and correlations of its own, since those are what mix slowly."""
-    size = len(model.scale)
-    tastes = rng.normal(size=(size + 1, 4 * size + 10))
-    root = np.linalg.cholesky(np.cov(tastes[1:] - tastes[0]))
-    return {
-        "coefficients": coefficients * rng.uniform(0.7, 1.3),
-        "root": root / root[0, 0],
-        "utilities": np.where(np.arange(1, size + 1)[:, None] == model.chosen, 0.5, -0.5),
-        "strength": np.zeros(()),
-    }

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estimators.choice.utilities import Utilities
 from jaxmodels.choice.ghk import choice_probabilities
 from surveyjax.data.placing import on_index
 from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.choice.multinomial_data import ChoiceColumns, ChoiceReader
-from surveyjax.jobs.choice.multinomial_design import Utilities
 from surveyjax.jobs.choice.probit_result import ChoiceFit
 from surveyjax.log import Log, Silent
 from surveyjax.options import on_device
@@ -30,7 +30,7 @@ class MultinomialFit(ChoiceFit):
     def error_covariance(self) -> pd.DataFrame:
         """The posterior mean of Σ, over the alternatives other than the base."""
         others = [self.alternatives[place] for place in self._utilities.order[1:]]
-        return pd.DataFrame(self._split(self._estimates[None])[1][0], others, others)
+        return pd.DataFrame(self._utilities.split(self._estimates[None])[1][0], others, others)
 
     def predict(
         self, data: Data | None = None, *, draws: int = 512, device: str | None = None
@@ -49,13 +49,13 @@ class MultinomialFit(ChoiceFit):
             choices = reader.read(frame, Log(), with_choices=False)
         flat = self._draws.reshape(-1, len(self._names))
         spaced = np.linspace(0, len(flat) - 1, require_count("draws", draws, 1)).astype(int)
-        coefficients, covariances = self._split(flat[spaced])
+        coefficients, covariances = self._utilities.split(flat[spaced])
         placement = self._utilities.placement(len(choices.attribute_names))
         shares = qmc.Halton(self._utilities.size, seed=0).random(draws).clip(1e-12)
         with on_device(device):
             chances = np.asarray(
                 choice_probabilities(
-                    self._utilities.features(choices),
+                    self._utilities.features(choices.attributes, choices.characteristics.matrix),
                     np.tensordot(coefficients, placement, 1),
                     np.linalg.cholesky(covariances),
                     shares,
@@ -63,11 +63,3 @@ class MultinomialFit(ChoiceFit):
             )
         ordered = chances[np.argsort(self._utilities.order)].T
         return on_index(ordered, choices.kept, choices.index, list(self.alternatives))
-
-    def _split(self, draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients and the matrices Σ in rows of parameters."""
-        size = self._utilities.size
-        rows, columns = (index[1:] for index in np.triu_indices(size))
-        covariances = np.ones((len(draws), size, size))
-        covariances[:, rows, columns] = covariances[:, columns, rows] = draws[:, -len(rows) :]
-        return draws[:, : -len(rows)], covariances

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.probit import ProbitMode, fit_probit, may_be_separated, separating_direction
+from estimators.choice.probit import ProbitMode, fit_probit, may_be_separated, separating_direction
 from jaxmodels.choice.probit import NormalPrior
 from surveyjax.errors import DataError, PriorWarning, listing, suggest
 from surveyjax.log import Log

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import samplers
-from estimators.probit import ProbitMode, fit_probit
+from estimators.choice.probit import ProbitMode, fit_probit
 from estimators.sandwich import Clusters, sandwich
 from jaxmodels.choice.probit import NormalPrior, Probit, albert_chib, logposterior
 from samplers.curvature import covariance_root

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmodels.multiple_imputation.monitor import STATISTICS
+from samplers.settling import LEAST_SWEEPS, Settling
 from surveyjax.data.design import DesignColumns
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.survey import Survey
@@ -16,7 +17,6 @@ from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.execution import Checkpoint, fitting_job
 from surveyjax.jobs.multiple_imputation.columns import Column, ColumnOptions, read_column
 from surveyjax.jobs.multiple_imputation.completed import Completed
-from surveyjax.jobs.multiple_imputation.convergence import LEAST_SWEEPS, Settling
 from surveyjax.jobs.multiple_imputation.design import SharedDesign
 from surveyjax.jobs.multiple_imputation.dispersion import check_dispersion
 from surveyjax.jobs.multiple_imputation.filling import Filling, copies_of_levels, new_values

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from estimators.patterns import Patterns
 from surveyjax.data.missing_codes import Missing, declared_codes
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
@@ -86,7 +87,8 @@ def missing_summary(
         raise DataError("There is no column to describe.")
     sample.screen_for_codes(names)
     holes = np.column_stack([sample.column(name).isna().to_numpy() for name in names])
-    patterns, _, rows = distinct_patterns(holes)
+    _, examples, rows = Patterns.of(holes)
+    patterns = holes[examples]
     order = np.argsort(-rows, kind="stable")
     shares, count = holes.mean(axis=0), len(holes)
     nested = patterns[:, np.argsort(shares, kind="stable")]
@@ -104,13 +106,6 @@ def missing_summary(
         _patterns=patterns[order],
         _rows=rows[order],
     )
-
-
-def distinct_patterns(holes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The distinct rows of a mask, which of them each row is, and how many rows each has."""
-    packed = np.ascontiguousarray(np.packbits(holes, axis=1))
-    _, first, which, counts = np.unique(packed.view(f"V{packed.shape[1]}")[:, 0], True, True, True)
-    return holes[first], which, counts
 
 
 def whole_table(frame: pd.DataFrame, missing: Missing, log: Log) -> Survey:

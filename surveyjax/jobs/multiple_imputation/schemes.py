@@ -8,24 +8,23 @@ import numpy as np
 
 from estimators.arrays import rounded_up
 from estimators.em import fit_by_em
+from estimators.patterns import Patterns
 from jaxmodels.multiple_imputation import joint_normal
 from jaxmodels.multiple_imputation.chained import Chained, ChainedSweep
 from jaxmodels.multiple_imputation.discrete import Ordered, Poisson, Unordered
 from jaxmodels.multiple_imputation.linear import Matching, Normal
 from jaxmodels.multiple_imputation.monitor import STATISTICS
 from jaxmodels.multiple_imputation.step import IncompleteColumn, Method
+from samplers.sweep_batches import Position
 from surveyjax.errors import DataError
 from surveyjax.jobs.multiple_imputation.columns import Column
 from surveyjax.jobs.multiple_imputation.design import SharedDesign, random_donors
-from surveyjax.jobs.multiple_imputation.patterns import distinct_patterns
-
-Position = dict[str, np.ndarray]
 
 
 class Scheme(Protocol):
     """`targets` is in the order of the statistics. A chain works on about `numbers` values."""
 
-    sweep: Callable[..., Any]
+    sweep: Callable[..., object]
     data: Any
     targets: list[Column]
     numbers: int
@@ -45,7 +44,7 @@ class ChainedEquations:
             members[_method(design.targets[place], donors)].append(place)
         self.groups = {method: [design.targets[p] for p in ps] for method, ps in members.items()}
         self.targets = [target for group in self.groups.values() for target in group]
-        self.sweep: Callable[..., Any] = ChainedSweep(tuple(members))
+        self.sweep: Callable[..., object] = ChainedSweep(tuple(members))
         self.data = Chained(design.matrix, tuple(_stacked(design, ps) for ps in members.values()))
         self.numbers, self.burn_in = design.matrix.size, 10
         self.description = "chained equations"
@@ -114,9 +113,10 @@ class DataAugmentation:
         # The padding is rows of zeros with no hole, which add nothing to any sum.
         padding = (0, rounded_up(len(rows)) - len(rows)), (0, 0)
         rows, missing = np.pad(rows, padding), np.pad(~design.observed.T[holed], padding)
-        patterns, pattern, _ = distinct_patterns(missing)
+        pattern, examples, _ = Patterns.of(missing)
+        patterns = missing[examples]
         holes = np.sort(np.where(patterns, np.arange(size), size), axis=1)
-        self.sweep: Callable[..., Any] = joint_normal.augment
+        self.sweep: Callable[..., object] = joint_normal.augment
         self.data = joint_normal.JointNormal(
             known=rows[:, : design.known],
             values=np.where(missing, 0.0, rows[:, design.known :]),

@@ -1,32 +1,17 @@
 """Pooling households by type and pattern of zeros, once the data are known to fit the model."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from estimators.basis import find_basis
-from estimators.expenditure_system import CellRows
-from jaxmodels.scales.system import Cells
-from surveyjax.data.collinearity import explain
+from estimators.scales.cells import PooledCells
+from surveyjax.data.collinearity import redundancies
 from surveyjax.errors import DataError, listing
 from surveyjax.jobs.scales.data import BudgetSurvey
 from surveyjax.log import Log
 
-CELL_BLOCK = 8  # cells are padded to a multiple, so that similar surveys share compiled programs
 ADDING_UP = 0.01  # wide enough for rounded amounts and rounded budget shares
 LEAST_PAIRS = 3
 MERGE = "Merge it with a similar type, leave it out, or use fewer, broader goods."
-
-
-class PooledCells(NamedTuple):
-    """Amounts are in multiples of `unit`. `rows` and `is_row` are those of `Augmented`."""
-
-    cells: Cells
-    rows: np.ndarray
-    is_row: np.ndarray
-    members: list[CellRows]
-    mean_income: np.ndarray  # (type, 1)
-    unit: float
 
 
 def pool(survey: BudgetSurvey, weights: np.ndarray, face_value: bool, log: Log) -> PooledCells:
@@ -41,49 +26,15 @@ def pool(survey: BudgetSurvey, weights: np.ndarray, face_value: bool, log: Log) 
             f"Few households of type {listing(sparse)} bought every good, so the prior on each "
             "one's covariance adds one household's worth of variance."
         )
-    unit = float(survey.spending.sum(axis=1).mean())
-    counts = np.bincount(survey.kinds, weights)
-    mean_income = np.bincount(survey.kinds, weights * survey.income) / counts
-    centred = survey.income - mean_income[survey.kinds]
-    if np.abs(centred).max() <= 1e-9 * np.abs(survey.income).max():
+    if all(
+        np.ptp(survey.income[survey.kinds == kind]) <= 1e-9 * np.abs(survey.income).max()
+        for kind in range(len(survey.types))
+    ):
         raise DataError(
             f"{survey.income_name!r} does not vary within household types, so no Engel curve has "
             "a slope. Use each household's own income."
         )
-    values = np.column_stack([np.ones(len(centred)), centred / unit, survey.spending / unit])
-
-    groups = group_patterns(survey.kinds, bought)
-    members = [CellRows(places, values[places], weights[places]) for places in groups]
-    found = [
-        (survey.kinds[places[0]], bought[places[0]], rows * np.sqrt(shares)[:, None])
-        for places, rows, shares in members
-    ]
-    everything = np.ones(len(survey.goods), dtype=bool)
-    found += [(kind, everything, ridge / unit) for kind, ridge in enumerate(ridges) if len(ridge)]
-    cells, rows, is_row = _compress(found, len(survey.types))
-    return PooledCells(cells, rows, is_row, members, mean_income[:, None] / unit, unit)
-
-
-def group_patterns(kinds: np.ndarray, bought: np.ndarray) -> list[np.ndarray]:
-    """The rows of each type and pattern that occurs."""
-    keys = np.column_stack([np.packbits(bought, axis=1), kinds])
-    order = np.lexsort(keys.T)
-    return np.split(order, 1 + np.flatnonzero(np.diff(keys[order], axis=0).any(axis=1)))
-
-
-def _compress(
-    found: list[tuple[int, np.ndarray, np.ndarray]], n_types: int
-) -> tuple[Cells, np.ndarray, np.ndarray]:
-    count, width = -(-len(found) // CELL_BLOCK) * CELL_BLOCK, found[0][2].shape[1]
-    kinds, bought = np.zeros(count, dtype=int), np.ones((count, width - 2))
-    rows, is_row = np.zeros((count, width, width)), np.zeros((count, width))
-    for cell, (kind, pattern, values) in enumerate(found):
-        kinds[cell], bought[cell] = kind, pattern
-        seen = np.concatenate([[True, True], pattern])
-        triangle = np.linalg.qr(values[:, seen], mode="r")
-        rows[cell, : len(triangle), seen] = np.transpose(triangle)
-        is_row[cell, : len(triangle)] = 1
-    return Cells(np.eye(n_types)[kinds], bought, rows.mT @ rows), rows, is_row
+    return PooledCells.of(survey.spending, survey.income, survey.kinds, bought, weights, ridges)
 
 
 def _require_saving(survey: BudgetSurvey, weights: np.ndarray) -> None:
@@ -145,10 +96,9 @@ def _examine_type(
     if complete.sum() >= least:
         columns = np.column_stack([np.ones(len(weights)), survey.income[own], spending])
         basis = find_basis([columns], weights * complete)
-        if (redundant := basis.redundant[basis.redundant >= 2]).size:
-            names = ["Intercept", survey.income_name, *survey.goods]
+        for reason in redundancies(basis, ["Intercept", survey.income_name, *survey.goods], 2):
             raise DataError(
-                f"Among households of type {label!r}, {explain(basis, redundant[0], names)}. The "
+                f"Among households of type {label!r}, {reason}. The "
                 "goods must be separate amounts of money: not budget shares, nor totals of others."
             )
     if face_value or complete.all() or min(complete.sum(), weights @ complete) >= 2 * least:

@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from estimators.equivalence import Curves, subsistence_with_total, system_scales
+from estimators.scales.equivalence import Curves, subsistence_with_total, system_scales
+from estimators.scales.normal import NormalApproximation, Quantity
 from surveyjax.errors import InferenceWarning, PriorWarning, listing
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.scales.data import BudgetSurvey
-from surveyjax.jobs.scales.fitted import FittedCurves, NormalApproximation, Quantity
+from surveyjax.jobs.scales.fitted import FittedCurves
 from surveyjax.log import Log
 
 TOLERATED_RATIO = 1.3

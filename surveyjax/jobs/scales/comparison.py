@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.equivalence import Budgets, ProxyScales, engel_scales, rothbarth_scales
 from estimators.inequality import weighted_median
+from estimators.scales.equivalence import Budgets, ProxyScales, engel_scales, rothbarth_scales
 from surveyjax.data.formulas import Formulas
 from surveyjax.data.placing import on_all_rows
 from surveyjax.data.survey import Survey

@@ -1,20 +1,21 @@
 """Fitting one model to a prepared survey."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 import samplers
-from estimators.equivalence import Curves, system_scales
-from estimators.expenditure_system import Maximum, maximise, robust_covariance
+from estimators.scales.cells import PooledCells
+from estimators.scales.equivalence import Curves, system_scales
+from estimators.scales.expenditure_system import Maximum, maximise, robust_covariance
+from estimators.scales.stretch import find_adjustment, find_restriction
 from surveyjax.errors import DataError
-from surveyjax.jobs.scales.cells import PooledCells, pool
+from surveyjax.jobs.scales.cells import pool
 from surveyjax.jobs.scales.checks import check_errors, check_restriction, check_scales
 from surveyjax.jobs.scales.data import BudgetSurvey
-from surveyjax.jobs.scales.fitted import FittedCurves, NormalApproximation
+from surveyjax.jobs.scales.fitted import FittedCurves
 from surveyjax.jobs.scales.sampling import LENGTHS, run_chains
-from surveyjax.jobs.scales.stretch import find_adjustment, find_restriction
 from surveyjax.log import Log
 from surveyjax.options import ChainOptions
 from surveyjax.validate import require_choice
@@ -61,8 +62,8 @@ class ScalesEstimate(NamedTuple):
 
 
 def estimate(survey: BudgetSurvey, options: ScalesOptions, log: Log) -> ScalesEstimate:
-    sample = survey.source.reopen(log)
-    pooled = pool(survey, sample.weights(), options.face_value, log)
+    design = survey.source.reopen(log).design()
+    pooled = pool(survey, design.weights, options.face_value, log)
     income = options.reference_income or survey.reference_median()
     if income <= 0:
         raise DataError(
@@ -70,12 +71,10 @@ def estimate(survey: BudgetSurvey, options: ScalesOptions, log: Log) -> ScalesEs
             'reference_income, or nonpositive="drop".'
         )
     maximum = maximise(pooled.cells, options.face_value)
-    design = sample.design()
     robust = robust_covariance(maximum, pooled.cells, pooled.members, design)
-    df = design.df
     normals = {
-        "model": _normal(pooled, maximum, maximum.covariance, df),
-        "robust": _normal(pooled, maximum, robust, df),
+        "model": pooled.normal(maximum, maximum.covariance, design.df),
+        "robust": pooled.normal(maximum, robust, design.df),
     }
     if options.errors == "model":
         check_errors(normals["model"], normals["robust"], survey, income, log)
@@ -132,8 +131,8 @@ def _sample(
     def reported(draws: dict[str, np.ndarray]) -> Curves:
         level, slope = adjustment.curves(draws["level"], draws["slope"])
         if options.face_value:
-            return _in_money(pooled, level, slope, np.ones_like(level))
-        return _in_money(pooled, level, slope, adjustment.purchase(draws["log_odds"]))
+            return pooled.in_money(level, slope, np.ones_like(level))
+        return pooled.in_money(level, slope, adjustment.purchase(draws["log_odds"]))
 
     def watch(draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         curves = reported(draws)
@@ -152,18 +151,3 @@ def _sample(
     chains = reported(run.draws)
     draws = Curves._make(part.reshape(-1, *part.shape[2:]) for part in chains)
     return ScalesEstimate(FittedCurves(survey, income, draws, None), options, run, chains)
-
-
-def _in_money(pooled: PooledCells, level: Any, slope: Any, purchase: Any) -> Curves:
-    return Curves(pooled.unit * (level - pooled.mean_income * slope[..., None, :]), slope, purchase)
-
-
-def _normal(
-    pooled: PooledCells, maximum: Maximum, covariance: np.ndarray, df: float | None
-) -> NormalApproximation:
-    system = maximum.system
-    linear_map = _in_money(pooled, *Curves.unflatten(np.eye(len(covariance)), len(system.slope)))
-    point = _in_money(pooled, system.level, system.slope, system.purchase)
-    return NormalApproximation.of(
-        point, linear_map.flatten().T @ covariance @ linear_map.flatten(), df
-    )

@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 
 from estimators.design import SurveyDesign
-from estimators.equivalence import Curves
 from estimators.inequality import (
     MEDIAN,
     STATISTICS,
@@ -22,6 +21,7 @@ from estimators.inequality import (
     weighted_median,
 )
 from estimators.inequality_draws import measure_equivalised
+from estimators.scales.equivalence import Curves
 from samplers.routes import Routed, batch_size
 from surveyjax.data.groups import By
 from surveyjax.data.placing import on_index

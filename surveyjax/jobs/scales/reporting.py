@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.equivalence import Curves
+from estimators.scales import cells
+from estimators.scales.equivalence import Curves
+from estimators.scales.normal import Quantity
 from surveyjax.io.write.summary import format_number
-from surveyjax.jobs.scales.cells import group_patterns
 from surveyjax.jobs.scales.data import BudgetSurvey
-from surveyjax.jobs.scales.fitted import FittedCurves, Quantity
+from surveyjax.jobs.scales.fitted import FittedCurves
 from surveyjax.jobs.scales.fitting import MODELS, ScalesEstimate, ScalesOptions, name_parameters
 from surveyjax.log import Log, Report
 from surveyjax.results.bayesian import posterior_fields
@@ -56,7 +57,7 @@ def result_fields(found: ScalesEstimate, log: Log) -> dict[str, Any]:
 
 def zero_patterns(survey: BudgetSurvey) -> pd.DataFrame:
     bought, counts = survey.spending > 0, {}
-    for rows in sorted(group_patterns(0 * survey.kinds, bought), key=len, reverse=True):
+    for rows in sorted(cells.zero_patterns(bought), key=len, reverse=True):
         label = ", ".join(np.array(survey.goods)[~bought[rows[0]]]) or "(none)"
         counts[label] = np.bincount(survey.kinds[rows], minlength=len(survey.types))
     return pd.DataFrame(counts.values(), pd.Index(counts, name="not bought"), survey.index)
@@ -68,15 +69,12 @@ def _named(fitted: FittedCurves, options: ScalesOptions, curves: Curves) -> dict
 
 def _facts(fitted: FittedCurves, options: ScalesOptions) -> dict[str, str]:
     survey = fitted.survey
-    design = [f"{len(survey.income):,} in {len(survey.types)} types"]
-    design += [f"weighted by {survey.source.design.weights!r}"] * bool(survey.source.design.weights)
-    design += [f"clustered by {survey.source.design.cluster!r}"] * bool(
-        survey.source.design.cluster
-    )
     zeros = survey.spending == 0
     prior = "positive subsistence and saving" if options.restricted else "flat priors"
     return {
-        "Households": ", ".join(design),
+        "Households": survey.source.design.describe(
+            f"{len(survey.income):,} in {len(survey.types)} types"
+        ),
         "Zeros": f"{zeros.any(axis=1).mean():.1%} of households did not buy some good",
         "Reference": f"type {survey.types[survey.reference]!r} at {survey.income_name} "
         f"{format_number(fitted.reference_income)}"

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from estimators.equivalence import subsistence_with_total
+from estimators.scales.equivalence import subsistence_with_total
+from estimators.scales.normal import Quantity
 from surveyjax.data.formulas import Formulas
 from surveyjax.data.groups import By
 from surveyjax.errors import DataError
@@ -16,7 +17,7 @@ from surveyjax.io.write.summary import noted
 from surveyjax.jobs.scales import comparison, poverty, reporting
 from surveyjax.jobs.scales.checks import check_income
 from surveyjax.jobs.scales.comparison import Count
-from surveyjax.jobs.scales.fitted import FIGURES, FittedCurves, Quantity
+from surveyjax.jobs.scales.fitted import FIGURES, FittedCurves
 from surveyjax.jobs.scales.fitting import MODELS, ScalesEstimate, ScalesOptions, estimate
 from surveyjax.log import Log
 from surveyjax.results.base import Result

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from estimators.equivalence import Curves, system_scales
+from estimators.scales.equivalence import Curves, system_scales
 from surveyjax.validate import require_choice, require_count
 
 # Adults, children, households and median weekly income. The counts are those of Table 7.2.

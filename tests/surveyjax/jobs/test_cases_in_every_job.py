@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import surveyjax as sj
-from benchmarks.imputation import designs
 from surveyjax.data.survey import Survey
+from tests.studies.imputation import designs
 
 
 class Job(NamedTuple):

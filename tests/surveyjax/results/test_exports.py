@@ -9,8 +9,8 @@ import pyreadstat
 import pytest
 
 import surveyjax as sj
-from benchmarks.imputation import designs
 from surveyjax.io.metadata import describe
+from tests.studies.imputation import designs
 
 ROWS, M = 60, 3
 

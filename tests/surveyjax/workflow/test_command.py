@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 
 import surveyjax as sj
-from benchmarks.imputation import designs
 from surveyjax.workflow.command import app
 from surveyjax.workflow.steps import config
+from tests.studies.imputation import designs
 
 ROOT = Path(__file__).resolve().parents[3]
 JOB = """

@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 import surveyjax as sj
-from benchmarks.choice import exact_posterior
 from jaxmodels.choice import ghk
 from surveyjax.jobs.choice import multinomial_result
 from surveyjax.workflow.command.running import run_config
 from tests.lowering import assert_gpu_ready, spy_on
+from tests.studies.choice import exact_posterior
 
 MODES = ["bus", "car", "train"]
 COST = {"cost": {mode: f"{mode}_cost" for mode in MODES}}

@@ -1,7 +1,7 @@
 import pytest
 
 import surveyjax as sj
-from benchmarks.imputation import designs
+from tests.studies.imputation import designs
 
 
 @pytest.fixture

@@ -7,9 +7,9 @@ import pytest
 import statsmodels.formula.api as smf
 
 import surveyjax as sj
-from benchmarks.imputation import cex_split, coverage, designs
 from samplers import runner
 from tests.lowering import assert_gpu_ready, spy_on
+from tests.studies.imputation import cex_split, coverage, designs
 
 BOTH = {"proxies": "log(food) + log(fuel)"}
 

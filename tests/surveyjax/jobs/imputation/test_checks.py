@@ -9,8 +9,8 @@ import statsmodels.formula.api as smf
 from matplotlib import pyplot
 
 import surveyjax as sj
-from benchmarks.imputation import cex_split, designs, richer_designs
-from benchmarks.imputation.coverage import SHORT
+from tests.studies.imputation import cex_split, designs, richer_designs
+from tests.studies.imputation.coverage import SHORT
 
 
 @pytest.mark.slow

@@ -8,11 +8,11 @@ import pytest
 from linearmodels import IV2SLS
 
 import surveyjax as sj
-from benchmarks.imputation import cex_split, designs, richer_designs
-from benchmarks.imputation.richer_designs import SLOPE, simulate
 from samplers import runner
 from surveyjax.jobs.imputation import api
 from tests.lowering import assert_gpu_ready, spy_on
+from tests.studies.imputation import cex_split, designs, richer_designs
+from tests.studies.imputation.richer_designs import SLOPE, simulate
 
 SHORT = {"target_ess": 150, "target_r_hat": 1.06, "max_draws": 300}
 

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import surveyjax as sj
-from benchmarks.imputation import designs
+from tests.studies.imputation import designs
 
 
 def test_empty_cells_are_counted_and_output_stays_on_a_repeated_unsorted_index(surveys):

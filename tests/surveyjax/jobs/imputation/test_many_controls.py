@@ -5,8 +5,6 @@ import numpy as np
 import pytest
 
 import surveyjax as sj
-from benchmarks.imputation import designs
-from benchmarks.imputation.many_controls import with_areas
 from jaxmodels.imputation import coefficients
 from jaxmodels.imputation.posterior import collapsed_logposterior
 from samplers.curvature import Surface
@@ -14,6 +12,8 @@ from samplers.hardware import QUICK_COMPILE, compute_on
 from samplers.target import Layout, Target
 from surveyjax.jobs.imputation import many_controls
 from tests.lowering import assert_gpu_ready, spy_on
+from tests.studies.imputation import designs
+from tests.studies.imputation.designs import with_areas
 
 CONTROLS = "size + C(area)"
 MODELS = {

@@ -11,7 +11,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 import surveyjax as sj
-from benchmarks.imputation import designs
+from tests.studies.imputation import designs
 
 
 def test_draws_have_the_moments_of_imputed_and_extend_one_another(fit):

@@ -9,8 +9,7 @@ import statsmodels.formula.api as smf
 
 import samplers
 import surveyjax as sj
-from samplers import runner
-from surveyjax.jobs.multiple_imputation import sampling
+from samplers import runner, sweep_batches
 from tests.lowering import assert_gpu_ready, spy_on
 
 pytestmark = pytest.mark.usefixtures("brief_chains")
@@ -159,7 +158,7 @@ def test_chaining_recovers_what_complete_cases_lose(method):
 def test_seeds_decide_the_draws_and_batches_and_units_do_not(pair, monkeypatch):
     first = sj.multiple_impute(pair, m=4, method="normal", burn_in=5).long()
     assert not first.equals(sj.multiple_impute(pair, m=4, method="normal", seed=1).long())
-    monkeypatch.setitem(sampling.BATCH_NUMBERS, "cpu", 4 * 4 * ROWS)
+    monkeypatch.setitem(sweep_batches.BATCH_NUMBERS, "cpu", 4 * 4 * ROWS)
     rescaled = sj.multiple_impute(1e6 * pair + 1e8, m=7, method="normal", burn_in=5).long()
     pd.testing.assert_frame_equal((rescaled.loc[:4] - 1e8) / 1e6, first, atol=1e-8)
 

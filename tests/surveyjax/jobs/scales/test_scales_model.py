@@ -9,8 +9,8 @@ from scipy import optimize, stats
 
 import samplers
 import surveyjax as sj
-from estimators.equivalence import Curves, system_scales
-from estimators.expenditure_system import maximise
+from estimators.scales.equivalence import Curves, system_scales
+from estimators.scales.expenditure_system import maximise
 from jaxmodels.scales import collapsed, conditionals
 from jaxmodels.scales.system import Cells, Restriction, Stretch
 from samplers.hardware import QUICK_COMPILE, compute_on

@@ -8,15 +8,15 @@ import pandas as pd
 import pytest
 
 import surveyjax as sj
-from benchmarks.two_sample import vmapped
-from benchmarks.two_sample.composed import Composed
-from benchmarks.two_sample.designs import SLOPE, Design, Draw, simulate
 from estimators.two_sample.bootstrap import bootstrap
 from estimators.two_sample.methods import METHODS, TwoSampleMethod
 from estimators.two_sample.methods import fit as fit_arrays
 from samplers.hardware import compute_on
 from surveyjax.jobs.two_sample import estimation
 from tests.lowering import assert_gpu_ready
+from tests.studies.two_sample import vmapped
+from tests.studies.two_sample.composed import Composed
+from tests.studies.two_sample.designs import SLOPE, Design, Draw, simulate
 from tests.surveyjax.jobs.two_sample.surveys import CLUSTERED, TS2SLS, WEIGHTED, fit, pair, quietly
 
 pytestmark = pytest.mark.slow

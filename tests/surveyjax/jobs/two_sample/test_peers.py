@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from linearmodels import IV2SLS, IVGMM, FirstDifferenceOLS, PanelOLS
 
 import surveyjax as sj
-from benchmarks.two_sample import cex
+from tests.studies.two_sample import cex
 from tests.surveyjax.jobs.two_sample.surveys import CLUSTERED, TS2SLS, WEIGHTED, fit, pair, quietly
 
 

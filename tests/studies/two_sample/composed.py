@@ -10,7 +10,7 @@ import numpy as np
 from statsmodels.regression.linear_model import WLS
 from statsmodels.sandbox.regression.gmm import GMM
 
-from benchmarks.two_sample.designs import SLOPE, Draw
+from tests.studies.two_sample.designs import SLOPE, Draw
 
 UNCENTRED = {"centered": False}
 

@@ -1,6 +1,7 @@
 """Bias and coverage of a pooled slope, for each method, with 30% of a regressor missing at random.
 
-    python -m benchmarks.holes.coverage [--replications R] [--rows N] [--mice] [DESIGN ...]
+    python -m benchmarks.multiple_imputation.coverage [--replications R] [--rows N] [--mice]
+        [DESIGN ...]
 
 The regressor x is lost more often where the outcome y is high, which biases complete cases. Each
 method meets an x of its own kind that follows its model given y and z. The truth is the population

@@ -1,18 +1,16 @@
-"""Giving the posterior the spread of the sandwich.
+"""Giving the curves' posterior the spread of the sandwich, as `estimators.design.stretch` does.
 
-A weighted likelihood treats weights as counts and households as independent. Stretching its draws
-about the maximum gives intervals that hold under the survey's design (Ribatet, Cooley and Davison
-2012). The map is linear, so a restriction can be put on the stretched values while sampling.
+The map is linear, so a restriction can be put on the stretched values while sampling.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from estimators.expenditure_system import Maximum
+from estimators import design
+from estimators.scales.cells import PooledCells
+from estimators.scales.expenditure_system import Maximum
 from jaxmodels.scales.system import Restriction, Stretch
-from surveyjax.jobs.scales.cells import PooledCells
-from surveyjax.jobs.scales.fitted import matrix_power
 
 LEAST_ZEROS = 10  # with fewer, the sandwich says little about a purchase probability
 LEAST_RATIO = 1e-6  # keeps the stretch invertible when clusters are fewer than parameters
@@ -34,20 +32,20 @@ def find_adjustment(pooled: PooledCells, maximum: Maximum, robust: np.ndarray | 
     system, cells = maximum.system, pooled.cells
     centre = np.concatenate([system.level.ravel(), system.slope])
     size, shape = len(centre), system.mean.shape
-    log_odds = np.log((cells.buyers + 1) / (cells.others + 1))
+    log_odds = pooled.log_odds
     if robust is None:
         return Adjustment(Stretch(centre, np.eye(size)), log_odds, np.ones(shape))
 
     root = np.linalg.cholesky(maximum.covariance[:size, :size])
     inverse = np.linalg.inv(root)
     ratios = inverse @ robust[:size, :size] @ inverse.T + LEAST_RATIO * np.eye(size)
-    stretch = Stretch(centre, root @ matrix_power(ratios, 0.5) @ inverse)
+    stretch = Stretch(centre, design.stretch(root, ratios))
 
     squares = [weights @ weights for _, _, weights in pooled.members]
     kish = (squares @ cells.types[: len(squares)] / (cells.counts @ cells.types))[:, None]
     is_known = cells.others >= LEAST_ZEROS * kish
-    model, design = (np.diag(of)[size:].reshape(shape) for of in (maximum.covariance, robust))
-    effects = np.where(is_known, design / np.where(is_known, model, 1.0), kish)
+    model, sandwich = (np.diag(of)[size:].reshape(shape) for of in (maximum.covariance, robust))
+    effects = np.where(is_known, sandwich / np.where(is_known, model, 1.0), kish)
     return Adjustment(stretch, log_odds, np.sqrt(effects))
 
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.two_sample.designs import SLOPE, Draw
 from estimators.design import SurveyDesign
 from estimators.sandwich import Clusters, wald
 from estimators.two_sample.fieller import anderson_rubin, proxy_ratio
 from estimators.two_sample.methods import TwoSampleMethod, fit
 from estimators.two_sample.surveys import Group, GroupRows, RightHandSide, Surveys
+from tests.studies.two_sample.designs import SLOPE, Draw
 
 METHODS = {
     "rrp": TwoSampleMethod("rrp"),

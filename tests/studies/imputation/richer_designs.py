@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from benchmarks.imputation.designs import (
+from tests.studies.imputation.designs import (
     GAMMA,
     INCOME_SLOPE,
     MEAN,

@@ -1,6 +1,7 @@
 """Twenty imputations of 100,000 rows by 20 columns, beside R's mice with the same methods.
 
-    python -m benchmarks.holes.speed [normal] [pmm] [mixed] [--patience RATIO] [--rows N]
+    python -m benchmarks.multiple_imputation.speed [normal] [pmm] [mixed] [--patience RATIO]
+        [--rows N]
 
 With --patience, mice is stopped after the pass that takes it beyond that multiple of our time.
 """
@@ -21,7 +22,7 @@ import pandas as pd
 from benchmarks.harness import QUICK, record, report, run_cold
 from benchmarks.peers_in_r import has_r_package
 
-MODULE = "benchmarks.holes.speed"
+MODULE = "benchmarks.multiple_imputation.speed"
 M, SWEEPS, SHARE = 20, 5, 0.15
 DESIGNS = {
     "normal": ["normal"] * 20,
@@ -118,4 +119,4 @@ if __name__ == "__main__":
             table = pd.DataFrame([compare(design, options.rows, options.patience)])
             title = f"Multiple imputation against mice: {design}"
             method = METHOD.format(rows=options.rows, methods=WORDS[design])
-            record(f"holes.{design}", table, title=title, method=method, digits=1)
+            record(f"multiple_imputation.{design}", table, title=title, method=method, digits=1)

@@ -62,3 +62,16 @@ def two_surveys(
         "panel": {"recipient_cluster": "family"},
     }
     return donor, survey(rng, rows[1], design), MODEL | options.get(design, {})
+
+
+def with_areas(frames: list[pd.DataFrame], levels: int) -> list[pd.DataFrame]:
+    """Copies with a column `area`, whose levels shift spending on food."""
+    rng = np.random.default_rng(0)
+    tastes = np.exp(rng.normal(0, 0.1, levels))
+    areas = [
+        np.r_[:levels, :levels, rng.integers(levels, size=len(f) - 2 * levels)] for f in frames
+    ]
+    return [
+        frame.assign(area=area, food=frame["food"] * tastes[area])
+        for frame, area in zip(frames, areas, strict=True)
+    ]

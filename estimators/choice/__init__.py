@@ -1,0 +1,1 @@
+"""The binary and the multinomial probit: maxima, separation, predictions and effects."""

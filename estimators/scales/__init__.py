@@ -1,0 +1,1 @@
+"""Equivalence scales from the linear expenditure system, and from single Engel curves."""
