@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmodels.imputation.factor import Conditioned, Patterns, condition, reduced_form
+from jaxmodels.imputation.factor import Conditioned, MeasurePatterns, condition, reduced_form
 from jaxmodels.imputation.models import (
     DefaultModel,
     Equations,
@@ -32,7 +32,7 @@ class Regressions(NamedTuple):
     spans: Any  # (direction,), one where the design has that direction
     squares: Any  # Σ w·yy'
     weight: Any
-    patterns: Patterns
+    patterns: MeasurePatterns
 
 
 class Rotated(NamedTuple):

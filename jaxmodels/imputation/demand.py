@@ -1,10 +1,16 @@
 """Demand functions: what a proxy gains from the outcome, beyond its linear terms."""
 
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+from jaxmodels.imputation.factor import Curve
+
+# Of one household's (parameters, outcome, controls), giving a number for each proxy.
+DemandFunction = Callable[[dict[str, Array], Array, Mapping[str, Array]], Array | Sequence[Array]]
 
 
 class Engel(NamedTuple):
@@ -15,14 +21,17 @@ class Engel(NamedTuple):
     anchor: Any  # a standardised guess of the outcome
 
 
-def quadratic(parameters: dict[str, Array], outcome: Array, controls: Any) -> list[Array]:
+def quadratic(
+    parameters: dict[str, Array], outcome: Array, controls: Mapping[str, Array]
+) -> list[Array]:
     """A quadratic Engel curve for each proxy."""
     pairs = zip(parameters["slope"], parameters["curvature"], strict=True)
     return [slope * outcome + curvature * outcome**2 for slope, curvature in pairs]
 
 
-def curve_at(curve: Any, engel: Engel, outcome: Array) -> list[Array]:
-    """By proxy, the standardised function at standardised outcomes. `curve` is a `Curve`."""
+def curve_at(curve: Curve | None, engel: Engel, outcome: Array) -> list[Array]:
+    """By proxy, the standardised function at standardised outcomes."""
+    assert curve is not None
 
     def of_household(outcome: Array, controls: dict[str, Array]) -> list[Array]:
         natural = curve.outcome_centre + curve.outcome_scale * outcome
@@ -33,5 +42,7 @@ def curve_at(curve: Any, engel: Engel, outcome: Array) -> list[Array]:
     return jax.vmap(jax.vmap(of_household))(outcome, engel.controls)
 
 
-def curve_and_slope(curve: Any, engel: Engel, outcome: Array) -> tuple[list[Array], list[Array]]:
+def curve_and_slope(
+    curve: Curve | None, engel: Engel, outcome: Array
+) -> tuple[list[Array], list[Array]]:
     return jax.jvp(lambda at: curve_at(curve, engel, at), (outcome,), (jnp.ones_like(outcome),))

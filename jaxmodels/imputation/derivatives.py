@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from jaxmodels.imputation.factor import Factor, Patterns, ReducedForm, reduced_form
+from jaxmodels.imputation.factor import Factor, MeasurePatterns, ReducedForm, reduced_form
 from jaxmodels.imputation.households import (
     ByRow,
     Households,
@@ -37,7 +37,9 @@ class RowEffects(NamedTuple):
     sd: Any
 
 
-def linearise(model: Model, free: Free, patterns: tuple[Patterns, Patterns]) -> Linearisation:
+def linearise(
+    model: Model, free: Free, patterns: tuple[MeasurePatterns, MeasurePatterns]
+) -> Linearisation:
     flat, unflatten = ravel_pytree(free)
 
     def forms(flat: Array) -> tuple[ReducedForm, ReducedForm]:

@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 Vector = list[Any]
@@ -63,7 +64,9 @@ class Factor(NamedTuple):
     tails: Float[Array, ""] | None = None  # the degrees of freedom of the proxies' noise
 
 
-class Patterns(NamedTuple):
+class MeasurePatterns(NamedTuple):
+    """For each pattern of rows, the measures that it has and its traits."""
+
     observed: Any  # (pattern, measure), zero or one
     traits: Traits = Traits()
 
@@ -73,19 +76,39 @@ class CrossProducts(NamedTuple):
 
     products: Any  # (pattern, design + measure, design + measure)
     weight: Any  # (pattern,)
-    patterns: Patterns
+    patterns: MeasurePatterns
 
 
 class Rows(NamedTuple):
-    values: Any  # (n, design + measure)
-    pattern: Any  # (n,)
+    """A survey's standardised rows. `values` holds the design, the proxies, then any outcomes."""
+
+    values: np.ndarray  # (n, design + measure)
+    pattern: np.ndarray  # (n,)
     observed: Any  # (pattern, measure), zero or one
-    weights: Any  # (n,)
+    weights: np.ndarray  # (n,)
     traits: Traits = Traits()
 
     @property
-    def patterns(self) -> Patterns:
-        return Patterns(self.observed, self.traits)
+    def patterns(self) -> MeasurePatterns:
+        return MeasurePatterns(self.observed, self.traits)
+
+    @property
+    def n_design(self) -> int:
+        return int(self.values.shape[1] - self.observed.shape[1])
+
+    @property
+    def design(self) -> np.ndarray:
+        return self.values[:, : self.n_design]
+
+    @property
+    def measures(self) -> np.ndarray:
+        """By (row, measure), zero where one is not observed."""
+        return self.values[:, self.n_design :]
+
+    @property
+    def seen(self) -> np.ndarray:
+        """By (row, measure), one where it is observed and else zero."""
+        return self.observed[self.pattern]
 
 
 class Local(NamedTuple):
@@ -177,7 +200,7 @@ def with_latent(loadings: Vector, noise: Triangle, variance: Any) -> Triangle:
     return [*([*row, last] for row, last in zip(rows, cross, strict=True)), [variance]]
 
 
-def reduced_form(factor: Factor, patterns: Patterns) -> ReducedForm:
+def reduced_form(factor: Factor, patterns: MeasurePatterns) -> ReducedForm:
     local, n_measure = localise(factor, patterns.traits), len(factor.loadings)
     prior_mean = pad_ends(factor.latent_coefficients, n_measure)[:, None]
     own = jnp.concatenate([-factor.direct, jnp.eye(n_measure)]).T[..., None]

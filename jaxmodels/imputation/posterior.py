@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from jaxmodels.imputation.factor import (
     CrossProducts,
     Factor,
-    Patterns,
+    MeasurePatterns,
     collapsed_loglik,
     reduced_form,
 )
@@ -42,7 +42,7 @@ class ImputationData(NamedTuple):
     model: Model
     donor: CrossProducts | RowByRow
     recipient: CrossProducts | RowByRow
-    patterns: tuple[Patterns, Patterns] | None = None
+    patterns: tuple[MeasurePatterns, MeasurePatterns] | None = None
 
 
 class Draw(NamedTuple):

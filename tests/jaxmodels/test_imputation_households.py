@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
+from estimators.design import SurveyDesign
+from estimators.imputation.layout import SurveyLayout, Waves, Working
+from estimators.imputation.rows import cross_products, with_traits
 from jaxmodels.imputation import factor, households, non_gaussian, posterior
 from jaxmodels.imputation.demand import quadratic
 from samplers.hardware import QUICK_COMPILE
-from surveyjax.jobs.imputation.layout import SurveyLayout, Waves, Working
-from surveyjax.jobs.imputation.standardising import cross_products, with_traits
 
 HOUSEHOLD = np.array([1, 0, 2, 0, 1, 0, 0, 1])
 YEAR = np.array([1993, 1990, 1991, 1995, 1990, 1991, 1997, 1994])
@@ -82,7 +83,9 @@ def test_the_filter_gives_the_dense_gaussian_answer(dynamics):
     mean, spread = prior_mean + gain @ surprise, prior - gain @ to_measures @ prior
 
     exact = rows.observed[rows.pattern, 2] == 1
-    layout = SurveyLayout(rows, 2, None, exact, dynamics and Waves.of(HOUSEHOLD, YEAR))
+    layout = SurveyLayout(
+        rows, 2, SurveyDesign(rows.weights), exact, dynamics and Waves.of(HOUSEHOLD, YEAR)
+    )
 
     def everything(model, survey, normals):
         filtered = households.filter_households(model, survey)
@@ -132,7 +135,9 @@ def test_the_joint_density_is_the_models_own(tails, independent):
     sides[0, 0], sides[1, 1], sides[3, 0], sides[0, 1] = 1, -1, 1, -1 * independent
     trusted = (sides == 0) & (np.arange(8) != 6)[:, None]
     working = Working(trusted, sides, independent, np.linspace(-1, 1, 8), {})
-    layout = SurveyLayout(rows, 2, waves=Waves.of(HOUSEHOLD, YEAR), working=working)
+    layout = SurveyLayout(
+        rows, 2, SurveyDesign(rows.weights), waves=Waves.of(HOUSEHOLD, YEAR), working=working
+    )
     design, measures = np.split(rows.values, [2], axis=1)
 
     def by_hand(outcome, tastes):
@@ -173,7 +178,7 @@ def test_quadrature_gives_the_marginal_likelihood_and_weights_apply_to_it():
     sides = np.array([[0], [0], [0], [1]])
     rows = factor.Rows(np.c_[np.ones(4), proxies], np.zeros(4, int), np.ones((1, 1)), weights)
     working = Working(np.array([[1], [1], [0], [0]]) > 0, sides, False, proxies, {})
-    survey = SurveyLayout(rows, 1, working=working).row_by_row()
+    survey = SurveyLayout(rows, 1, SurveyDesign(rows.weights), working=working).row_by_row()
 
     noise, grid = stats.t(5, scale=0.6**0.5), np.linspace(-7, 7, 2001)[:, None]
     density = np.where(

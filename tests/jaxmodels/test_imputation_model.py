@@ -6,13 +6,14 @@ from jax.flatten_util import ravel_pytree
 from scipy import stats
 
 import samplers
+from estimators.design import SurveyDesign
+from estimators.imputation.layout import SurveyLayout
+from estimators.imputation.rows import cross_products
 from jaxmodels.imputation import factor, households, posterior
 from jaxmodels.imputation.models import DefaultModel, PaperModel, Units
 from jaxmodels.priors import InverseGamma
 from samplers.curvature import Surface
 from samplers.hardware import QUICK_COMPILE
-from surveyjax.jobs.imputation.layout import SurveyLayout
-from surveyjax.jobs.imputation.standardising import cross_products
 
 
 @pytest.fixture(autouse=True)
@@ -29,6 +30,10 @@ def rows_of(design, measures, observed, pattern, weights):
     return factor.Rows(
         np.hstack([design, measures * observed[pattern]]), pattern, observed, weights
     )
+
+
+def layout_of(rows, n_proxy):
+    return SurveyLayout(rows, n_proxy, SurveyDesign(rows.weights))
 
 
 def test_every_form_of_the_likelihood_matches_scipys_normal():
@@ -53,7 +58,7 @@ def test_every_form_of_the_likelihood_matches_scipys_normal():
     conditional = np.sum(stats.norm.logpdf(latent, means, sds) + np.log(2 * np.pi) / 2)
 
     total = rows.weights @ marginal
-    survey = SurveyLayout(rows, 3).row_by_row()
+    survey = layout_of(rows, 3).row_by_row()
     filtered = quick(households.filter_households)(model, survey.households)
     np.testing.assert_allclose(filtered.loglik, marginal)
     np.testing.assert_allclose(quick(factor.collapsed_loglik)(model, cross_products(rows)), total)
@@ -84,10 +89,10 @@ def test_autodiff_agrees_with_the_papers_appendix():
     )  # fmt: skip
     problem = posterior.ImputationData(
         model,
-        SurveyLayout(
+        layout_of(
             factor.Rows(donor, np.zeros(n_x, int), np.ones((1, 2)), np.ones(n_x)), 1
         ).row_by_row(),
-        SurveyLayout(
+        layout_of(
             factor.Rows(recipient, np.zeros(n_p, int), np.ones((1, 1)), np.ones(n_p)), 1
         ).row_by_row(),
     )

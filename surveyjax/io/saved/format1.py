@@ -135,6 +135,11 @@ def _regrouped(kind: str, values: dict[str, Any]) -> dict[str, Any]:
 
     if kind in ("survey", "budget_survey", "completed_tables"):
         values["design"] = _record("design_columns", taken("weights", "cluster"))
+    if kind in ("survey_layout", "outcome_by_pattern"):
+        weights = {"weights": values["rows"]["values"]["weights"]}
+        values["design"] = _record("survey_design", weights | taken("clusters"))
+    if kind == "imputation_inputs":
+        values["specification"]["values"]["extensions"]["values"]["demand"] = values["demand"]
     if kind == "survey":
         values["label"] = "recipient"
     if kind == "budget_survey":

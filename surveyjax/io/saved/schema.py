@@ -118,7 +118,7 @@ SCHEMA: dict[str, Record] = {
     ),
     "outcome_by_pattern": Record(
         "surveyjax.jobs.imputation.latent:LatentOutcome",
-        keys("rows clusters means sds centre scale seed"),
+        keys("rows design means sds centre scale seed"),
     ),
     "filtered_outcome": Record(
         "surveyjax.jobs.imputation.latent:FilteredOutcome", OUTCOME_BY_ROW | keys("model free seed")
@@ -127,12 +127,12 @@ SCHEMA: dict[str, Record] = {
         "surveyjax.jobs.imputation.latent:SampledOutcome", OUTCOME_BY_ROW | keys(draws="stored")
     ),
     "survey_layout": Record(
-        "surveyjax.jobs.imputation.layout:SurveyLayout",
-        keys("rows n_proxy clusters exact waves", non_gaussian="working"),
+        "estimators.imputation.layout:SurveyLayout",
+        keys("rows n_proxy design exact waves", non_gaussian="working"),
     ),
-    "waves": Record("surveyjax.jobs.imputation.layout:Waves", keys("household number year")),
+    "waves": Record("estimators.imputation.layout:Waves", keys("household number year")),
     "non_gaussian_rows": Record(
-        "surveyjax.jobs.imputation.layout:Working",
+        "estimators.imputation.layout:Working",
         keys("trusted sides independent anchor controls"),
     ),
     "demand": Record("surveyjax.jobs.imputation.demand:Demand", keys("name built_in")),

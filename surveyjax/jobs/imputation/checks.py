@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.basis import find_basis
+from estimators.imputation.rows import StandardisedSurveys
 from estimators.least_squares import least_squares
 from surveyjax.data.comparability import measure_gap, measure_overlap
 from surveyjax.data.two_surveys import TwoSurveys
@@ -14,7 +15,6 @@ from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.imputation.exclusion import exclusion_tests
 from surveyjax.jobs.imputation.proxy_regressions import ProxyRegressions
 from surveyjax.jobs.imputation.specification import ESTIMATE, Specification
-from surveyjax.jobs.imputation.standardising import StandardisedSurveys
 from surveyjax.log import WEAK_F, Log
 
 GAP_READINGS = {
@@ -57,21 +57,18 @@ def examine(
     log: Log,
 ) -> Findings:
     """The checks rest on linear regressions, so each is made only where the model implies one."""
-    options = spec.extensions
-    is_linear = not (
-        options.slopes_by or options.demand or options.top_coded or options.bottom_coded
-    )
+    is_linear, equal_noise = spec.assumptions.linear, spec.assumptions.equal_noise
     is_measured = (spec.outcome_error == 0 or spec.is_paper) and len(surveys.measures.names) == 1
     first_stage = _first_stage(surveys, data, int(regressions.strength.argmax()), log)
     proxies = surveys.donor.proxies.names
     gaps = [measure_gap(surveys, proxy, log) for proxy in range(len(proxies))]
     overlap = measure_overlap(surveys, log)
-    if is_linear and is_measured and not options.noise_by and spec.proxy_noise_ratio != ESTIMATE:
+    if is_linear and is_measured and equal_noise and spec.proxy_noise_ratio != ESTIMATE:
         _check_noise(surveys, regressions, spec.proxy_noise_ratio, log)
     tests = exclusion_tests(surveys, data, regressions, log, is_measured) if is_linear else {}
     untestable = "not available: it needs the regressors in the donor, or a second proxy"
     if not is_linear:
-        untestable = "not available with varying slopes, censoring or a demand function"
+        untestable = f"not available with {' or '.join(spec.breaking('linear'))}"
     elif not is_measured:
         untestable = "not available: with error in the outcome, it needs a second proxy"
     return Findings(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.basis import Basis, find_basis
+from estimators.imputation.layout import Waves
 from jaxmodels.imputation.factor import Traits
 from surveyjax.data import two_surveys
 from surveyjax.data.design import DesignColumns
@@ -21,7 +22,6 @@ from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.imputation import donors as several
 from surveyjax.jobs.imputation import groups
 from surveyjax.jobs.imputation.censoring import Censoring, require_one_at_a_time
-from surveyjax.jobs.imputation.layout import Waves
 from surveyjax.jobs.imputation.specification import GROUPINGS, NAMING_COLUMNS, Specification
 from surveyjax.log import Log
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from estimators.basis import find_basis
+from estimators.imputation.rows import StandardisedSurveys
 from estimators.least_squares import least_squares
 from jaxmodels.imputation.demand import Engel, curve_and_slope, quadratic
 from jaxmodels.imputation.factor import Curve
@@ -19,7 +20,6 @@ from samplers.target import Layout
 from surveyjax.data.two_surveys import TwoSurveys
 from surveyjax.errors import DataError, suggest
 from surveyjax.jobs.imputation.specification import Extensions
-from surveyjax.jobs.imputation.standardising import StandardisedSurveys
 
 BUILT_IN = {"quadratic": quadratic}
 MOST_TURNED = 0.01  # the share of donors that may lie where the curve slopes the other way

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from estimators.design import SurveyDesign, degrees_of_freedom
+from estimators.design import degrees_of_freedom
 from estimators.least_squares import least_squares
 from surveyjax.errors import DataError, listing, suggest
 from surveyjax.io.write.summary import format_number, noted
@@ -37,8 +37,10 @@ def slope_by_direct_effect(
     design, to_slope = rows.values[:, : len(naming.recipient)], naming.from_recipient[place]
     coefficients, own, by_mean, _ = of_imputed(design, latent.mean, rows.weights / len(design))
     own, by_mean = own @ to_slope[:, None], by_mean @ to_slope[:, None]
-    variance = fitted.covariance(np.ones(len(design), bool), own, by_mean, None, latent.clusters)
-    designs = fitted.donor_design, SurveyDesign(latent.rows.weights, latent.clusters)
+    variance = fitted.covariance(
+        np.ones(len(design), bool), own, by_mean, None, latent.design.clusters
+    )
+    designs = fitted.donor_design, latent.design
     margin = critical_value(alpha, degrees_of_freedom(*designs)) * variance.item() ** 0.5
 
     estimate, (gamma, outcome_variance) = to_slope @ coefficients, _donor_moments(fit, origin)
@@ -80,11 +82,10 @@ def slope_by_direct_effect(
 
 
 def _chosen(regressor: str | None, known: tuple[str, ...], origin: Origin) -> str:
-    options = origin.spec.extensions
-    if options.outcome_instruments or options.recipient_outcome:
+    if breaking := origin.spec.breaking("proxies_alone"):
         raise DataError(
-            "With outcome_instruments or recipient_outcome, the bias from a direct effect depends "
-            "on more than its size. Impute without them to see the slope's sensitivity."
+            f"With {' and '.join(breaking)}, the bias from a direct effect depends on more than "
+            "its size. Impute without that to see the slope's sensitivity."
         )
     if not known:
         raise DataError("The imputation has no regressors, so there is no slope to examine.")
@@ -105,9 +106,9 @@ def _donor_moments(fit: "Imputation", origin: Origin) -> tuple[float, float]:
         rows.values[:, : len(naming.controls)], both, weights
     ).residuals.T
     variance = np.average(outcome**2 + sd**2, weights=weights)
-    slope, options = np.average(outcome * proxy, weights=weights) / variance, origin.spec.extensions
-    if options.top_coded or options.bottom_coded:  # a regression on the limits would be too flat
-        if options.slopes_by or options.demand:
-            raise DataError("sensitivity cannot combine censoring with slopes_by or demand.")
+    slope = np.average(outcome * proxy, weights=weights) / variance
+    if not origin.spec.assumptions.uncensored:  # a regression on the limits would be too flat
+        if breaking := origin.spec.breaking("common_slope"):
+            raise DataError(f"sensitivity cannot combine censoring with {' or '.join(breaking)}.")
         slope = fit.params[f"{naming.proxies[0]}:{fit.outcome}"]
     return float(slope), float(variance)

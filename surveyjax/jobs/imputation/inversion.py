@@ -8,6 +8,7 @@ import numpy as np
 from jaxmodels.imputation.derivatives import inverted_proxy
 from samplers.hardware import LOOP_COMPILE, compute_on
 from surveyjax.errors import DataError
+from surveyjax.jobs.imputation.inputs import Origin
 from surveyjax.jobs.imputation.standard_errors import FittedImputation
 
 MOST_CENSORED = 0.01
@@ -15,11 +16,9 @@ MOST_CENSORED = 0.01
 _inverted_proxy = jax.jit(inverted_proxy, compiler_options=LOOP_COMPILE)
 
 
-def invert_proxies(
-    fitted: FittedImputation, free: dict[str, np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """By imputed row: the series at `free`, and independent changes of one standard error in it."""
-    if "demand" in fitted.mode:
+def invert_proxies(fitted: FittedImputation, origin: Origin) -> tuple[np.ndarray, np.ndarray]:
+    """By imputed row: the series, and independent changes of one standard error in it."""
+    if not origin.spec.assumptions.invertible:
         raise DataError(
             "Inverting a demand function that is not linear leaves an error that depends on the "
             "outcome, which would bias its second moments. Impute without demand= for this."
@@ -37,7 +36,7 @@ def invert_proxies(
         usable &= ~censored
     layout = replace(layout, waves=None, working=None)
     with compute_on():
-        found = jax.device_get(_inverted_proxy(fitted.model, free, layout.households()))
+        found = jax.device_get(_inverted_proxy(fitted.model, origin.mean, layout.households()))
     values, slopes = (np.where(usable, layout.to_rows(each), np.nan) for each in found)
     variances, axes = np.linalg.eigh(fitted.parameter_covariance())
     centre, scale = fitted.recipient.centre, fitted.recipient.scale

@@ -16,9 +16,11 @@ import jax
 import numpy as np
 
 from estimators.arrays import AnyArray
+from estimators.design import SurveyDesign
+from estimators.imputation.layout import SurveyLayout
+from estimators.imputation.rows import rows_by_pattern
 from estimators.latent_draws import PatternedRows, RowMoments, draw_by_pattern, with_scores
 from estimators.normals import Streams, standard_normals
-from estimators.sandwich import Clusters
 from jaxmodels.imputation import posterior
 from jaxmodels.imputation.factor import Rows
 from jaxmodels.imputation.models import Model
@@ -26,8 +28,6 @@ from samplers.devices import takes_gpu_route
 from samplers.hardware import LOOP_COMPILE, compute_on
 from samplers.routes import Routed, batch_size, batches, to_device
 from surveyjax.errors import DataError
-from surveyjax.jobs.imputation.layout import SurveyLayout
-from surveyjax.jobs.imputation.standardising import rows_by_pattern
 
 MOMENT_DRAWS = 1000
 STORED_DRAWS = 500
@@ -73,7 +73,7 @@ class LatentOutcome(Outcomes):
     """
 
     rows: Rows
-    clusters: Clusters | None
+    design: SurveyDesign
     means: np.ndarray  # (draw, pattern, row)
     sds: np.ndarray  # (draw, pattern)
     centre: float
@@ -136,8 +136,8 @@ class _ByRow(Outcomes):
         return self.layout.rows
 
     @property
-    def clusters(self) -> Clusters | None:
-        return self.layout.clusters
+    def design(self) -> SurveyDesign:
+        return self.layout.design
 
     @property
     def conditional_sd(self) -> np.ndarray:

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from estimators.basis import Basis, find_basis
+from estimators.imputation.layout import SurveyLayout, Working
+from estimators.imputation.rows import StandardisedSurveys, make_rows, with_traits
 from jaxmodels.imputation.factor import Rows
 from jaxmodels.imputation.models import DefaultModel, Model, PaperModel
 from jaxmodels.priors import InverseGamma
@@ -15,10 +17,8 @@ from surveyjax.errors import DataError
 from surveyjax.jobs.imputation import start as starting
 from surveyjax.jobs.imputation.data import Prepared
 from surveyjax.jobs.imputation.demand import Demand, DemandStart, fit_demand
-from surveyjax.jobs.imputation.layout import SurveyLayout, Working
 from surveyjax.jobs.imputation.proxy_regressions import ProxyRegressions
 from surveyjax.jobs.imputation.specification import ESTIMATE, Specification
-from surveyjax.jobs.imputation.standardising import StandardisedSurveys, make_rows, with_traits
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,13 +70,11 @@ def build(
         model,
         start,
         (
-            SurveyLayout(
-                rows[0], n_proxy, surveys.donor.design.clusters, exact[0], None, working[0]
-            ),
+            SurveyLayout(rows[0], n_proxy, surveys.donor.design, exact[0], None, working[0]),
             SurveyLayout(
                 rows[1],
                 n_proxy,
-                surveys.recipient.design.clusters,
+                surveys.recipient.design,
                 exact[1],
                 prepared.waves,
                 working[1],

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from estimators.imputation.rows import StandardisedSurveys
 from jaxmodels.imputation.models import TAILS_SCALE, Model, PaperModel, Units, recipient_prior_scale
 from samplers.target import Layout
 from surveyjax.data.formulas import DesignMatrix
 from surveyjax.errors import DataError
 from surveyjax.jobs.imputation.data import Prepared
 from surveyjax.jobs.imputation.model import Built
-from surveyjax.jobs.imputation.standardising import StandardisedSurveys
 
 Names = tuple[str, ...]
 Free = dict[str, np.ndarray]

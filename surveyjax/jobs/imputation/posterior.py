@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 import samplers
+from estimators.imputation.layout import SurveyLayout
 from jaxmodels.imputation.models import Units
 from samplers.target import Layout as FlatLayout
 from surveyjax.jobs.imputation import latent
-from surveyjax.jobs.imputation.layout import SurveyLayout
 from surveyjax.jobs.imputation.model import Built
 from surveyjax.jobs.imputation.standard_errors import (
     FittedByRow,
@@ -68,7 +68,7 @@ def _by_pattern(
     sds = variances.clip(0) ** 0.5
     if layout.exact is not None:
         sds[:, np.unique(layout.rows.pattern[layout.exact])] = 0.0
-    return latent.LatentOutcome(layout.rows, layout.clusters, means, sds, *scaling, seed)
+    return latent.LatentOutcome(layout.rows, layout.design, means, sds, *scaling, seed)
 
 
 def _first_measure(layout: SurveyLayout) -> np.ndarray:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
+from estimators.imputation.layout import SurveyLayout
 from jaxmodels.imputation.households import Households
 from jaxmodels.imputation.models import Free, Model
 from jaxmodels.imputation.posterior import SURVEYS
@@ -17,7 +18,6 @@ from samplers.runner import chain_keys
 from surveyjax.errors import listing
 from surveyjax.io.write.summary import noted
 from surveyjax.jobs.imputation.inputs import Origin
-from surveyjax.jobs.imputation.layout import SurveyLayout
 from surveyjax.jobs.imputation.standard_errors import FittedImputation
 from surveyjax.validate import require_count
 
@@ -92,8 +92,8 @@ def replicated_residuals(
 ) -> Iterator[tuple[tuple[str, str], np.ndarray, dict[str, float]]]:
     """By survey and proxy: the observed residuals and statistics first, and then each replica's."""
     naming, keys = origin.naming, chain_keys(require_count("seed", seed, 0), 2 * count)
-    n_proxy, function = len(naming.proxies), origin.demand and origin.demand.function
-    independent = not origin.spec.extensions.proxy_correlation
+    n_proxy, function = len(naming.proxies), origin.demand.function if origin.demand else None
+    independent = not origin.spec.assumptions.correlated_noise
     for side, (survey, layout) in enumerate(zip(SURVEYS, fitted.layouts, strict=True)):
         checks = {
             (survey, name): Residuals.of(layout, proxy, scale, None if side else n_proxy)

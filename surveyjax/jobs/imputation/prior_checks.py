@@ -21,7 +21,7 @@ def comment_on_priors(
     log: Log,
 ) -> None:
     left_to_prior = isinstance(spec.outcome_error, InverseGamma)
-    if left_to_prior and not spec.extensions.outcome_instruments and len(naming.measures) == 1:
+    if left_to_prior and spec.assumptions.one_measure:
         log.note(
             "One measure cannot identify the error in the donor's outcome: its prior decides it."
         )

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from estimators.basis import find_basis
+from estimators.imputation.rows import StandardisedSurveys
 from estimators.least_squares import LeastSquares, least_squares
 from jaxmodels.imputation.factor import Rows
-from surveyjax.jobs.imputation.standardising import StandardisedSurveys
 
 
 @dataclass(frozen=True, eq=False)

@@ -224,7 +224,7 @@ class Imputation(BayesianResult):
         """The series whose error is classical, and independent one-SE perturbations of it."""
         from surveyjax.jobs.imputation.inversion import invert_proxies
 
-        values, perturbations = invert_proxies(self._fitted, self._made_from().mean)
+        values, perturbations = invert_proxies(self._fitted, self._made_from())
         kept = self._recipient.kept
         return on_all_rows(values, kept), on_all_rows(perturbations, kept)
 

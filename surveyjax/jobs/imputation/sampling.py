@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 import samplers
+from estimators.imputation.layout import SurveyLayout
+from estimators.imputation.rows import cross_products
 from jaxmodels.imputation import posterior
 from samplers.checkpoint import resumes_format_1
 from samplers.kernels import SAMPLERS
 from samplers.parallel import count_numbers
 from surveyjax.errors import DataError
 from surveyjax.jobs.imputation import many_controls
-from surveyjax.jobs.imputation.layout import SurveyLayout
 from surveyjax.jobs.imputation.model import Built
-from surveyjax.jobs.imputation.standardising import cross_products
 from surveyjax.options import ChainOptions, Lengths
 from surveyjax.validate import require_choice
 
@@ -103,7 +103,7 @@ def run_chains(
     settings: SamplingOptions,
     watch: Callable[[posterior.Draw], dict[str, np.ndarray]],
 ) -> samplers.Run:
-    demand = built.demand and built.demand.function
+    demand = built.demand.function if built.demand else None
     as_normals = settings.preconditioner in STANDARDISING
     latent, surveys = {}, list[Any]()
     for name, layout, by_pattern in zip(

@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxmodels.priors import InverseGamma
 from surveyjax.errors import DataError, listing, suggest
+from surveyjax.jobs.imputation.assumptions import Assumption, Assumptions
 from surveyjax.validate import require_choice, require_number
 
 PRIORS: dict[str, dict[str, Any]] = {
@@ -20,6 +21,18 @@ PRIORS: dict[str, dict[str, Any]] = {
 PAPER_OUTCOME_ERROR = (6.0, 0.5)
 ESTIMATE = "estimate"
 GROUPINGS = ("reporting_error_by", "noise_by", "spread_by")
+KEEPS = {
+    "slopes_by": Assumptions(common_slope=False),
+    "noise_by": Assumptions(equal_noise=False),
+    "outcome_instruments": Assumptions(one_measure=False, proxies_alone=False),
+    "recipient_outcome": Assumptions(proxies_alone=False, testable_in_donor=False),
+    "id": Assumptions(testable_in_donor=False),
+    "top_coded": Assumptions(uncensored=False),
+    "bottom_coded": Assumptions(uncensored=False),
+    "proxy_errors": Assumptions(gaussian=False),
+    "proxy_correlation": Assumptions(correlated_noise=False),
+    "demand": Assumptions(gaussian=False, common_slope=False, invertible=False),
+}
 NAMING_COLUMNS = (
     *("slopes_by", *GROUPINGS, "outcome_instruments"),
     *("recipient_outcome", "id", "time", "top_coded", "bottom_coded"),
@@ -95,6 +108,21 @@ class Specification:
     @property
     def is_paper(self) -> bool:
         return self.model == "smith-tonetti"
+
+    @property
+    def assumptions(self) -> Assumptions:
+        """Those that every extension in use keeps."""
+        return Assumptions(*map(all, zip(Assumptions(), *self._keeps().values(), strict=True)))
+
+    def breaking(self, assumption: Assumption) -> list[str]:
+        """The options in use that give up an assumption."""
+        return [name for name, keeps in self._keeps().items() if not getattr(keeps, assumption)]
+
+    def _keeps(self) -> dict[str, Assumptions]:
+        keeps = {name: KEEPS[name] for name in self.extensions.chosen if name in KEEPS}
+        if len(self.variables.measures) > 1:
+            keeps["several outcomes"] = Assumptions(one_measure=False)
+        return keeps
 
     def arguments(self) -> dict[str, Any]:
         """The same model as arguments of `impute`."""

@@ -13,14 +13,14 @@ import jax
 import numpy as np
 
 from estimators.design import SurveyDesign
+from estimators.imputation.layout import SurveyLayout
+from estimators.imputation.rows import rows_by_pattern
 from estimators.sandwich import Clusters, sandwich
 from jaxmodels.imputation import derivatives
 from jaxmodels.imputation.factor import Rows
 from jaxmodels.imputation.models import Model
 from samplers.hardware import LOOP_COMPILE, QUICK_COMPILE, compute_on
 from surveyjax.jobs.imputation.latent import FilteredOutcome, LatentOutcome, SampledOutcome
-from surveyjax.jobs.imputation.layout import SurveyLayout
-from surveyjax.jobs.imputation.standardising import rows_by_pattern
 
 _linearise = jax.jit(derivatives.linearise, compiler_options=QUICK_COMPILE)
 _prior_precision = jax.jit(derivatives.prior_precision, compiler_options=QUICK_COMPILE)
@@ -43,7 +43,7 @@ class FittedImputation:
 
     @property
     def donor_design(self) -> SurveyDesign:
-        return SurveyDesign(self.donor.rows.weights, self.donor.clusters)
+        return self.donor.design
 
     def covariance(
         self,
@@ -70,13 +70,17 @@ class FittedImputation:
 
     def parameter_covariance(self) -> np.ndarray:
         """Of the free parameters, allowing for the survey design."""
-        return self._stacked(self.bread, self._scores(1, self.bread), self.recipient.clusters)
+        return self._stacked(
+            self.bread, self._scores(1, self.bread), self.recipient.design.clusters
+        )
 
     def _stacked(
         self, directions: np.ndarray, there: np.ndarray, clusters: Clusters | None
     ) -> np.ndarray:
         return (
-            sandwich(self._scores(0, directions), self.donor.clusters, _width(self.donor.rows))
+            sandwich(
+                self._scores(0, directions), self.donor.design.clusters, _width(self.donor.rows)
+            )
             + sandwich(there, clusters, _width(self.recipient.rows))
             # Where a prior identifies a parameter, its uncertainty is in no row's score.
             + directions.T @ self._prior_precision @ directions
@@ -120,7 +124,7 @@ class FittedModel(FittedImputation):
             SurveyLayout(
                 latent.rows,
                 len(self.mode["log_error_sd"]),
-                latent.clusters,
+                latent.design,
                 latent.conditional_sd == 0,
             )
             for latent in (self.donor, self.recipient)

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estimators.imputation.layout import Working
+from estimators.imputation.rows import StandardisedSurveys
 from jaxmodels.imputation.factor import Rows
 from jaxmodels.imputation.models import TAILS_SCALE
 from jaxmodels.priors import InverseGamma
 from surveyjax.jobs.imputation.data import Prepared
 from surveyjax.jobs.imputation.demand import DemandStart
-from surveyjax.jobs.imputation.layout import Working
 from surveyjax.jobs.imputation.proxy_regressions import ProxyRegressions
 from surveyjax.jobs.imputation.specification import ESTIMATE, Specification
-from surveyjax.jobs.imputation.standardising import StandardisedSurveys
 
 Start = dict[str, np.ndarray]
 OUTLYING_SDS = 3.0

@@ -9,13 +9,8 @@ import pandas as pd
 from estimators.inequality import STATISTICS, measure_inequality
 from estimators.least_squares import least_squares
 from surveyjax.data.expressions import LOGS
-from surveyjax.data.formulas import Terms
-from surveyjax.data.survey import Survey
 from surveyjax.errors import ConvergenceWarning, DataError, SurveyWarning
 from surveyjax.io.write.summary import noted
-from surveyjax.jobs.imputation.censoring import limits_in_donor
-from surveyjax.jobs.imputation.inputs import Origin
-from surveyjax.jobs.imputation.specification import ESTIMATE
 from surveyjax.log import Log
 from surveyjax.results.base import critical_value
 from surveyjax.validate import require_count, require_number
@@ -26,8 +21,7 @@ if TYPE_CHECKING:
 DRAWS = 50
 MEASURES = ("mean", "sd", "p90/p10", "gini")
 # Predictions need far fewer draws of the parameters than their own intervals do.
-SHORT_CHAINS = {"target_ess": 200, "target_r_hat": 1.05}
-RECIPIENTS_OWN = ("recipient_outcome", "recipient_outcome_error", "id", "time", "dynamics")
+SHORT_CHAINS: dict[str, Any] = {"target_ess": 200, "target_r_hat": 1.05}
 
 
 class Prediction(NamedTuple):
@@ -51,7 +45,7 @@ def validate(
     (name, frame), *others = origin.donors.items()
     kept = np.flatnonzero(fit._donor_imputed["mean"].notna().to_numpy()[: len(frame)])
     fold = _folds(fit, len(kept), require_count("folds", folds, 2), rng)
-    arguments = _arguments(origin, frame.iloc[kept], log)
+    arguments = origin.arguments_in_donor(frame.iloc[kept], log) | SHORT_CHAINS
 
     design, measures = np.split(survey.values[: len(kept)], [-survey.observed.shape[1]], axis=1)
     truth = naming.units.outcome_centre + naming.units.outcome_scale * measures[:, n_proxy]
@@ -109,54 +103,11 @@ def validate(
 
 def _folds(fit: "Imputation", rows: int, folds: int, rng: np.random.Generator) -> np.ndarray:
     """A cluster stays in one fold."""
-    clusters = fit._fitted.donor.clusters
+    clusters = fit._fitted.donor.design.clusters
     units = np.arange(rows) if clusters is None else pd.factorize(clusters.codes[:rows])[0]
     if folds > units.max() + 1:
         raise DataError(f"folds is {folds}, but the donor has only {units.max() + 1} to divide.")
     return (rng.permutation(units.max() + 1) % folds)[units]
-
-
-def _arguments(origin: Origin, donor: pd.DataFrame, log: Log) -> dict[str, Any]:
-    """The fit's model, for a recipient that is a part of the donor."""
-    given = origin.spec.arguments()
-    if given["id"] or given["recipient_outcome"]:
-        log.note("The recipient's panel and its own measure of the outcome play no part here.")
-    changed = dict.fromkeys(RECIPIENTS_OWN) | {
-        "recipient_weights": given["donor_weights"],
-        "recipient_cluster": None,
-        "donor_cluster": None,
-        "survey_gap": "outcome",
-        "proxy_noise_ratio": 1.0,
-        "top_coded": limits_in_donor(given["top_coded"]),
-        "bottom_coded": limits_in_donor(given["bottom_coded"]),
-        "missing": {name: codes for name, codes in given["missing"].items() if name in donor},
-        "outcome_error": None if given["outcome_error"] == ESTIMATE else given["outcome_error"],
-    }
-    if origin.demand is not None:
-        changed["demand"] = origin.demand.name if origin.demand.built_in else origin.demand.function
-    if origin.spec.is_paper:
-        ratios = {"recipient_mean_ratio": 1.0, "recipient_variance_ratio": 1.0}
-        changed["priors"] = given["priors"] | ratios
-    for option in ("regressors", "spread_by"):
-        if given[option] and not _complete(donor, given, option):
-            changed[option] = None
-            log.note(f"In the donor, {option} is incomplete or constant, so the folds do without.")
-    return given | changed | SHORT_CHAINS
-
-
-def _complete(donor: pd.DataFrame, given: dict[str, Any], option: str) -> bool:
-    sample = Survey(donor, "donor", Log(), given["missing"])
-    try:
-        with warnings.catch_warnings(action="ignore", category=SurveyWarning):
-            if option == "spread_by":
-                sample.drop_empty([given[option]])
-                if sample.column(given[option]).nunique() < 2:
-                    return False
-            else:
-                Terms(given[option], option).screen(sample)
-    except DataError:
-        return False
-    return bool(sample.kept.all())
 
 
 def _predict(

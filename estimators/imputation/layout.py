@@ -1,14 +1,14 @@
 """A survey's rows laid out by wave and household, as the row-by-row model takes them."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from estimators.arrays import rounded_up
-from estimators.sandwich import Clusters
-from jaxmodels.imputation.demand import Engel
+from estimators.arrays import AnyArray, rounded_up
+from estimators.design import SurveyDesign
+from jaxmodels.imputation.demand import DemandFunction, Engel
 from jaxmodels.imputation.factor import Rows, Traits
 from jaxmodels.imputation.households import Households
 from jaxmodels.imputation.non_gaussian import Block, Departures
@@ -51,11 +51,14 @@ class Working(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SurveyLayout:
-    """`exact` marks the rows whose outcome is measured without error."""
+    """A survey's standardised rows, with their design and their places in a panel.
+
+    `exact` marks the rows whose outcome is measured without error.
+    """
 
     rows: Rows
     n_proxy: int
-    clusters: Clusters | None = None
+    design: SurveyDesign
     exact: np.ndarray | None = None
     waves: Waves | None = None
     working: Working | None = field(default=None, repr=False)
@@ -77,23 +80,22 @@ class SurveyLayout:
             return 1, len(self.rows.values)
         return int(self.waves.number.max()) + 1 + self.n_proxy, int(self.waves.household.max()) + 1
 
-    def to_rows(self, grid: Any) -> np.ndarray:
+    def to_rows(self, grid: AnyArray) -> np.ndarray:
         """From (..., wave, household) to (..., row)."""
         if self.waves is None:
             return np.asarray(grid)[..., 0, :]
         return np.asarray(grid)[..., self.waves.number, self.waves.household]
 
-    def households(self, demand: Any = None) -> Households:
+    def households(self, demand: DemandFunction | None = None) -> Households:
         rows, working = self.rows, self.working
-        n_measure, weights = rows.observed.shape[1], self.household_weights
-        observed = rows.observed[rows.pattern]
+        observed, weights = rows.seen, self.household_weights
         engel = None
         if working is not None:
             observed[:, : self.n_proxy] *= working.trusted
             if demand is not None:
                 controls = {name: self._grid(column) for name, column in working.controls.items()}
                 engel = Engel(jax.tree_util.Partial(demand), controls, self._grid(working.anchor))
-        design, measures = np.split(self._grid(rows.values), [-n_measure])
+        design, measures = np.split(self._grid(rows.values), [rows.n_design])
         return Households(
             design.reshape(len(design), -1),
             list(measures[: self.n_proxy]),
@@ -106,16 +108,18 @@ class SurveyLayout:
             engel,
         )
 
-    def row_by_row(self, demand: Any = None, seed: int = 0) -> RowByRow:
+    def row_by_row(self, demand: DemandFunction | None = None, seed: int = 0) -> RowByRow:
         if self.working is None:
             return RowByRow(self.households())
         sides, n_proxy = self.working.sides, self.n_proxy
-        seen = self.rows.observed[self.rows.pattern, :n_proxy] * (sides == 0)
+        seen = self.rows.seen[:, :n_proxy] * (sides == 0)
         blocks = []
-        for own in np.array_split(np.arange(n_proxy), n_proxy if self.working.independent else 1):
-            block = Block(list(map(self._mask, seen.T[own])))
-            if sides[:, own].any():
-                side = self._grid(1.0 * sides[:, own], padding=0.0)
+        for proxies in np.array_split(
+            np.arange(n_proxy), n_proxy if self.working.independent else 1
+        ):
+            block = Block(list(map(self._mask, seen.T[proxies])))
+            if sides[:, proxies].any():
+                side = self._grid(1.0 * sides[:, proxies], padding=0.0)
                 block = block._replace(side=list(side), censored=_padded(side))
             blocks.append(block)
         departures = Departures(tuple(blocks), *self._integration_rule(seed))
