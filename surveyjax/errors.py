@@ -1,9 +1,8 @@
 """The errors and warnings that users see, and phrases for their messages."""
 
 import difflib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 from samplers import errors as sampler_errors
 
@@ -50,13 +49,14 @@ class InferenceWarning(SurveyWarning):
 
 @contextmanager
 def sampler_errors_as_data_errors() -> Iterator[None]:
+    """Raise the samplers' refusals as `DataError`, the one class that users must catch."""
     try:
         yield
     except sampler_errors.SamplerError as error:
         raise DataError(str(error)) from None
 
 
-def suggest(name: object, known: Collection[Any]) -> str:
+def suggest(name: object, known: Collection[object]) -> str:
     """A sentence with the nearest known name, or else with the first few of them."""
     by_lower = {str(candidate).lower(): candidate for candidate in known}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower, n=1)
@@ -65,7 +65,12 @@ def suggest(name: object, known: Collection[Any]) -> str:
     return f"There are: {listing(known, most=15)}."
 
 
-def listing(items: Collection[Any], most: int = 6) -> str:
+def counted(rows: Mapping[str, int]) -> str:
+    """Rows by the reason for their loss, as in "12 (food is missing); 3 (weight is 0)"."""
+    return "; ".join(f"{count:,} ({reason})" for reason, count in rows.items())
+
+
+def listing(items: Collection[object], most: int = 6) -> str:
     """The first few items, and how many more there are."""
     shown = ", ".join(str(item) for item in list(items)[:most])
     return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")

@@ -1,1 +1,1 @@
-"""Files: results that are saved and opened again."""
+"""Files: reading and writing tables, saved results and checkpoints."""

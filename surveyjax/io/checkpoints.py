@@ -26,15 +26,21 @@ WAY_OUT = "Repeat the first call to resume it; to start afresh, delete it or nam
 def checkpointing(path: str | os.PathLike[str], *, every: float = SAVE_EVERY) -> Iterator[None]:
     """Save all chains that run in this block to the folder `path`, or resume them from it.
 
-    This is a job's `checkpoint=`, for `samplers.sample` and `samplers.gibbs`. The chains are saved
-    about `every` so many seconds, at Ctrl-C, and at the end.
+    This is a job's `checkpoint=`, for `samplers.sample` and `samplers.gibbs`.
+
+    Args:
+        path: A new or empty folder, or one that the same calls have used before.
+        every: About how many seconds pass between saves. Ctrl-C and the end of a run save too.
+
+    Returns:
+        A context manager.
     """
     with saving_to(path, {}, require_number("every", every, 0)):
         yield
 
 
 @contextmanager
-def saving_to(path: Any, arguments: Mapping[str, Any], every: float) -> Iterator[None]:
+def saving_to(path: object, arguments: Mapping[str, object], every: float) -> Iterator[None]:
     """As `checkpointing`. A folder that was made with other `arguments` is refused at once."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise DataError(f"checkpoint must be the path of a folder, not {path!r}.")
@@ -50,7 +56,7 @@ def saving_to(path: Any, arguments: Mapping[str, Any], every: float) -> Iterator
                 folder.path.rmdir()
 
 
-def has_format_1(path: Any) -> bool:
+def has_format_1(path: object) -> bool:
     """Whether `path` is a checkpoint of format 1."""
     with saving_to(path, {}, SAVE_EVERY):
         return resumes_format_1()
@@ -59,7 +65,7 @@ def has_format_1(path: Any) -> bool:
 class CheckpointFolder:
     """The store behind `samplers.checkpoint`. Each file says by itself what made it."""
 
-    def __init__(self, path: Path, arguments: Mapping[str, Any]) -> None:
+    def __init__(self, path: Path, arguments: Mapping[str, object]) -> None:
         self.path, self.format = path, FORMAT_VERSION
         self.arguments, self.usual_chains = dict(arguments), usual_chains()
 
@@ -106,8 +112,6 @@ class CheckpointFolder:
         try:
             with replacing(self._file(stage), True) as scratch, scratch.open("wb") as file:
                 np.savez(file, allow_pickle=False, header=np.array(header), **record)
-                file.flush()
-                os.fsync(file.fileno())
         except DataError as error:
             raise DataError(
                 f"checkpoint: {error} What was saved before is intact: put this right, and repeat "

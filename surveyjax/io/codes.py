@@ -1,6 +1,6 @@
 """Emptying the cells that hold a declared code for a missing answer."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -8,8 +8,10 @@ import pandas as pd
 from surveyjax.io.metadata import about
 from surveyjax.io.names import plain
 
+Codes: TypeAlias = list[Any]  # numbers, text, or whatever else a cell may hold
 
-def with_labels(codes: list[Any], frame: pd.DataFrame, name: str) -> list[Any]:
+
+def with_labels(codes: Codes, frame: pd.DataFrame, name: str) -> Codes:
     """The codes with their value labels, and the labels with their codes."""
     pairs = about(frame, "value_labels").get(name, [])
     given = {str(code).removesuffix(".0") for code in codes}
@@ -18,7 +20,7 @@ def with_labels(codes: list[Any], frame: pd.DataFrame, name: str) -> list[Any]:
     return [*codes, *(code for code, label in pairs if label in codes)]
 
 
-def without_codes(column: pd.Series, codes: list[Any]) -> pd.Series:
+def without_codes(column: pd.Series, codes: Codes) -> pd.Series:
     """The column with the codes emptied. A code matches as a number, or as text in any case."""
     as_numbers = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").dropna()
     hits = column.isin([*codes, *as_numbers, *map(str, codes)])

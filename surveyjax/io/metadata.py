@@ -3,7 +3,8 @@
 It travels in `frame.attrs["surveyjax"]`, as JSON's types, so that it survives copies and Parquet.
 """
 
-from collections.abc import Mapping
+from collections import ChainMap
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -13,21 +14,21 @@ BY_COLUMN = ("notes", "variable_labels", "value_labels")
 
 
 class About(dict[str, Any]):
-    """Any of these entries. Treat it as frozen.
+    """What is known of a table, in any of these entries. Treat it as frozen.
 
     notes: by column, sentences on how it was read; under "", those on the whole file.
     variable_labels: by column, its description.
     value_labels: by column, pairs of a code and its label.
-    unread: for a wide file, what `reading.unread_columns` needs to fetch the rest.
+    unread: for a wide file, what `read.unread_columns` needs to fetch the rest.
     """
 
-    def __deepcopy__(self, memo: Any) -> "About":
+    def __deepcopy__(self, memo: object) -> "About":
         return self  # pandas copies attrs deeply in every operation
 
 
 def about(frame: pd.DataFrame, entry: str) -> Mapping[str, Any]:
-    found = frame.attrs.get(KEY)
-    return found.get(entry, {}) if isinstance(found, dict) else {}
+    entries = frame.attrs.get(KEY)
+    return entries.get(entry, {}) if isinstance(entries, dict) else {}
 
 
 def describe(frame: pd.DataFrame, **entries: Mapping[str, Any]) -> pd.DataFrame:
@@ -38,13 +39,21 @@ def describe(frame: pd.DataFrame, **entries: Mapping[str, Any]) -> pd.DataFrame:
     return frame
 
 
-def renamed(frame: pd.DataFrame, names: Mapping[Any, Any]) -> pd.DataFrame:
+def by_column(
+    frames: Sequence[pd.DataFrame], sources: Mapping[str, str]
+) -> dict[str, dict[str, Any]]:
+    """The frames' labels and notes for a new table. `sources` gives each new name's old one."""
+    entries = {}
+    for entry in BY_COLUMN:
+        known = ChainMap(*(dict(about(frame, entry)) for frame in frames))
+        entries[entry] = {new: known[old] for new, old in sources.items() if old in known}
+    return entries
+
+
+def renamed(frame: pd.DataFrame, names: Mapping[str, str]) -> pd.DataFrame:
     """The frame with columns renamed, along with their labels and notes."""
-    entries = {
-        entry: {names.get(name, name): value for name, value in about(frame, entry).items()}
-        for entry in BY_COLUMN
-    }
-    return describe(frame.rename(columns=names), **entries)
+    sources = {names.get(name, name): name for name in ["", *frame.columns]}
+    return describe(frame.rename(columns=names), **by_column([frame], sources))
 
 
 def unread_names(frame: pd.DataFrame) -> list[str]:

@@ -28,13 +28,13 @@ def match_name(name: Any, known: Collection[Any]) -> Any:
 
 
 def require_name(option: str, name: Any, known: Collection[Any]) -> Any:
-    found = match_name(name, known)
-    if found is None:
+    """The column that `match_name` finds for a name given in `option`."""
+    if (column := match_name(name, known)) is None:
         raise DataError(f"{option} names {name!r}, not a column. {suggest(name, known)}")
-    return found
+    return column
 
 
-def words_in(arguments: Any) -> Iterator[str]:
+def words_in(arguments: object) -> Iterator[str]:
     """Whatever could be a column's name in formulas and names, or in collections of them."""
     if isinstance(arguments, str):
         yield arguments

@@ -4,18 +4,20 @@ import dataclasses
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
 
-from surveyjax.errors import DataError
+from surveyjax.errors import DataError, counted
 from surveyjax.io.write.summary import Summary, build_summary
 from surveyjax.log import Report
 from surveyjax.validate import require_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+ImputationLayout = Literal["flong", "mlong", "wide", "mice"]
 
 
 def critical_value(alpha: float, df: float | np.ndarray | None = None) -> float | np.ndarray:
@@ -44,13 +46,21 @@ class Writable:
         self,
         path: str | os.PathLike[str],
         *,
-        layout: str | None = None,
+        layout: ImputationLayout | None = None,
         m: int | None = None,
         variable: str | None = None,
         columns: str | Sequence[str] | None = None,
         overwrite: bool = False,
     ) -> str | None:
         """Write its table, or an imputation's data, for other programs. See `surveyjax.write`.
+
+        Args:
+            path: The file, whose ending names the format.
+            layout: Of imputations: `"flong"`, the default, `"mlong"`, `"wide"` or `"mice"`.
+            m: How many imputations to write.
+            variable: A name for the outcome of `impute`.
+            columns: Which of the survey's columns go with the imputed ones. By default all.
+            overwrite: Replace an existing file.
 
         Returns:
             The Stata or R code that imports the imputations, if the file has any; else None.
@@ -125,7 +135,10 @@ class Result(Writable):
         return pd.DataFrame(self._covariance, self._names, self._names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Intervals at level 1 − `alpha`.
+        """The confidence intervals. Of a Bayesian fit, the equal-tailed posterior intervals.
+
+        Args:
+            alpha: Intervals are at level 1 − `alpha`.
 
         Returns:
             A row for each term, with the columns `lower` and `upper`.
@@ -134,7 +147,10 @@ class Result(Writable):
         return pd.DataFrame({"lower": self.params - margin, "upper": self.params + margin})
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The summary's main table, as numbers, with intervals at level 1 − `alpha`.
+        """The summary's main table, as numbers.
+
+        Args:
+            alpha: Intervals are at level 1 − `alpha`.
 
         Returns:
             A row for each term, with `estimate`, `se`, `lower`, `upper` and any p-value `p`. A
@@ -147,21 +163,23 @@ class Result(Writable):
         return pd.concat([self.params, self.bse, self.conf_int(alpha)], axis=1).assign(p=2 * tail)
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit's facts, tables, warnings and notes, with intervals at level 1 − `alpha`.
+        """The fit's facts, tables, warnings and notes.
+
+        Args:
+            alpha: Intervals are at level 1 − `alpha`.
 
         Returns:
             Text, which a notebook shows as HTML.
         """
         report = self._report
-        lost = "; ".join(f"{rows:,} ({reason})" for reason, rows in report.dropped)
         return build_summary(
             report.title,
             failure=report.failure,
-            facts={**dict(report.facts), "Rows dropped": lost or "none"},
+            facts={**dict(report.facts), "Rows dropped": counted(dict(report.dropped)) or "none"},
             tables=self._tables(alpha),
             notes=[
-                *(f"Warning: {doubt}" for doubt in report.warnings),
-                *(f"Note: {notice}" for notice in report.notes),
+                *(f"Warning: {warning}" for warning in report.warnings),
+                *(f"Note: {note}" for note in report.notes),
             ],
         )
 

@@ -1,9 +1,8 @@
 """Several fits side by side."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
@@ -17,6 +16,8 @@ from surveyjax.validate import require_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+Below = Literal["se", "interval", "none"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +53,11 @@ class Comparison(Writable):
         return pd.Series(self._nobs, name="nobs")
 
     def table(self) -> pd.DataFrame:
-        """`estimate`, `se`, `lower` and `upper`, indexed by term and fit."""
+        """All the fits' estimates in one long table.
+
+        Returns:
+            The columns `estimate`, `se`, `lower` and `upper`, indexed by term and fit.
+        """
         rows = {
             (term, label): table.loc[term]
             for term in self._terms
@@ -62,7 +67,11 @@ class Comparison(Writable):
         return pd.DataFrame(rows).T.rename_axis(["term", "fit"])
 
     def summary(self) -> Summary:
-        """The estimates over their standard errors, a column for each fit, and its warnings."""
+        """The estimates over their standard errors, a column for each fit, and its warnings.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+        """
         caption = "Estimates, with standard errors in brackets"
         tables = {caption: replace(self._grid(), caption=caption)}
         return build_summary(
@@ -70,7 +79,11 @@ class Comparison(Writable):
         )
 
     def plot(self) -> "Figure":
-        """The estimates and intervals of the chosen terms; by default, of the regressors."""
+        """The estimates and intervals of the chosen terms; by default, of the regressors.
+
+        Returns:
+            A matplotlib figure.
+        """
         from surveyjax.results.plots import plot_coefficients
 
         tables = {label: table.reindex(self._plotted) for label, table in self._tables.items()}
@@ -85,7 +98,7 @@ class Comparison(Writable):
     def _grid(
         self,
         digits: int | None = None,
-        below: str = "se",
+        below: Below = "se",
         stars: Mapping[str, pd.Series] | None = None,
     ) -> Grid:
         """A column for each fit. `stars` counts them by fit and term."""
@@ -100,7 +113,8 @@ class Comparison(Writable):
             under = se._replace(text=f"({se.text})")
             if below == "interval":
                 under = Cell(f"[{lower.text}, {upper.text}]", is_figure=True)
-            under = under._replace(text=under.text + "  " * bool(stars))
+            if stars:
+                under = under._replace(text=f"{under.text}  ")
             return estimate, Cell("") if pd.isna(row["se"]) else under
 
         rows: list[list[Cell]] = []
@@ -162,17 +176,21 @@ def compare(
     return side_by_side(labelled, terms, alpha)
 
 
-def side_by_side(labelled: dict[str, Result], terms: Any, alpha: float) -> Comparison:
+def side_by_side(
+    labelled: dict[str, Result], terms: str | Sequence[str] | None, alpha: float
+) -> Comparison:
     alpha = require_number("alpha", alpha, 0, 1)
     known = tuple(dict.fromkeys(term for fit in labelled.values() for term in fit._names))
     chosen = chosen_terms(terms, known)
     slopes = {name for fit in labelled.values() for name in fit._plotted_terms}
     plotted = tuple(term for term in chosen if terms is not None or term in slopes)
-    doubts: dict[str, list[str]] = {}
+    labels_by_caveat: dict[str, list[str]] = {}
     for label, fit in labelled.items():
-        for doubt in fit._report.caveats:
-            doubts.setdefault(doubt, []).append(label)
-    notes = [f"Warning ({', '.join(labels)}): {doubt}" for doubt, labels in doubts.items()]
+        for caveat in fit._report.caveats:
+            labels_by_caveat.setdefault(caveat, []).append(label)
+    notes = [
+        f"Warning ({', '.join(labels)}): {caveat}" for caveat, labels in labels_by_caveat.items()
+    ]
     return Comparison(
         {label: Estimates.of(fit).table(alpha) for label, fit in labelled.items()},
         chosen,
@@ -190,7 +208,11 @@ def _describe(fit: Result) -> str:
     return fit._report.title + (f". Errors: {errors}" if errors else "")
 
 
-def label_fits(fits: Any) -> dict[str, Result]:
+def label_fits(fits: object, numbered: bool = False) -> dict[str, Result]:
+    """Fits by their given labels, or else by their methods.
+
+    With `numbered`, all are labelled by their places if the method of any has no name.
+    """
     if not isinstance(fits, Mapping | list | tuple) or not fits:
         raise DataError('fits must be a list of results, or a mapping such as {"RRP": fit}.')
     results = list(fits.values() if isinstance(fits, Mapping) else fits)
@@ -199,15 +221,16 @@ def label_fits(fits: Any) -> dict[str, Result]:
             raise DataError(f"fits must hold results of surveyjax, not a {type(fit).__name__}.")
     if isinstance(fits, Mapping):
         return {str(label): fit for label, fit in fits.items()}
+    if numbered and not all(fit._label for fit in results):
+        return {f"({place})": fit for place, fit in enumerate(results, 1)}
     labels = [fit._label or "fit" for fit in results]
-    repeats = Counter(labels)
     return {
-        f"{label} ({place})" if repeats[label] > 1 else label: fit
+        f"{label} ({place})" if labels.count(label) > 1 else label: fit
         for place, (label, fit) in enumerate(zip(labels, results, strict=True), 1)
     }
 
 
-def chosen_terms(terms: Any, known: tuple[str, ...]) -> tuple[str, ...]:
+def chosen_terms(terms: str | Sequence[str] | None, known: tuple[str, ...]) -> tuple[str, ...]:
     if terms is None:
         return known
     chosen = [terms] if isinstance(terms, str) else terms

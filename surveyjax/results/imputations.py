@@ -4,31 +4,34 @@ Each layout starts from the original table, as imputation 0, with every imputed 
 """
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
 
 from surveyjax.errors import DataError
-from surveyjax.io.codes import with_labels, without_codes
+from surveyjax.io.codes import Codes, with_labels, without_codes
 from surveyjax.io.limits import EXACT, require_room
-from surveyjax.io.metadata import BY_COLUMN, about, describe, unread_names
+from surveyjax.io.metadata import about, by_column, describe, unread_names
 from surveyjax.io.names import listed, match_name, require_name
 from surveyjax.io.read import unread_columns
 from surveyjax.io.write.data_files import unused_name, with_index
 from surveyjax.io.write.stata import identifier, stata_names, with_names
 from surveyjax.log import not_converged
+from surveyjax.results.base import ImputationLayout
 from surveyjax.results.protocols import ImputesCells, ImputesOutcome
 from surveyjax.validate import require_choice, require_count
 
-LAYOUTS = ("flong", "mlong", "wide", "mice")
 USUAL_DRAWS = 20
 FEWER = "Choose the columns to write with columns=[...], or lower m."
 
+ColumnNames: TypeAlias = str | Sequence[str] | None
+
 
 class Imputations(NamedTuple):
-    """`filled` holds each imputed column in full, once for each imputation."""
+    """The original table, and in `filled` each imputed column, once for each imputation."""
 
     original: pd.DataFrame
     filled: dict[str, list[pd.Series]]
@@ -36,37 +39,47 @@ class Imputations(NamedTuple):
 
 
 def lay_out(
-    result: Any, path: Path, suffix: str, layout: str, m: Any, variable: Any, columns: Any
+    result: ImputesOutcome | ImputesCells,
+    path: Path,
+    suffix: str,
+    layout: ImputationLayout,
+    m: int | None,
+    variable: str | None,
+    columns: ColumnNames,
 ) -> tuple[pd.DataFrame, str | None]:
     """The table to write, and the code that imports it."""
-    require_choice("layout", layout, LAYOUTS)
+    require_choice("layout", layout, get_args(ImputationLayout))
     if layout == "mice" and suffix == ".dta":
         raise DataError('layout="mice" has names that Stata refuses. Write a .csv file.')
     if m is not None:
         m = require_count("m", m, 1)
     if isinstance(result, ImputesCells):
-        found = _of_holes(result, m, variable, columns)
+        imputations = _of_cells(result, m, variable, columns)
     else:
-        found = _of_outcome(result, m or USUAL_DRAWS, variable, columns)
+        imputations = _of_outcome(result, m or USUAL_DRAWS, variable, columns)
     remarks = (
         [] if result.converged else [not_converged("the chains fell short", product="imputations")]
     )
     if suffix == ".dta":  # Stata's own wide style calls x in imputation 20 _20_x
-        changes = stata_names(found.original.columns, found.filled, len(f"_{found.m}_"))
-        filled = {changes.get(name, name): each for name, each in found.filled.items()}
-        found = Imputations(with_names(found.original, changes), filled, found.m)
+        changes = stata_names(
+            imputations.original.columns, imputations.filled, len(f"_{imputations.m}_")
+        )
+        filled = {changes.get(name, name): each for name, each in imputations.filled.items()}
+        imputations = Imputations(with_names(imputations.original, changes), filled, imputations.m)
         remarks += [f"{old!r} is named {new}" for old, new in changes.items()]
-    frame, options = _wide(found) if layout == "wide" else _long(found, layout)
+    frame, options = _wide(imputations) if layout == "wide" else _long(imputations, layout)
     if suffix == ".dta":
         lines = [f'use "{path.name}", clear', f"mi import {layout}, {options} clear"]
         return frame, "\n".join([*(f"* {remark}" for remark in remarks), *lines])
     if layout == "mice" and suffix in (".csv", ".tsv"):
-        lines = _r_code(frame, found, path, suffix)
+        lines = _r_code(frame, imputations, path, suffix)
         return frame, "\n".join([*(f"# {remark}" for remark in remarks), *lines])
     return frame, None
 
 
-def _of_outcome(fit: ImputesOutcome, m: int, variable: Any, columns: Any) -> Imputations:
+def _of_outcome(
+    fit: ImputesOutcome, m: int, variable: str | None, columns: ColumnNames
+) -> Imputations:
     name = identifier(fit.outcome) if variable is None else variable
     if not isinstance(name, str) or not name:
         raise DataError(f'variable must be a name, such as "spending", not {name!r}.')
@@ -80,7 +93,9 @@ def _of_outcome(fit: ImputesOutcome, m: int, variable: Any, columns: Any) -> Imp
     return Imputations(describe(original, variable_labels=labels), {name: draws}, m)
 
 
-def _of_holes(mi: ImputesCells, m: int | None, variable: Any, columns: Any) -> Imputations:
+def _of_cells(
+    mi: ImputesCells, m: int | None, variable: str | None, columns: ColumnNames
+) -> Imputations:
     if variable is not None:
         raise DataError("variable names the outcome of impute. multiple_impute keeps its names.")
     if (m := m or mi.m) > mi.m:
@@ -90,9 +105,9 @@ def _of_holes(mi: ImputesCells, m: int | None, variable: Any, columns: Any) -> I
     original = _survey(*mi._source_table(), columns, list(imputed))
     filled = {}
     for name, (missing, each) in imputed.items():
-        holed = each[0].astype("Int64") if each[0].dtype.kind in "iu" else each[0]
-        holed = holed.mask(holed.index.isin(missing))
-        original[name], *filled[name] = _alike([holed, *each])
+        emptied = each[0].astype("Int64") if each[0].dtype.kind in "iu" else each[0]
+        emptied = emptied.mask(emptied.index.isin(missing))
+        original[name], *filled[name] = _alike([emptied, *each])
     return Imputations(original, {name: filled[name] for name in original if name in filled}, m)
 
 
@@ -108,7 +123,7 @@ def _alike(versions: list[pd.Series]) -> list[pd.Series]:
 
 
 def _survey(
-    frame: pd.DataFrame, codes: dict[str, list[Any]], columns: Any, imputed: list[str]
+    frame: pd.DataFrame, codes: dict[str, Codes], columns: ColumnNames, imputed: list[str]
 ) -> pd.DataFrame:
     """The index and the chosen columns of the user's table, with declared codes emptied."""
     survey, unread = with_index(frame), unread_names(frame)
@@ -122,23 +137,20 @@ def _survey(
         parts.append(unread_columns(frame, wanted))
         # The reader leaves out a column with neither a name nor a value.
         names = [name for name in names if name not in wanted or name in parts[1]]
-    entries = {
-        entry: {name: value for part in parts for name, value in about(part, entry).items()}
-        for entry in BY_COLUMN
-    }
+    entries = by_column(parts, {name: name for name in names})
     survey = describe(pd.concat(parts, axis=1)[names].copy(), **entries, unread={})
-    for declared, found in codes.items():
+    for declared, values in codes.items():
         if (name := match_name(declared, known)) in names:
-            survey[name] = without_codes(survey[name], with_labels(found, survey, name))
+            survey[name] = without_codes(survey[name], with_labels(values, survey, name))
     return survey
 
 
-def _long(found: Imputations, layout: str) -> tuple[pd.DataFrame, str]:
-    """Every row in each imputation; in `mlong`, only the rows that have a hole."""
-    original, filled, m = found
+def _long(imputations: Imputations, layout: ImputationLayout) -> tuple[pd.DataFrame, str]:
+    """Every row in each imputation; in `mlong`, only the rows with an imputed cell."""
+    original, filled, m = imputations
     everyone = np.arange(len(original))
-    holed = original[list(filled)].isna().any(axis=1).to_numpy()
-    rows = everyone[holed] if layout == "mlong" else everyone
+    is_imputed = original[list(filled)].isna().any(axis=1).to_numpy()
+    rows = everyone[is_imputed] if layout == "mlong" else everyone
     require_room(len(original) + m * len(rows), original.shape[1], "The export", FEWER)
     keys = [".imp", ".id"] if layout == "mice" else ["mi_m", "mi_id"]
     number, row = (unused_name(key, original.columns) for key in keys)
@@ -153,12 +165,12 @@ def _long(found: Imputations, layout: str) -> tuple[pd.DataFrame, str]:
     return frame, f"m({number}) id({row}) imputed({' '.join(filled)})"
 
 
-def _wide(found: Imputations) -> tuple[pd.DataFrame, str]:
+def _wide(imputations: Imputations) -> tuple[pd.DataFrame, str]:
     """One row for each of the original's, with `x_1`, `x_2` and so on after the last column."""
-    original, filled, m = found
+    original, filled, m = imputations
     require_room(len(original), original.shape[1] + m * len(filled), "The export", FEWER)
     columns = dict(original.items())
-    entries = {entry: dict(about(original, entry)) for entry in BY_COLUMN}
+    sources = {name: name for name in columns}
     groups = []
     for name, each in filled.items():
         for joint in ("_", "_m", "m", "i", "__"):
@@ -169,21 +181,20 @@ def _wide(found: Imputations) -> tuple[pd.DataFrame, str]:
             raise DataError(f"Names such as {name}_1 are taken. Leave those out with columns=.")
         for number, one in enumerate(each, 1):
             columns[f"{stem}{number}"] = one
-            for entry in entries.values():
-                if name in entry:
-                    entry[f"{stem}{number}"] = entry[name]
+            sources[f"{stem}{number}"] = name
         groups.append(f"{name} = {stem}1" + (f"-{stem}{m}" if m > 1 else ""))
-    return describe(pd.DataFrame(columns), **entries), f"imputed({'  '.join(groups)}) drop"
+    frame = describe(pd.DataFrame(columns), **by_column([original], sources))
+    return frame, f"imputed({'  '.join(groups)}) drop"
 
 
-def _r_code(frame: pd.DataFrame, found: Imputations, path: Path, suffix: str) -> list[str]:
+def _r_code(frame: pd.DataFrame, imputations: Imputations, path: Path, suffix: str) -> list[str]:
     """Ids stay text, and categories become factors with their levels in order."""
 
-    def quoted(text: Any) -> str:
+    def quoted(text: object) -> str:
         return json.dumps(str(text), ensure_ascii=False)
 
     classes, factors = [], []
-    for name, column in found.original.items():
+    for name, column in imputations.original.items():
         is_long = column.dtype.kind in "iu" and (column.dropna().abs() > EXACT).any()
         if column.dtype.kind == "O" or is_long:
             is_factor = isinstance(column.dtype, pd.CategoricalDtype)
@@ -193,8 +204,8 @@ def _r_code(frame: pd.DataFrame, found: Imputations, path: Path, suffix: str) ->
                     map(quoted, frame[name].cat.remove_unused_categories().cat.categories)
                 )
                 ordered = ", ordered = TRUE" if column.cat.ordered else ""
-                own = f"long[[{quoted(name)}]]"
-                factors.append(f"{own} <- factor({own}, c({levels}){ordered})")
+                factor = f"long[[{quoted(name)}]]"
+                factors.append(f"{factor} <- factor({factor}, c({levels}){ordered})")
     reader = "read.delim" if suffix == ".tsv" else "read.csv"
     typed = f", colClasses = c({', '.join(classes)})" if classes else ""
     reading = (

@@ -1,12 +1,11 @@
 """Plots that serve every job. Import this module lazily: pyplot is slow to load."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 MOST_LAGS = 40
 FIRST_DRAWS = 100
@@ -41,7 +40,7 @@ def plot_coefficients(tables: Mapping[str, pd.DataFrame], title: str) -> Figure:
     return figure
 
 
-def draw_chains(figure: Any, series: Mapping[str, np.ndarray]) -> None:
+def draw_chains(figure: Figure | SubFigure, series: Mapping[str, np.ndarray]) -> None:
     """Four panels for each named array of (chain, draw), as in Cameron (2021)."""
     grid = figure.subplots(len(series), 4, squeeze=False)
     for (name, draws), (lags, first, trace, halves) in zip(series.items(), grid, strict=True):

@@ -1,9 +1,11 @@
 """What shared code may ask of a job's result, beyond what every `Result` has."""
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
+
+from surveyjax.io.codes import Codes
 
 
 @runtime_checkable
@@ -30,7 +32,7 @@ class HasImputations(Protocol):
     @property
     def converged(self) -> bool: ...
 
-    def _source_table(self) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
+    def _source_table(self) -> tuple[pd.DataFrame, dict[str, Codes]]:
         """The user's table with all its rows, and its declared missing codes by column."""
 
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import TypeAlias, get_args
 
 import pandas as pd
 
@@ -14,7 +14,7 @@ from surveyjax.io.write.summary import NotedTable, grid_of
 from surveyjax.log import NOT_CONVERGED, not_converged
 from surveyjax.results.base import Result
 from surveyjax.results.bayesian import BayesianResult
-from surveyjax.results.comparison import Comparison, chosen_terms, label_fits, side_by_side
+from surveyjax.results.comparison import Below, Comparison, chosen_terms, label_fits, side_by_side
 from surveyjax.validate import require_choice, require_count
 
 STAR_LEVELS = (0.1, 0.05, 0.01)
@@ -33,19 +33,36 @@ class Table:
     _grid: Grid
 
     def to_markdown(self) -> str:
-        """A pipe table, as GitHub, Quarto and Pandoc read."""
+        """A pipe table, as GitHub, Quarto and Pandoc read.
+
+        Returns:
+            The caption, the table and the notes, as text.
+        """
         return grids.to_markdown(self._grid)
 
     def to_latex(self) -> str:
-        """A `tabular` that needs the package booktabs, inside a `table` if it has a caption."""
+        """A `tabular` that needs the package booktabs, inside a `table` if it has a caption.
+
+        Returns:
+            The LaTeX source, to be included in a document.
+        """
         return grids.to_latex(self._grid)
 
     def to_html(self) -> str:
-        """A `table` element, followed by the notes."""
+        """A `table` element, followed by the notes.
+
+        Returns:
+            The markup, to be included in a page.
+        """
         return grids.to_html(self._grid)
 
     def write(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a `.tex`, `.md`, `.html`, `.xlsx` or `.txt` file."""
+        """Write a `.tex`, `.md`, `.html`, `.xlsx` or `.txt` file.
+
+        Args:
+            path: The file, whose ending names the format.
+            overwrite: Replace an existing file.
+        """
         from surveyjax.results.writing import write
 
         write(self, path, overwrite=overwrite)
@@ -63,7 +80,7 @@ def table(
     terms: str | Sequence[str] | None = None,
     labels: Mapping[str, str] | None = None,
     digits: int | None = None,
-    below: str | None = None,
+    below: Below | None = None,
     stars: bool = False,
     alpha: float | None = None,
     caption: str = "",
@@ -80,6 +97,7 @@ def table(
         below: Under each estimate: `"se"`, the default, `"interval"` or `"none"`.
         stars: Mark the estimates whose 90%, 95% and 99% intervals exclude zero.
         alpha: Intervals are at level 1 − `alpha`; by default, 95%.
+        caption: A title above the table.
         notes: In place of the fits' warnings. A failure to converge is always stated.
 
     Returns:
@@ -113,7 +131,9 @@ def table(
     return Table(replace(_relabelled(grid, labels), caption=caption, notes=[*grid.notes, *kept]))
 
 
-def _from_frame(frame: Any, terms: Any, digits: int | None) -> tuple[Grid, list[str]]:
+def _from_frame(
+    frame: pd.DataFrame | pd.Series, terms: str | Sequence[str] | None, digits: int | None
+) -> tuple[Grid, list[str]]:
     notes = list(frame.notes) if isinstance(frame, NotedTable) else []
     if isinstance(frame, pd.Series):
         frame = frame.to_frame("" if frame.name is None else frame.name)
@@ -134,9 +154,14 @@ def _from_frame(frame: Any, terms: Any, digits: int | None) -> tuple[Grid, list[
 
 
 def _from_fits(
-    fits: Any, terms: Any, digits: int | None, below: str, stars: bool, alpha: float | None
+    fits: Fits,
+    terms: str | Sequence[str] | None,
+    digits: int | None,
+    below: Below,
+    stars: bool,
+    alpha: float | None,
 ) -> tuple[Grid, list[str]]:
-    require_choice("below", below, ("se", "interval", "none"))
+    require_choice("below", below, get_args(Below))
     if alpha is not None and below != "interval":
         raise DataError('alpha sets the level of intervals, so it needs below="interval".')
     counts, errors = None, "Standard errors"
@@ -145,9 +170,7 @@ def _from_fits(
             raise DataError("For stars or another alpha, pass the fits, not their comparison.")
         comparison = replace(fits, _terms=chosen_terms(terms, fits._terms))
     else:
-        labelled = label_fits([fits] if isinstance(fits, Result) else fits)
-        if not isinstance(fits, Mapping) and any(label.startswith("fit") for label in labelled):
-            labelled = {f"({n})": fit for n, fit in enumerate(labelled.values(), 1)}
+        labelled = label_fits([fits] if isinstance(fits, Result) else fits, numbered=True)
         comparison = side_by_side(labelled, terms, 0.05 if alpha is None else alpha)
         counts = {label: _stars(fit) for label, fit in labelled.items()} if stars else None
         if bayesian := [
@@ -174,7 +197,7 @@ def _stars(fit: Result) -> pd.Series:
     return sum(((ends["lower"] > 0) | (ends["upper"] < 0)).astype(int) for ends in intervals)
 
 
-def _relabelled(grid: Grid, labels: Any) -> Grid:
+def _relabelled(grid: Grid, labels: object) -> Grid:
     if labels is None:
         return grid
     if not isinstance(labels, Mapping):

@@ -4,20 +4,20 @@ import html
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from surveyjax.errors import DataError
 from surveyjax.io.write import data_files
 from surveyjax.io.write import grid as grids
-from surveyjax.io.write.atomic import replacing, require_writable
+from surveyjax.io.write.atomic import replacing, require_writable, write_text
 from surveyjax.io.write.grid import Grid
 from surveyjax.io.write.summary import NotedTable
-from surveyjax.results.base import Writable
+from surveyjax.results.base import ImputationLayout, Result
+from surveyjax.results.comparison import Comparison
 from surveyjax.results.imputations import lay_out
-from surveyjax.results.protocols import HasImputations
-from surveyjax.results.table import MOST_ROWS, Table, table
+from surveyjax.results.protocols import ImputesCells, ImputesOutcome
+from surveyjax.results.table import MOST_ROWS, Fits, Table, table
 
 PAGE = """<!DOCTYPE html>
 <html lang="en"><head><meta charset="utf-8"><title>{title}</title><style>
@@ -42,10 +42,10 @@ TABLE_FORMATS = (*SET_AS_TEXT, ".xlsx")
 
 
 def write(
-    result: Any,
+    result: Fits | Table,
     path: str | os.PathLike[str],
     *,
-    layout: str | None = None,
+    layout: ImputationLayout | None = None,
     m: int | None = None,
     variable: str | None = None,
     columns: str | Sequence[str] | None = None,
@@ -58,6 +58,7 @@ def write(
 
     Args:
         result: A result, several of them, what `table` returns, or a DataFrame.
+        path: The file, whose ending names the format. Text data may be compressed, as in `.csv.gz`.
         layout: Of imputations: Stata's `"flong"`, the default, `"mlong"` or `"wide"`, or `"mice"`.
         m: How many imputations. By default 20 of `impute`'s, and all of `multiple_impute`'s.
         variable: A name for the outcome of `impute`. By default `log(ndur)` gives `log_ndur`.
@@ -66,32 +67,34 @@ def write(
 
     Returns:
         The code that imports the imputations of a `.dta` file, or of a `.csv` for mice; else None.
+
+    >>> import surveyjax as sj, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     sj.write(pd.DataFrame({"id": ["007"], "food": [417]}), Path(folder, "a.dta"))
+    ...     sj.read(Path(folder, "a.dta")).to_dict("list")
+    {'id': ['007'], 'food': [417]}
     """
     path = require_writable(path, overwrite)
     suffix = format_of(path)
     options = {"layout": layout, "m": m, "variable": variable, "columns": columns}
-    if suffix not in TABLE_FORMATS and isinstance(result, HasImputations):
+    if suffix not in TABLE_FORMATS and isinstance(result, ImputesOutcome | ImputesCells):
         frame, code = lay_out(result, path, suffix, layout or "flong", m, variable, columns)
-        with replacing(path, overwrite) as scratch:
-            data_files.write_frame(frame, scratch, suffix, empty="NA" if layout == "mice" else "")
+        data_files.write_frame(frame, path, suffix, overwrite, "NA" if layout == "mice" else "")
         return code
     if given := [option for option, value in options.items() if value is not None]:
         raise DataError(
             f"{given[0]} applies only to the result of impute or multiple_impute, written to a "
             ".dta, .csv, .tsv or .parquet file."
         )
-    is_data = isinstance(result, pd.DataFrame | pd.Series)
-    if suffix in SET_AS_TEXT or (suffix == ".xlsx" and (not is_data or _is_summary(result))):
-        grid = (result if isinstance(result, Table) else table(result))._grid
+    if suffix in SET_AS_TEXT:
+        write_text(SET_AS_TEXT[suffix](_grid(result)), path, overwrite)
+    elif suffix == ".xlsx" and not _is_data(result):
         with replacing(path, overwrite) as scratch:
-            if suffix == ".xlsx":
-                grids.to_workbook(grid).save(scratch)
-            else:
-                scratch.write_text(SET_AS_TEXT[suffix](grid) + "\n", encoding="utf-8")
-        return None
-    frame = data_files.with_index(result if is_data else _estimates(result, path))
-    with replacing(path, overwrite) as scratch:
-        data_files.write_frame(frame, scratch, suffix)
+            grids.to_workbook(_grid(result)).save(scratch)
+    else:
+        data_files.write_frame(
+            data_files.with_index(_numbers(result, path)), path, suffix, overwrite
+        )
     return None
 
 
@@ -107,13 +110,21 @@ def format_of(path: Path) -> str:
     return suffix
 
 
-def _is_summary(frame: pd.DataFrame) -> bool:
-    """Whether it is a table of ours whose notes belong with it."""
-    return isinstance(frame, NotedTable) and len(frame) <= MOST_ROWS
+def _grid(result: Fits | Table) -> Grid:
+    return (result if isinstance(result, Table) else table(result))._grid
 
 
-def _estimates(result: Any, path: Path) -> pd.DataFrame:
-    if not isinstance(result, Writable) or not hasattr(result, "table"):
+def _is_data(result: object) -> bool:
+    """Whether it is a plain table, and not one of ours whose notes belong with it."""
+    if isinstance(result, NotedTable):
+        return len(result) > MOST_ROWS
+    return isinstance(result, pd.DataFrame | pd.Series)
+
+
+def _numbers(result: object, path: Path) -> pd.DataFrame | pd.Series:
+    if isinstance(result, pd.DataFrame | pd.Series):
+        return result
+    if not isinstance(result, Result | Comparison):
         raise DataError(
             f"{path.name} takes a DataFrame or one result, not a {type(result).__name__}. A table "
             f"of results goes to {', '.join(TABLE_FORMATS)}."

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -15,7 +15,7 @@ from surveyjax.io.names import plain, words_in
 from surveyjax.io.read.reader import fulfil, request_for
 from surveyjax.io.read.request import WIDE
 
-Data = pd.DataFrame | str | os.PathLike[str]
+Data: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -23,14 +23,14 @@ class Source(os.PathLike[str]):
     """A path with options of `read`, as a config gives it."""
 
     path: Path
-    options: dict[str, Any] = field(default_factory=dict)
+    options: dict[str, object] = field(default_factory=dict)
 
     def __fspath__(self) -> str:
         return str(self.path)
 
 
 def as_frame(
-    data: Any, label: str, needs: Any = None, whole: bool = False, missing: Any = None
+    data: Data, label: str, needs: object = None, whole: bool = False, missing: object = None
 ) -> pd.DataFrame:
     """The table that a data argument stands for.
 

@@ -4,7 +4,10 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Collection
-from typing import Any
+from typing import TypeAlias
+
+import pyarrow
+from pyarrow import compute
 
 from surveyjax.errors import listing
 from surveyjax.io.limits import MOST_LEVELS
@@ -14,19 +17,18 @@ from surveyjax.io.read.request import ReadRequest
 SPACES = " \t\r\n\0\xa0\u2009\u202f\u3000\u200b\ufeff"
 FEW_LEVELS = 12
 
+Cells: TypeAlias = pyarrow.Array | pyarrow.ChunkedArray
 
-def emptied(cells: Any, spellings: Collection[str]) -> Any:
-    import pyarrow
-    from pyarrow import compute
 
+def emptied(cells: Cells, spellings: Collection[str]) -> Cells:
     hits = compute.is_in(cells, pyarrow.array(list(spellings), cells.type))
     return compute.if_else(hits, None, cells) if compute.any(hits).as_py() else cells
 
 
-def tidy_text(cells: Any, name: str, request: ReadRequest, missing: Collection[str] = ()) -> Any:
+def tidy_text(
+    cells: Cells, name: str, request: ReadRequest, missing: Collection[str] = ()
+) -> Cells:
     """Arrow text in which each category has its commonest spelling. Ids keep their case."""
-    import pyarrow
-    from pyarrow import compute
 
     if name in request.text:
         return emptied(cells, [""])

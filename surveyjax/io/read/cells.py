@@ -4,20 +4,21 @@
 values; if both do, by the mark that the file's other columns show; and otherwise it is refused.
 """
 
-import enum
 import re
 import string
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
+import pyarrow
+from pyarrow import compute
 
 from surveyjax.errors import listing
 from surveyjax.io.limits import EXACT
-from surveyjax.io.read.categories import SPACES, emptied, tidy_text
+from surveyjax.io.read.categories import SPACES, Cells, emptied, tidy_text
 from surveyjax.io.read.request import ReadRequest
 
 LETTERED = frozenset(f".{letter}" for letter in string.ascii_lowercase)  # Stata's
@@ -46,52 +47,42 @@ LONG = 20_000
 LARGE = 1e11  # from here on, a spreadsheet shows an id as 1.23457E+11
 
 
-class Dialect(enum.Enum):
-    """A file with commas between its fields seldom has them as decimal marks."""
-
-    COMMAS = enum.auto()
-    OTHER = enum.auto()
-
-
 class ParsedColumn(NamedTuple):
-    """`marks` are the decimal marks that fit, if it matters; `example` is a value that has one.
+    """A column that waits for the file's decimal mark to be settled.
 
+    `marks` are the decimal marks that fit, if it matters, and `example` is a value that has one.
     `known` holds the final values under a mark, where they have been worked out already.
     """
 
     name: str
-    cells: Any
+    cells: Cells
     marks: str = ""
     example: str = ""
-    known: Mapping[str, Any] | None = None
+    known: Mapping[str, Cells] | None = None
 
     @classmethod
-    def settled(cls, name: str, values: Any) -> "ParsedColumn":
+    def settled(cls, name: str, values: Cells) -> "ParsedColumn":
         return cls(name, values, known={".": values})
 
 
 def typed_columns(
-    names: list[str], columns: list[Any], dialect: Dialect, request: ReadRequest
+    names: list[str], columns: list[Cells | ParsedColumn], request: ReadRequest
 ) -> list[pd.Series]:
-    import pyarrow
-
     # Arrow releases the GIL, so long columns are typed side by side.
     with ThreadPoolExecutor(pyarrow.cpu_count()) as pool:
-        found = list(pool.map(lambda name, cells: _examine(name, cells, request), names, columns))
-        shown = {column.marks: column for column in found if len(column.marks) == 1}
-        request.shows_commas = dialect is Dialect.OTHER and list(shown) == [","]
-        return list(pool.map(lambda one: as_series(_settled(one, shown, dialect, request)), found))
+        parsed = list(pool.map(lambda name, cells: _examine(name, cells, request), names, columns))
+        shown = {column.marks: column for column in parsed if len(column.marks) == 1}
+        request.shows_commas = not request.is_comma_separated and list(shown) == [","]
+        return list(pool.map(lambda one: as_series(_settled(one, shown, request)), parsed))
 
 
-def as_series(cells: Any) -> pd.Series:
-    """Whole numbers with holes become floats, unless that would round them."""
-    import pyarrow
-    from pyarrow import compute
+def as_series(cells: Cells) -> pd.Series:
+    """Whole numbers with missing values become floats, unless that would round them."""
 
     if cells.null_count and pyarrow.types.is_boolean(cells.type):
         return cells.to_pandas(types_mapper=lambda _: pd.BooleanDtype()).rename(None)
-    has_holes = 0 < cells.null_count < len(cells) and pyarrow.types.is_integer(cells.type)
-    if has_holes and max(abs(end.as_py()) for end in compute.min_max(cells).values()) > EXACT:
+    has_missing = 0 < cells.null_count < len(cells) and pyarrow.types.is_integer(cells.type)
+    if has_missing and max(abs(end.as_py()) for end in compute.min_max(cells).values()) > EXACT:
         kind = pd.Int64Dtype() if cells.type == pyarrow.int64() else pd.UInt64Dtype()
         return cells.to_pandas(types_mapper=lambda _: kind).rename(None)
     if cells.type in (pyarrow.int64(), pyarrow.float64()):
@@ -101,29 +92,24 @@ def as_series(cells: Any) -> pd.Series:
     return cells.to_pandas().rename(None).copy()
 
 
-def _matches(cells: Any, pattern: str) -> Any:
-    from pyarrow import compute
-
+def _matches(cells: Cells, pattern: str) -> Cells:
     return compute.match_substring_regex(cells, pattern)
 
 
-def _first(cells: Any, pattern: str) -> str | None:
+def _first(cells: Cells, pattern: str) -> str | None:
     for part in cells[:SAMPLE], cells[SAMPLE:]:
         if len(hits := part.filter(_matches(part, pattern))):
             return hits[0].as_py()
     return None
 
 
-def _all(cells: Any, pattern: str) -> bool:
-    from pyarrow import compute
-
+def _all(cells: Cells, pattern: str) -> bool:
     parts = cells[:SAMPLE], cells[SAMPLE:]
     return all(compute.all(_matches(part, pattern), min_count=0).as_py() for part in parts)
 
 
-def _plain_numbers(cells: Any) -> Any:
+def _plain_numbers(cells: Cells) -> Cells | None:
     """The cells as numbers, if all are written as programs write them; else None."""
-    import pyarrow
 
     for kind in ("int64", "float64"):
         with suppress(pyarrow.ArrowInvalid):
@@ -132,10 +118,8 @@ def _plain_numbers(cells: Any) -> Any:
     return None
 
 
-def _is_id(cells: Any, numbers: Any) -> bool:
+def _is_id(cells: Cells, numbers: Cells) -> bool:
     """Whether leading zeros, or digits beyond a float's, would be lost."""
-    import pyarrow
-    from pyarrow import compute
 
     if numbers.type == pyarrow.int64():
         zeros = compute.starts_with(cells, "0")
@@ -148,10 +132,7 @@ def _is_id(cells: Any, numbers: Any) -> bool:
     return _first(cells[:SAMPLE], r"^0\d") is not None
 
 
-def _examine(name: str, cells: Any, request: ReadRequest) -> ParsedColumn:
-    import pyarrow
-    from pyarrow import compute
-
+def _examine(name: str, cells: Cells | ParsedColumn, request: ReadRequest) -> ParsedColumn:
     if isinstance(cells, ParsedColumn):
         return cells
     if cells.type != pyarrow.string() or _is_tidy(name, cells, request):
@@ -184,14 +165,13 @@ def _examine(name: str, cells: Any, request: ReadRequest) -> ParsedColumn:
     )
 
 
-def _is_mostly_numbers(cells: Any) -> bool:
+def _is_mostly_numbers(cells: Cells) -> bool:
     values = [cell for cell in cells[:SAMPLE].to_pylist() if not re.match(NO_NUMBER, cell)]
     return sum(bool(NUMBER_LIKE.fullmatch(cell)) for cell in values) >= len(values) / 2
 
 
-def _is_tidy(name: str, cells: Any, request: ReadRequest) -> bool:
+def _is_tidy(name: str, cells: Cells, request: ReadRequest) -> bool:
     """Whether a long column holds a few categories that need no repair, judged on those alone."""
-    import pyarrow
 
     if len(cells) <= LONG or len(cells[:SAMPLE].unique()) > SAMPLE / 5:
         return False
@@ -200,7 +180,7 @@ def _is_tidy(name: str, cells: Any, request: ReadRequest) -> bool:
     return bool(found and found.known and found.known["."].equals(distinct))
 
 
-def _note_rounded_ids(name: str, cells: Any, request: ReadRequest) -> None:
+def _note_rounded_ids(name: str, cells: Cells, request: ReadRequest) -> None:
     if rounded := _first(cells, r"^\d(\.\d{1,5})?E\+(1[1-9]|2\d)$"):
         request.note(
             f"{name!r} has values such as {rounded}. If they are ids, a spreadsheet has rounded "
@@ -209,9 +189,7 @@ def _note_rounded_ids(name: str, cells: Any, request: ReadRequest) -> None:
         )
 
 
-def _words(name: str, written: Any, cells: Any, request: ReadRequest) -> Any:
-    from pyarrow import compute
-
+def _words(name: str, written: Cells, cells: Cells, request: ReadRequest) -> Cells:
     if _all(cells, "(?i)^(true|false)$"):
         return compute.equal(compute.ascii_lower(cells), "true")
     if _all(cells, "^[A-Z][A-Z]$") and _first(written, "^NA$"):
@@ -223,9 +201,8 @@ def _words(name: str, written: Any, cells: Any, request: ReadRequest) -> Any:
     return tidy_text(cells, name, request)
 
 
-def _examine_written(name: str, cells: Any, request: ReadRequest) -> ParsedColumn:
+def _examine_written(name: str, cells: Cells, request: ReadRequest) -> ParsedColumn:
     """A column mostly of numbers, as people and spreadsheets write them."""
-    from pyarrow import compute
 
     change = compute.replace_substring_regex
     given = cells
@@ -258,28 +235,25 @@ def _examine_written(name: str, cells: Any, request: ReadRequest) -> ParsedColum
 
 
 def _require_not_zero(
-    name: str, blanks: list[str], numeric: Any, is_money: bool, request: ReadRequest
+    name: str, blanks: list[str], numeric: Cells, is_money: bool, request: ReadRequest
 ) -> None:
     """Accounts write zero as a dash, and questionnaires as "none"."""
-    doubtful = [cell for cell in blanks if re.fullmatch(MAYBE_ZERO, cell, re.IGNORECASE)]
-    if not doubtful or _first(numeric, r"^0([.,]0*)?$"):
+    ambiguous = [cell for cell in blanks if re.fullmatch(MAYBE_ZERO, cell, re.IGNORECASE)]
+    if not ambiguous or _first(numeric, r"^0([.,]0*)?$"):
         return
     is_count = _all(numeric, r"^\d\d?$") and _first(numeric, "^1$")
     if is_money or is_count or _first(numeric, r"\d[, ']\d{3}\b|\.\d{3},"):
         raise request.error(
-            f"in {name!r}, {doubtful[0]!r} could mean zero or missing, as the column has no 0. "
-            f"Write 0 in its place, or give missing={{{name!r}: [{doubtful[0]!r}]}}."
+            f"in {name!r}, {ambiguous[0]!r} could mean zero or missing, as the column has no 0. "
+            f"Write 0 in its place, or give missing={{{name!r}: [{ambiguous[0]!r}]}}."
         )
 
 
-def _settled(
-    column: ParsedColumn, shown: dict[str, ParsedColumn], dialect: Dialect, request: ReadRequest
-) -> Any:
+def _settled(column: ParsedColumn, shown: dict[str, ParsedColumn], request: ReadRequest) -> Cells:
     """The column's Arrow values. Numbers that are mixed with text are left in plain spelling."""
-    from pyarrow import compute
 
     name, cells = column.name, column.cells
-    mark = _decimal_mark(column, shown, dialect, request)
+    mark = _decimal_mark(column, shown, request)
     if mark is None:
         return cells
     if column.known and mark in column.known:
@@ -294,7 +268,7 @@ def _settled(
 
 
 def _decimal_mark(
-    column: ParsedColumn, shown: dict[str, ParsedColumn], dialect: Dialect, request: ReadRequest
+    column: ParsedColumn, shown: dict[str, ParsedColumn], request: ReadRequest
 ) -> str | None:
     """None leaves the column as text: among decimal points, "1,2" is a list of answers."""
     name, example = column.name, column.example
@@ -302,7 +276,7 @@ def _decimal_mark(
         return "."
     if column.marks == ",":
         if request.decimal == "." or (
-            request.decimal is None and dialect is Dialect.COMMAS and "." in shown
+            request.decimal is None and request.is_comma_separated and "." in shown
         ):
             request.note(
                 f"{name!r} was kept as text, since {example!r} is not a number with a decimal "
@@ -315,11 +289,11 @@ def _decimal_mark(
         return request.decimal
     # A program that writes 2.680 would not also write 950.
     is_grouped = _first(column.cells, r"\.\d\d0$") and _first(column.cells, r"^-?[1-9]\d*$")
-    if dialect is Dialect.COMMAS and "." in example and "," not in shown and not is_grouped:
+    if request.is_comma_separated and "." in example and "," not in shown and not is_grouped:
         return "."
     if len(shown) == 1 and not (is_grouped and "." in shown):
         ((mark, witness),) = shown.items()
-        if dialect is Dialect.OTHER or mark == "." or is_grouped:
+        if not request.is_comma_separated or mark == "." or is_grouped:
             request.note(
                 f"in {name!r}, {example!r} was read with {mark!r} as the decimal mark, as in "
                 f"{witness.example!r} of {witness.name!r}. Give decimal= if that is wrong.",

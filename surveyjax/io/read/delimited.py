@@ -5,13 +5,14 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import pandas as pd
+import pyarrow
 
 from surveyjax.io.read import layout as layouts
-from surveyjax.io.read.cells import Dialect
+from surveyjax.io.read.categories import Cells
+from surveyjax.io.read.cells import ParsedColumn
 from surveyjax.io.read.layout import TableLayout
 from surveyjax.io.read.regular import read_regular
 from surveyjax.io.read.request import ReadRequest
@@ -39,21 +40,21 @@ def read_text(request: ReadRequest) -> pd.DataFrame:
     columns = _read_regular(content, lines, separator, layout, chosen, request)
     if columns is None:
         columns = _read_irregular(content, separator, layout, chosen, request)
-    dialect = Dialect.COMMAS if separator == "," else Dialect.OTHER
-    return layouts.assemble(columns, layout, chosen, dialect, request)
+    request.is_comma_separated = separator == ","
+    return layouts.assemble(columns, layout, chosen, request)
 
 
-def _lines(content: Any) -> Iterator[str]:
-    import pyarrow
-
+def _lines(content: pyarrow.Buffer) -> Iterator[str]:
     return io.TextIOWrapper(pyarrow.BufferReader(content), "utf-8", newline="")
 
 
-def _parser(lines: Any, separator: str, strict: bool) -> Iterator[list[str]]:
+def _parser(lines: Iterable[str], separator: str, strict: bool) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _rows(content: Any, separator: str, request: ReadRequest) -> Iterator[tuple[int, list[str]]]:
+def _rows(
+    content: pyarrow.Buffer, separator: str, request: ReadRequest
+) -> Iterator[tuple[int, list[str]]]:
     """Numbered rows. A stray quote is refused, since it would swallow the rows below it."""
     gap = re.escape(separator)
     closing = re.compile(rf'(?<=[^{gap} ]") +(?={gap}|[\r\n]|$)')
@@ -92,13 +93,13 @@ def _find_separator(lines: list[str], request: ReadRequest) -> str:
 
 
 def _read_regular(
-    content: Any,
+    content: pyarrow.Buffer,
     lines: list[str],
     separator: str,
     layout: TableLayout,
     chosen: list[int],
     request: ReadRequest,
-) -> list[Any] | None:
+) -> list[Cells | ParsedColumn] | None:
     """None if the file has padding, a footer or rows of several lines."""
     above, tail = "".join(lines[: layout.start]), content[-TAIL_BYTES:].to_pybytes()
     closing = tail.rstrip(b"\r\n")
@@ -121,10 +122,12 @@ def _read_regular(
 
 
 def _read_irregular(
-    content: Any, separator: str, layout: TableLayout, chosen: list[int], request: ReadRequest
-) -> list[Any]:
-    import pyarrow
-
+    content: pyarrow.Buffer,
+    separator: str,
+    layout: TableLayout,
+    chosen: list[int],
+    request: ReadRequest,
+) -> list[Cells | ParsedColumn]:
     rows = itertools.islice(_rows(content, separator, request), layout.start, None)
     blocks = [
         [pyarrow.array(cells, pyarrow.string()) for cells in zip(*block, strict=True)]

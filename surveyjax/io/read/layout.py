@@ -4,12 +4,13 @@ import re
 import unicodedata
 from collections import Counter, deque
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from surveyjax.io.read.cells import MISSING, NUMBER_LIKE, Dialect, typed_columns
+from surveyjax.io.read.categories import Cells
+from surveyjax.io.read.cells import MISSING, NUMBER_LIKE, ParsedColumn, typed_columns
 from surveyjax.io.read.request import ReadRequest
 
 HEAD = 200  # rows on which the layout is judged
@@ -22,11 +23,15 @@ TOTAL = re.compile(
 )
 NOTE = re.compile(r"(sources?|notes?|quelle|fuente|fonte)\s*:|[#*©]+ |```|\x1a", re.IGNORECASE)
 
-Row = Sequence[Any]
+Row = Sequence[object]
 
 
 class TableLayout(NamedTuple):
-    """`start` rows come before the data. A column without a name has "" in `given`."""
+    """Where a table lies among a file's rows.
+
+    `given` holds the columns' names, with "" for one that has none. `start` rows come before the
+    data, whose first rows are `head`.
+    """
 
     given: list[str]
     start: int
@@ -209,16 +214,15 @@ def _trim_footer(tail: deque[tuple[int, Row]], layout: TableLayout, request: Rea
 
 
 def assemble(
-    columns: list[Any],
+    columns: list[Cells | ParsedColumn],
     layout: TableLayout,
     chosen: list[int],
-    dialect: Dialect,
     request: ReadRequest,
 ) -> pd.DataFrame:
     """The typed table, from Arrow columns. One with neither a name nor a value is left out."""
     every_name = layout.names
     names = [every_name[place] for place in chosen]
-    typed = typed_columns(names, columns, dialect, request)
+    typed = typed_columns(names, columns, request)
     kept = [n for n, place in enumerate(chosen) if layout.given[place] or typed[n].notna().any()]
     frame = pd.DataFrame({n: typed[n] for n in kept}, pd.RangeIndex(len(typed[0])), copy=False)
     frame.columns = [names[n] for n in kept]

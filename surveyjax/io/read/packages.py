@@ -5,30 +5,24 @@ import json
 from typing import Any
 
 import pandas as pd
+import pyarrow
 
-from surveyjax.io.metadata import BY_COLUMN, about, describe
-from surveyjax.io.read.categories import tidy_text
+from surveyjax.io.metadata import by_column, describe
+from surveyjax.io.read.categories import Cells, tidy_text
 from surveyjax.io.read.cells import as_series
 from surveyjax.io.read.request import ReadRequest
 
-LABELLED = {
-    ".dta": ("a Stata", "read_dta"),
-    ".sav": ("an SPSS", "read_sav"),
-    ".zsav": ("an SPSS", "read_sav"),
-    ".por": ("an SPSS", "read_por"),
-    ".sas7bdat": ("a SAS", "read_sas7bdat"),
-    ".xpt": ("a SAS", "read_xport"),
-}
 
+def read_labelled(package: str, function: str, request: ReadRequest) -> pd.DataFrame:
+    """A file of `package`, read by that `function` of pyreadstat.
 
-def read_labelled(request: ReadRequest) -> pd.DataFrame:
-    """Stata's and SAS's lettered missing values, and SPSS's declared ones, are missing."""
+    Stata's and SAS's lettered missing values, and SPSS's declared ones, are missing.
+    """
     import pyreadstat
 
-    package, function = LABELLED[request.path.suffix.lower()]
     options = {} if request.encoding is None else {"encoding": request.encoding}
 
-    def read(**more: Any) -> Any:
+    def read(**more: object) -> tuple[pd.DataFrame, Any]:
         try:
             return getattr(pyreadstat, function)(str(request.path), **options, **more)
         except (
@@ -63,13 +57,11 @@ def read_labelled(request: ReadRequest) -> pd.DataFrame:
     )
 
 
-def _code(code: Any) -> Any:
+def _code(code: object) -> object:
     return int(code) if isinstance(code, float) and code.is_integer() else code
 
 
 def _typed(column: pd.Series, name: str, request: ReadRequest) -> pd.Series:
-    import pyarrow
-
     if pd.api.types.is_numeric_dtype(column) and name in request.text:
         column = column.astype(object).map(lambda value: str(_code(value)), na_action="ignore")
     if pd.api.types.is_numeric_dtype(column) or column.dtype.kind == "M":
@@ -98,7 +90,6 @@ def _labelled(column: pd.Series, pairs: list[list[Any]], request: ReadRequest) -
 
 def read_parquet(request: ReadRequest) -> pd.DataFrame:
     """A named index that pandas stored becomes columns."""
-    import pyarrow
     from pyarrow import parquet
 
     try:
@@ -110,24 +101,15 @@ def read_parquet(request: ReadRequest) -> pd.DataFrame:
         frame = pd.DataFrame(
             {name: _from_arrow(table[name]) for name in names}, pd.RangeIndex(len(table))
         )
-        frame.attrs = _attrs(table.schema.metadata or {})
+        frame.attrs = json.loads((table.schema.metadata or {}).get(b"PANDAS_ATTRS", b"{}"))
     except (pyarrow.ArrowException, OSError, KeyError, UnicodeError) as error:
         raise request.error(f"it cannot be read as Parquet ({error}). Save it again.") from None
-    entries = {
-        entry: {name: value for name, value in about(frame, entry).items() if name in names}
-        for entry in BY_COLUMN
-    }
+    entries = by_column([frame], {name: name for name in names})
     frame.attrs = {}
     return describe(frame, **entries)
 
 
-def _attrs(metadata: dict[bytes, bytes]) -> dict[str, Any]:
-    return json.loads(metadata.get(b"PANDAS_ATTRS", b"{}"))
-
-
-def _from_arrow(column: Any) -> pd.Series:
-    import pyarrow
-
+def _from_arrow(column: Cells) -> pd.Series:
     if pyarrow.types.is_decimal(column.type):  # as databases store money and long ids
         whole = "int64" if column.type.precision < 19 else "string"
         column = column.cast("float64" if column.type.scale else whole)

@@ -3,8 +3,9 @@
 import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import pandas as pd
 
@@ -21,24 +22,31 @@ from surveyjax.validate import require_choice, require_count
 LAYOUT = ("header", "first_row", "footer", "decimal", "text")
 ALWAYS = ("columns", "missing")
 
+DecimalMark = Literal[".", ","]
+
 
 class Format(NamedTuple):
+    """A kind of file: its name in messages, its reader, and the options that apply to it."""
+
     name: str
     reader: Callable[[ReadRequest], pd.DataFrame]
     options: tuple[str, ...]
 
 
+def _labelled(name: str, function: str, *options: str) -> Format:
+    return Format(name, partial(packages.read_labelled, name, function), ("text", *options))
+
+
 TEXT = Format("a text", delimited.read_text, (*LAYOUT, "separator", "encoding"))
 WORKBOOK = Format("an Excel", workbooks.read_workbook, (*LAYOUT, "sheet"))
-SPSS = Format("an SPSS", packages.read_labelled, ("labels", "encoding", "text"))
-SAS = Format("a SAS", packages.read_labelled, ("encoding", "text"))
 FORMATS = {
     **dict.fromkeys((".csv", ".tsv", ".tab", ".txt"), TEXT),
     **dict.fromkeys((".xlsx", ".xlsm"), WORKBOOK),
-    ".dta": SPSS._replace(name="a Stata"),
-    **dict.fromkeys((".sav", ".zsav"), SPSS),
-    ".por": SPSS._replace(options=("labels", "text")),
-    **dict.fromkeys((".sas7bdat", ".xpt"), SAS),
+    ".dta": _labelled("a Stata", "read_dta", "labels", "encoding"),
+    **dict.fromkeys((".sav", ".zsav"), _labelled("an SPSS", "read_sav", "labels", "encoding")),
+    ".por": _labelled("an SPSS", "read_por", "labels"),
+    ".sas7bdat": _labelled("a SAS", "read_sas7bdat", "encoding"),
+    ".xpt": _labelled("a SAS", "read_xport", "encoding"),
     **dict.fromkeys((".parquet", ".pq"), Format("a Parquet", packages.read_parquet, ())),
 }
 
@@ -52,9 +60,9 @@ def read(
     first_row: int | None = None,
     footer: int | None = None,
     separator: str | None = None,
-    decimal: str | None = None,
+    decimal: DecimalMark | None = None,
     encoding: str | None = None,
-    missing: Mapping[str, Any] | Sequence[Any] | None = None,
+    missing: Mapping[str, object] | Sequence[object] | None = None,
     text: str | Sequence[str] | None = None,
     labels: bool | None = None,
 ) -> pd.DataFrame:
@@ -64,6 +72,7 @@ def read(
     is reported, and where the file leaves a doubt, the error names the option that settles it.
 
     Args:
+        path: The file, whose ending names its format. Text may be compressed, as in `.csv.gz`.
         columns: Read only these.
         sheet: A workbook's sheet, by name or counting from 1.
         header: The row of the column names, counting from 1; 0 if there is none.
@@ -78,6 +87,12 @@ def read(
 
     Returns:
         The table that a job would see, with any labels in its `attrs`.
+
+    >>> import surveyjax as sj, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = Path(folder, "a.csv").write_text("id;food\\n007;1.234,5\\n008;-99\\n")
+    ...     sj.read(Path(folder, "a.csv"), missing=[-99]).to_dict("list")
+    {'id': ['007', '008'], 'food': [1234.5, nan]}
     """
     layout = {"sheet": sheet, "header": header, "first_row": first_row, "footer": footer}
     spelling = {"separator": separator, "decimal": decimal, "encoding": encoding}
@@ -90,7 +105,7 @@ def read(
     return frame
 
 
-def request_for(path: Any, options: Mapping[str, Any]) -> ReadRequest:
+def request_for(path: object, options: Mapping[str, Any]) -> ReadRequest:
     """The checked options, each of which must apply to the file's format."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"path must be a file's name, not {type(path).__name__}.")
@@ -105,6 +120,7 @@ def request_for(path: Any, options: Mapping[str, Any]) -> ReadRequest:
 
 
 def fulfil(request: ReadRequest) -> pd.DataFrame:
+    """The table that the request asks for, with its declared codes emptied."""
     path, kind = request.path, _format_of(request.path)
     try:
         if not path.is_file():
@@ -160,7 +176,7 @@ def _checked(option: str, value: Any) -> Any:
         case "first_row" | "sheet" if option == "first_row" or not isinstance(value, str):
             return require_count(option, value, 1)
         case "decimal":
-            require_choice(option, value, (".", ","))
+            require_choice(option, value, get_args(DecimalMark))
         case "labels":
             require_choice(option, value, (True, False))
         case "separator":

@@ -7,11 +7,13 @@ could be lost that way, they are read again as text, like the rest.
 import itertools
 import re
 from concurrent.futures import ThreadPoolExecutor
-from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pyarrow
+from pyarrow import compute
 
+from surveyjax.io.read.categories import Cells
 from surveyjax.io.read.cells import LARGE, MISSING, NUMBER, ParsedColumn
 from surveyjax.io.read.layout import TableLayout
 from surveyjax.io.read.request import ReadRequest
@@ -22,7 +24,7 @@ WHOLE = re.compile(r"-?\d{1,18}")
 
 
 class Scan(NamedTuple):
-    """`is_padded` says whether 0 opens a field and goes on, as in 007 and 0x1F."""
+    """What a pass over the bytes shows. `is_padded` means a field such as 007 or 0x1F."""
 
     lines: int
     is_padded: bool
@@ -30,10 +32,13 @@ class Scan(NamedTuple):
 
 
 def read_regular(
-    body: Any, separator: str, layout: TableLayout, chosen: list[int], request: ReadRequest
-) -> list[Any] | None:
+    body: pyarrow.Buffer,
+    separator: str,
+    layout: TableLayout,
+    chosen: list[int],
+    request: ReadRequest,
+) -> list[Cells | ParsedColumn] | None:
     """The chosen columns, or None unless every line is a row with a value in one of them."""
-    import pyarrow
 
     signs, width = np.frombuffer(body, np.uint8), len(layout.given)
     head = _scan(signs[:BLOCK], look_for_zeros=True)
@@ -46,7 +51,7 @@ def read_regular(
         whole = (place for place in chosen if _is_whole(_head(layout, place)))
         kinds |= {place: "int64" for place in whole if request.names[place] not in request.text}
 
-    def parse(kinds: dict[int, str], has_quotes: bool) -> list[Any] | None:
+    def parse(kinds: dict[int, str], has_quotes: bool) -> list[Cells] | None:
         try:
             return _parse(body, separator, mark, width, chosen, kinds, has_quotes)
         except pyarrow.ArrowInvalid:
@@ -54,15 +59,12 @@ def read_regular(
 
     with ThreadPoolExecutor(pyarrow.cpu_count()) as pool:
         scanning = pool.submit(_scan, signs, is_scanned)
-        columns, found = parse(kinds, head.has_quotes), scanning.result()
-        if found.has_quotes and not head.has_quotes:
+        columns, scan = parse(kinds, head.has_quotes), scanning.result()
+        if scan.has_quotes and not head.has_quotes:
             columns = parse(kinds, True)
-        if kinds and (columns is None or found.is_padded or any(pool.map(_could_be_ids, columns))):
-            columns, decimals = parse({}, found.has_quotes), {}
-    if columns is None or len(columns[0]) != found.lines:
-        return None
-    quickest_first = sorted(columns, key=lambda cells: cells.type == "string")
-    if len(reduce(_blank_too, quickest_first, None)):
+        if kinds and (columns is None or scan.is_padded or any(pool.map(_could_be_ids, columns))):
+            columns, decimals = parse({}, scan.has_quotes), {}
+    if columns is None or len(columns[0]) != scan.lines or _has_blank_row(columns):
         return None
     return [
         ParsedColumn(request.names[place], cells, mark, decimals[place], {mark: cells})
@@ -100,27 +102,26 @@ def _decimals(
 ) -> tuple[str, dict[int, str]]:
     """The commoner decimal mark, and for each column that has it, a value that proves so."""
     marks = request.decimal or ("." if separator == "," else ".,")
-    found: dict[str, dict[int, str]] = {mark: {} for mark in marks}
+    proofs: dict[str, dict[int, str]] = {mark: {} for mark in marks}
     for place, mark in itertools.product(chosen, marks):
         cells = _head(layout, place)
         plain = re.compile(rf"-?(0|[1-9]\d*)([{mark}]\d+)?([eE][-+]?\d+)?")
         if request.names[place] not in request.text and all(map(plain.fullmatch, cells)):
             otherwise = re.compile(NUMBER["," if mark == "." else "."])
             if proof := next(itertools.filterfalse(otherwise.match, cells), None):
-                found[mark][place] = proof
-    return max(found.items(), key=lambda item: len(item[1]))
+                proofs[mark][place] = proof
+    return max(proofs.items(), key=lambda item: len(item[1]))
 
 
 def _parse(
-    body: Any,
+    body: pyarrow.Buffer,
     separator: str,
     mark: str,
     width: int,
     chosen: list[int],
     numbers: dict[int, str],
     has_quotes: bool,
-) -> list[Any]:
-    import pyarrow
+) -> list[Cells]:
     from pyarrow import csv
 
     names = [str(place) for place in range(width)]
@@ -139,20 +140,22 @@ def _parse(
     ).columns
 
 
-def _could_be_ids(cells: Any) -> bool:
-    # NumPy is several times as fast here as Arrow, and fmax passes over the holes.
+def _could_be_ids(cells: Cells) -> bool:
+    # NumPy is several times as fast here as Arrow, and fmax passes over missing values.
     chunks = cells.chunks if cells.type == "double" else ()
     pieces = (chunk.to_numpy(zero_copy_only=False) for chunk in chunks)
     return any(np.fmax.reduce(np.abs(piece), initial=0) >= LARGE for piece in pieces)
 
 
-def _blank_too(places: Any, column: Any) -> Any:
-    """Of the rows that are blank so far, or of all at first, those that are in this column."""
-    from pyarrow import compute
-
-    if places is not None and not len(places):
-        return places
-    cells = column if places is None else column.take(places)
-    is_text = cells.type == "string"
-    blank = compute.equal(compute.utf8_trim_whitespace(cells), "") if is_text else cells.is_null()
-    return compute.indices_nonzero(blank) if places is None else places.filter(blank)
+def _has_blank_row(columns: list[Cells]) -> bool:
+    places = None  # of the rows that are blank in every column so far
+    for column in sorted(columns, key=lambda cells: cells.type == "string"):  # the quickest first
+        cells = column if places is None else column.take(places)
+        is_text = cells.type == "string"
+        blank = (
+            compute.equal(compute.utf8_trim_whitespace(cells), "") if is_text else cells.is_null()
+        )
+        places = compute.indices_nonzero(blank) if places is None else places.filter(blank)
+        if not len(places):
+            return False
+    return True

@@ -3,15 +3,17 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Any
+from typing import IO
 
 import numpy as np
+import pyarrow
 
 from surveyjax.errors import listing
 from surveyjax.io import limits
@@ -29,17 +31,17 @@ OTHER_FORMATS = {b"<stata_dta>": ".dta", b"PAR1": ".parquet", b"$FL": ".sav", b"
 WINDOWS = "surveyjax.windows"
 
 
-def _as_windows(error: Any) -> tuple[str, int]:
+def _as_windows(error: UnicodeError) -> tuple[str, int]:
     """Bytes that are not UTF-8 are Western Windows text. Appended files can hold both."""
+    assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.start + 1].decode("cp1252"), error.start + 1
 
 
 codecs.register_error(WINDOWS, _as_windows)
 
 
-def utf8_content(request: ReadRequest) -> Any:
+def utf8_content(request: ReadRequest) -> pyarrow.Buffer:
     """An Arrow buffer. A plain UTF-8 file is mapped, not copied into memory."""
-    import pyarrow
 
     content = _unpacked(request)
     if content is None:
@@ -63,18 +65,17 @@ def utf8_content(request: ReadRequest) -> Any:
     return content[3:] if content[:3].to_pybytes() == codecs.BOM_UTF8 else content
 
 
-def _chunks(content: Any) -> Iterator[bytes]:
+def _chunks(content: pyarrow.Buffer) -> Iterator[bytes]:
     return (content[at : at + CHUNK].to_pybytes() for at in range(0, len(content), CHUNK))
 
 
-def _unpacked(request: ReadRequest) -> Any:
+def _unpacked(request: ReadRequest) -> pyarrow.Buffer | None:
     """Compression is known by the first bytes, since downloads often keep a stale name."""
-    import pyarrow
 
     path = request.path
     with path.open("rb") as file:
         start = file.read(10)
-    stream: Any
+    stream: io.BufferedIOBase | IO[bytes]
     try:
         with ExitStack() as stack:
             if start.startswith(b"\x1f\x8b"):
@@ -108,9 +109,7 @@ def _only_table(archive: zipfile.ZipFile, request: ReadRequest) -> str:
     return tables[0]
 
 
-def _gathered(pieces: Iterator[bytes], request: ReadRequest) -> Any:
-    import pyarrow
-
+def _gathered(pieces: Iterator[bytes], request: ReadRequest) -> pyarrow.Buffer:
     whole = pyarrow.BufferOutputStream()
     for piece in pieces:
         whole.write(piece)
@@ -132,13 +131,13 @@ def _wide_encoding(start: bytes) -> str | None:
     return None
 
 
-def _decoded(content: Any, encoding: str, errors: str) -> Iterator[str]:
+def _decoded(content: pyarrow.Buffer, encoding: str, errors: str) -> Iterator[str]:
     decoder = codecs.getincrementaldecoder(encoding)(errors)
     yield from map(decoder.decode, _chunks(content))
     yield decoder.decode(b"", final=True)
 
 
-def _is_utf8(content: Any) -> bool:
+def _is_utf8(content: pyarrow.Buffer) -> bool:
     if np.frombuffer(content, np.uint8).max(initial=0) < 0x80:
         return True
     try:
@@ -149,11 +148,13 @@ def _is_utf8(content: Any) -> bool:
     return True
 
 
-def _recoded(content: Any, encoding: str, errors: str, request: ReadRequest) -> Any:
+def _recoded(
+    content: pyarrow.Buffer, encoding: str, errors: str, request: ReadRequest
+) -> pyarrow.Buffer:
     return _gathered((text.encode() for text in _decoded(content, encoding, errors)), request)
 
 
-def _from_windows(content: Any, request: ReadRequest) -> Any:
+def _from_windows(content: pyarrow.Buffer, request: ReadRequest) -> pyarrow.Buffer:
     """Western text has its accents among plain letters. Other scripts come in runs."""
     sample = next((chunk for chunk in _chunks(content) if not chunk.isascii()), b"")
     try:

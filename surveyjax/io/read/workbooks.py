@@ -6,19 +6,26 @@ import re
 import warnings
 import zipfile
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
-from typing import Any
+from typing import TYPE_CHECKING
 from xml.etree.ElementTree import ParseError
 
 import pandas as pd
+import pyarrow
 
 from surveyjax.errors import DataError, listing, suggest
 from surveyjax.io import limits
 from surveyjax.io.names import match_name
 from surveyjax.io.read import layout as layouts
-from surveyjax.io.read.cells import NUMBER_LIKE, Dialect
+from surveyjax.io.read.categories import Cells
+from surveyjax.io.read.cells import NUMBER_LIKE
+from surveyjax.io.read.layout import Row
 from surveyjax.io.read.request import ReadRequest
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.worksheet.worksheet import Worksheet
 
 FAULTS = (zipfile.BadZipFile, zlib.error, ParseError, OSError, EOFError, LookupError, TypeError)
 UNCALCULATED = re.compile(rb"(</(\w+:)?f>|<(\w+:)?f\b[^>]*/>)\s*(<(\w+:)?v\s*/>|<v></v>)?\s*</")
@@ -31,15 +38,15 @@ def read_workbook(request: ReadRequest) -> pd.DataFrame:
         with warnings.catch_warnings(), ExitStack() as stack:
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
 
-            def opened(values: bool) -> Any:
+            def opened(values: bool) -> "Workbook":
                 book = openpyxl.load_workbook(request.path, read_only=True, data_only=values)
                 for sheet in book.worksheets:
                     sheet.reset_dimensions()  # some programs understate them
                 return stack.enter_context(closing(book))
 
-            has_doubtful_formulas = _inspect(request)
+            may_lack_values = _inspect(request)
             sheet = _choose_sheet(opened(values=True), request)
-            if has_doubtful_formulas:
+            if may_lack_values:
                 _require_calculated(sheet, opened(values=False)[sheet.title], request)
             return _read_sheet(sheet, request)
     except DataError:
@@ -63,7 +70,7 @@ def _inspect(request: ReadRequest) -> bool:
         return any(re.search(rb"[<:]f[ >]", xml) and UNCALCULATED.search(xml) for xml in sheets)
 
 
-def _require_calculated(values: Any, formulas: Any, request: ReadRequest) -> None:
+def _require_calculated(values: "Worksheet", formulas: "Worksheet", request: ReadRequest) -> None:
     cells = (itertools.chain.from_iterable(sheet.iter_rows()) for sheet in (values, formulas))
     for value, formula in zip(*cells, strict=True):
         if formula.data_type == "f" and value.value is None and value.data_type == "n":
@@ -73,7 +80,7 @@ def _require_calculated(values: Any, formulas: Any, request: ReadRequest) -> Non
             )
 
 
-def _choose_sheet(book: Any, request: ReadRequest) -> Any:
+def _choose_sheet(book: "Workbook", request: ReadRequest) -> "Worksheet":
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if isinstance(request.sheet, int):
         if request.sheet > len(sheets):
@@ -97,18 +104,18 @@ def _choose_sheet(book: Any, request: ReadRequest) -> Any:
     return sheets[tables[0]]
 
 
-def _holds_table(sheet: Any) -> bool:
+def _holds_table(sheet: "Worksheet") -> bool:
     rows = map(layouts.as_text, sheet.iter_rows(max_row=layouts.HEAD, values_only=True))
     return sum(sum(map(bool, row)) > 1 and any(map(NUMBER_LIKE.fullmatch, row)) for row in rows) > 1
 
 
-def _read_sheet(sheet: Any, request: ReadRequest) -> pd.DataFrame:
+def _read_sheet(sheet: "Worksheet", request: ReadRequest) -> pd.DataFrame:
     rows = sheet.iter_rows(values_only=True)
     head = list(itertools.islice(rows, layouts.head_size(request)))
     ends = (place for row in head for place, cell in enumerate(row, 1) if cell is not None)
     width = max(ends, default=1)
 
-    def padded(rows: Any) -> Iterator[Sequence[Any]]:
+    def padded(rows: Iterable[Row]) -> Iterator[Row]:
         return ((*row[:width], *[None] * (width - len(row)), *_beyond(row, width)) for row in rows)
 
     layout = layouts.find_layout(list(padded(head)), request)
@@ -121,16 +128,15 @@ def _read_sheet(sheet: Any, request: ReadRequest) -> pd.DataFrame:
         _column(cells, as_text=request.names[place] in request.text)
         for place, cells in zip(chosen, zip(*body, strict=True), strict=True)
     ]
-    return layouts.assemble(columns, layout, chosen, Dialect.OTHER, request)
+    return layouts.assemble(columns, layout, chosen, request)
 
 
-def _beyond(row: Sequence[Any], width: int) -> Sequence[Any]:
+def _beyond(row: Row, width: int) -> Row:
     return row[width:] if any(cell is not None for cell in row[width:]) else ()
 
 
-def _column(cells: Sequence[Any], as_text: bool) -> Any:
+def _column(cells: Sequence[object], as_text: bool) -> Cells:
     """An Arrow column of the cells' own type if they share one, and else of text."""
-    import pyarrow
 
     kinds = {type(cell) for cell in cells} - {type(None)}
     if not as_text and (kinds <= {int, float} or kinds in ({bool}, {datetime.datetime})):
@@ -139,7 +145,7 @@ def _column(cells: Sequence[Any], as_text: bool) -> Any:
         except (pyarrow.ArrowInvalid, OverflowError):  # whole numbers too long for their type
             pass
 
-    def written(cell: Any) -> str | None:
+    def written(cell: object) -> str | None:
         text = None if cell is None else str(cell)
         if isinstance(cell, float) and not as_text and re.search(r"\.\d{3}$", str(cell)):
             return f"{text}0"  # so that the point cannot be taken to separate thousands

@@ -6,7 +6,6 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from surveyjax.errors import DataError
 from surveyjax.validate import require_choice
@@ -14,7 +13,7 @@ from surveyjax.validate import require_choice
 PARTIAL = ".partial."
 
 
-def require_writable(path: Any, overwrite: bool) -> Path:
+def require_writable(path: object, overwrite: bool) -> Path:
     """The path, once it is known that a file can be written there."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise DataError(f"path must be a file's name, not {path!r:.60}.")
@@ -51,6 +50,12 @@ def replacing(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+def write_text(text: str, path: Path, overwrite: bool = True) -> None:
+    """A UTF-8 file that ends in a new line."""
+    with replacing(path, overwrite) as scratch:
+        scratch.write_text(text + "\n", encoding="utf-8", errors="replace")
 
 
 def _claim(scratch: Path, target: Path) -> None:

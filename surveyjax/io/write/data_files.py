@@ -2,13 +2,15 @@
 
 import datetime
 import math
+from collections.abc import Container
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
+import pyarrow
 
 from surveyjax.errors import DataError
 from surveyjax.io.metadata import describe
+from surveyjax.io.write.atomic import replacing
 from surveyjax.io.write.grid import text_cell
 from surveyjax.io.write.stata import write_stata
 
@@ -18,7 +20,7 @@ SHEET_ROWS, SHEET_COLUMNS = 1_048_575, 16_384
 SHEET_DIGITS = 15
 
 
-def unused_name(name: str, taken: Any) -> str:
+def unused_name(name: str, taken: Container[str]) -> str:
     while name in taken:
         name += "_"
     return name
@@ -38,23 +40,25 @@ def with_index(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
     return frame.rename_axis(names[frame.shape[1] :]).reset_index()
 
 
-def write_frame(frame: pd.DataFrame, path: Path, suffix: str, empty: str = "") -> None:
-    if suffix == ".dta":
-        write_stata(frame, path)
-    elif suffix == ".parquet":
-        _write_parquet(frame, path)
-    elif suffix == ".xlsx":
-        _write_sheet(frame, path)
-    else:
-        separator = "\t" if suffix == ".tsv" else ","
-        # A row with nothing in it would be taken for a gap in the file.
-        empty = "NA" if frame.isna().all(axis=1).any() else empty
-        frame.to_csv(path, sep=separator, na_rep=empty, index=False, lineterminator="\n")
+def write_frame(
+    frame: pd.DataFrame, path: Path, suffix: str = ".csv", overwrite: bool = True, empty: str = ""
+) -> None:
+    """Write the columns, and not the index. In a text file, a missing value becomes `empty`."""
+    with replacing(path, overwrite) as scratch:
+        if suffix == ".dta":
+            write_stata(frame, scratch)
+        elif suffix == ".parquet":
+            _write_parquet(frame, scratch)
+        elif suffix == ".xlsx":
+            _write_sheet(frame, scratch)
+        else:
+            separator = "\t" if suffix == ".tsv" else ","
+            # A row with nothing in it would be taken for a gap in the file.
+            empty = "NA" if frame.isna().all(axis=1).any() else empty
+            frame.to_csv(scratch, sep=separator, na_rep=empty, index=False, lineterminator="\n")
 
 
 def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
-    import pyarrow
-
     try:
         describe(frame.copy(deep=False), notes={}, unread={}).to_parquet(path, index=False)
     except OSError:
@@ -76,7 +80,7 @@ def _write_sheet(frame: pd.DataFrame, path: Path) -> None:
     book = Workbook(write_only=True)
     sheet = book.create_sheet("Data")
 
-    def cell(value: Any) -> Any:
+    def cell(value: object) -> object:
         if value is None or value is pd.NA or value != value:
             return None
         is_exact = isinstance(value, int) and abs(value) < 10**SHEET_DIGITS

@@ -9,7 +9,12 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell import Cell as ExcelCell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 WIDTH = 100
 CONTROL = re.compile(r"[\0-\x1f\x7f-\x9f\u2028\u2029]+")
@@ -31,7 +36,7 @@ LATEX = str.maketrans(
 
 
 class Cell(NamedTuple):
-    """`value` is the unrounded number. `is_figure` marks text that we made from numbers."""
+    """A table's cell, with its unrounded `value`. `is_figure` marks text made from numbers."""
 
     text: str
     value: float | None = None
@@ -40,7 +45,10 @@ class Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """The first `stubs` columns hold labels. A rule is drawn above the last `closing` rows."""
+    """A table's cells, ready to be set in any format.
+
+    The first `stubs` columns hold labels. A rule is drawn above the last `closing` rows.
+    """
 
     header: Sequence[Sequence[str]]
     rows: Sequence[Sequence[Cell]]
@@ -161,7 +169,7 @@ def to_html(grid: Grid) -> str:
     return "\n".join([*parts, *(f"<p>{html.escape(note)}</p>" for note in grid.notes)])
 
 
-def text_cell(sheet: Any, text: str) -> Any:
+def text_cell(sheet: "Worksheet", text: str) -> "ExcelCell":
     """An Excel cell that stays text, even if it starts with = and even once it is edited."""
     from openpyxl.cell import WriteOnlyCell
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
@@ -173,7 +181,7 @@ def text_cell(sheet: Any, text: str) -> Any:
     return cell
 
 
-def to_workbook(grid: Grid) -> Any:
+def to_workbook(grid: Grid) -> "Workbook":
     """Numbers are stored unrounded, under a format that shows them as the other formats do."""
     from openpyxl import Workbook
     from openpyxl.cell import WriteOnlyCell

@@ -4,11 +4,11 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from surveyjax.compat import stata_writer
 from surveyjax.errors import DataError
 from surveyjax.io.limits import EXACT
 from surveyjax.io.metadata import about, describe, renamed
@@ -38,7 +38,7 @@ def stata_names(
     names, changes = list(names), dict[str, str]()
     taken = set(names)
     for name in names:
-        longest = LONGEST_NAME - spare * (name in short)
+        longest = LONGEST_NAME - spare if name in short else LONGEST_NAME
         stem = identifier(name)
         new = stem = (f"v{stem}" if RESERVED.fullmatch(stem) else stem)[:longest]
         if new != name:
@@ -60,12 +60,6 @@ def with_names(frame: pd.DataFrame, changes: dict[str, str]) -> pd.DataFrame:
 
 def write_stata(frame: pd.DataFrame, path: Path) -> None:
     """Format 118, which Stata 14 and later read."""
-    from pandas.io.stata import StataWriterUTF8
-
-    class Writer(StataWriterUTF8):
-        # pandas also renames Mata's keywords, such as `union` and `class`, which Stata allows.
-        RESERVED_WORDS: Any = frozenset()
-
     if frame.shape[1] > MOST_VARIABLES:
         raise DataError(f"Stata holds {MOST_VARIABLES:,} variables, not {frame.shape[1]:,}.")
     frame = with_names(frame, stata_names(frame.columns))
@@ -80,7 +74,7 @@ def write_stata(frame: pd.DataFrame, path: Path) -> None:
             value_labels[name] = labels
     described = about(frame, "variable_labels")
     try:
-        Writer(
+        stata_writer()(
             path,
             pd.DataFrame(columns),
             write_index=False,

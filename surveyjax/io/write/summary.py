@@ -5,7 +5,7 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import pandas as pd
 
@@ -15,7 +15,7 @@ MOST_PRINTED_ROWS = 200
 FORMATS = {"r_hat": "{:.3f}", "ess_bulk": "{:,.0f}", "ess_tail": "{:,.0f}", "p": "{:.3f}"}
 
 
-def format_number(value: Any) -> str:
+def format_number(value: object) -> str:
     """Four decimals, or as many digits as it takes to show three significant ones."""
     if not isinstance(value, float):
         return str(value)
@@ -28,7 +28,7 @@ def format_number(value: Any) -> str:
     return f"{value:.{max(4, 2 - math.floor(math.log10(abs(value))))}f}"
 
 
-def figure(value: Any, digits: int | None = None, pattern: str | None = None) -> Cell:
+def figure(value: object, digits: int | None = None, pattern: str | None = None) -> Cell:
     """A table's value as a cell. `digits` fixes the decimals, unless a `pattern` is given."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         return Cell(str(value))
@@ -42,7 +42,7 @@ def figure(value: Any, digits: int | None = None, pattern: str | None = None) ->
 
 
 def grid_of(table: pd.DataFrame, caption: str = "", digits: int | None = None) -> Grid:
-    """Each level of the index is a column of labels, in which repeats are left blank."""
+    """A DataFrame as a grid. Each level of its index is a column of labels, without repeats."""
     stubs = table.index.nlevels
     header = [
         [""] * stubs + [str(name) for name in table.columns.get_level_values(level)]

@@ -23,7 +23,11 @@ LARGE_MONTE_CARLO_ERROR = 0.1  # of a standard error (White, Royston and Wood 20
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Pooled(Result):
-    """Estimates pooled over `m` imputations. `nobs` is 0 if the fits did not give theirs."""
+    """Estimates pooled by Rubin's rules. `nobs` is 0 if the fits did not give theirs.
+
+    Attributes:
+        m: The number of imputations.
+    """
 
     m: int
     _each: np.ndarray  # (imputation, term)
@@ -50,8 +54,10 @@ class Pooled(Result):
     def variance_table(self) -> pd.DataFrame:
         """The parts of each variance, and what follows from them.
 
-        `riv` is its relative increase due to the holes, and `mcse_se` the Monte Carlo error of the
-        standard error.
+        Returns:
+            A row for each term, with the variances `within`, `between` and `total`; `riv`, the
+            relative increase due to missing values; `fmi`, `df` and `mcse`; and `mcse_se`, the
+            Monte Carlo error of the standard error.
         """
         rubin, share = self._rubin, self._rubin.missing_share
         with np.errstate(divide="ignore"):
@@ -68,12 +74,25 @@ class Pooled(Result):
         return pd.DataFrame(columns, self._names, copy=True)
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The summary's main table, as numbers.
+
+        Args:
+            alpha: Intervals are at level 1 − `alpha`.
+
+        Returns:
+            A row for each term, with the columns of any result's, and `df`, `fmi` and `mcse`.
+        """
         return super().table(alpha).join(self.variance_table()[["df", "fmi", "mcse"]])
 
     def wald_test(self, terms: str | Sequence[str] | None = None) -> pd.Series:
-        """The F test that these coefficients are all zero; by default, all but the intercept.
+        """The F test that these coefficients are all zero.
 
-        The name of a category, such as `"C(region)"`, stands for all its levels.
+        Args:
+            terms: By default, all but the intercept. The name of a category, such as
+                `"C(region)"`, stands for all its levels.
+
+        Returns:
+            The statistic `F`, its degrees of freedom `df1` and `df2`, and the p-value `p`.
         """
         from scipy.special import chdtrc, fdtrc
 
@@ -93,20 +112,20 @@ class Pooled(Result):
 
     def _places(self, terms: str | Sequence[str] | None) -> list[int]:
         if terms is None:
-            doubtful = next(filter(NOT_A_SLOPE.fullmatch, self._names), None)
-            if doubtful and len(self._names) > 1:
-                raise DataError(f"{doubtful!r} need not be a slope, so name the terms to test.")
+            ambiguous = next(filter(NOT_A_SLOPE.fullmatch, self._names), None)
+            if ambiguous and len(self._names) > 1:
+                raise DataError(f"{ambiguous!r} need not be a slope, so name the terms to test.")
             terms = [name for name in self._names if not INTERCEPT.search(name)]
         places: list[int] = []
         for term in [terms] if isinstance(terms, str) else terms:
-            found = [
+            matches = [
                 place
                 for place, name in enumerate(self._names)
                 if name == str(term) or (name.startswith(f"{term}[") and "]:" not in name)
             ]
-            if not found:
+            if not matches:
                 raise DataError(f"There is no term {term!r}. {suggest(term, self._names)}")
-            places += found
+            places += matches
         if not places:
             raise DataError("The test needs at least one term.")
         return list(dict.fromkeys(places))
@@ -115,7 +134,9 @@ class Pooled(Result):
         return super()._exports() | {"variances": self.variance_table().rename_axis("term")}
 
 
-def pool(fits: Any, *, variances: Any = None, df: float | None = None) -> Pooled:
+def pool(
+    fits: Iterable[object], *, variances: Iterable[object] | None = None, df: float | None = None
+) -> Pooled:
     """Combine the analyses of m imputed data sets by Rubin's rules. Terms are matched by name.
 
     Args:
@@ -124,6 +145,9 @@ def pool(fits: Any, *, variances: Any = None, df: float | None = None) -> Pooled
         variances: For each imputation a variance, a vector of them or a covariance matrix.
         df: The degrees of freedom that complete data would have. By default the fits' own, and
             infinite for plain numbers.
+
+    Returns:
+        A `Pooled`, with Barnard and Rubin's degrees of freedom.
 
     >>> pooled = pool([1, 2, 3], variances=[1, 1, 1])
     >>> pooled.variance_table()[["total", "df"]].round(4).to_numpy().tolist()
@@ -159,7 +183,7 @@ def read_fit(fit: object, label: str) -> Estimates:
     return replace(estimates, conf_int=None)  # which would keep each fit's data in memory
 
 
-def _one_for_each(given: Any, option: str) -> list[Any]:
+def _one_for_each(given: object, option: str) -> list[object]:
     if isinstance(given, pd.DataFrame):
         return [row for _, row in given.iterrows()]
     if not isinstance(given, Iterable) or isinstance(given, str | Mapping):
@@ -222,9 +246,9 @@ def pooled_fields(
 
 def _review(fits: Sequence[Estimates], rubin: Rubin, names: Sequence[str], log: Log) -> None:
     """Carry over the fits' warnings, losses and any failure, and add ours."""
-    # The other fits repeat these doubts in other figures.
-    most_doubts = max((fit.warnings for fit in fits), key=len)
-    log.warnings += [doubt for doubt in most_doubts if doubt not in log.warnings]
+    # The other fits repeat these warnings in other figures.
+    longest = max((fit.warnings for fit in fits), key=len)
+    log.warnings += [warning for warning in longest if warning not in log.warnings]
     for reason, rows in (item for fit in fits for item in fit.dropped):
         log.dropped[reason] = max(rows, log.dropped.get(reason, 0))
     if len(sizes := {fit.nobs for fit in fits}) > 1:

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from samplers.progress import ProgressBar
 from surveyjax.errors import ConvergenceWarning, DataError
@@ -14,6 +14,9 @@ from surveyjax.log import Log
 from surveyjax.validate import require_choice, require_count
 
 if TYPE_CHECKING:
+    from distributed import Client
+    from distributed.deploy import Cluster
+
     from surveyjax.workflow.batches.plan import BatchPlan, Task
     from surveyjax.workflow.batches.result import Batch
     from surveyjax.workflow.batches.task import Outcome
@@ -22,20 +25,20 @@ USUAL_CHAINS = 4
 
 
 def batch(
-    job: str | Callable[..., Any] | list[dict[str, Any]],
-    arguments: Mapping[str, Any] | None = None,
+    job: str | Callable[..., object] | list[dict[str, Any]],
+    arguments: Mapping[str, object] | None = None,
     *,
     output: str | os.PathLike[str],
-    grid: Mapping[str, Any] | None = None,
+    grid: Mapping[str, object] | None = None,
     by: str | Sequence[str] | None = None,
     split: str | Sequence[str] | None = None,
     replications: int | None = None,
     spread: bool = False,
     save: bool = True,
     workers: int | None = None,
-    scheduler: Any = None,
-    tls: Mapping[str, Any] | None = None,
-    device: str | None = None,
+    scheduler: "str | os.PathLike[str] | Client | Cluster | None" = None,
+    tls: Mapping[str, str | os.PathLike[str]] | None = None,
+    device: Literal["cpu", "gpu"] | None = None,
     progress: bool | None = None,
 ) -> "Batch":
     """Run a job once for each setting, group and replication, on the workers of a Dask cluster.
@@ -62,9 +65,14 @@ def batch(
             is started on this machine's loopback interface.
         tls: The files `ca_file`, `cert` and `key`, for a `tls://` address.
         device: Where the workers compute: `"cpu"`, `"gpu"`, or JAX's default.
+        progress: Whether to draw a bar of the tasks done; by default, on a terminal.
 
     Returns:
         A `Batch`, with the table of all estimates and the way to each saved fit.
+
+    >>> import surveyjax as sj
+    >>> model = {"data": "workers.csv", "formula": "union ~ educ"}
+    >>> done = sj.batch("probit", model, by="region", output="unions")  # doctest: +SKIP
     """
     if importlib.util.find_spec("distributed") is None:
         raise DataError('Batches need Dask. Install the extra: pip install ".[batch]"')
@@ -93,7 +101,7 @@ def batch(
     plan = BatchPlan(*groups, replications, save, folder.knows_functions_by_source)
     plan.add(job, arguments, grid)
     folder.prepare()
-    outcomes = {task.id: found for task in plan.tasks if (found := folder.finished(task))}
+    outcomes = {task.id: earlier for task in plan.tasks if (earlier := folder.finished(task))}
     ran = sum(task.id not in outcomes for task in plan.tasks)
     for task in plan.tasks:
         if task.fault:
@@ -117,8 +125,8 @@ def _run(
     tasks: "list[Task]",
     spread: bool,
     workers: int | None,
-    scheduler: Any,
-    tls: Mapping[str, Any] | None,
+    scheduler: object,
+    tls: Mapping[str, str | os.PathLike[str]] | None,
     device: str | None,
 ) -> "Iterator[tuple[Task, Outcome]]":
     from concurrent.futures import CancelledError
@@ -156,12 +164,11 @@ def _most_chains(tasks: "list[Task]") -> int:
 
 
 def _publish(done: "Batch") -> None:
-    from surveyjax.io.write.atomic import replacing
+    from surveyjax.io.write.data_files import write_frame
     from surveyjax.workflow.batches.result import FailedTaskWarning
 
     for name, table in {"results": done.table, "tasks": done.tasks.reset_index()}.items():
-        with replacing(done.output / f"{name}.csv", overwrite=True) as scratch:
-            table.to_csv(scratch, index=False)
+        write_frame(table, done.output / f"{name}.csv")
     shortfalls, log = done._shortfalls(), Log()
     if "failed" in shortfalls:
         first = done.failures["error"].iloc[0]

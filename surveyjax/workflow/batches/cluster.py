@@ -10,7 +10,6 @@ import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import dask
 import jax
@@ -84,7 +83,9 @@ def _spawning() -> Iterator[None]:
 
 
 @contextmanager
-def given_client(scheduler: Any, tls: Mapping[str, Any] | None) -> Iterator[Client]:
+def given_client(
+    scheduler: object, tls: Mapping[str, str | os.PathLike[str]] | None
+) -> Iterator[Client]:
     """A client of the user's cluster, which is left running."""
     if isinstance(scheduler, Client | Cluster) and tls is not None:
         raise DataError("tls goes with a scheduler's address. A Client or cluster has its own.")
@@ -104,7 +105,7 @@ def given_client(scheduler: Any, tls: Mapping[str, Any] | None) -> Iterator[Clie
         yield client
 
 
-def _address(scheduler: Any) -> str:
+def _address(scheduler: object) -> str:
     if not isinstance(scheduler, str | os.PathLike):
         raise DataError(
             "scheduler must be an address, a scheduler file, or a Dask Client or cluster, not "
@@ -120,7 +121,7 @@ def _address(scheduler: Any) -> str:
         ) from None
 
 
-def _security(tls: Mapping[str, Any], address: Any) -> Security:
+def _security(tls: Mapping[str, str | os.PathLike[str]], address: str) -> Security:
     if not isinstance(tls, Mapping) or not {"ca_file", "cert"} <= set(tls) <= set(TLS_KEYS):
         raise DataError("tls takes the files ca_file, cert and, unless cert holds it, key.")
     if not address.startswith("tls://"):

@@ -26,11 +26,11 @@ NO_CHAINS = "spread applies to jobs that run chains, and this one ran none. Leav
 
 
 def spread_outcomes(
-    pool: Pool, tasks: Sequence[Task], values: Mapping[str, Any]
+    pool: Pool, tasks: Sequence[Task], values: Mapping[str, object]
 ) -> Iterator[tuple[Task, Outcome]]:
     """Each task's outcome in turn, with its chains on the pool's workers."""
 
-    def fetch(key: str) -> Any:
+    def fetch(key: str) -> object:
         return pickle.loads(cloudpickle.dumps(values[key]))
 
     for task in tasks:
@@ -48,6 +48,8 @@ def spread_outcomes(
 
 
 class _Spreader:
+    """Runs each leg of a fit's chains on the workers. `loss` is a fault of the cluster's."""
+
     def __init__(self, pool: Pool) -> None:
         self.pool, self.legs = pool, 0
         self.loss: BaseException | None = None
@@ -78,7 +80,7 @@ class _Spreader:
 def _leg(
     fetch: Fetch,
     group: Paused,
-    structure: Any,
+    structure: jax.tree_util.PyTreeDef,
     keys: list[str],
     device: str | None,
     method: str,

@@ -19,6 +19,7 @@ import cloudpickle
 import numpy as np
 import pandas as pd
 
+from surveyjax.compat import ANNOTATION_FUNCTIONS
 from surveyjax.workflow.batches.own_code import (
     definition_of,
     imported_inside,
@@ -41,7 +42,7 @@ class _Walk:
         return is_new
 
 
-def fingerprint(value: Any, *, by_source: bool = True) -> str:
+def fingerprint(value: object, *, by_source: bool = True) -> str:
     """A digest of data, or of a function with the code and the variables that it refers to.
 
     A function is known by its text in its file. One that no file holds, and any without
@@ -59,7 +60,7 @@ def fingerprint(value: Any, *, by_source: bool = True) -> str:
     return digest.hexdigest()[:20]
 
 
-def _parts(value: Any, walk: _Walk) -> Iterator[str | bytes]:
+def _parts(value: object, walk: _Walk) -> Iterator[str | bytes]:
     yield type(value).__name__
     if value is None or isinstance(value, str | int | float | Path):
         yield repr(value)
@@ -78,7 +79,7 @@ def _parts(value: Any, walk: _Walk) -> Iterator[str | bytes]:
             yield cloudpickle.dumps(value)
 
 
-def _contents(value: Any, walk: _Walk) -> list[Any] | None:
+def _contents(value: Any, walk: _Walk) -> list[object] | None:
     """The simpler values that make up this one, or None if only its pickle can tell."""
     if isinstance(value, list | tuple):
         return list(value)
@@ -114,7 +115,7 @@ def _contents(value: Any, walk: _Walk) -> list[Any] | None:
     return None
 
 
-def _column(column: pd.Series) -> list[Any]:
+def _column(column: pd.Series) -> list[object]:
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = _index(column.cat.categories)
         return [column.cat.codes.to_numpy(), levels, column.cat.ordered]
@@ -123,12 +124,12 @@ def _column(column: pd.Series) -> list[Any]:
     return [str(column.dtype), pd.util.hash_pandas_object(column, index=False).to_numpy()]
 
 
-def _index(index: pd.Index) -> list[Any]:
+def _index(index: pd.Index) -> list[object]:
     levels = [pd.Series(index.get_level_values(level)) for level in range(index.nlevels)]
     return [list(map(repr, index.names)), *map(_column, levels)]
 
 
-def _function(function: FunctionType, by_source: bool) -> list[Any]:
+def _function(function: FunctionType, by_source: bool) -> list[object]:
     used = {name for code in nested(function.__code__) for name in code.co_names}
     names = sorted(used & set(function.__globals__))
     return [
@@ -141,7 +142,7 @@ def _function(function: FunctionType, by_source: bool) -> list[Any]:
     ]
 
 
-def _class(kind: type) -> list[Any]:
+def _class(kind: type) -> list[object]:
     members = {
         name: getattr(member, "fget", None) or getattr(member, "__func__", member)
         for name, member in vars(kind).items()
@@ -149,11 +150,11 @@ def _class(kind: type) -> list[Any]:
     return [kind.__qualname__, kind.__bases__, _members(members)]
 
 
-def _members(members: Mapping[str, Any]) -> dict[str, Any]:
+def _members(members: Mapping[str, object]) -> dict[str, object]:
     """All but what Python adds, such as the file and the line."""
     return {
         name: member
         for name, member in members.items()
         if not name.startswith("__")
-        or (isinstance(member, FunctionType) and not name.startswith("__annotate"))
+        or (isinstance(member, FunctionType) and not name.startswith(ANNOTATION_FUNCTIONS))
     }

@@ -6,17 +6,17 @@ import shutil
 from pathlib import Path
 
 from surveyjax.errors import DataError
-from surveyjax.io.write.atomic import replacing
+from surveyjax.io.write.atomic import replacing, write_text
 from surveyjax.workflow.batches.plan import Task
 from surveyjax.workflow.batches.task import Outcome
-from surveyjax.workflow.steps.writing import prepare_folder, write_text
+from surveyjax.workflow.steps.writing import prepare_folder
 
 FORMAT_VERSION = 2
 MARKER, OUTCOME = "batch.json", "outcome.json"
 
 
 class BatchFolder:
-    """`tasks/ID/` holds a task's files. It is done once `outcome.json`, written last, says so."""
+    """A batch's folder. A task, in `tasks/ID/`, is done once its outcome, written last, says so."""
 
     def __init__(self, path: Path) -> None:
         """Check the folder. Nothing is written until `prepare`."""

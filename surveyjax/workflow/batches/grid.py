@@ -10,10 +10,11 @@ import pandas as pd
 
 from surveyjax.errors import DataError, suggest
 from surveyjax.workflow.batches.fingerprints import fingerprint
+from surveyjax.workflow.steps.config import replace_leaves
 
 
 def cells(
-    config: dict[str, Any], grid: Mapping[str, Any] | None
+    config: dict[str, Any], grid: Mapping[str, object] | None
 ) -> Iterator[tuple[dict[str, Any], dict[str, Any]]]:
     """Each combination's labels, with a copy of the config that has its values filled in.
 
@@ -32,7 +33,12 @@ def cells(
         yield labels, filled
 
 
-def _axes(grid: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, list[Any]]]:
+def as_python(value: object) -> object:
+    """A NumPy scalar as Python's own, so that both have one label and one digest."""
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _axes(grid: Mapping[str, object], prefix: str) -> Iterator[tuple[str, list[object]]]:
     for name, values in grid.items():
         key = f"{prefix}{name}"
         if isinstance(values, Mapping):  # as TOML reads a dotted key
@@ -40,7 +46,7 @@ def _axes(grid: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, list[Any]
             continue
         if not isinstance(values, list | tuple | range | np.ndarray | pd.Series | pd.Index):
             raise DataError(f"grid: {key} must be a list of values, not {type(values).__name__}.")
-        values = [value.item() if isinstance(value, np.generic) else value for value in values]
+        values = list(map(as_python, values))
         if not values:
             raise DataError(f"grid: {key} has no values.")
         if len(set(map(fingerprint, values))) < len(values):
@@ -48,7 +54,7 @@ def _axes(grid: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, list[Any]
         yield key, values
 
 
-def _fill(config: dict[str, Any], key: str, value: Any) -> None:
+def _fill(config: dict[str, Any], key: str, value: object) -> None:
     table, path = config, key.split(".")
     if "job" not in config and isinstance(config.get("steps"), list):
         steps = {step.get("name", step.get("job")): step for step in config["steps"]}
@@ -68,12 +74,10 @@ def _fill(config: dict[str, Any], key: str, value: Any) -> None:
 
 def _copied(value: Any) -> Any:
     """New lists and dicts around the same data."""
-    if type(value) is dict:
-        return {key: _copied(item) for key, item in value.items()}
-    return [_copied(item) for item in value] if type(value) is list else value
+    return replace_leaves(value, lambda leaf: leaf)
 
 
-def _labels(values: list[Any]) -> list[Any]:
+def _labels(values: list[object]) -> list[object]:
     """Values that would read alike are told apart by their places.
 
     >>> _labels([abs, [1], "[1]"])
@@ -84,7 +88,7 @@ def _labels(values: list[Any]) -> list[Any]:
     return [f"{text}#{at}" if counts[str(text)] > 1 else text for at, text in enumerate(labels)]
 
 
-def _label(value: Any, place: int) -> Any:
+def _label(value: object, place: int) -> object:
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, pd.DataFrame | pd.Series | np.ndarray) or callable(value):

@@ -1,14 +1,16 @@
 """Splitting a job's tables into the groups of `by`."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
+from typing import TypeAlias
 
 import pandas as pd
 
 from surveyjax.errors import DataError, listing, suggest
 
+Group: TypeAlias = tuple[Hashable, ...]  # a value of each column of `by`
 
-def as_names(option: str, value: Any) -> list[str]:
+
+def as_names(option: str, value: object) -> list[str]:
     names = [] if value is None else [value] if isinstance(value, str) else value
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         raise DataError(f"{option} must be a name or a list of names, not {value!r}.")
@@ -30,7 +32,7 @@ def choose_tables(tables: Sequence[str], split: list[str]) -> list[str]:
 
 def split_table(
     table: pd.DataFrame, name: str, by: list[str]
-) -> tuple[dict[tuple[Any, ...], pd.DataFrame], int]:
+) -> tuple[dict[Group, pd.DataFrame], int]:
     """The rows of each group, with their index, and how many rows belong to none."""
     for column in by:
         if column not in table:

@@ -10,7 +10,7 @@ import sys
 import sysconfig
 import warnings
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, suppress
 from itertools import chain
 from pathlib import Path
@@ -61,8 +61,8 @@ def _definitions(source: str) -> dict[CodeType, str]:
             texts[first, node.name].append(ast.unparse(node))
         elif isinstance(node, ast.Lambda):
             texts[node.lineno, "<lambda>"].append(ast.unparse(node))
-    found = {code: texts[code.co_firstlineno, code.co_name] for code in nested(module)}
-    return {code: same_line[0] for code, same_line in found.items() if len(same_line) == 1}
+    by_code = {code: texts[code.co_firstlineno, code.co_name] for code in nested(module)}
+    return {code: same_line[0] for code, same_line in by_code.items() if len(same_line) == 1}
 
 
 def nested(code: CodeType) -> Iterator[CodeType]:
@@ -73,7 +73,7 @@ def nested(code: CodeType) -> Iterator[CodeType]:
             yield from nested(constant)
 
 
-def _place(file: str | None, folders: Any) -> str | None:
+def _place(file: str | None, folders: Iterable[str] | None) -> str | None:
     """A package that is only a folder has no file."""
     return file or next((f"{folder}/__init__.py" for folder in folders or ()), None)
 
@@ -89,12 +89,12 @@ def _is_library(name: str, file: str | None) -> bool:
 
 def imported_inside(function: FunctionType) -> list[ModuleType]:
     """The user's own modules that the function imports when it runs."""
-    found = []
+    modules = []
     for level, members, name in chain.from_iterable(map(_imports, nested(function.__code__))):
         with suppress(ImportError, ValueError):
             if level or _is_own_name(name.partition(".")[0]):
-                found.append(__import__(name, function.__globals__, {}, members, level))
-    return found
+                modules.append(__import__(name, function.__globals__, {}, members, level))
+    return modules
 
 
 def _is_own_name(name: str) -> bool:
@@ -110,7 +110,7 @@ def _imports(code: CodeType) -> Iterator[tuple[Any, ...]]:
             yield tuple(each.argval for each in steps[place - 2 : place + 1])
 
 
-def pickled(value: Any) -> bytes:
+def pickled(value: object) -> bytes:
     """With the user's modules inside it. A worker's own copies could hold other values."""
     settled = {"__main__", *cloudpickle.list_registry_pickle_by_value()}
     with ExitStack() as stack:

@@ -3,11 +3,11 @@
 import dataclasses
 import inspect
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeGuard, TypeVar
 
 import jax
 import numpy as np
@@ -18,15 +18,17 @@ from surveyjax.errors import DataError
 from surveyjax.io.read import as_frame
 from surveyjax.validate import require_count
 from surveyjax.workflow.batches.fingerprints import fingerprint
-from surveyjax.workflow.batches.grid import cells
-from surveyjax.workflow.batches.groups import choose_tables, split_table
-from surveyjax.workflow.steps.config import Output, Step, parse_steps
+from surveyjax.workflow.batches.grid import as_python, cells
+from surveyjax.workflow.batches.groups import Group, choose_tables, split_table
+from surveyjax.workflow.steps.config import Call, Output, Step, parse_steps, replace_leaves
 from surveyjax.workflow.steps.linking import check_steps
 
 TABLE_ARGUMENTS = ("data", "donor", "recipient", "moments")
 SEEDS = 2**31
 # Part of every task's id. It is not the package's version: a new value strands all finished tasks.
 ID_SCHEME = "0.1.0"
+
+StepOrCall = TypeVar("StepOrCall", Step, Call)
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Shared:
 
 @dataclass(frozen=True)
 class Task:
-    """`fault` says why it cannot run, if that is plain beforehand."""
+    """One run of a batch's steps. `fault` says why it cannot run, if that is plain beforehand."""
 
     labels: dict[str, Any]
     steps: list[Step]
@@ -65,7 +67,7 @@ class Task:
     @property
     def function(self) -> Shared | None:
         """The user's own function, if that is the job."""
-        job: Any = self.steps[0].job
+        job: object = self.steps[0].job
         return job if isinstance(job, Shared) else None
 
     @property
@@ -79,14 +81,6 @@ class Task:
     def shared_keys(self) -> set[str]:
         given = [self.function, *(value for step in self.steps for _, value in step.values())]
         return {value.key for value in given if isinstance(value, Shared)}
-
-
-def replace_leaves(value: Any, replace: Callable[[Any], Any]) -> Any:
-    if type(value) is dict:
-        return {key: replace_leaves(item, replace) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(replace_leaves(item, replace) for item in value)
-    return replace(value)
 
 
 def takes(function: Callable[..., Any], argument: str) -> bool:
@@ -105,14 +99,14 @@ class BatchPlan:
     tasks: list[Task] = field(default_factory=list)
     values: dict[str, Any] = field(default_factory=dict)
     dropped: dict[str, int] = field(default_factory=dict)
-    _known: dict[Any, tuple[Any, Shared]] = field(default_factory=dict)
-    _pieces: dict[str, dict[tuple[Any, ...], pd.DataFrame]] = field(default_factory=dict)
+    _known: dict[Hashable, tuple[object, Shared]] = field(default_factory=dict)
+    _pieces: dict[str, dict[Group, pd.DataFrame]] = field(default_factory=dict)
 
-    def add(self, job: Any, arguments: Any, grid: Mapping[str, Any] | None) -> None:
+    def add(self, job: object, arguments: object, grid: Mapping[str, object] | None) -> None:
         config, function = _as_config(job, arguments)
         for labels, filled in cells(config, grid):
             if function:
-                steps = [_own_step(function, filled, self.replications is not None)]
+                steps = [_function_step(function, filled, self.replications is not None)]
             else:
                 check_steps(steps := parse_steps(filled, Path()))
             if any("device" in step.arguments for step in steps):
@@ -126,18 +120,17 @@ class BatchPlan:
                     self.tasks.append(Task(named, seeded, self.save, fault))
 
     def _shared_step(self, step: Step, reads_files: bool) -> Step:
-        def place(name: str, leaf: Any) -> Any:
+        def place(label: str, name: str, leaf: object) -> object:
             if name == "checkpoint" and isinstance(leaf, str | os.PathLike) and reads_files:
                 return str(Path(leaf).expanduser().absolute())
             if isinstance(leaf, os.PathLike) and reads_files:
                 return self._share_file(leaf, is_table=name in TABLE_ARGUMENTS)
             return self._share(leaf)
 
-        return _replaced(step, lambda label, name, leaf: place(name, leaf))
+        return _replaced(step, place)
 
-    def _share(self, value: Any) -> Any:
-        if isinstance(value, np.generic):
-            value = value.item()
+    def _share(self, value: object) -> Any:
+        value = as_python(value)
         if value is None or isinstance(value, str | int | float | Output):
             return value
         if id(value) not in self._known:  # the value is kept, so that no other takes its id
@@ -163,7 +156,7 @@ class BatchPlan:
             return
         tables: dict[str, list[str]] = {}
 
-        def note(label: str, name: str, leaf: Any) -> None:
+        def note(label: str, name: str, leaf: object) -> None:
             if self._is_table(leaf):
                 tables.setdefault(label, []).append(leaf.key)
 
@@ -171,25 +164,24 @@ class BatchPlan:
             _replaced(step, note)
         chosen = choose_tables(list(tables), self.split)
         pieces = [(label, self._split(key, label)) for label in chosen for key in tables[label]]
-        for group in dict.fromkeys(group for _, found in pieces for group in found):
+        for group in dict.fromkeys(group for _, groups in pieces for group in groups):
 
-            def narrow(label: str, name: str, leaf: Any, group: tuple[Any, ...] = group) -> Any:
+            def narrow(label: str, name: str, leaf: object, group: Group = group) -> Any:
                 if label not in chosen or not self._is_table(leaf):
                     return leaf
                 return self._share(self._split(leaf.key, label).get(group))
 
-            lacking = next((label for label, found in pieces if group not in found), None)
-            values = [value.item() if isinstance(value, np.generic) else value for value in group]
+            lacking = next((label for label, groups in pieces if group not in groups), None)
             yield (
-                dict(zip(self.by, values, strict=True)),
+                dict(zip(self.by, map(as_python, group), strict=True)),
                 [_replaced(step, narrow) for step in steps],
                 lacking and f"{lacking} has no rows in this group.",
             )
 
-    def _is_table(self, leaf: Any) -> bool:
+    def _is_table(self, leaf: object) -> TypeGuard[Shared]:
         return isinstance(leaf, Shared) and isinstance(self.values[leaf.key], pd.DataFrame)
 
-    def _split(self, key: str, label: str) -> dict[tuple[Any, ...], pd.DataFrame]:
+    def _split(self, key: str, label: str) -> dict[Group, pd.DataFrame]:
         if key not in self._pieces:
             self._pieces[key], lost = split_table(self.values[key], label, self.by)
             if lost:
@@ -210,7 +202,7 @@ class BatchPlan:
             yield {"replication": number}, seeded
 
 
-def _as_config(job: Any, arguments: Any) -> tuple[dict[str, Any], Callable[..., Any] | None]:
+def _as_config(job: object, arguments: object) -> tuple[dict[str, Any], Callable[..., Any] | None]:
     """The job as the command's config, or else the user's function with its arguments."""
     if arguments is not None and not isinstance(arguments, Mapping):
         raise DataError(f"arguments must be a dict, not {type(arguments).__name__}.")
@@ -230,21 +222,23 @@ def _as_config(job: Any, arguments: Any) -> tuple[dict[str, Any], Callable[..., 
     return {**(arguments or {}), "job": job}, None
 
 
-def _replaced(step: Step, replace: Callable[[str, str, Any], Any]) -> Step:
+def _replaced(step: Step, replace: Callable[[str, str, object], object]) -> Step:
     """With `replace(label, argument, value)` for each value given to the job and to its calls."""
 
-    def within(record: Any, *path: str) -> Any:
+    def within(record: StepOrCall, *path: str) -> StepOrCall:
         arguments = {
             name: replace_leaves(value, partial(replace, ".".join([*path, name]).lstrip("."), name))
             for name, value in record.arguments.items()
         }
-        return dataclasses.replace(record, arguments=arguments)
+        return _with(record, arguments)
 
     calls = [within(call, step.name, call.name) for call in step.calls]
     return dataclasses.replace(within(step, step.name), calls=calls)
 
 
-def _own_step(function: Callable[..., Any], arguments: dict[str, Any], is_seeded: bool) -> Step:
+def _function_step(
+    function: Callable[..., Any], arguments: dict[str, Any], is_seeded: bool
+) -> Step:
     # The batch supplies these two where they are wanted.
     names = ("seed", "device") if is_seeded else ("device",)
     supplied = {name: None for name in names if takes(function, name)}
@@ -255,8 +249,8 @@ def _own_step(function: Callable[..., Any], arguments: dict[str, Any], is_seeded
     return Step("", function, arguments, [])
 
 
-def _with(record: Any, arguments: dict[str, Any]) -> Any:
-    return dataclasses.replace(record, arguments=record.arguments | arguments)
+def _with(record: StepOrCall, arguments: Mapping[str, object]) -> StepOrCall:
+    return dataclasses.replace(record, arguments={**record.arguments, **arguments})
 
 
 def _seeded(step: Step, group: dict[str, Any], number: int) -> Step:

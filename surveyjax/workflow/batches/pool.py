@@ -43,7 +43,7 @@ class Pool:
     def workers(self) -> list[str]:
         return sorted(self.client.nthreads())
 
-    def share(self, values: Mapping[str, Any]) -> None:
+    def share(self, values: Mapping[str, object]) -> None:
         """Put on every worker, present or to come, those of the values that are not there yet."""
         new = {key: pickled(value) for key, value in values.items() if key not in self._sent}
         if new:
@@ -53,7 +53,7 @@ class Pool:
             with suppress(OSError):
                 self.client.register_plugin(Parcel(new), name=name)
 
-    def submit(self, *call: Any, prefer: str | None = None) -> Future:
+    def submit(self, *call: object, prefer: str | None = None) -> Future:
         """Run `function(fetch, *arguments)` on a worker. `result` unpacks its value."""
         place = {"workers": [prefer], "allow_other_workers": True} if prefer else {}
         on_gpu = self.device != "cpu"

@@ -3,14 +3,15 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 import surveyjax
-from surveyjax.errors import DataError, SurveyWarning, listing, suggest
+from surveyjax.errors import DataError, SurveyWarning, counted, listing, suggest
 from surveyjax.io.saved import load
 from surveyjax.io.write.summary import Summary, build_summary
+from surveyjax.results.base import Result
 
 if TYPE_CHECKING:  # these need Dask's dependencies, which the names exported from here must not
     from surveyjax.workflow.batches.plan import Task
@@ -66,8 +67,16 @@ class Batch:
         """The number of rows that fell in no group. Each fit counts its own losses."""
         return pd.Series(dict(self._dropped), dtype=int, name="rows")
 
-    def load(self, task: int, source: str | None = None) -> Any:
-        """A task's saved result. `source`, as in the table, is by default its first."""
+    def load(self, task: int, source: str | None = None) -> Result:
+        """Open a task's saved result.
+
+        Args:
+            task: The task's number, as in `table` and `tasks`.
+            source: The step or call that gave the result, as in `table`; by default, the first.
+
+        Returns:
+            The result, as the job returned it.
+        """
         if task not in self._tasks.index:
             raise DataError(f"task must be from 0 to {len(self._tasks) - 1}, not {task!r}.")
         if self._tasks.at[task, "status"] == "failed":
@@ -83,9 +92,13 @@ class Batch:
         return load(folder / f"{source}.nc")
 
     def summary(self) -> Summary:
-        """What ran, what failed and what was doubted, with the table if it is short."""
+        """What ran, what failed and any warnings, with the table if it is short.
+
+        Returns:
+            Text, which a notebook shows as HTML.
+        """
         tasks, counts = self._tasks, self._tasks["status"].value_counts()
-        lost = "; ".join(f"{rows:,} ({reason})" for reason, rows in self._dropped.items())
+        lost = counted(self._dropped)
         facts = {
             "Tasks": ", ".join(f"{count:,} {status}" for status, count in counts.items()),
             "This run": f"{self.ran:,} run, {len(tasks) - self.ran:,} found finished",
@@ -144,7 +157,7 @@ def _notes(errors: pd.Series, warnings: pd.Series) -> list[str]:
 
 
 def _named(tasks: pd.Index) -> str:
-    return f"task{'s' * (len(tasks) > 1)} {listing(list(tasks))}"
+    return f"{'tasks' if len(tasks) > 1 else 'task'} {listing(list(tasks))}"
 
 
 def gather(
@@ -154,6 +167,7 @@ def gather(
     ran: int,
     dropped: Mapping[str, int],
 ) -> Batch:
+    """The tasks' outcomes as one batch, in the order of the plan."""
     ended = [outcomes[task.id] for task in tasks]
     estimates = pd.DataFrame([row for outcome in ended for row in outcome.rows])
     estimates = estimates.reindex(columns=list(dict.fromkeys([*FIRST_COLUMNS, *estimates])))

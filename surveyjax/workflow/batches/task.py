@@ -20,10 +20,11 @@ from samplers.devices import find_device
 from surveyjax.errors import DataError, sampler_errors_as_data_errors
 from surveyjax.results.base import Result
 from surveyjax.results.estimates import has_converged
-from surveyjax.workflow.batches.plan import Shared, Task, replace_leaves, takes
+from surveyjax.workflow.batches.plan import Shared, Task, takes
 from surveyjax.workflow.batches.rows import estimates_of, is_numbers
+from surveyjax.workflow.steps.config import replace_leaves
 from surveyjax.workflow.steps.linking import resolved
-from surveyjax.workflow.steps.writing import write_value
+from surveyjax.workflow.steps.writing import Drawing, write_value
 
 Fetch = Callable[[str], Any]
 UNCONVERGED = ("ConvergenceWarning", "IterationLimitWarning")  # ours, and other libraries'
@@ -31,7 +32,7 @@ UNCONVERGED = ("ConvergenceWarning", "IterationLimitWarning")  # ours, and other
 
 @dataclass(frozen=True)
 class Outcome:
-    """`files` travel back as bytes, so that workers need not see the output folder."""
+    """What a task gave. `files` travel as bytes, so that workers need not see the output folder."""
 
     rows: list[dict[str, Any]] = field(default_factory=list)
     converged: bool = False
@@ -48,7 +49,7 @@ def perform(fetch: Fetch, task: Task, device: str | None) -> Outcome:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         with TemporaryDirectory() as inputs, TemporaryDirectory() as outputs:
-            values, folder = dict[str, Any](), Path(outputs)
+            values, folder = dict[str, object](), Path(outputs)
             try:
                 for source, value in _run(fetch, task, device, Path(inputs), folder):
                     values[source] = value
@@ -60,22 +61,22 @@ def perform(fetch: Fetch, task: Task, device: str | None) -> Outcome:
                 files = _files(folder) | {"traceback.txt": traceback.format_exc().encode()}
                 outcome = Outcome(error=f"{kind}{error}", files=files)
     # A user's function may return only the numbers of a fit that did not converge.
-    doubted = task.function and any(each.category.__name__ in UNCONVERGED for each in caught)
-    told = (" ".join(f"{each.category.__name__}: {each.message}".split()) for each in caught)
+    fell_short = task.function and any(each.category.__name__ in UNCONVERGED for each in caught)
+    messages = (" ".join(f"{each.category.__name__}: {each.message}".split()) for each in caught)
     return dataclasses.replace(
         outcome,
-        converged=outcome.converged and not doubted,
-        warnings=list(dict.fromkeys(told)),
+        converged=outcome.converged and not fell_short,
+        warnings=list(dict.fromkeys(messages)),
         seconds=time.perf_counter() - began,
     )
 
 
 def _run(
     fetch: Fetch, task: Task, device: str | None, inputs: Path, outputs: Path
-) -> Iterator[tuple[str, Any]]:
+) -> Iterator[tuple[str, object]]:
     """The value of each step and call, with the name of its source."""
 
-    def opened(leaf: Any) -> Any:
+    def opened(leaf: object) -> Any:
         if not isinstance(leaf, Shared):
             return leaf
         if leaf.file_name is None:
@@ -91,7 +92,7 @@ def _run(
     with sampler_errors_as_data_errors():
         placed = jax.default_device(find_device(device)) if device else nullcontext()
     with placed, jax.enable_x64(task.x64):
-        values: dict[str, Any] = {}
+        values: dict[str, object] = {}
         for step in task.steps:
             arguments = (
                 step.arguments if task.function else resolved(step.arguments, values, outputs)
@@ -112,13 +113,14 @@ def _run(
                 yield name, values[name]
 
 
-def _sources(returned: Any) -> dict[str, Any]:
-    is_several = isinstance(returned, Mapping) and not is_numbers(returned)
-    sources = dict(returned) if is_several else {"result": returned}
+def _sources(returned: object) -> dict[str, object]:
+    sources = {"result": returned}
+    if isinstance(returned, Mapping) and not is_numbers(returned):
+        sources = dict(returned)
     for name, value in sources.items():
         if not isinstance(name, str) or not re.fullmatch(r"[\w-]+", name):
             raise DataError(f"The function's key {name!r} must be of letters, digits, - and _.")
-        is_file = isinstance(value, pd.DataFrame) or hasattr(value, "savefig")
+        is_file = isinstance(value, pd.DataFrame | Drawing)
         if not is_file and estimates_of(value) is None:
             raise DataError(
                 f"The function returned a {type(value).__name__} as its {name}. Return a fit, a "
@@ -127,7 +129,7 @@ def _sources(returned: Any) -> dict[str, Any]:
     return sources
 
 
-def _packed(task: Task, values: dict[str, Any], folder: Path) -> Outcome:
+def _packed(task: Task, values: dict[str, object], folder: Path) -> Outcome:
     # Data that only feed a later step can be read or simulated again.
     feeding = {
         step.name for step in task.steps[:-1] if re.match("read|simulate_", step.job.__name__)
@@ -137,7 +139,7 @@ def _packed(task: Task, values: dict[str, Any], folder: Path) -> Outcome:
         if source in feeding:
             continue
         if (table := estimates_of(value)) is not None:
-            table = table.rename(columns=lambda name: name + "_" * (name in ("source", "task")))
+            table = table.rename(columns={"source": "source_", "task": "task_"})
             rows += [row | {"source": source} for row in table.to_dict("records")]
         if task.save and not isinstance(value, Result):
             write_value(value, folder, source)

@@ -16,19 +16,19 @@ import tempfile
 import threading
 from contextlib import redirect_stderr, suppress
 from pathlib import Path
-from typing import Any
 
 import cloudpickle
 import locket
-from distributed import SchedulerPlugin, WorkerPlugin, get_worker
+from distributed import Scheduler, SchedulerPlugin, WorkerPlugin, get_worker
 
 import surveyjax
+from surveyjax.compat import has_jax_started
 
 VISIBLE = "CUDA_VISIBLE_DEVICES"
 PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 # Warnings and standard error belong to the process, and one task can keep a device busy.
 _ONE_AT_A_TIME = threading.Lock()
-_claims: list[Any] = []
+_claims: list[object] = []
 
 
 class Parcel(WorkerPlugin):
@@ -44,7 +44,7 @@ class Sweeper(SchedulerPlugin):
     name = "surveyjax-sweeper"
     idempotent = True
 
-    def remove_client(self, scheduler: Any, client: str) -> None:
+    def remove_client(self, scheduler: Scheduler, client: str) -> None:
         for name in [name for name in scheduler.worker_plugins if name.startswith(client)]:
             scheduler.loop.add_callback(scheduler.unregister_worker_plugin, None, name)
 
@@ -69,7 +69,7 @@ def work(version: str, on_gpu: bool, packed: bytes) -> bytes:
         return cloudpickle.dumps(value)
 
 
-def _fetch(key: str) -> Any:
+def _fetch(key: str) -> object:
     parcels = [each for each in list(get_worker().plugins.values()) if isinstance(each, Parcel)]
     for parcel in parcels:
         if key in parcel.values:
@@ -86,8 +86,7 @@ def pin_gpu(cluster: str) -> None:
         if not gpus:
             os.environ.setdefault(VISIBLE, "")  # so that later tasks need not look again
         return
-    bridge = sys.modules.get("jax._src.xla_bridge")
-    if bridge and bridge.backends_are_initialized():
+    if has_jax_started():
         raise RuntimeError(
             f"A worker has already started JAX on {len(gpus)} GPUs, so it cannot keep to one. "
             f"Restart the workers, or start each with one GPU in {VISIBLE}."
@@ -111,8 +110,8 @@ def _visible_gpus() -> list[str]:
         listed = os.environ[VISIBLE].split(",")
     elif program := shutil.which("nvidia-smi"):
         query = [program, "--query-gpu=uuid", "--format=csv,noheader"]
-        found = subprocess.run(query, capture_output=True, text=True)
-        listed = [] if found.returncode else found.stdout.splitlines()
+        answer = subprocess.run(query, capture_output=True, text=True)
+        listed = [] if answer.returncode else answer.stdout.splitlines()
     else:
         listed = []
     return [gpu.strip() for gpu in listed if gpu.strip()]

@@ -4,7 +4,7 @@ import os
 import sys
 import warnings
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -101,7 +101,7 @@ def _prepare_process() -> None:
     """Settings that suit a command but that a library must leave to its caller."""
     import jax
 
-    def show(message: Any, *details: Any, **more: Any) -> None:
+    def show(message: Warning | str, *details: object, **more: object) -> None:
         print(f"warning: {message}", file=sys.stderr)
 
     warnings.showwarning = show

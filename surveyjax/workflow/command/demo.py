@@ -8,16 +8,17 @@ import pandas as pd
 
 from estimators.inequality import STATISTICS, measure_inequality
 from surveyjax.errors import DataError
+from surveyjax.io.write.atomic import write_text
 from surveyjax.io.write.summary import build_summary
 from surveyjax.jobs.imputation.api import impute
 from surveyjax.jobs.imputation.simulate import INCOME_SLOPE, simulate_surveys
-from surveyjax.workflow.steps.writing import prepare_folder, write_figure, write_text, write_value
+from surveyjax.workflow.steps.writing import prepare_folder, write_figure, write_value
 
 MARK = ".surveyjax-demo"
 
 
 def run_demo(output: Path) -> bool:
-    """Whether the fit converged."""
+    """Run the demonstration, and say whether the fit converged."""
     if not (output / MARK).exists() and output.is_dir() and any(output.iterdir()):
         raise DataError(f"{output} holds other files. Give a new folder as --output.")
     prepare_folder(output, overwrite=True)

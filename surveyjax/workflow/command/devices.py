@@ -52,7 +52,7 @@ def _logdensity(coefficients: jax.Array, data: tuple[jax.Array, jax.Array]) -> j
     return -jnp.sum((outcome - coefficients @ design) ** 2) / 2
 
 
-def _check(kind: str, precision: str) -> dict[str, Any]:
+def _check(kind: str, precision: str) -> dict[str, str]:
     rng = np.random.default_rng(0)
     design = rng.normal(size=(COEFFICIENTS, ROWS))
     outcome = design.mean(axis=0) + rng.normal(size=ROWS)
@@ -68,9 +68,9 @@ def _check(kind: str, precision: str) -> dict[str, Any]:
 
     standardised = (run.draws - covariance @ design @ outcome) / np.sqrt(np.diag(covariance))
     misses = np.concatenate([standardised, standardised**2 - 1], axis=-1)
-    found = samplers.diagnose(misses)
-    error = np.abs(misses.mean(axis=(0, 1)) / found.mcse).max()
-    is_right = error < MOST_ERRORS and found.ess_bulk.min() > DRAWS / 10
+    diagnostics = samplers.diagnose(misses)
+    error = np.abs(misses.mean(axis=(0, 1)) / diagnostics.mcse).max()
+    is_right = error < MOST_ERRORS and diagnostics.ess_bulk.min() > DRAWS / 10
     return {
         "device": kind,
         "precision": precision,

@@ -12,13 +12,15 @@ import os
 import platform
 from importlib import metadata
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 import surveyjax
 from surveyjax.io.write.grid import Cell, Grid, to_html
 from surveyjax.io.write.summary import MOST_PRINTED_ROWS, NotedTable, grid_of
+from surveyjax.results.base import Result
+from surveyjax.results.comparison import Comparison
+from surveyjax.results.protocols import HasDiagnostics, HasExports
 from surveyjax.results.table import Table
 from surveyjax.workflow.steps.config import Step, config_text
 
@@ -52,7 +54,7 @@ PAGE = """<!DOCTYPE html>
 
 
 class RunReport:
-    """Made before the work starts, so that the hashes are those of the files that were read."""
+    """A run's page. Make it before the work, so that its hashes are those of the files read."""
 
     def __init__(self, config: Path, steps: list[Step]) -> None:
         self.config, self.steps, self.text = config, steps, config_text(config)
@@ -61,7 +63,7 @@ class RunReport:
         self.inputs = [_identify(path, config.parent) for path in paths]
         self.sections: dict[str, list[str]] = {}
 
-    def add(self, step: Step, value: Any, name: str = "", households: int = 0) -> None:
+    def add(self, step: Step, value: object, name: str = "", households: int = 0) -> None:
         """What a step's job, or its call `name`, returned. A figure is given as its file."""
         parts = self.sections.setdefault(_title(step), [])
         if markup := _markup(value, households):
@@ -121,7 +123,7 @@ def _words(caption: str, header: list[str], rows: list[list[str]]) -> str:
     return to_html(Grid([header], cells, stubs=len(header), caption=caption))
 
 
-def _markup(value: Any, households: int) -> str:
+def _markup(value: object, households: int) -> str:
     if isinstance(value, Path):
         content = base64.b64encode(value.read_bytes()).decode()
         return f'<img alt="{html.escape(value.name)}" src="data:image/png;base64,{content}">'
@@ -133,16 +135,15 @@ def _markup(value: Any, households: int) -> str:
         return frame._repr_html_() if isinstance(frame, NotedTable) else to_html(grid_of(frame))
     if isinstance(value, Table):
         return value.to_html()
-    if hasattr(type(value), "summary"):
+    if isinstance(value, Result | Comparison):
         return value._repr_html_() + _diagnostics(value)
-    if hasattr(value, "_exports"):
+    if isinstance(value, HasExports):
         sizes = (f"{name} has {len(table):,} rows" for name, table in value._exports().items())
         return f"<p>Tables in the folder: {html.escape('; '.join(sizes))}.</p>"
     return "" if value is None else f"<pre>{html.escape(str(value))}</pre>"
 
 
-def _diagnostics(result: Any) -> str:
-    table = getattr(result, "diagnostics", None)
-    if not isinstance(table, pd.DataFrame) or table.empty:
+def _diagnostics(result: Result | Comparison) -> str:
+    if not isinstance(result, HasDiagnostics) or (table := result.diagnostics).empty:
         return ""
     return f"<details><summary>All diagnostics</summary>{to_html(grid_of(table))}</details>"

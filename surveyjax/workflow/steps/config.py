@@ -9,7 +9,7 @@ import inspect
 import os
 import re
 import tomllib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -50,14 +50,17 @@ class Call:
 
 @dataclass(frozen=True)
 class Step:
-    """`name` is empty for the only step of a config without `[[steps]]`."""
+    """A job with its arguments, and the calls to make on its result.
+
+    `name` is empty for the only step of a config without `[[steps]]`.
+    """
 
     name: str
     job: Callable[..., Any]
     arguments: dict[str, Any]
     calls: list[Call]
 
-    def values(self) -> Iterator[tuple[str, Any]]:
+    def values(self) -> Iterator[tuple[str, object]]:
         """Each value in the job's and the calls' arguments, with the argument's name."""
         for arguments in (self.arguments, *(call.arguments for call in self.calls)):
             for key, value in arguments.items():
@@ -67,6 +70,15 @@ class Step:
         """The files that the step reads."""
         paths = (value for key, value in self.values() if key != "checkpoint")
         return [Path(path) for path in paths if isinstance(path, os.PathLike)]
+
+
+def replace_leaves(value: Any, replace: Callable[[Any], object]) -> Any:
+    """New dicts, lists and tuples, with `replace(leaf)` for everything else in them."""
+    if type(value) is dict:
+        return {key: replace_leaves(item, replace) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(replace_leaves(item, replace) for item in value)
+    return replace(value)
 
 
 def read_config(path: Path) -> list[Step]:
@@ -182,7 +194,7 @@ def _with_paths(
     }
 
 
-def _relative_to(folder: Path, value: Any) -> Any:
+def _relative_to(folder: Path, value: object) -> Any:
     """Paths, alone, listed or named. A table with a `path` gives one with the options of `read`."""
     if isinstance(value, list | tuple):
         return [_relative_to(folder, item) for item in value]
@@ -199,19 +211,17 @@ def _relative_to(folder: Path, value: Any) -> Any:
     return folder / os.path.expanduser(value.replace("\\", "/"))
 
 
-def _leaves(value: Any) -> Iterator[Any]:
-    if type(value) in (dict, list, tuple):
-        for item in value.values() if isinstance(value, dict) else value:
-            yield from _leaves(item)
-    else:
-        yield value
+def _leaves(value: object) -> list[object]:
+    leaves: list[object] = []
+    replace_leaves(value, leaves.append)
+    return leaves
 
 
-def _file_name(name: Any, taken: dict[str, Any]) -> str:
+def _file_name(name: object, taken: Container[str]) -> str:
     if not isinstance(name, str) or not re.fullmatch(r"[\w-]+", name) or name in taken:
         raise DataError(f"name = {name!r} must be unique, and of letters, digits, - and _ only.")
     return name
 
 
-def _is_tables(value: Any) -> bool:
+def _is_tables(value: object) -> bool:
     return isinstance(value, list) and bool(value) and all(isinstance(v, dict) for v in value)

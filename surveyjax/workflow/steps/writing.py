@@ -2,17 +2,31 @@
 
 import tempfile
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Protocol, cast, runtime_checkable
 
 import pandas as pd
 
 from surveyjax.errors import DataError
-from surveyjax.io.write.atomic import PARTIAL, replacing
+from surveyjax.io.write.atomic import PARTIAL, replacing, write_text
+from surveyjax.io.write.data_files import write_frame
 from surveyjax.io.write.summary import NotedTable
+from surveyjax.results.base import Result
+from surveyjax.results.comparison import Comparison
+from surveyjax.results.protocols import HasExports
 from surveyjax.results.table import Table
 from surveyjax.results.writing import TABLE_FORMATS
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 UNFINISHED = ".unfinished"
+
+
+@runtime_checkable
+class Drawing(Protocol):
+    """A figure of matplotlib, or of a library that is built on it."""
+
+    def savefig(self, path: Path, /, *, dpi: float) -> None: ...
 
 
 def prepare_folder(folder: Path, overwrite: bool) -> None:
@@ -27,28 +41,23 @@ def prepare_folder(folder: Path, overwrite: bool) -> None:
         raise DataError(f"{folder} already holds files. Pass --overwrite, or another --output.")
 
 
-def write_text(text: str, path: Path) -> None:
-    with replacing(path, overwrite=True) as scratch:
-        scratch.write_text(text + "\n", encoding="utf-8", errors="replace")
-
-
 def write_table(table: pd.DataFrame | pd.Series, path: Path) -> None:
     """A CSV file. An unnamed index is called `row`; notes go to a text file beside it."""
-    with replacing(path, overwrite=True) as scratch:
-        table.to_csv(scratch, index_label=[name or "row" for name in table.index.names])
+    named = table.rename_axis([name or "row" for name in table.index.names])
+    write_frame(named.reset_index(allow_duplicates=True), path)
     if isinstance(table, NotedTable):
         write_text("\n".join(table.notes), path.with_name(f"{path.stem}_notes.txt"))
 
 
-def write_figure(figure: Any, path: Path) -> None:
+def write_figure(figure: Drawing, path: Path) -> None:
     from matplotlib import pyplot
 
     with replacing(path, overwrite=True) as scratch:
         figure.savefig(scratch, dpi=130)
-    pyplot.close(figure)
+    pyplot.close(cast("Figure", figure))
 
 
-def write_value(value: Any, folder: Path, name: str = "") -> None:
+def write_value(value: object, folder: Path, name: str = "") -> None:
     """Write whatever a job or a method returned, in files that start with `name`."""
     prefix = f"{name}_" if name else ""
     if isinstance(value, pd.DataFrame | pd.Series):
@@ -56,13 +65,13 @@ def write_value(value: Any, folder: Path, name: str = "") -> None:
     elif isinstance(value, Table):
         for suffix in TABLE_FORMATS:
             value.write(folder / f"{name or 'table'}{suffix}", overwrite=True)
-    elif hasattr(value, "savefig"):
+    elif isinstance(value, Drawing):
         write_figure(value, folder / f"{name}.png")
-    elif hasattr(value, "_exports"):
-        if hasattr(value, "summary"):
+    elif isinstance(value, HasExports):
+        if isinstance(value, Result | Comparison):
             write_text(value.summary(), folder / f"{prefix}summary.txt")
         for stem, table in value._exports().items():
             write_table(table, folder / f"{prefix}{stem}.csv")
     elif value is not None:
-        has_summary = callable(getattr(value, "summary", None))  # as statsmodels' fits have
-        write_text(str(value.summary() if has_summary else value), folder / f"{name}.txt")
+        summary = getattr(value, "summary", None)  # as statsmodels' fits have
+        write_text(str(summary() if callable(summary) else value), folder / f"{name}.txt")
