@@ -1,6 +1,9 @@
 """Weighted inequality and poverty statistics, with their influence functions."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
+
+import numpy as np
 
 from estimators.arrays import AnyArray, namespace, unsort
 
@@ -27,7 +30,6 @@ def measure_inequality(
     distribution function, averaged where it is flat. A statistic that negative levels leave
     undefined is NaN.
 
-    >>> import numpy as np
     >>> x = np.array([1.0, 2.0, 3.0])
     >>> found = measure_inequality(x, x, np.array([1.0, 1.0, 2.0]))
     >>> round(float(found.estimates[STATISTICS.index("gini")]), 5)
@@ -106,7 +108,6 @@ def measure_poverty_gap(
 ) -> Inequality:
     """The mean shortfall as a share of the line (Foster, Greer and Thorbecke 1984, α = 1).
 
-    >>> import numpy as np
     >>> measure_poverty_gap(np.array([1.0, 3.0]), np.ones(2), 2.0).estimates.tolist()
     [0.25]
     """
@@ -134,3 +135,13 @@ def response_to_line(levels: AnyArray, weights: AnyArray, line: float) -> AnyArr
     bandwidth = 0.6 * line * (shares @ shares) ** 0.2  # suits incomes with a log SD near 0.5
     density = (xp.abs(levels - line) < bandwidth) @ shares / (2 * bandwidth)
     return xp.stack([density, (levels * (levels < line)) @ shares / line**2])
+
+
+def symmetric_bounds(estimate: np.ndarray, margin: np.ndarray, shares: Sequence[int]) -> np.ndarray:
+    """Lower and upper bounds. Those of `shares` are symmetric in log-odds, so stay in (0, 1)."""
+    bounds = np.stack([estimate - margin, estimate + margin])
+    for place in shares:
+        if 0 < (share := estimate[place]) < 1:
+            shifts = np.array([-1, 1]) * min(margin[place] / (share * (1 - share)), 30)
+            bounds[:, place] = share / (share + (1 - share) * np.exp(-shifts))
+    return bounds

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from samplers.parallel import count_numbers
 from surveyjax.errors import DataError, sampler_errors_as_data_errors
 from surveyjax.validate import require_choice, require_count, require_number
 
+Errors = Literal["robust", "sandwich", "model", "classical"]
 CPU_CHAINS, GPU_CHAINS = 4, 256
 LEAST_REPLICATIONS = 20
 LEAST_FIRST_CHECK = 16  # draws from each of many chains
@@ -127,6 +128,12 @@ def usual_chains() -> int:
     if journal:
         return journal.store.usual_chains
     return GPU_CHAINS if takes_gpu_route() else CPU_CHAINS
+
+
+def is_robust(errors: Errors | None, usual: bool) -> bool:
+    """Whether `errors` asks for the sandwich. Each job has had its own word, and all work."""
+    require_choice("errors", errors, (*get_args(Errors), None))
+    return usual if errors is None else errors in ("robust", "sandwich")
 
 
 def bootstrap_count(errors: str, replications: int | None, usual: int) -> int:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from estimators.design import SurveyDesign, stretch, symmetric_root
 from jaxmodels.choice.probit import NormalPrior
 
 MOST_STEPS = 100
@@ -68,3 +69,32 @@ def separating_direction(signed: np.ndarray, costs: np.ndarray) -> np.ndarray | 
     limits = np.append(np.zeros(len(rows)), -1.0)
     found = linprog(np.tile(costs, 2), np.hstack([constraints, -constraints]), limits)
     return np.subtract(*np.split(found.x, 2)) if found.success else None
+
+
+def score_covariance(
+    signed: np.ndarray, mode: ProbitMode, design: SurveyDesign | None
+) -> np.ndarray:
+    """The covariance of the score under a design, or without one the information."""
+    if design is None:
+        return mode.information
+    scores = signed * mode.slopes[:, None]
+    return design.covariance(scores - scores.mean(axis=0), fitted=1)
+
+
+def posterior_stretch(
+    signed: np.ndarray, mode: ProbitMode, prior: NormalPrior, design: SurveyDesign | None
+) -> np.ndarray:
+    """The map that takes the posterior's covariance to the sandwich."""
+    if design is None:
+        return np.eye(len(mode.coefficients))
+    root = np.linalg.inv(symmetric_root(mode.information + prior.precision))
+    return stretch(root, root @ (score_covariance(signed, mode, design) + prior.precision) @ root)
+
+
+def estimates_and_errors(
+    signed: np.ndarray, maximum: ProbitMode, from_basis: np.ndarray, design: SurveyDesign | None
+) -> np.ndarray:
+    """The maximum-likelihood coefficients in their own units, beside their standard errors."""
+    bread = from_basis @ np.linalg.inv(maximum.information)
+    errors = np.sqrt(np.diag(bread @ score_covariance(signed, maximum, design) @ bread.T))
+    return np.column_stack([from_basis @ maximum.coefficients, errors])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from estimators.basis import Basis, find_basis
-from surveyjax.data.collinearity import explain
+from surveyjax.data.collinearity import redundancies
 from surveyjax.data.formulas import DesignMatrix, Terms
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
@@ -43,8 +43,8 @@ def split_formula(formula: Any) -> tuple[Terms, Terms]:
 def independent_columns(design: DesignMatrix, weights: np.ndarray, log: Log) -> Basis:
     """The design's basis, with a notice for each column that it leaves out."""
     basis = find_basis([design.matrix], weights)
-    for column in basis.redundant:
-        log.note(f"{explain(basis, column, design.names)}, and was dropped.")
+    for reason in redundancies(basis, design.names):
+        log.note(f"{reason}, and was dropped.")
     return basis
 
 

@@ -303,6 +303,13 @@ class Terms:
                 )
 
 
+def read_terms(formula: Formulas, role: str, frame: pd.DataFrame) -> Terms:
+    """Terms, of which any that is a column's whole name needs no backticks."""
+    parts: Sequence[Any] = formula if isinstance(formula, list | tuple) else [formula]
+    is_name = [isinstance(part, str) and part in frame.columns for part in parts]
+    return Terms([f"`{p}`" if bare else p for p, bare in zip(parts, is_name, strict=True)], role)
+
+
 def _as_text(formula: Any, role: str) -> str:
     parts = [] if formula is None else [formula] if isinstance(formula, str) else formula
     if not isinstance(parts, Sequence) or not all(isinstance(part, str) for part in parts):

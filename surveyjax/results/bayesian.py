@@ -27,7 +27,11 @@ DIVERGENCE_REMEDY = (
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BayesianResult(Result):
-    """`params` and `bse` are posterior means and SDs; intervals are equal-tailed."""
+    """A posterior. `params` and `bse` are its means and SDs, and intervals are equal-tailed.
+
+    Attributes:
+        acceptance_rate: The mean over the chains.
+    """
 
     acceptance_rate: float
     _draws: np.ndarray  # (chain, draw, parameter)
@@ -35,6 +39,7 @@ class BayesianResult(Result):
 
     @property
     def diagnostics(self) -> pd.DataFrame:
+        """Each term's `r_hat`, `ess_bulk`, `ess_tail`, `mcse` and `efficiency`."""
         return pd.DataFrame(self._diagnostics, self._names, DIAGNOSTICS, copy=True)
 
     @property
@@ -54,7 +59,11 @@ class BayesianResult(Result):
         return pd.concat([self.params, self.bse.rename("sd"), self.conf_int(alpha), checks], axis=1)
 
     def to_arviz(self) -> Any:
-        """The draws as ArviZ's data: one variable, `params`, along the dimension `term`."""
+        """The draws as ArviZ's data.
+
+        Returns:
+            One variable, `params`, along the dimension `term`.
+        """
         return self._in_arviz()
 
     def _in_arviz(self, **groups: dict[str, np.ndarray]) -> Any:
@@ -65,7 +74,11 @@ class BayesianResult(Result):
     def plot_chains(self, terms: str | Sequence[str] | None = None) -> "Figure":
         """Autocorrelation, first draws, trace and density by halves, one row for each term.
 
-        By default, the three terms with the fewest effective draws.
+        Args:
+            terms: By default, the three with the fewest effective draws.
+
+        Returns:
+            A matplotlib figure.
         """
         from surveyjax.results import plots
 
@@ -98,11 +111,9 @@ def posterior_fields(
     remedy: str = "Raise max_draws or thin.",
 ) -> dict[str, Any]:
     """The fields of a `BayesianResult`, from a run that watched exactly these named draws."""
-    names, found = tuple(draws), run.diagnostics
-    order = [found.names.index(name) for name in names]
+    found = run.diagnostics
     stacked = np.stack(list(draws.values()), axis=-1)
     chains, kept, _ = stacked.shape
-    flat = stacked.reshape(chains * kept, -1)
     if causes := [problem.cause for problem in problems_of(run)]:
         remedy = DIVERGENCE_REMEDY if run.divergent.any() else remedy
         log.fail("; ".join(causes), remedy)
@@ -119,10 +130,22 @@ def posterior_fields(
     }
     return {
         "acceptance_rate": float(run.acceptance_rate.mean()),
+        "_report": Report.of(title, facts, log),
+        **fields_of_draws(tuple(draws), stacked, found),
+    }
+
+
+def fields_of_draws(
+    names: tuple[str, ...], draws: np.ndarray, diagnostics: samplers.Diagnostics
+) -> dict[str, Any]:
+    """The fields that follow from draws by (chain, draw, term), and from their diagnostics."""
+    flat, order = draws.reshape(-1, len(names)), [diagnostics.names.index(name) for name in names]
+    return {
         "_names": names,
         "_estimates": flat.mean(axis=0),
         "_covariance": np.atleast_2d(np.cov(flat.T)),
-        "_report": Report.of(title, facts, log),
-        "_draws": stacked,
-        "_diagnostics": np.column_stack([getattr(found, name)[order] for name in DIAGNOSTICS]),
+        "_draws": draws,
+        "_diagnostics": np.column_stack(
+            [getattr(diagnostics, name)[order] for name in DIAGNOSTICS]
+        ),
     }

@@ -1,24 +1,160 @@
-"""Groups of rows, and the table in which any job reports inequality."""
+"""The one routine by which any result reports inequality and poverty.
+
+A job supplies an `UncertainOutcome`, which measures its own draws and knows its own sampling error.
+The options, the people counted, the groups, the intervals and the table are the same for all.
+"""
 
 from collections.abc import Mapping, Sequence
-from operator import itemgetter
-from typing import Any
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol, get_args
 
-import jax
 import numpy as np
 import pandas as pd
 
-from estimators.inequality import STATISTICS
-from estimators.inequality_draws import GroupStack
-from samplers.devices import takes_gpu_route
-from samplers.routes import to_device
+from estimators.design import SurveyDesign, degrees_of_freedom
+from estimators.inequality import symmetric_bounds, weighted_median
 from surveyjax.data.groups import By, Groups, Key, group_columns
+from surveyjax.data.persons import count_people
 from surveyjax.data.survey import Survey
-from surveyjax.errors import InferenceWarning, listing
+from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.io.write.summary import NotedTable, noted
-from surveyjax.log import Log
+from surveyjax.results.base import critical_value
+from surveyjax.validate import require_choice, require_count, require_number
 
+InferenceTarget = Literal["population", "sample"]
+SHARES = ("share_below", "poverty_gap")  # their intervals stay between 0 and 1
 SMALL_GROUP = 30
+LEAST_DRAWS = 20
+
+
+@dataclass(frozen=True)
+class Line:
+    """A poverty line: an `amount`, a `share` of the median, or neither."""
+
+    amount: float | None = None
+    share: float | None = None
+
+    @classmethod
+    def of(cls, line: float | None, relative_line: float | None, above: float = 0) -> "Line":
+        if line is not None and relative_line is not None:
+            raise DataError("Pass line or relative_line, not both.")
+        return cls(
+            None if line is None else require_number("line", line, above),
+            None if relative_line is None else require_number("relative_line", relative_line, 0, 2),
+        )
+
+    def find(self, levels: np.ndarray, weights: np.ndarray) -> float:
+        """The amount in this distribution; zero if there is no line."""
+        if self.share is None:
+            return self.amount or 0.0
+        return require_positive_line(self.share * weighted_median(levels, weights))
+
+
+def require_positive_line(amount: float) -> float:
+    if amount <= 0:
+        raise DataError("The median income is not positive. Pass an amount as line=.")
+    return amount
+
+
+@dataclass(frozen=True)
+class InequalityOptions:
+    """The options that every result's `inequality` has, checked."""
+
+    by: By
+    line: Line
+    target: InferenceTarget
+    alpha: float
+    draws: int
+    persons: str | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("target", self.target, get_args(InferenceTarget))
+        require_number("alpha", self.alpha, 0, 1)
+        require_count("draws", self.draws, LEAST_DRAWS)
+
+
+class Population(NamedTuple):
+    """Whom the figures count: the fitted rows of the `survey` that the mask `rows` marks.
+
+    `design` covers all fitted rows. `weights` cover the marked ones, and count persons if asked.
+    `groups` hold positions among the marked rows. A row in no group still helps to set the line.
+    """
+
+    survey: Survey
+    design: SurveyDesign
+    rows: np.ndarray
+    weights: np.ndarray
+    groups: dict[Key, np.ndarray]
+
+    @classmethod
+    def of(cls, survey: Survey, by: By, persons: str | None) -> "Population":
+        sizes = None if persons is None else count_people(survey, persons, "persons", 1)
+        design, rows = survey.fitted_design(), survey.domain
+        weights = design.weights[rows] * (1.0 if sizes is None else sizes[survey.kept])
+        groups = find_groups(survey, by)
+        places = np.flatnonzero(survey.domain[rows])
+        groups = {key: places[members] for key, members in groups.items()}
+        return cls(
+            survey, design.with_weights(design.weights * survey.domain), rows, weights, groups
+        )
+
+
+class GroupFigures(NamedTuple):
+    """A group's statistics: by draw, their `estimate`, and at the outcome's own best values.
+
+    `variance` is that of the estimate in the population, and None for `target="sample"`.
+    """
+
+    draws: np.ndarray
+    estimate: np.ndarray
+    point: np.ndarray
+    variance: np.ndarray | None
+
+
+class UncertainOutcome(Protocol):
+    """An outcome that is known only through draws, such as an imputed or an equivalised one."""
+
+    @property
+    def statistics(self) -> Sequence[str]:
+        """What `measure` gives, in order."""
+
+    @property
+    def other_designs(self) -> Sequence[SurveyDesign]:
+        """Those of any other surveys whose sampling error is in the variances."""
+
+    def measure(
+        self, population: Population, options: InequalityOptions
+    ) -> dict[Key, GroupFigures]:
+        """Each group's figures. The survey's log is told what they rest on, and of any doubt."""
+
+
+def inequality(outcome: UncertainOutcome, survey: Survey, options: InequalityOptions) -> NotedTable:
+    """A row for each group and statistic, with `estimate`, `lower`, `upper` and `point`."""
+    population, alpha = Population.of(survey, options.by, options.persons), options.alpha
+    critical = critical_value(alpha, degrees_of_freedom(population.design, *outcome.other_designs))
+    shares = [place for place, name in enumerate(outcome.statistics) if name in SHARES]
+    rows = {}
+    for key, figures in outcome.measure(population, options).items():
+        if figures.variance is None:
+            bounds = np.quantile(figures.draws, [alpha / 2, 1 - alpha / 2], axis=0)
+        else:
+            bounds = symmetric_bounds(
+                figures.estimate, critical * np.sqrt(figures.variance), shares
+            )
+        by_statistic = np.vstack([figures.estimate, bounds, figures.point]).T
+        for name, row in zip(outcome.statistics, by_statistic, strict=True):
+            if name not in SHARES or options.line != Line():
+                rows[(*key, name)] = row
+    table = statistics_table(rows, options.by, ["estimate", "lower", "upper", "point"])
+    return noted(table, survey.log.footnotes)
+
+
+def statistics_table(rows: Mapping[Key, np.ndarray], by: By, columns: list[str]) -> pd.DataFrame:
+    """A table of rows that are keyed by their group, and then by their statistic."""
+    index = pd.MultiIndex.from_tuples(rows, names=[*group_columns(by), "statistic"])
+    return pd.DataFrame(
+        list(rows.values()), index if index.nlevels > 1 else index.get_level_values(0), columns
+    )
 
 
 def find_groups(survey: Survey, by: By) -> dict[Key, np.ndarray]:
@@ -35,84 +171,3 @@ def find_groups(survey: Survey, by: By) -> dict[Key, np.ndarray]:
             f"{listing(small)}.",
         )
     return groups
-
-
-class StackedGroups:
-    """Groups, each given as its rows and their weights, in `stacks` on the device in use.
-
-    NumPy takes them one by one. A GPU compiles for each shape, so it takes groups of like size
-    together, as long as filling them up adds no more than half of all the rows to a stack.
-    """
-
-    def __init__(self, groups: Mapping[Any, tuple[np.ndarray, np.ndarray]]) -> None:
-        self._sizes = {key: len(members) for key, (members, _) in groups.items()}
-        self._is_stacked = takes_gpu_route()
-        if not self._is_stacked:
-            self._keys = [[key] for key in groups]
-            self.stacks = [GroupStack(*group) for group in groups.values()]
-            return
-        self._keys, room, longest = [], -1, 0
-        for key, size in sorted(self._sizes.items(), key=lambda item: -item[1]):
-            if (room := room - max(longest - size, 0)) < 0:
-                self._keys.append([])
-                room, longest = sum(self._sizes.values()) // 2, size
-            self._keys[-1].append(key)
-        self.stacks = to_device([_stack([groups[key] for key in keys]) for keys in self._keys])
-
-    def by_group(self, by_stack: Sequence[Any], *, of_members: bool = False) -> dict[Any, Any]:
-        """Each group's part of the stacks' results, in NumPy.
-
-        Arrays `of_members` lose the copies that filled up their last axis.
-        """
-        parts = {}
-        for keys, found in zip(self._keys, jax.device_get(by_stack), strict=True):
-            for place, key in enumerate(keys):
-                members = slice(self._sizes[key] if of_members else None)
-                own = itemgetter((place, ..., members) if self._is_stacked else ...)
-                parts[key] = jax.tree.map(own, found)
-        return {key: parts[key] for key in self._sizes}
-
-
-def _stack(groups: Sequence[tuple[np.ndarray, np.ndarray]]) -> GroupStack:
-    """The first group is the largest."""
-    filled = [
-        (np.pad(members, spare, "edge"), np.pad(weights, spare))
-        for members, weights in groups
-        for spare in [(0, len(groups[0][0]) - len(members))]
-    ]
-    return GroupStack(*map(np.stack, zip(*filled, strict=True)))
-
-
-def inequality_table(
-    figures: dict[tuple[Any, ...], np.ndarray],
-    by: By,
-    scales: dict[str, str],
-    log: Log,
-    statistics: Sequence[str] = STATISTICS,
-) -> NotedTable:
-    """One row for each group and each statistic that `scales` names.
-
-    A group's figures are (estimate, lower, upper, point) by `statistics`.
-    """
-    rows = {
-        (*key, statistic): [*values[:, statistics.index(statistic)], scale]
-        for key, values in figures.items()
-        for statistic, scale in scales.items()
-    }
-    index = pd.MultiIndex.from_tuples(rows, names=[*group_columns(by), "statistic"])
-    table = pd.DataFrame(
-        list(rows.values()),
-        index if index.nlevels > 1 else index.get_level_values(0),
-        ["estimate", "lower", "upper", "point", "scale"],
-    )
-    return noted(table, log.footnotes)
-
-
-def symmetric_bounds(estimate: np.ndarray, margin: np.ndarray, shares: Sequence[int]) -> np.ndarray:
-    """Lower and upper bounds. Those of `shares` are symmetric in log-odds, so stay in (0, 1)."""
-    bounds = np.stack([estimate - margin, estimate + margin])
-    for place in shares:
-        if 0 < (share := estimate[place]) < 1:
-            shifts = np.array([-1, 1]) * min(margin[place] / (share * (1 - share)), 30)
-            bounds[:, place] = share / (share + (1 - share) * np.exp(-shifts))
-    return bounds

@@ -16,25 +16,25 @@ def used_columns(frame: pd.DataFrame, names: Iterable[str | None]) -> pd.DataFra
     return frame[[name for name in dict.fromkeys(names) if name is not None]].copy()
 
 
-def require_zero_or_one(sample: Survey, terms: Terms) -> np.ndarray:
+def require_zero_or_one(survey: Survey, terms: Terms) -> np.ndarray:
     """The kept rows' values of a term that must be binary."""
     label = terms.labels[0]
     if label in terms.columns:
-        column = sample.column(label)[sample.kept]
+        column = survey.column(label)[survey.kept]
         if not column.astype(object).isin([0, 1]).all():
             values = column.drop_duplicates().tolist()
             example = f"I({label} == {max(values, key=str)!r})"
-            raise _not_binary(sample, label, values, f"Recode it, or write it like {example}")
+            raise _not_binary(survey, label, values, f"Recode it, or write it like {example}")
         return column.to_numpy(object).astype(bool)
-    encoded = terms.encode_variable(sample)
+    encoded = terms.encode_variable(survey)
     if not np.isin(encoded, [0, 1]).all():
-        raise _not_binary(sample, label, np.unique(encoded).tolist(), "Compare it inside I(...)")
+        raise _not_binary(survey, label, np.unique(encoded).tolist(), "Compare it inside I(...)")
     return encoded.astype(bool)
 
 
-def _not_binary(sample: Survey, label: str, values: list[Any], remedy: str) -> DataError:
+def _not_binary(survey: Survey, label: str, values: list[Any], remedy: str) -> DataError:
     shown = ", ".join(map(repr, values[:5])) + (", ..." if len(values) > 5 else "")
-    return sample.error(
+    return survey.error(
         f"{label} must be binary, 0 or 1, but has {len(values):,} values: {shown}. {remedy}, or "
         "declare codes for no answer with missing=."
     )

@@ -39,25 +39,25 @@ class Encoder:
 
     def __init__(self, rows: FittedRows, names: Sequence[str]) -> None:
         self.rows, self.terms = rows, Terms(rows.formula, "regressors")
-        self.sample = rows.survey.reopen(Silent())
-        design = self.terms.encode(self.sample)
+        self.survey = rows.survey.reopen(Silent())
+        design = self.terms.encode(self.survey)
         self.columns = [design.names.index(name) for name in names]
         self.design = design.matrix[:, self.columns]
 
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The design of the rows that have every regressor, and a mask of those rows."""
-        sample = Survey(frame, "data", Log(), self.rows.survey.codes)
-        self.terms.screen(sample, self.rows.survey.nonpositive)
-        return self.terms.encode(sample).matrix[:, self.columns], sample.kept
+        survey = Survey(frame, "data", Log(), self.rows.survey.codes)
+        self.terms.screen(survey, self.rows.survey.nonpositive)
+        return self.terms.encode(survey).matrix[:, self.columns], survey.kept
 
     def with_column(self, name: str, values: Any) -> np.ndarray:
         """The fitted rows' design, had one column held other values."""
         columns = {other: self.column(other) for other in self.terms.columns} | {name: values}
-        sample = Survey(pd.DataFrame(columns), "data", Silent())
-        return self.terms.encode(sample).matrix[:, self.columns]
+        survey = Survey(pd.DataFrame(columns), "data", Silent())
+        return self.terms.encode(survey).matrix[:, self.columns]
 
     def column(self, name: str) -> pd.Series:
-        return self.sample.column(name)[self.rows.survey.kept].reset_index(drop=True)
+        return self.survey.column(name)[self.rows.survey.kept].reset_index(drop=True)
 
 
 def predictions(design: np.ndarray, draws: np.ndarray, alpha: float) -> np.ndarray:
@@ -88,7 +88,7 @@ def average_effects(encoder: Encoder, draws: np.ndarray, log: Log) -> dict[str, 
             for row, chance in zip(levels[1:], others, strict=True):
                 effects[_contrast_name(name, column[levels[0]], column[row])] = chance - base
             continue
-        values = encoder.sample.numbers(name)[encoder.rows.survey.kept]
+        values = encoder.survey.numbers(name)[encoder.rows.survey.kept]
         try:
             if any(map(_has_steps, factors)):
                 raised = mean_chance(encoder.with_column(name, values + 1))

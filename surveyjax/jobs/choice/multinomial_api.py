@@ -1,10 +1,11 @@
 """`multinomial_probit`, from arguments to result."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import samplers
 from estimators.basis import find_basis
@@ -12,16 +13,22 @@ from estimators.choice.probit import fit_probit
 from estimators.choice.utilities import Utilities, dispersed_start
 from jaxmodels.choice import multinomial
 from jaxmodels.choice.ghk import margin_maps
+from samplers.devices import DeviceKind
 from surveyjax.data.collinearity import explain
 from surveyjax.data.equations import independent_columns
-from surveyjax.data.formulas import Formulas
+from surveyjax.data.formulas import Formulas, Nonpositive
 from surveyjax.data.missing_codes import Missing, declared_codes
 from surveyjax.errors import DataError, listing
 from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.choice.columns import used_columns
 from surveyjax.jobs.choice.multinomial_data import ChoiceColumns, ChoiceReader
 from surveyjax.jobs.choice.multinomial_result import MultinomialFit
-from surveyjax.jobs.choice.priors import ByTerm, CoefficientPrior, maximum_likelihood
+from surveyjax.jobs.choice.priors import (
+    ByTerm,
+    CoefficientPrior,
+    maximum_likelihood,
+    prior_settings,
+)
 from surveyjax.jobs.execution import Checkpoint, fitting_job
 from surveyjax.log import Log
 from surveyjax.options import ChainOptions, Lengths
@@ -38,15 +45,16 @@ def multinomial_probit(
     choice: str,
     attributes: Mapping[str, Mapping[Any, str | float]] | Formulas = None,
     characteristics: Formulas = None,
-    base: Any = None,
+    base: Hashable = None,
     id: str | None = None,
     alternative: str | None = None,
     prior_mean: ByTerm = None,
     prior_sd: ByTerm = None,
     prior_df: float | None = None,
-    prior_scale: Any = None,
+    prior_scale: ArrayLike | None = None,
+    priors: Mapping[str, ByTerm | ArrayLike] | None = None,
     missing: Missing = None,
-    nonpositive: str = "error",
+    nonpositive: Nonpositive = "error",
     chains: int | None = None,
     warmup: int | None = None,
     thin: int | None = None,
@@ -55,7 +63,7 @@ def multinomial_probit(
     max_draws: int = 20_000,
     seed: int = 0,
     progress: bool | None = None,
-    device: str | None = None,
+    device: DeviceKind | None = None,
     checkpoint: Checkpoint = None,
 ) -> MultinomialFit:
     """Fit the Bayesian multinomial probit: each chooser takes the alternative of most utility.
@@ -76,8 +84,20 @@ def multinomial_probit(
         prior_mean, prior_sd: As in `probit`; flat by default.
         prior_df, prior_scale: Σ is an inverse-Wishart matrix divided by its first entry. The
             defaults are the number of alternatives, and the identity.
+        priors: The same in one mapping, with the keys `"mean"`, `"sd"`, `"df"` and `"scale"`.
+        missing: Codes that stand for a missing answer, by column.
+        nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
+        chains: By default 4 on a CPU and 256 on a GPU.
+        warmup, thin: As in `samplers.sample`.
+        target_r_hat, target_ess, max_draws: Chains run until every parameter meets both targets,
+            or each has kept `max_draws` draws.
+        seed: Of the chains.
+        progress: Whether to show a progress bar; by default, only in a terminal or a notebook.
+        device: `"cpu"` or `"gpu"`; by default, a GPU if JAX sees one.
+        checkpoint: A folder in which the chains are saved, and from which the same call resumes.
 
-    The other arguments are those of `probit`.
+    Returns:
+        The posterior of the coefficients and of Σ, with `predict`.
 
     >>> import surveyjax as sj
     >>> cost = {mode: f"{mode}_cost" for mode in ("bus", "car", "train")}
@@ -96,6 +116,9 @@ def multinomial_probit(
         max_draws=max_draws,
         seed=seed,
         progress=progress,
+    )
+    prior_mean, prior_sd, prior_df, prior_scale = prior_settings(
+        priors, mean=prior_mean, sd=prior_sd, df=prior_df, scale=prior_scale
     )
     needs = choice, attributes, characteristics, id, alternative, missing
     frame, log = as_frame(data, "data", needs, missing=missing), Log()
@@ -170,7 +193,7 @@ def multinomial_probit(
         + ", ".join(f"{label} {count:,}" for label, count in zip(labels, counts, strict=True)),
         "Identification": f"utilities are differences from {labels[first]}; var[{others[0]}] is 1",
         "Prior": f"coefficients {prior.describe()}; Σ inverse Wishart, df {df:g}"
-        + ", with the given scale" * (prior_scale is not None),
+        + ("" if prior_scale is None else ", with the given scale"),
     }
     fields = posterior_fields(
         run,
@@ -207,7 +230,9 @@ def _identified_basis(margins: np.ndarray, names: list[str], attributes: int) ->
     return basis.from_kept
 
 
-def _covariance_prior(df: float | None, scale: Any, size: int) -> tuple[float, np.ndarray]:
+def _covariance_prior(
+    df: float | None, scale: ArrayLike | None, size: int
+) -> tuple[float, np.ndarray]:
     df = size + 1.0 if df is None else require_number("prior_df", df, above=size - 1)
     if scale is None:
         return df, np.eye(size)

@@ -75,18 +75,18 @@ class ChoiceReader:
 
     def read(self, frame: pd.DataFrame, log: Log, with_choices: bool = True) -> Choices:
         columns = self.columns
-        sample = Survey(frame, "data", log, columns.codes)
-        sample.drop_empty([columns.id, columns.alternative])
-        placed = sample.kept.copy()
+        survey = Survey(frame, "data", log, columns.codes)
+        survey.drop_empty([columns.id, columns.alternative])
+        placed = survey.kept.copy()
         if with_choices:
-            sample.drop_empty([columns.choice])
+            survey.drop_empty([columns.choice])
         for terms in self.terms:
-            terms.screen(sample, columns.nonpositive)
+            terms.screen(survey, columns.nonpositive)
         if not self.alternatives:
-            self._learn_alternatives(sample, columns.alternative or columns.choice)
+            self._learn_alternatives(survey, columns.alternative or columns.choice)
         if self.is_long:
-            return self._read_long(sample, placed, with_choices)
-        return self._read_wide(sample, with_choices)
+            return self._read_long(survey, placed, with_choices)
+        return self._read_wide(survey, with_choices)
 
     def used(self) -> list[str | None]:
         named = [self.columns.choice, self.columns.id, self.columns.alternative]
@@ -107,8 +107,8 @@ class ChoiceReader:
         self.terms.append(Terms(source, f"attributes[{name!r}]"))
         return self.terms[-1]
 
-    def _learn_alternatives(self, sample: Survey, name: str) -> None:
-        found = sample.column(name).dropna().drop_duplicates()
+    def _learn_alternatives(self, survey: Survey, name: str) -> None:
+        found = survey.column(name).dropna().drop_duplicates()
         try:
             labels = found.sort_values().tolist()
         except TypeError:
@@ -119,21 +119,21 @@ class ChoiceReader:
             self.alternatives += [label for label in entry if _text(label) not in known]
         if not 3 <= len(self.alternatives) <= MOST_ALTERNATIVES:
             remedy = "With two, use probit." if len(self.alternatives) < 3 else "Merge some."
-            raise sample.error(
+            raise survey.error(
                 f"{name!r} has {len(self.alternatives):,} alternatives "
                 f"({listing(self.alternatives)}), and the model takes 3 to {MOST_ALTERNATIVES}. "
                 f"{remedy}"
             )
 
-    def _places(self, sample: Survey, name: str, rows: np.ndarray) -> np.ndarray:
-        codes, labels = pd.factorize(sample.column(name)[rows])
+    def _places(self, survey: Survey, name: str, rows: np.ndarray) -> np.ndarray:
+        codes, labels = pd.factorize(survey.column(name)[rows])
         return np.array([self.position_of(label, repr(name)) for label in labels])[codes]
 
-    def _read_wide(self, sample: Survey, with_choices: bool) -> Choices:
-        attributes = np.full((len(sample), len(self.alternatives), len(self.wide)), np.nan)
+    def _read_wide(self, survey: Survey, with_choices: bool) -> Choices:
+        attributes = np.full((len(survey), len(self.alternatives), len(self.wide)), np.nan)
         for place, (name, entry) in enumerate(self.wide.items()):
             for label, cell in entry.items():
-                values = cell.encode_variable(sample) if isinstance(cell, Terms) else cell
+                values = cell.encode_variable(survey) if isinstance(cell, Terms) else cell
                 attributes[:, self.position_of(label, "attributes"), place] = values
             if lacking := [
                 self.alternatives[j] for j in np.flatnonzero(np.isnan(attributes[0, :, place]))
@@ -144,48 +144,48 @@ class ChoiceReader:
                 )
         chosen = np.array([])
         if with_choices:
-            chosen = self._places(sample, self.columns.choice, sample.kept)
-        design = self.characteristics.encode(sample)
-        index = sample.frame.index
-        return Choices(index, sample.kept, design, attributes, tuple(self.wide), chosen)
+            chosen = self._places(survey, self.columns.choice, survey.kept)
+        design = self.characteristics.encode(survey)
+        index = survey.frame.index
+        return Choices(index, survey.kept, design, attributes, tuple(self.wide), chosen)
 
-    def _read_long(self, sample: Survey, placed: np.ndarray, with_choices: bool) -> Choices:
+    def _read_long(self, survey: Survey, placed: np.ndarray, with_choices: bool) -> Choices:
         id_name, alternative = str(self.columns.id), str(self.columns.alternative)
-        choosers, ids = pd.factorize(sample.column(id_name)[placed])
-        places, count = self._places(sample, alternative, placed), len(self.alternatives)
+        choosers, ids = pd.factorize(survey.column(id_name)[placed])
+        places, count = self._places(survey, alternative, placed), len(self.alternatives)
         cells = np.bincount(choosers * count + places, minlength=len(ids) * count)
         if (cells != 1).any():
             chooser, place = divmod(first := int((cells != 1).argmax()), count)
-            raise sample.error(
+            raise survey.error(
                 f"{id_name} {ids[chooser]} has {cells[first]} rows for "
                 f"{self.alternatives[place]!r}. Each chooser needs exactly one row for each "
                 "alternative; with repeated choices, let id= name the occasion."
             )
-        kept = np.bincount(choosers, sample.kept[placed]) == count
+        kept = np.bincount(choosers, survey.kept[placed]) == count
         partial = np.zeros_like(placed)
         partial[placed] = ~kept[choosers]
-        sample.drop(partial, "another row of the chooser was dropped")
+        survey.drop(partial, "another row of the chooser was dropped")
         order = np.argsort((choosers * count + places)[kept[choosers]])
 
         def by_chooser(values: np.ndarray) -> np.ndarray:
             return values[order].reshape(int(kept.sum()), count, *values.shape[1:])
 
-        design = self.characteristics.encode(sample)
+        design = self.characteristics.encode(survey)
         personal = by_chooser(design.matrix)
         if (varies := np.ptp(personal, axis=1) > 0).any():
             chooser, column = np.argwhere(varies)[0]
-            raise sample.error(
+            raise survey.error(
                 f"{design.names[column]} differs between the rows of {id_name} "
                 f"{ids[kept][chooser]}. If it describes the alternatives, put it in attributes."
             )
-        attributes, names = self.long.encode(sample, intercept=False)
+        attributes, names = self.long.encode(survey, intercept=False)
         chosen = np.array([])
         if with_choices:
             marks = by_chooser(
-                require_zero_or_one(sample, Terms(f"`{self.columns.choice}`", "choice"))
+                require_zero_or_one(survey, Terms(f"`{self.columns.choice}`", "choice"))
             )
             if (wrong := marks.sum(axis=1) != 1).any():
-                raise sample.error(
+                raise survey.error(
                     f"{self.columns.choice!r} marks {marks[wrong][0].sum()} alternatives for "
                     f"{id_name} {ids[kept][wrong][0]}. Each chooser must choose exactly one."
                 )

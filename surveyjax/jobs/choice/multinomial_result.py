@@ -8,6 +8,7 @@ import pandas as pd
 
 from estimators.choice.utilities import Utilities
 from jaxmodels.choice.ghk import choice_probabilities
+from samplers.devices import DeviceKind
 from surveyjax.data.placing import on_index
 from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.choice.multinomial_data import ChoiceColumns, ChoiceReader
@@ -19,7 +20,11 @@ from surveyjax.validate import require_count
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MultinomialFit(ChoiceFit):
-    """Identified quantities only: the coefficients, then the free entries of Σ."""
+    """A fitted multinomial probit. `params` are the coefficients, then the free entries of Σ.
+
+    Attributes:
+        alternatives: The labels of what could be chosen.
+    """
 
     alternatives: tuple[Any, ...]
     _columns: ChoiceColumns
@@ -33,12 +38,17 @@ class MultinomialFit(ChoiceFit):
         return pd.DataFrame(self._utilities.split(self._estimates[None])[1][0], others, others)
 
     def predict(
-        self, data: Data | None = None, *, draws: int = 512, device: str | None = None
+        self, data: Data | None = None, *, draws: int = 512, device: DeviceKind | None = None
     ) -> pd.DataFrame:
         """Each chooser's probability of each alternative, averaged over `draws` of the posterior.
 
-        By default for the fitted choosers. `data` is laid out as theirs was, but needs no choice.
-        A chooser who lacks a value is left empty.
+        Args:
+            data: Laid out as the fitted data were, but with no need of a choice; by default, those.
+            draws: How many of the posterior's draws to average over.
+            device: `"cpu"` or `"gpu"`.
+
+        Returns:
+            A row for each chooser, empty if it lacks a value, and a column for each alternative.
         """
         from scipy.stats import qmc
 

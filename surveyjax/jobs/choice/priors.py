@@ -1,7 +1,7 @@
 """Priors on coefficients, and the separation that a flat one cannot bear."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,9 +9,20 @@ from estimators.choice.probit import ProbitMode, fit_probit, may_be_separated, s
 from jaxmodels.choice.probit import NormalPrior
 from surveyjax.errors import DataError, PriorWarning, listing, suggest
 from surveyjax.log import Log
-from surveyjax.validate import require_number
+from surveyjax.validate import require_choice, require_number
 
 ByTerm = float | Mapping[str, float] | None
+
+
+def prior_settings(priors: Mapping[str, Any] | None, **settings: Any) -> list[Any]:
+    """Each setting's value, given either as `prior_sd=2` or as `priors={"sd": 2}`."""
+    if not isinstance(priors := {} if priors is None else priors, Mapping):
+        raise DataError(f'priors must be a mapping, such as {{"sd": 2.5}}, not {priors!r}.')
+    for name in priors:
+        require_choice("Each name in priors", name, settings)
+        if settings[name] is not None:
+            raise DataError(f"prior_{name} and priors[{name!r}] are one option. Leave one out.")
+    return list((settings | dict(priors)).values())
 
 
 class CoefficientPrior(NamedTuple):

@@ -1,25 +1,32 @@
 """`probit`, from arguments to result."""
 
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 import samplers
-from estimators.choice.probit import ProbitMode, fit_probit
-from estimators.sandwich import Clusters, sandwich
-from jaxmodels.choice.probit import NormalPrior, Probit, albert_chib, logposterior
+from estimators.choice.probit import ProbitMode, estimates_and_errors, fit_probit, posterior_stretch
+from jaxmodels.choice.probit import Probit, albert_chib, logposterior
 from samplers.curvature import covariance_root
+from samplers.devices import DeviceKind
 from samplers.geometry import DISPERSION
-from surveyjax.data.design import DesignColumns
+from surveyjax.data.design import DesignColumn, DesignColumns
 from surveyjax.data.equations import independent_columns, split_formula
+from surveyjax.data.formulas import Nonpositive
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
 from surveyjax.io.read import Data
 from surveyjax.jobs.choice.columns import require_zero_or_one
 from surveyjax.jobs.choice.effects import FittedRows
-from surveyjax.jobs.choice.priors import ByTerm, CoefficientPrior, maximum_likelihood
+from surveyjax.jobs.choice.priors import (
+    ByTerm,
+    CoefficientPrior,
+    maximum_likelihood,
+    prior_settings,
+)
 from surveyjax.jobs.choice.probit_result import ProbitFit
 from surveyjax.jobs.execution import Checkpoint, fitting_job
 from surveyjax.log import Log
@@ -54,11 +61,12 @@ def probit(
     *,
     prior_mean: ByTerm = None,
     prior_sd: ByTerm = None,
-    weights: str | None = None,
-    cluster: str | None = None,
+    priors: Mapping[str, ByTerm] | None = None,
+    weights: DesignColumn = None,
+    cluster: DesignColumn = None,
     missing: Missing = None,
-    nonpositive: str = "error",
-    sampler: str = "auto",
+    nonpositive: Nonpositive = "error",
+    sampler: Literal["auto", "gimala", "mala", "hmc", "nuts", "rwmh", "gibbs"] = "auto",
     chains: int | None = None,
     warmup: int | None = None,
     thin: int | None = None,
@@ -67,7 +75,7 @@ def probit(
     max_draws: int = 20_000,
     seed: int = 0,
     progress: bool | None = None,
-    device: str | None = None,
+    device: DeviceKind | None = None,
     checkpoint: Checkpoint = None,
 ) -> ProbitFit:
     """Fit the Bayesian probit P(y = 1) = Φ(x'β), with maximum likelihood alongside.
@@ -77,6 +85,7 @@ def probit(
         data: A DataFrame or a path.
         prior_mean, prior_sd: A normal prior: one number for all coefficients, or a mapping by
             term. A coefficient without an SD has a flat prior.
+        priors: The same in one mapping, as `impute` takes its own: `{"mean": 0, "sd": 2.5}`.
         weights, cluster: Column names. With either, the draws are spread to match the sandwich.
         missing: Codes that stand for a missing answer, by column.
         nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
@@ -85,7 +94,13 @@ def probit(
         warmup, thin: As in `samplers.sample`.
         target_r_hat, target_ess, max_draws: Chains run until every coefficient meets both targets,
             or each has kept `max_draws` draws.
+        seed: Of the chains.
+        progress: Whether to show a progress bar; by default, only in a terminal or a notebook.
+        device: `"cpu"` or `"gpu"`; by default, a GPU if JAX sees one.
         checkpoint: A folder in which the chains are saved, and from which the same call resumes.
+
+    Returns:
+        The posterior, with `mle`, `predict` and `marginal_effects`.
 
     >>> import surveyjax as sj
     >>> fit = sj.probit("union ~ educ + age", sj.simulate_workers())
@@ -93,7 +108,9 @@ def probit(
     (True, ['educ', 'age'])
     """
     require_choice("sampler", sampler, LENGTHS)
-    if sampler == "gibbs" and weights is not None:
+    columns = DesignColumns.of(weights, cluster)
+    prior_mean, prior_sd = prior_settings(priors, mean=prior_mean, sd=prior_sd)
+    if sampler == "gibbs" and columns.weights is not None:
         raise DataError('The Gibbs sampler cannot take weights. Use sampler="auto" or "rwmh".')
     options = ChainOptions.checked(
         chains=chains,
@@ -108,17 +125,16 @@ def probit(
 
     outcome, regressors = split_formula(formula)
     log = Log()
-    columns = DesignColumns(weights, cluster)
-    sample = Survey.open(data, formula, log=log, missing=missing, design=columns)
+    survey = Survey.open(data, formula, log=log, missing=missing, design=columns)
     for terms in (outcome, regressors):
-        terms.screen(sample, nonpositive)
-    label, happened = outcome.labels[0], require_zero_or_one(sample, outcome)
+        terms.screen(survey, nonpositive)
+    label, happened = outcome.labels[0], require_zero_or_one(survey, outcome)
     if happened.all() or not happened.any():
-        raise sample.error(f"{label} is {int(happened[0])} in every row, so nothing explains it.")
-    design, row_weights = regressors.encode(sample), sample.weights()
+        raise survey.error(f"{label} is {int(happened[0])} in every row, so nothing explains it.")
+    design, row_weights = regressors.encode(survey), survey.weights()
     basis = independent_columns(design, row_weights, log)
     if not len(basis.kept):
-        raise sample.error(f"{formula} has no coefficient to estimate.")
+        raise survey.error(f"{formula} has no coefficient to estimate.")
     names, from_basis = [design.names[column] for column in basis.kept], basis.from_kept
     prior = CoefficientPrior.of(prior_mean, prior_sd, names)
     signed = design.matrix[:, basis.kept] * np.where(happened, 1.0, -1.0)[:, None]
@@ -127,8 +143,13 @@ def probit(
     signed, normal = signed @ from_basis, prior.in_basis(from_basis)
     is_flat = np.isinf(prior.sd).all()
     mode = maximum if maximum and is_flat else fit_probit(signed, row_weights, normal)
-    survey = _SurveyDesign(signed, sample.design().clusters, columns.is_complex)
-    spread = survey.spread(mode, normal)
+    sampling = survey.design() if columns.is_complex else None
+    if sampling and columns.cluster and sampling.units <= len(names):
+        raise DataError(
+            f"{sampling.units} clusters are too few for the errors of {len(names)} coefficients. "
+            "Use a finer cluster, or fewer terms."
+        )
+    spread = posterior_stretch(signed, mode, normal, sampling)
     model = Probit(
         np.ascontiguousarray(signed.T),
         row_weights if weights else None,
@@ -144,15 +165,18 @@ def probit(
 
     run = _run_chains(sampler, model, mode, options, watch)
     facts = {
-        "Data": f"{sample.describe()}; {happened.sum():,} are 1",
+        "Data": f"{survey.describe()}; {happened.sum():,} are 1",
         "Prior": prior.describe(),
         "Log-likelihood": f"{maximum.loglik:,.5f} at its maximum" if maximum else "no maximum",
     }
-    if survey.is_complex:
+    if columns.is_complex:
         log.note(
             "The draws are spread about their mean to match the sandwich covariance, so SDs and "
             "intervals allow for the weights and clusters."
         )
+    mle = np.full((len(names), 2), np.nan)
+    if maximum is not None:
+        mle = estimates_and_errors(signed, maximum, from_basis, sampling)
     return ProbitFit(
         **posterior_fields(
             run,
@@ -162,18 +186,22 @@ def probit(
             method=TITLES[run.sampler],
             log=log,
         ),
-        nobs=len(sample),
+        nobs=len(survey),
         loglik=maximum.loglik if maximum else np.nan,
-        _mle=survey.maximum_likelihood_table(maximum, from_basis, names),
-        _outcome=None if survey.is_complex else np.asarray(happened, bool),
+        _mle=pd.DataFrame(mle, names, ["estimate", "se"]),
+        _outcome=None if columns.is_complex else np.asarray(happened, bool),
         _rows=FittedRows(
-            regressors.text, sample.keep(nonpositive, regressors.columns), row_weights
+            regressors.text, survey.keep(nonpositive, regressors.columns), row_weights
         ),
     )
 
 
 def _run_chains(
-    sampler: str, model: Probit, mode: ProbitMode, options: ChainOptions, watch: Any
+    sampler: str,
+    model: Probit,
+    mode: ProbitMode,
+    options: ChainOptions,
+    watch: Callable[[dict[str, np.ndarray]], dict[str, np.ndarray]],
 ) -> samplers.Run:
     if sampler != "gibbs":
         start = {"coefficients": mode.coefficients}
@@ -193,39 +221,3 @@ def _run_chains(
 
     sweep = (samplers.Exact(albert_chib),)
     return options.gibbs(sweep, disperse, LENGTHS[sampler], data=model, watch=watch)
-
-
-class _SurveyDesign:
-    """What weights and clusters do to the errors. All is in the orthonormal basis."""
-
-    def __init__(self, signed: np.ndarray, clusters: Clusters | None, is_complex: bool) -> None:
-        self.signed, self.clusters, self.is_complex = signed, clusters, is_complex
-        if clusters and clusters.count <= signed.shape[1]:
-            raise DataError(
-                f"{clusters.count} clusters are too few for the errors of {signed.shape[1]} "
-                "coefficients. Use a finer cluster, or fewer terms."
-            )
-
-    def score_covariance(self, mode: ProbitMode) -> np.ndarray:
-        if not self.is_complex:
-            return mode.information
-        scores = self.signed * mode.slopes[:, None]
-        return sandwich(scores - scores.mean(axis=0), self.clusters, fitted=1)
-
-    def spread(self, mode: ProbitMode, prior: NormalPrior) -> np.ndarray:
-        """The map from the posterior's covariance to the sandwich (Williams and Savitsky 2021)."""
-        root = covariance_root(mode.information + prior.precision)
-        if not self.is_complex:
-            return np.eye(len(root))
-        meat = root.T @ (self.score_covariance(mode) + prior.precision) @ root
-        values, vectors = np.linalg.eigh(meat)
-        return root @ (vectors * np.sqrt(values.clip(0))) @ vectors.T @ np.linalg.inv(root)
-
-    def maximum_likelihood_table(
-        self, maximum: ProbitMode | None, from_basis: np.ndarray, names: list[str]
-    ) -> pd.DataFrame:
-        if maximum is None:
-            return pd.DataFrame(np.nan, names, ["estimate", "se"])
-        bread = from_basis @ np.linalg.inv(maximum.information)
-        errors = np.sqrt(np.diag(bread @ self.score_covariance(maximum) @ bread.T))
-        return pd.DataFrame({"estimate": from_basis @ maximum.coefficients, "se": errors}, names)

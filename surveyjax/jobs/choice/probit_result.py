@@ -1,7 +1,7 @@
 """The result of `probit`."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from surveyjax.errors import DataError
 from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.choice.effects import Encoder, FittedRows, average_effects, predictions
 from surveyjax.log import Log, Report
-from surveyjax.results.bayesian import DIAGNOSTICS, BayesianResult
+from surveyjax.results.bayesian import BayesianResult, fields_of_draws
 from surveyjax.validate import require_choice, require_number
 
 if TYPE_CHECKING:
@@ -33,7 +33,11 @@ class ChoiceFit(BayesianResult):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class ProbitFit(ChoiceFit):
-    """`loglik` is the log-likelihood's maximum, or NaN under separation."""
+    """A fitted probit.
+
+    Attributes:
+        loglik: The log-likelihood's maximum, or NaN under separation.
+    """
 
     loglik: float
     _mle: pd.DataFrame
@@ -46,9 +50,14 @@ class ProbitFit(ChoiceFit):
         return self._mle.copy()
 
     def predict(self, data: Data | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Each row's probability: posterior `mean`, `sd`, `lower` and `upper`.
+        """Each row's probability of a 1.
 
-        By default for the fitted rows. A row that lacks a regressor is left empty.
+        Args:
+            data: A DataFrame or a path; by default, the fitted rows.
+            alpha: Intervals are at level 1 − `alpha`.
+
+        Returns:
+            The posterior `mean`, `sd`, `lower` and `upper`, empty in a row that lacks a regressor.
         """
         encoder = Encoder(self._rows, self._names)
         frame = (
@@ -68,6 +77,9 @@ class ProbitFit(ChoiceFit):
 
         It is a derivative for a continuous variable, through every term that holds it, and a
         change from the first level for a dummy or a category.
+
+        Returns:
+            The effects' posterior, with a term for each.
         """
         log, draws = Log.after(self._report), self._thinned()
         log.notes += self._report.notes
@@ -75,9 +87,8 @@ class ProbitFit(ChoiceFit):
         effects = average_effects(encoder, draws.reshape(-1, len(self._names)), log)
         if not effects:
             raise DataError("The model has no variable whose effect could be computed.")
-        flat = np.column_stack(list(effects.values()))
-        stacked = flat.reshape(*draws.shape[:2], -1)
-        found = samplers.diagnose(stacked, list(effects), groups=usual_groups(len(stacked)))
+        stacked = np.column_stack(list(effects.values())).reshape(*draws.shape[:2], -1)
+        diagnostics = samplers.diagnose(stacked, list(effects), groups=usual_groups(len(stacked)))
         facts = {
             "Data": dict(self._report.facts)["Data"],
             "Effects": "derivatives; for dummies and categories, changes from the first level",
@@ -86,12 +97,8 @@ class ProbitFit(ChoiceFit):
         return ChoiceFit(
             nobs=self.nobs,
             acceptance_rate=self.acceptance_rate,
-            _names=tuple(effects),
-            _estimates=flat.mean(axis=0),
-            _covariance=np.atleast_2d(np.cov(flat.T)),
             _report=Report.of(title, facts, log),
-            _draws=stacked,
-            _diagnostics=np.column_stack([getattr(found, name) for name in DIAGNOSTICS]),
+            **fields_of_draws(tuple(effects), stacked, diagnostics),
         )
 
     def to_arviz(self, *, log_likelihood: bool | None = None) -> Any:
@@ -120,10 +127,17 @@ class ProbitFit(ChoiceFit):
         signed = Encoder(self._rows, self._names).design * np.where(self._outcome, 1, -1)[:, None]
         return self._in_arviz(log_likelihood={"y": log_ndtr(self._draws @ signed.T)})
 
-    def plot(self) -> "Figure":
-        """The posterior means and 95% intervals, beside those of maximum likelihood."""
+    def plot(self, kind: Literal["estimates", "chains"] = "estimates") -> "Figure":
+        """The posterior means and 95% intervals beside maximum likelihood's, or the `"chains"`.
+
+        Returns:
+            A matplotlib figure.
+        """
         from surveyjax.results.plots import plot_coefficients
 
+        require_choice("kind", kind, ("estimates", "chains"))
+        if kind == "chains":
+            return self.plot_chains()
         estimate, margin = self._mle["estimate"], 1.959964 * self._mle["se"]
         mle = self._mle.assign(lower=estimate - margin, upper=estimate + margin)
         tables = {"posterior": self.table(), "maximum likelihood": mle}

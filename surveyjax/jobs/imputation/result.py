@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from estimators.inequality_draws import OutcomeScale
 from surveyjax.data.design import DesignColumn
 from surveyjax.data.formulas import Formulas
 from surveyjax.data.groups import By, group_columns
@@ -14,14 +15,15 @@ from surveyjax.data.placing import on_all_rows, on_index
 from surveyjax.data.survey import KeptSurvey, Survey
 from surveyjax.errors import DataError
 from surveyjax.io.write.summary import noted
-from surveyjax.jobs.imputation.inequality import InequalityOptions, imputed_inequality
+from surveyjax.jobs.imputation.inequality import ImputedRecipient
 from surveyjax.jobs.imputation.inputs import Origin
 from surveyjax.jobs.imputation.regression import regress_imputed
 from surveyjax.jobs.imputation.standard_errors import FittedImputation
 from surveyjax.log import Log
 from surveyjax.results.base import Regression
 from surveyjax.results.bayesian import BayesianResult
-from surveyjax.validate import require_choice, require_count, require_number
+from surveyjax.results.inequality import InequalityOptions, InferenceTarget, Line
+from surveyjax.validate import require_choice, require_count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -108,7 +110,7 @@ class Imputation(BayesianResult):
         by: By = None,
         *,
         line: float | None = None,
-        target: str = "population",
+        target: InferenceTarget = "population",
         levels: bool = False,
         logged: bool | None = None,
         weights: DesignColumn = None,
@@ -127,27 +129,23 @@ class Imputation(BayesianResult):
                 statistics always are, and the column `scale` says which is which.
             logged: True if the outcome's column holds natural logs already.
             weights, cluster: As in `regress`.
+            alpha: Intervals are at level 1 − `alpha`.
             draws: How many posterior draws to average over: 400, or all if the fit kept fewer.
+
+        Returns:
+            A row for each group and statistic, with `estimate`, `lower`, `upper`, the `point` that
+            the posterior means alone would give, and its `scale`.
         """
-        require_choice("target", target, ("population", "sample"))
         require_choice("levels", levels, (True, False))
-        log = self._inherited_log()
-        log.warnings[:] = self._report.caveats
         if target == "sample" and cluster:
             raise DataError('cluster has no effect on target="sample". Leave one of them out.')
-        request = InequalityOptions(
-            by,
-            None if line is None else require_number("line", line),
-            target,
-            levels,
-            self._logarithm_if(logged, log),
-            require_number("alpha", alpha, 0, 1),
-            min(400, self._fitted.recipient.most_draws)
-            if draws is None
-            else require_count("draws", draws, 20),
+        draws = min(400, self._fitted.recipient.most_draws) if draws is None else draws
+        options = InequalityOptions(by, Line.of(line, None, above=-np.inf), target, alpha, draws)
+        log = Log.after(self._report)
+        outcome = ImputedRecipient(
+            self._fitted, OutcomeScale(self._logarithm_if(logged, log), levels)
         )
-        analysis = self._analyse(weights, cluster, log)
-        return imputed_inequality(self._fitted, analysis, request)
+        return outcome.table(self._analyse(weights, cluster, log), options)
 
     def validate(
         self, folds: int = 5, *, level: float = 0.9, logged: bool | None = None, seed: int = 0

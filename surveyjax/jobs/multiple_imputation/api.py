@@ -2,20 +2,26 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from jaxmodels.multiple_imputation.monitor import STATISTICS
+from samplers.devices import DeviceKind
 from samplers.settling import LEAST_SWEEPS, Settling
-from surveyjax.data.design import DesignColumns
+from surveyjax.data.design import DesignColumn, DesignColumns
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing
 from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.execution import Checkpoint, fitting_job
-from surveyjax.jobs.multiple_imputation.columns import Column, ColumnOptions, read_column
+from surveyjax.jobs.multiple_imputation.columns import (
+    Column,
+    ColumnOptions,
+    MethodName,
+    read_column,
+)
 from surveyjax.jobs.multiple_imputation.completed import Completed
 from surveyjax.jobs.multiple_imputation.design import SharedDesign
 from surveyjax.jobs.multiple_imputation.dispersion import check_dispersion
@@ -24,12 +30,12 @@ from surveyjax.jobs.multiple_imputation.patterns import named_columns, whole_tab
 from surveyjax.jobs.multiple_imputation.result import (
     MultipleImputation,
     pooled_means,
-    survey_design,
+    pooled_rows,
 )
 from surveyjax.jobs.multiple_imputation.sampling import DrawnValues, SweepOptions, run_imputations
 from surveyjax.jobs.multiple_imputation.schemes import ChainedEquations, DataAugmentation, Scheme
 from surveyjax.log import Log, Report
-from surveyjax.validate import require_count
+from surveyjax.validate import either, require_count
 
 Names = str | Sequence[str] | None
 USUAL_DONORS = 5
@@ -40,29 +46,32 @@ def multiple_impute(
     data: Data,
     *,
     m: int = 20,
-    method: str | Mapping[str, str] = "chained",
+    method: Literal["chained", "mvn"] | MethodName | Mapping[str, MethodName] = "chained",
     exclude: Names = None,
     categorical: Names = None,
-    transforms: Mapping[str, str] | None = None,
+    transforms: Mapping[str, Literal["log", "log1p", "sqrt", "asinh"]] | None = None,
     bounds: Mapping[str, Sequence[float | None]] | None = None,
     donors: int | None = None,
     burn_in: int | None = None,
     spacing: int | None = None,
-    weights: str | None = None,
-    cluster: str | None = None,
+    warmup: int | None = None,
+    thin: int | None = None,
+    weights: DesignColumn = None,
+    cluster: DesignColumn = None,
     missing: Missing = None,
     seed: int = 0,
     progress: bool | None = None,
-    device: str | None = None,
+    device: DeviceKind | None = None,
     checkpoint: Checkpoint = None,
 ) -> MultipleImputation:
-    """Fill a table's holes `m` times, each column from all the others.
+    """Fill a table's missing cells `m` times, each column from all the others.
 
     This assumes that values are missing at random: whether one is missing may depend on what is
     observed in its row, but not, beyond that, on the value itself.
 
     Args:
         data: A DataFrame or a path. It should hold every variable of the later analyses.
+        m: The number of imputations.
         method: `"chained"` chooses by each column's type among `"pmm"`, `"binary"`, `"ordered"`
             and `"unordered"`. One of those, `"normal"` or `"poisson"` may be given for all columns,
             or by column in a mapping. `"mvn"` is multivariate normal data augmentation.
@@ -76,10 +85,17 @@ def multiple_impute(
             `"mvn"`, or with `spacing`). Without `spacing`, it doubles until the chains settle.
         spacing: Take all imputations from one chain, this many sweeps apart, as Stata's
             `burnbetween` does. By default each has a chain of its own.
+        warmup, thin: The other jobs' names for `burn_in` and `spacing`.
         weights, cluster: The survey's design, which `regress` then uses. The weight serves as a
             predictor; the cluster does not.
         missing: Codes that stand for a missing answer, by column.
+        seed: Of the chains.
+        progress: Whether to show a progress bar; by default, only in a terminal or a notebook.
+        device: `"cpu"` or `"gpu"`; by default, a GPU if JAX sees one.
         checkpoint: A folder in which the chains are saved, and from which the same call resumes.
+
+    Returns:
+        The completed tables, with `regress` and `analyse` to pool estimates over them.
 
     >>> import surveyjax as sj
     >>> workers = sj.simulate_workers(holes=True)[["wage", "age", "educ"]]
@@ -88,6 +104,9 @@ def multiple_impute(
     >>> len(mi.datasets), mi.methods["method"].to_dict(), fit.nobs
     (20, {'educ': 'pmm'}, 1000)
     """
+    burn_in = either("burn_in", burn_in, "warmup", warmup)
+    spacing = either("spacing", spacing, "thin", thin)
+    design_columns = DesignColumns.of(weights, cluster)
     settings = SweepOptions(
         require_count("m", m, 2),
         None if burn_in is None else require_count("burn_in", burn_in, LEAST_SWEEPS),
@@ -96,26 +115,26 @@ def multiple_impute(
         progress,
     )
     frame, log = as_frame(data, "data", missing=missing), Log()
-    sample = whole_table(frame, missing, log)
-    options = ColumnOptions.of(sample, method, transforms, bounds)
-    columns = _read_columns(sample, options, exclude, categorical, weights, cluster)
-    design = survey_design(sample, DesignColumns(weights, cluster))
+    survey = whole_table(frame, missing, log)
+    options = ColumnOptions.of(survey, method, transforms, bounds)
+    columns = _read_columns(survey, options, exclude, categorical, design_columns)
+    design = pooled_rows(survey, design_columns)
     fillings = {
-        column.name: copies_of_levels(column, np.zeros((m, column.holes.sum())))
+        column.name: copies_of_levels(column, np.zeros((m, column.is_missing.sum())))
         for column in columns
-        if column.method == "constant" and column.holes.any()
+        if column.method == "constant" and column.is_missing.any()
     }
     varying = [column for column in columns if column.method != "constant"]
     facts = {"Data": f"{len(frame):,} rows"}
     traces: dict[str, np.ndarray] = {}
     checks = pd.DataFrame(columns=["autocorrelation", "drift"], dtype=float)
-    if any(column.holes.any() for column in varying):
+    if any(column.is_missing.any() for column in varying):
         models = SharedDesign(varying, options.default == "mvn", log)
         scheme = _choose_scheme(models, options, donors, log)
         imputed = run_imputations(scheme, settings)
         for place, (column, drawn) in enumerate(zip(scheme.targets, imputed.drawn, strict=True)):
             fillings[column.name] = _filling(
-                column, drawn, sample, models.determined.get(column.name)
+                column, drawn, survey, models.determined.get(column.name)
             )
             centre, scale = (0.0, 1.0) if column.levels else column.units
             traces[column.name] = imputed.trace[:, :, place] * [scale, scale, 1] + [centre, 0, 0]
@@ -133,9 +152,7 @@ def multiple_impute(
     facts["Assumption"] = "values are missing at random, given what is observed"
     modelled = tuple(column.name for column in columns)
     scales = {column.name: "C" if column.levels else column.transform for column in columns}
-    completed = Completed(
-        frame.copy(), fillings, m, modelled, sample.codes, design.design_columns, scales
-    )
+    completed = Completed(frame.copy(), fillings, m, modelled, survey.codes, design_columns, scales)
     if coded := [repr(name) for name in completed.codes_left]:
         log.note(f"In datasets, {listing(coded)} keeps its missing codes; analyses leave them out.")
     holed = [column for column in columns if column.name in fillings]
@@ -152,32 +169,32 @@ def multiple_impute(
 
 
 def _read_columns(
-    sample: Survey,
+    survey: Survey,
     options: ColumnOptions,
     exclude: Names,
     categorical: Names,
-    weights: str | None,
-    cluster: str | None,
+    design: DesignColumns,
 ) -> list[Column]:
-    left_out = named_columns("exclude", exclude, sample) + named_columns("cluster", cluster, sample)
-    categories = named_columns("categorical", categorical, sample)
+    weights, cluster = design.weights, design.cluster
+    left_out = named_columns("exclude", exclude, survey) + named_columns("cluster", cluster, survey)
+    categories = named_columns("categorical", categorical, survey)
     for name in left_out:
         if options.mention(name) or name in categories:
             raise DataError(f"{name!r} is left out of the models, so it can take no other option.")
-    for name in named_columns("weights", weights, sample):
-        if name not in left_out and np.isnan(sample.numbers(name)).any():
-            raise sample.error(
-                f"the weight {name!r} is empty in {sample.where(np.isnan(sample.numbers(name)))}, "
+    for name in named_columns("weights", weights, survey):
+        if name not in left_out and np.isnan(survey.numbers(name)).any():
+            raise survey.error(
+                f"the weight {name!r} is empty in {survey.where(np.isnan(survey.numbers(name)))}, "
                 f"and weights are not imputed. Remove those rows, or pass exclude=[{name!r}]."
             )
     if cluster is not None:
-        sample.log.note(
+        survey.log.note(
             f"The imputation models treat rows as independent. regress clusters by {cluster!r}, "
             "but its errors may be too small if imputed variables are alike within clusters."
         )
-    names = [name for name in sample.frame.columns if name not in left_out]
-    sample.screen_for_codes(names)
-    found = (read_column(sample, name, options, name in categories) for name in names)
+    names = [name for name in survey.frame.columns if name not in left_out]
+    survey.screen_for_codes(names)
+    found = (read_column(survey, name, options, name in categories) for name in names)
     return [column for column in found if column is not None]
 
 
@@ -199,7 +216,7 @@ def _choose_scheme(
 
 
 def _filling(
-    column: Column, drawn: np.ndarray, sample: Survey, exact: np.ndarray | None
+    column: Column, drawn: np.ndarray, survey: Survey, exact: np.ndarray | None
 ) -> Filling:
     """`exact` holds, by (hole, column of the design), what complete columns determine."""
     if exact is not None and np.isnan(exact).any():
@@ -211,19 +228,19 @@ def _filling(
             drawn = np.where(fits, dummies @ np.arange(1, len(column.levels)), drawn)
         return copies_of_levels(column, drawn)
     if column.method == "pmm":
-        return Filling(np.flatnonzero(column.holes), drawn.astype(int))
-    dtype = sample.frame[column.name].dtype
+        return Filling(np.flatnonzero(column.is_missing), drawn.astype(int))
+    dtype = survey.frame[column.name].dtype
     if column.method == "poisson":
         return new_values(column, drawn, dtype)
-    is_whole = not (sample.numbers(column.name) % 1 > 0).any()
+    is_whole = not (survey.numbers(column.name) % 1 > 0).any()
     if exact is not None:
         values = np.broadcast_to(column.natural(exact[:, 0]), drawn.shape)
         is_near = is_whole & np.isclose(values, values.round(), rtol=1e-9, atol=1e-6)
         return new_values(column, np.where(is_near, values.round(), values), dtype)
     if pd.api.types.is_integer_dtype(dtype):
-        sample.log.note(f"{column.name!r} has an integer type, so its imputed values were rounded.")
+        survey.log.note(f"{column.name!r} has an integer type, so its imputed values were rounded.")
     elif is_whole:
-        sample.log.note(
+        survey.log.note(
             f"{column.name!r} is observed in whole numbers, but is imputed in fractions."
         )
     return new_values(column, column.natural(drawn), dtype)
@@ -254,7 +271,7 @@ def _describe(columns: list[Column]) -> pd.DataFrame:
     def cells(column: Column) -> dict[str, Any]:
         bounds = "[{:g}, {:g}]".format(*column.bounds) if np.isfinite(column.bounds).any() else ""
         return {
-            "holes": int(column.holes.sum()),
+            "holes": int(column.is_missing.sum()),
             "method": column.method,
             "transform": column.transform or "",
             "bounds": bounds,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,8 @@ from surveyjax.validate import require_choice, require_number
 
 FOR_NUMBERS = ("pmm", "normal", "poisson")
 FOR_CATEGORIES = ("binary", "ordered", "unordered")
-METHODS = (*FOR_NUMBERS, *FOR_CATEGORIES)
+MethodName = Literal["pmm", "normal", "poisson", "binary", "ordered", "unordered"]
+METHODS = get_args(MethodName)
 MOST_PREDICTING_LEVELS, MOST_IMPUTED_LEVELS = 100, 50
 
 
@@ -49,7 +50,7 @@ class Column:
     bounds: tuple[float, float] = (-np.inf, np.inf)
 
     @property
-    def holes(self) -> np.ndarray:
+    def is_missing(self) -> np.ndarray:
         return np.isnan(self.values)
 
     @property
@@ -89,12 +90,12 @@ class ColumnOptions(NamedTuple):
     bounds: dict[str, tuple[float, float]]
 
     @classmethod
-    def of(cls, sample: Survey, method: Any, transforms: Any, bounds: Any) -> "ColumnOptions":
+    def of(cls, survey: Survey, method: Any, transforms: Any, bounds: Any) -> "ColumnOptions":
         def by_column(option: str, given: Any) -> dict[str, Any]:
             if not isinstance(given, Mapping | None):
                 raise DataError(f"{option} must map columns to their settings, not be {given!r}.")
             return dict(
-                zip(named_columns(option, given, sample), (given or {}).values(), strict=True)
+                zip(named_columns(option, given, survey), (given or {}).values(), strict=True)
             )
 
         if not isinstance(method, Mapping):
@@ -125,13 +126,13 @@ def _pair(name: str, given: Any) -> tuple[float, float]:
 
 
 def read_column(
-    sample: Survey, name: str, options: ColumnOptions, is_category: bool
+    survey: Survey, name: str, options: ColumnOptions, is_category: bool
 ) -> Column | None:
     """The column as the models see it, or None if it can serve no model and has no holes."""
-    cells = sample.column(name)
+    cells = survey.column(name)
     observed, has_holes = cells.dropna(), bool(cells.isna().any())
     if observed.empty:
-        raise sample.error(
+        raise survey.error(
             f"{name!r} has no observed value, so nothing can be learnt about it. Pass "
             f"exclude=[{name!r}]."
         )
@@ -139,26 +140,26 @@ def read_column(
     distinct = observed.drop_duplicates()
     if len(distinct) == 1:
         if has_holes:
-            sample.log.note(f"{name!r} has one observed value, which fills all its holes.")
+            survey.log.note(f"{name!r} has one observed value, which fills all its holes.")
         return Column(name, "constant", np.where(cells.isna(), np.nan, 0.0), (distinct.iloc[0],))
 
     kind = _kind(cells, distinct, len(observed))
     if kind not in ("number", "category"):
         if has_holes or is_category or options.mention(name):
-            raise sample.error(
+            raise survey.error(
                 f"{name!r} {kind}, so it cannot be modelled. Pass exclude=[{name!r}] to leave it "
                 "as it is, or recode it."
             )
-        sample.log.note(f"{name!r} {kind}, and was not used as a predictor.")
+        survey.log.note(f"{name!r} {kind}, and was not used as a predictor.")
         return None
     is_shaped = name in options.transforms or name in options.bounds
     is_dummy = len(distinct) == 2 and method == "chained" and not is_shaped
     if kind == "number" and not (is_category or is_dummy or method in FOR_CATEGORIES):
-        return _numbers(sample, name, "pmm" if method == "chained" else method, options)
+        return _numbers(survey, name, "pmm" if method == "chained" else method, options)
     if is_shaped:
-        raise sample.error(f"{name!r} holds categories, which take no transform or bounds.")
+        raise survey.error(f"{name!r} holds categories, which take no transform or bounds.")
     is_number = kind == "number" and pd.to_numeric(distinct, errors="coerce").notna().all()
-    return _categories(sample, name, method, distinct, is_number)
+    return _categories(survey, name, method, distinct, is_number)
 
 
 def _kind(cells: pd.Series, distinct: pd.Series, observed: int) -> str:
@@ -178,15 +179,15 @@ def _kind(cells: pd.Series, distinct: pd.Series, observed: int) -> str:
     return f"looks like an id, with {len(distinct):,} different values" if is_many else "category"
 
 
-def _numbers(sample: Survey, name: str, method: str, options: ColumnOptions) -> Column:
-    values, transform = sample.numbers(name), options.transforms.get(name)
+def _numbers(survey: Survey, name: str, method: str, options: ColumnOptions) -> Column:
+    values, transform = survey.numbers(name), options.transforms.get(name)
     bounds = options.bounds.get(name, (-np.inf, np.inf))
     declare = "declare those values with missing="
 
     def refuse(hits: np.ndarray, fault: str, remedy: str) -> None:
         if hits.any():
-            raise sample.error(
-                f"{name!r} is {fault} in {sample.where(hits)}. {remedy}, or {declare}."
+            raise survey.error(
+                f"{name!r} is {fault} in {survey.where(hits)}. {remedy}, or {declare}."
             )
 
     refuse(np.isinf(values), "infinite", "Correct it")
@@ -201,7 +202,7 @@ def _numbers(sample: Survey, name: str, method: str, options: ColumnOptions) -> 
     )
     if method == "poisson":
         if transform or name in options.bounds:
-            raise sample.error(f'{name!r}: "poisson" takes no transform or bounds. Use "pmm".')
+            raise survey.error(f'{name!r}: "poisson" takes no transform or bounds. Use "pmm".')
         refuse((values < 0) | (values % 1 > 0), "not a count", 'Use the method "pmm"')
     if np.nanstd(transformed) == 0:
         return Column(
@@ -211,16 +212,16 @@ def _numbers(sample: Survey, name: str, method: str, options: ColumnOptions) -> 
 
 
 def _categories(
-    sample: Survey, name: str, method: str, distinct: pd.Series, is_number: bool
+    survey: Survey, name: str, method: str, distinct: pd.Series, is_number: bool
 ) -> Column:
-    cells = sample.column(name)
+    cells = survey.column(name)
     has_order = is_number or isinstance(cells.dtype, pd.CategoricalDtype)
     by_text = None if has_order and cells.dtype != object else lambda values: values.astype(str)
     key = (lambda values: pd.to_numeric(values)) if is_number else by_text
     levels = distinct.sort_values(key=key).tolist()
     most = MOST_IMPUTED_LEVELS if cells.isna().any() else MOST_PREDICTING_LEVELS
     if len(levels) > most:
-        raise sample.error(
+        raise survey.error(
             f"{name!r} has {len(levels):,} categories, and the limit is {most}. Merge some, or "
             f"pass exclude=[{name!r}]."
         )
@@ -228,12 +229,12 @@ def _categories(
         is_ordered = getattr(cells.dtype, "ordered", False)
         method = "binary" if len(levels) == 2 else "ordered" if is_ordered else "unordered"
     if method not in FOR_CATEGORIES or (method == "binary" and len(levels) > 2):
-        raise sample.error(
+        raise survey.error(
             f"{name!r} has {len(levels)} categories, which the method {method!r} cannot impute. "
             f'Use method="chained", give methods by column, or pass exclude=[{name!r}].'
         )
     if method == "ordered" and not has_order:
-        raise sample.error(
+        raise survey.error(
             f"{name!r} is text, whose order is unknown. Make it an ordered Categorical."
         )
     codes = pd.Index(levels, dtype=object).get_indexer(cells.astype(object))

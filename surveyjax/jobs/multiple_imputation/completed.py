@@ -64,18 +64,18 @@ class Completed(Sequence[pd.DataFrame]):
     def without_codes(self, imputation: int) -> pd.DataFrame:
         """One data set for another program's analysis."""
         frame = self[imputation]
-        sample = self._as_sample(frame, self.design, Silent())
-        for place, name in enumerate(sample.frame.columns):
-            if name in sample.codes:
-                column = sample.column(name)
+        survey = self._as_survey(frame, self.design, Silent())
+        for place, name in enumerate(survey.frame.columns):
+            if name in survey.codes:
+                column = survey.column(name)
                 if column.dtype.kind in "iu" and column.hasnans and column.abs().max() < EXACT:
                     column = column.astype(float)  # statsmodels cannot take pandas' own NA
                 frame.isetitem(place, column.set_axis(frame.index))
         return frame
 
-    def sample(self, imputation: int, design: DesignColumns, log: Log) -> Survey:
-        return self._as_sample(self[imputation], design, log)
+    def survey(self, imputation: int, design: DesignColumns, log: Log) -> Survey:
+        return self._as_survey(self[imputation], design, log)
 
-    def _as_sample(self, frame: pd.DataFrame, design: DesignColumns, log: Log) -> Survey:
+    def _as_survey(self, frame: pd.DataFrame, design: DesignColumns, log: Log) -> Survey:
         named = frame.set_axis(list(map(str, frame.columns)), axis=1)
         return Survey(named, "data", log, self.codes_left, design, screened=self.modelled)

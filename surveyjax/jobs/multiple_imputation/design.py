@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from estimators.basis import Basis, find_basis
-from surveyjax.data.collinearity import explain
+from surveyjax.data.collinearity import explain, redundancies
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.jobs.multiple_imputation.columns import Column
 from surveyjax.log import Log
@@ -23,14 +23,14 @@ class SharedDesign:
 
     def __init__(self, columns: list[Column], is_joint: bool, log: Log) -> None:
         self.log, self.is_joint = log, is_joint
-        self.targets = [column for column in columns if column.holes.any()]
-        complete = [column for column in columns if not column.holes.any()]
+        self.targets = [column for column in columns if column.is_missing.any()]
+        complete = [column for column in columns if not column.is_missing.any()]
         rows = len(columns[0].values)
         known = np.hstack([np.ones((rows, 1)), *(c.encode(c.values) for c in complete)])
         names = ["Intercept", *(label for column in complete for label in column.labels)]
         basis = find_basis([known], np.ones(rows))
-        for place in basis.redundant:
-            log.note(f"{explain(basis, place, names)}, and was not used as a predictor.")
+        for reason in redundancies(basis, names):
+            log.note(f"{reason}, and was not used as a predictor.")
 
         self.known = len(basis.kept)
         self.names = [names[place] for place in basis.kept]
@@ -41,7 +41,7 @@ class SharedDesign:
         rng = np.random.default_rng(0)
         blocks = [t.encode(t.values[random_donors(t, rng)]) for t in self.targets]
         self.matrix = np.hstack([known[:, basis.kept], *blocks])
-        self.observed = np.array([~target.holes for target in self.targets])
+        self.observed = np.array([~target.is_missing for target in self.targets])
         self.determined: dict[str, np.ndarray] = {}
         self._check_pairs()
         usable = self._without_identities()
@@ -95,11 +95,11 @@ class SharedDesign:
                 )
             self.log.note(f"{identity}, so it is imputed from that and predicts nothing else.")
             target, recipe = self.targets[self.owner[place]], confirmed.recipe(len(members) - 1)
-            unknown = np.full((target.holes.sum(), len(target.labels)), np.nan)
+            unknown = np.full((target.is_missing.sum(), len(target.labels)), np.nan)
             exact = self.determined.setdefault(name, unknown)
             if (self.owner[parts := members[confirmed.kept]] < 0).all():
                 column = place - self.firsts[self.owner[place]]
-                exact[:, column] = self.matrix[target.holes][:, parts] @ recipe
+                exact[:, column] = self.matrix[target.is_missing][:, parts] @ recipe
             usable[place] = False
         return usable
 
@@ -112,8 +112,7 @@ class SharedDesign:
                 f"{len(offered):,} coefficients. Leave it or some predictors out with exclude=."
             )
         basis = self._basis(rows, offered)
-        for place in basis.redundant:
-            cause = explain(basis, place, [self.names[column] for column in offered])
+        for cause in redundancies(basis, [self.names[column] for column in offered]):
             message = (
                 f"Where {name!r} is observed, {cause}, so the data cannot say what {name!r} is "
                 "like in some of its holes. If the question did not apply there, exclude it or "
@@ -127,6 +126,6 @@ class SharedDesign:
 
 def random_donors(column: Column, rng: np.random.Generator) -> np.ndarray:
     """Each row's own position, or for a hole that of a random observed row."""
-    rows, holes = np.arange(len(column.values)), column.holes
+    rows, holes = np.arange(len(column.values)), column.is_missing
     rows[holes] = rng.choice(rows[~holes], holes.sum())
     return rows

@@ -33,7 +33,7 @@ class Filling(NamedTuple):
 
 def copies_of_levels(column: Column, codes: np.ndarray) -> Filling:
     _, first_rows = np.unique(column.values, return_index=True)
-    return Filling(np.flatnonzero(column.holes), first_rows[codes.astype(int)])
+    return Filling(np.flatnonzero(column.is_missing), first_rows[codes.astype(int)])
 
 
 def new_values(column: Column, values: np.ndarray, dtype: Any) -> Filling:
@@ -44,4 +44,4 @@ def new_values(column: Column, values: np.ndarray, dtype: Any) -> Filling:
         limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
         lower, upper = np.ceil(column.bounds[0]), np.floor(column.bounds[1])
         values = values.round().clip(max(lower, limits.min), min(upper, limits.max))
-    return Filling(np.flatnonzero(column.holes), values)
+    return Filling(np.flatnonzero(column.is_missing), values)

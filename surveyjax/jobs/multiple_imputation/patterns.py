@@ -1,4 +1,4 @@
-"""`missing_summary`: where a table's holes are."""
+"""`missing_summary`: where a table's missing cells are."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ MOST_SHOWN = 15
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class MissingSummary(Result):
-    """`params` is each column's share of missing values."""
+    """A table's missing values. `params` is each column's share of them."""
 
     _patterns: np.ndarray  # (pattern, column), commonest first
     _rows: np.ndarray
@@ -43,8 +43,17 @@ class MissingSummary(Result):
         index = pd.Index(self._rows, name="rows", copy=True)
         return pd.DataFrame(self._patterns[:, holed], index, np.array(self._names)[holed])
 
+    @property
+    def pvalues(self) -> pd.Series:
+        """Refused with a `DataError`: a share that was counted needs no test against zero."""
+        raise DataError("A summary of missing values tests nothing, so it has no pvalues.")
+
     def plot(self) -> "Figure":
-        """The commonest patterns, with each column's share of holes and each pattern's rows."""
+        """The commonest patterns, with each column's share missing and each pattern's rows.
+
+        Returns:
+            A matplotlib figure.
+        """
         from surveyjax.jobs.multiple_imputation.plots import plot_patterns
 
         return plot_patterns(self.patterns.head(2 * MOST_SHOWN), self.params, self._report.title)
@@ -73,20 +82,23 @@ def missing_summary(
         columns: The columns to describe; by default, all.
         missing: Codes that stand for a missing answer, by column.
 
+    Returns:
+        The `counts` by column, and the `patterns`.
+
     >>> table = pd.DataFrame({"age": [30, 41, None, 52], "income": [None, 10, None, 12]})
     >>> missing_summary(table).counts["missing"].to_dict()
     {'age': 1, 'income': 2}
     """
     log = Log()
     frame = as_frame(data, "data", needs=(columns, missing), whole=columns is None, missing=missing)
-    sample = whole_table(frame, missing, log)
+    survey = whole_table(frame, missing, log)
     names = (
-        list(sample.frame.columns) if columns is None else named_columns("columns", columns, sample)
+        list(survey.frame.columns) if columns is None else named_columns("columns", columns, survey)
     )
     if not names:
         raise DataError("There is no column to describe.")
-    sample.screen_for_codes(names)
-    holes = np.column_stack([sample.column(name).isna().to_numpy() for name in names])
+    survey.screen_for_codes(names)
+    holes = np.column_stack([survey.column(name).isna().to_numpy() for name in names])
     _, examples, rows = Patterns.of(holes)
     patterns = holes[examples]
     order = np.argsort(-rows, kind="stable")
@@ -114,7 +126,7 @@ def whole_table(frame: pd.DataFrame, missing: Missing, log: Log) -> Survey:
     return Survey(frame.set_axis(list(map(str, frame.columns)), axis=1), "data", log, codes)
 
 
-def named_columns(option: str, given: Any, sample: Survey) -> list[str]:
+def named_columns(option: str, given: Any, survey: Survey) -> list[str]:
     """The names in an option, each of which must be a column."""
     names = [] if given is None else map(str, listed(given))
-    return list(dict.fromkeys(require_name(option, name, sample.frame.columns) for name in names))
+    return list(dict.fromkeys(require_name(option, name, survey.frame.columns) for name in names))

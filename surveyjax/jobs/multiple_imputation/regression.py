@@ -28,33 +28,33 @@ def regress_each(
     outcome, regressors = split_formula(formula)
     fits, kept = [], None
     for imputation in range(len(completed)):
-        sample = completed.sample(imputation, design, Silent() if imputation else log)
-        sample.drop_by_design()
+        survey = completed.survey(imputation, design, Silent() if imputation else log)
+        survey.drop_by_design()
         for terms in (outcome, regressors):
-            terms.screen(sample, nonpositive)
-        if kept is not None and (differs := kept != sample.kept).any():
+            terms.screen(survey, nonpositive)
+        if kept is not None and (differs := kept != survey.kept).any():
             raise DataError(
                 f"Imputations 1 and {imputation + 1} differ in whether the formula can be computed "
-                f"in {sample.where(differs)}, so they cannot be pooled. Impute with transforms= or "
+                f"in {survey.where(differs)}, so they cannot be pooled. Impute with transforms= or "
                 "bounds=, so that imputed values stay positive."
             )
-        kept = sample.kept
-        fits.append(_fit(sample, outcome, regressors, robust))
+        kept = survey.kept
+        fits.append(_fit(survey, outcome, regressors, robust))
     _warn_of_attenuation(completed, outcome, regressors, log)
     return fits
 
 
 def _fit(
-    sample: Survey,
+    survey: Survey,
     outcome: Terms,
     regressors: Terms,
     robust: bool,
 ) -> Estimates:
-    response, design = outcome.encode_variable(sample), regressors.encode(sample)
-    sampling = sample.design()
+    response, design = outcome.encode_variable(survey), regressors.encode(survey)
+    sampling = survey.design()
     weights = sampling.weights
-    basis = regression_basis(design, weights, sample)
-    rows, size = len(sample), len(basis.kept)
+    basis = regression_basis(design, weights, survey)
+    rows, size = len(survey), len(basis.kept)
     matrix = design.matrix @ basis.from_design
     fit = least_squares(matrix, response, weights)
     if robust:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from estimators.pooling import Rubin
 from surveyjax.data.design import DesignColumn, DesignColumns
 from surveyjax.data.equations import split_at_tilde
+from surveyjax.data.formulas import Nonpositive
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, suggest
 from surveyjax.jobs.multiple_imputation.columns import Column
@@ -17,6 +18,7 @@ from surveyjax.jobs.multiple_imputation.completed import Completed
 from surveyjax.jobs.multiple_imputation.pooling import Pooled, pooled_fields, read_fit
 from surveyjax.jobs.multiple_imputation.regression import regress_each
 from surveyjax.log import Log, Silent
+from surveyjax.options import Errors, is_robust
 from surveyjax.results.base import Result
 from surveyjax.results.protocols import ImputedColumn
 from surveyjax.validate import require_choice
@@ -53,7 +55,11 @@ class MultipleImputation(Result):
         return self._checks.copy()
 
     def long(self) -> pd.DataFrame:
-        """All completed tables stacked, under an index level `imputation` that counts from 1."""
+        """All completed tables, stacked.
+
+        Returns:
+            Their rows under an index level `imputation`, which counts from 1.
+        """
         return pd.concat(dict(enumerate(self._completed, 1)), names=["imputation"])
 
     def regress(
@@ -62,8 +68,8 @@ class MultipleImputation(Result):
         *,
         weights: DesignColumn = None,
         cluster: DesignColumn = None,
-        errors: str | None = None,
-        nonpositive: str = "error",
+        errors: Errors | None = None,
+        nonpositive: Nonpositive = "error",
     ) -> Pooled:
         """Least squares on each completed table, pooled by Rubin's rules.
 
@@ -71,31 +77,44 @@ class MultipleImputation(Result):
             formula: Such as `"log(wage) ~ educ + C(region)"`.
             weights, cluster: By default those given to `multiple_impute`; False for none.
             errors: `"classical"`, or `"robust"`, which is the default with weights or clusters.
+                `"model"` and `"sandwich"` mean the same.
             nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
+
+        Returns:
+            The pooled coefficients, with the fractions of missing information.
         """
         design = self._completed.design.overridden(weights, cluster)
-        if errors is None:
-            errors = "robust" if design.is_complex else "classical"
-        require_choice("errors", errors, ("classical", "robust"))
-        if errors == "classical" and design.is_complex:
+        robust = is_robust(errors, design.is_complex)
+        if design.is_complex and not robust:
             raise DataError('With weights or clusters, errors must be "robust".')
         log = Log.after(self._report)
         fits = regress_each(
             self._completed,
             formula,
             design=design,
-            robust=errors == "robust",
+            robust=robust,
             nonpositive=nonpositive,
             log=log,
         )
-        facts = {"Data": design.describe(fits[0].nobs), "Errors": errors}
+        facts = {
+            "Data": design.describe(fits[0].nobs),
+            "Errors": "robust" if robust else "classical",
+        }
         title = f"Pooled regression of {str(split_at_tilde(formula)[0]).strip()}"
         return Pooled(**pooled_fields(fits, title, facts, log))
 
     def analyse(
         self, function: Callable[[pd.DataFrame], Any], *, df: float | None = None
     ) -> Pooled:
-        """Call `function` on each completed table, and pool what it returns as `pool` does."""
+        """Call `function` on each completed table, and pool what it returns as `pool` does.
+
+        Args:
+            function: Takes a DataFrame, and returns anything that `pool` accepts.
+            df: The complete-data degrees of freedom; by default, those that the fits report.
+
+        Returns:
+            The estimates, pooled by Rubin's rules.
+        """
         if not callable(function):
             raise DataError("analyse needs a function that takes a DataFrame and returns a fit.")
         fits = [
@@ -105,14 +124,27 @@ class MultipleImputation(Result):
         title, log = "Analysis pooled by Rubin's rules", Log.after(self._report)
         return Pooled(**pooled_fields(fits, title, {}, log, df=df))
 
-    def plot(self, columns: str | Sequence[str] | None = None) -> "Figure":
+    def plot(
+        self,
+        columns: str | Sequence[str] | None = None,
+        *,
+        kind: Literal["imputations", "estimates"] = "imputations",
+    ) -> "Figure":
         """Observed beside imputed values, and the chains' statistics by sweep.
 
-        By default for the six columns with the most holes.
+        Args:
+            columns: By default, the six with the most missing cells.
+            kind: `"estimates"` draws the pooled means and shares instead.
+
+        Returns:
+            A matplotlib figure.
         """
         from surveyjax.jobs.multiple_imputation.plots import plot_imputations
 
-        if not self._traces:
+        require_choice("kind", kind, ("imputations", "estimates"))
+        if kind == "estimates" and columns is not None:
+            raise DataError('columns applies to kind="imputations" only.')
+        if kind == "estimates" or not self._traces:
             return super().plot()
         if columns is None:
             columns = list(
@@ -152,24 +184,24 @@ class MultipleImputation(Result):
         return super()._exports() | {"imputations": self.long(), "methods": methods}
 
 
-def survey_design(sample: Survey, columns: DesignColumns) -> Survey:
+def pooled_rows(survey: Survey, columns: DesignColumns) -> Survey:
     """The rows that enter the pooled means. The others are imputed all the same."""
-    design = Survey(sample.frame, "data", Silent(), sample.codes, columns)
-    design.drop_by_design()
-    for reason, rows in design.log.dropped.items():
-        sample.log.note(f"{rows:,} rows are imputed, but not in the pooled means ({reason}).")
-    return design
+    pooled = Survey(survey.frame, "data", Silent(), survey.codes, columns)
+    pooled.drop_by_design()
+    for reason, rows in pooled.log.dropped.items():
+        survey.log.note(f"{rows:,} rows are imputed, but not in the pooled means ({reason}).")
+    return pooled
 
 
-def pooled_means(completed: Completed, columns: list[Column], design: Survey) -> dict[str, Any]:
+def pooled_means(completed: Completed, columns: list[Column], survey: Survey) -> dict[str, Any]:
     """The estimates of a `MultipleImputation`, under the survey's design."""
-    sampling = design.design()
+    sampling = survey.design()
     weights = sampling.weights
     columns = [column for column in columns if column.method != "constant"]
     names, blocks = [], []
     for column in columns:
         names += column.labels
-        blocks.append(column.values if column.levels else design.numbers(column.name))
+        blocks.append(column.values if column.levels else survey.numbers(column.name))
 
     estimates, covariances = [], []
     for imputation in range(len(completed)):
@@ -181,7 +213,7 @@ def pooled_means(completed: Completed, columns: list[Column], design: Survey) ->
                 block[drawn[imputation]] if drawn.dtype.kind == "i" else drawn[imputation]
             )
             parts.append(column.encode(values) if column.levels else values[:, None])
-        table = np.hstack(parts)[design.kept]
+        table = np.hstack(parts)[survey.kept]
         estimates.append(weights @ table / len(table))
         influence = (table - estimates[-1]) * (weights / len(table))[:, None]
         covariances.append(sampling.covariance(influence, fitted=1) if names else np.zeros((0, 0)))

@@ -55,20 +55,24 @@ class ChainedEquations:
             stacked, width = self.data.groups[group], self.data.design.shape[1]
             drawn = np.zeros(stacked.holes.shape)
             for row, column, response in zip(drawn, columns, stacked.response, strict=True):
-                donors = random_donors(column, rng)[column.holes]
+                donors = random_donors(column, rng)[column.is_missing]
                 row[: len(donors)] = donors if isinstance(method, Matching) else response[donors]
-            estimates = [method.start(column.values[~column.holes], width) for column in columns]
+            estimates = [
+                method.start(column.values[~column.is_missing], width) for column in columns
+            ]
             position |= {f"drawn{group}": drawn, f"estimates{group}": np.array(estimates)}
         return position
 
     def read(self, position: Position, rng: np.random.Generator) -> list[np.ndarray]:
         rows = [row for group in range(len(self.groups)) for row in position[f"drawn{group}"]]
-        return [row[: column.holes.sum()] for row, column in zip(rows, self.targets, strict=True)]
+        return [
+            row[: column.is_missing.sum()] for row, column in zip(rows, self.targets, strict=True)
+        ]
 
 
 def _method(column: Column, donors: int) -> Method:
     if column.method == "pmm":
-        if (observed := (~column.holes).sum()) < donors:
+        if (observed := (~column.is_missing).sum()) < donors:
             raise DataError(
                 f"{column.name!r} has {observed} observed values, fewer than donors={donors}."
             )
@@ -89,12 +93,12 @@ def _stacked(design: SharedDesign, places: list[int]) -> IncompleteColumn:
         column, first = design.targets[place], design.firsts[place]
         is_standardised = column.method in ("pmm", "normal")
         response = design.matrix[:, first] if is_standardised else column.values
-        holes = np.flatnonzero(column.holes)
+        holes = np.flatnonzero(column.is_missing)
         targets.append(
             IncompleteColumn(
                 first=first,
                 predictors=1.0 * design.predictors[place],
-                response=np.where(column.holes, 0.0, response),
+                response=np.where(column.is_missing, 0.0, response),
                 observed=design.observed[place],
                 by_value=np.argsort(column.values, kind="stable"),
                 holes=np.pad(holes, (0, length - len(holes)), constant_values=rows),

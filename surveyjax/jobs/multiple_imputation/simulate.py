@@ -15,8 +15,19 @@ def simulate_workers(*, rows: int = 1000, holes: bool = False, seed: int = 0) ->
         log(wage) = 1 + 0.08·educ + 0.01·age + 0.15·union + N(0, 0.3²)
         P(union)  = Φ(−0.5 − 0.08·educ + 0.03·age)
 
-    `mode` is a multinomial probit in which cost has coefficient −0.8. With `holes`, low earners
-    often leave out `educ`, and older workers `union`, `kids`, `health` and `region`.
+    `mode` is a multinomial probit in which cost has coefficient −0.8.
+
+    Args:
+        rows: The number of workers.
+        holes: Let low earners often leave out `educ`, and older workers `union`, `kids`, `health`
+            and `region`.
+        seed: Of the simulation.
+
+    Returns:
+        Those columns, with `wage`, `age`, `mode`, and each mode's cost, as in `bus_cost`.
+
+    >>> simulate_workers(rows=10).shape
+    (10, 11)
     """
     rng = np.random.default_rng(require_count("seed", seed, 0))
     rows = require_count("rows", rows, 1)

@@ -1,18 +1,19 @@
 """`equivalence_scales`, from arguments to result."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal
 
-from surveyjax.data.design import DesignColumns
+from samplers.devices import DeviceKind
+from surveyjax.data.design import DesignColumn, DesignColumns
 from surveyjax.data.missing_codes import Missing
 from surveyjax.errors import DataError
 from surveyjax.io.read import Data
 from surveyjax.jobs.execution import Checkpoint, fitting_job
-from surveyjax.jobs.scales.data import Goods, prepare_survey
+from surveyjax.jobs.scales.data import Goods, read_budgets
 from surveyjax.jobs.scales.fitting import ScalesOptions, estimate
 from surveyjax.jobs.scales.result import EquivalenceScales, as_result
 from surveyjax.log import Log
-from surveyjax.options import ChainOptions
+from surveyjax.options import ChainOptions, Errors, is_robust
 from surveyjax.validate import require_number
 
 
@@ -23,18 +24,18 @@ def equivalence_scales(
     goods: Goods,
     income: str,
     household_type: str | Sequence[str],
-    reference: Any,
+    reference: object,
     reference_income: float | None = None,
-    weights: str | None = None,
-    cluster: str | None = None,
+    weights: DesignColumn = None,
+    cluster: DesignColumn = None,
     missing: Missing = None,
-    negative: str = "error",
-    nonpositive: str = "keep",
-    model: str = "m2",
-    method: str = "bayes",
+    negative: Literal["error", "drop"] = "error",
+    nonpositive: Literal["keep", "drop", "error"] = "keep",
+    model: Literal["m1", "m2"] = "m2",
+    method: Literal["bayes", "ml"] = "bayes",
     restricted: bool = False,
-    errors: str | None = None,
-    sampler: str = "auto",
+    errors: Errors | None = None,
+    sampler: Literal["auto", "hmc", "nuts", "gimala", "mala", "gibbs"] = "auto",
     chains: int | None = None,
     warmup: int | None = None,
     thin: int | None = None,
@@ -43,7 +44,7 @@ def equivalence_scales(
     max_draws: int = 10_000,
     seed: int = 0,
     progress: bool | None = None,
-    device: str | None = None,
+    device: DeviceKind | None = None,
     checkpoint: Checkpoint = None,
 ) -> EquivalenceScales:
     """How much each type of household needs, relative to a reference type (Valenzuela, ch. 7).
@@ -67,14 +68,20 @@ def equivalence_scales(
         method: `"bayes"`, or `"ml"` for maximum likelihood.
         restricted: Let the prior keep every a_ih positive and Σb below one, so that scales exist.
         errors: `"model"` trusts the likelihood. `"robust"` gives the spread of a sandwich, and is
-            the default with `weights` or `cluster`.
+            the default with `weights` or `cluster`. `"classical"` and `"sandwich"` mean the same.
         sampler: `"auto"`, `"hmc"`, `"nuts"`, `"gimala"` or `"mala"` on the likelihood's
             cross-products, or `"gibbs"` for the chapter's sampler with data augmentation.
         chains: By default 4 on a CPU and 256 on a GPU.
         warmup, thin: As in `samplers.sample`.
         target_r_hat, target_ess, max_draws: Chains run until every scale and parameter meets both
             targets, or each has kept `max_draws` draws.
+        seed: Of the chains.
+        progress: Whether to show a progress bar; by default, only in a terminal or a notebook.
+        device: `"cpu"` or `"gpu"`; by default, a GPU if JAX sees one.
         checkpoint: A folder in which the chains are saved, and from which the same call resumes.
+
+    Returns:
+        The scales, with the Engel curves behind them; a `BayesianScales` for `method="bayes"`.
 
     >>> import surveyjax as sj
     >>> survey = sj.simulate_budget_survey()
@@ -83,11 +90,12 @@ def equivalence_scales(
     >>> fit.scales.loc["couple+1"].round(1).to_dict()
     {'food': 1.2, 'clothing': 1.2, 'housing': 1.5, 'other': 1.1, 'general': 1.2}
     """
+    design = DesignColumns.of(weights, cluster)
     options = ScalesOptions(
         model,
         method,
         restricted,
-        ("robust" if weights or cluster else "model") if errors is None else errors,
+        "robust" if is_robust(errors, design.is_complex) else "model",
         None
         if reference_income is None
         else require_number("reference_income", reference_income, 0),
@@ -107,13 +115,13 @@ def equivalence_scales(
     if cluster and options.errors == "model":
         raise DataError('cluster has no effect on errors="model". Leave one of them out.')
     log = Log()
-    survey = prepare_survey(
+    survey = read_budgets(
         data,
         goods=goods,
         income=income,
         household_type=household_type,
         reference=reference,
-        design=DesignColumns(weights, cluster),
+        design=design,
         missing=missing,
         negative=negative,
         nonpositive=nonpositive,

@@ -9,15 +9,15 @@ import pandas as pd
 from estimators.inequality import weighted_median
 from estimators.scales.equivalence import Budgets, ProxyScales, engel_scales, rothbarth_scales
 from surveyjax.data.formulas import Formulas
+from surveyjax.data.persons import count_people
 from surveyjax.data.placing import on_all_rows
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.io.write.summary import NotedTable, format_number, noted
-from surveyjax.jobs.scales.data import BudgetSurvey, money_terms, read_terms
+from surveyjax.jobs.scales.data import BudgetSurvey, money_terms
 from surveyjax.jobs.scales.fitted import FittedCurves
 from surveyjax.log import Log
 from surveyjax.results.base import critical_value
-from surveyjax.validate import require_number
 
 Count = str | float | None  # a column or term, or one number for all households
 CONVENTIONS: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
@@ -36,33 +36,17 @@ class People(NamedTuple):
     children: np.ndarray
 
     @classmethod
-    def of(cls, sample: Survey, adults: Count, children: Count) -> "People":
+    def of(cls, survey: Survey, adults: Count, children: Count) -> "People":
         if adults is None or children is None:
             raise DataError("Conventional scales need adults= and children=: columns or numbers.")
         return cls(
-            count_people(sample, adults, "adults", 1), count_people(sample, children, "children", 0)
+            count_people(survey, adults, "adults", 1), count_people(survey, children, "children", 0)
         )
 
-    def scale(self, name: str, sample: Survey, survey: BudgetSurvey) -> np.ndarray:
+    def scale(self, name: str, survey: Survey, budgets: BudgetSurvey) -> np.ndarray:
         """Each kept row's conventional scale, over the mean of the reference type's."""
-        values = CONVENTIONS[name](self.adults[sample.kept], self.children[sample.kept])
-        return values / _by_type(values, sample, survey)[survey.reference]
-
-
-def count_people(sample: Survey, count: str | float, role: str, least: int) -> np.ndarray:
-    """A count for every row of the table. Rows in which it is empty are dropped."""
-    if isinstance(count, str):
-        terms = read_terms(count, role, sample.frame)
-        terms.screen(sample)
-        values = on_all_rows(terms.encode_variable(sample), sample.kept)
-    else:
-        values = np.where(sample.kept, require_number(role, count), np.nan)
-    if (few := values < least).any():
-        raise sample.error(
-            f"{role}={count!r} is below {least} in {sample.where(few)}. Correct it, or declare "
-            "such values with missing=."
-        )
-    return values
+        values = CONVENTIONS[name](self.adults[survey.kept], self.children[survey.kept])
+        return values / _by_type(values, survey, budgets)[budgets.reference]
 
 
 def compare_scales(
@@ -76,12 +60,12 @@ def compare_scales(
     children: Count,
     alpha: float,
 ) -> NotedTable:
-    survey, sample = fitted.survey, fitted.survey.source.reopen(log)
+    budgets, survey = fitted.survey, fitted.survey.source.reopen(log)
     if budget is not None and food is None and adult_goods is None:
         raise DataError(
             "budget applies to Engel's and Rothbarth's scales: pass food= or adult_goods=."
         )
-    people = None if adults is None and children is None else People.of(sample, adults, children)
+    people = None if adults is None and children is None else People.of(survey, adults, children)
     if people is None and food is None and adult_goods is None:
         raise DataError(
             "Name something to compare with: food= for Engel's scales, adult_goods= for "
@@ -91,13 +75,13 @@ def compare_scales(
         "general": fitted.summarise(lambda c: fitted.scales(c).values[..., -1], alpha)[:, :4]
     }
     if food is not None or adult_goods is not None:
-        figures |= _proxy_figures(sample, survey, food, adult_goods, budget, alpha)
+        figures |= _proxy_figures(survey, budgets, food, adult_goods, budget, alpha)
     if people is not None:
         for name in CONVENTIONS:
-            means = _by_type(people.scale(name, sample, survey), sample, survey)
+            means = _by_type(people.scale(name, survey, budgets), survey, budgets)
             figures[name] = np.column_stack([means, 0 * means, means, means])
-        grown = _by_type(people.adults[sample.kept], sample, survey)
-        if "rothbarth" in figures and (other := abs(grown - grown[survey.reference]) > 0.5).any():
+        grown = _by_type(people.adults[survey.kept], survey, budgets)
+        if "rothbarth" in figures and (other := abs(grown - grown[budgets.reference]) > 0.5).any():
             figures["rothbarth"][other] = np.nan
             log.note(
                 "Rothbarth's scale is empty where the number of adults is not the reference's."
@@ -105,7 +89,7 @@ def compare_scales(
     elif "rothbarth" in figures:
         log.note("Rothbarth's scale applies only to types with as many adults as the reference.")
 
-    index = pd.MultiIndex.from_product([figures, survey.types], names=["scale", survey.type_name])
+    index = pd.MultiIndex.from_product([figures, budgets.types], names=["scale", budgets.type_name])
     table = pd.DataFrame(
         np.vstack(list(figures.values())), index, ["estimate", "se", "lower", "upper"]
     )
@@ -113,8 +97,8 @@ def compare_scales(
 
 
 def _proxy_figures(
-    sample: Survey,
-    survey: BudgetSurvey,
+    survey: Survey,
+    budgets: BudgetSurvey,
     food: Formulas,
     adult_goods: Formulas,
     budget: Formulas,
@@ -122,30 +106,32 @@ def _proxy_figures(
 ) -> dict[str, np.ndarray]:
     given = {"food": food, "adult_goods": adult_goods, "budget": budget}
     amounts = {
-        role: _total(sample, survey, formula, role)
+        role: _total(survey, budgets, formula, role)
         for role, formula in given.items()
         if formula is not None
     }
-    total = amounts.get("budget", on_all_rows(survey.spending.sum(axis=1), survey.source.kept))
-    sample.drop(total <= 0, "budget zero or negative")
-    kept, weights = sample.kept, sample.weights()
-    kinds, design = _kinds(sample, survey), sample.design()
-    rows = Budgets(total[kept], kinds, survey.reference, design)
-    at = weighted_median(rows.budget[kinds == survey.reference], weights[kinds == survey.reference])
+    total = amounts.get("budget", on_all_rows(budgets.spending.sum(axis=1), budgets.source.kept))
+    survey.drop(total <= 0, "budget zero or negative")
+    kept, weights = survey.kept, survey.weights()
+    kinds, design = _kinds(survey, budgets), survey.design()
+    rows = Budgets(total[kept], kinds, budgets.reference, design)
+    at = weighted_median(
+        rows.budget[kinds == budgets.reference], weights[kinds == budgets.reference]
+    )
     critical = critical_value(alpha, design.df)
 
     figures = {}
     if food is not None:
-        found = _checked(engel_scales(amounts["food"][kept], rows), "Engel", -1, sample.log)
+        found = _checked(engel_scales(amounts["food"][kept], rows), "Engel", -1, survey.log)
         spread = np.exp(critical * found.errors / found.scales)
         bounds = found.scales / spread, found.scales * spread
         figures["engel"] = np.column_stack([found.scales, found.errors, *bounds])
     if adult_goods is not None:
         found = rothbarth_scales(amounts["adult_goods"][kept], rows, at)
-        found = _checked(found, "Rothbarth", 1, sample.log)
+        found = _checked(found, "Rothbarth", 1, survey.log)
         bounds = found.scales - critical * found.errors, found.scales + critical * found.errors
         figures["rothbarth"] = np.column_stack([found.scales, found.errors, *bounds])
-    sample.log.note(
+    survey.log.note(
         f"Engel's and Rothbarth's methods take zeros at face value and have robust errors. Their "
         f"budget is {'total spending on the goods' if budget is None else repr(budget)}, whose "
         f"median in the reference type is {format_number(at)}."
@@ -153,23 +139,25 @@ def _proxy_figures(
     return figures
 
 
-def _total(sample: Survey, survey: BudgetSurvey, formula: Formulas, role: str) -> np.ndarray:
+def _total(survey: Survey, budgets: BudgetSurvey, formula: Formulas, role: str) -> np.ndarray:
     """The sum of the named goods or terms, in every row of the table."""
-    total = np.zeros(len(sample.kept))
+    total = np.zeros(len(survey.kept))
     for part in formula if isinstance(formula, list | tuple) else [formula]:
-        if part in survey.goods:
-            total += on_all_rows(survey.spending[:, survey.goods.index(part)], survey.source.kept)
+        if part in budgets.goods:
+            total += on_all_rows(
+                budgets.spending[:, budgets.goods.index(part)], budgets.source.kept
+            )
             continue
-        for terms in money_terms(part, role, sample.frame).each():
-            terms.screen(sample)
-            total += on_all_rows(terms.encode_variable(sample), sample.kept)
-    if role != "budget" and (negative := (total < 0) & sample.kept).any():
-        raise sample.error(
-            f"{role}={formula!r} is negative in {sample.where(negative)}. Correct it, or declare "
+        for terms in money_terms(part, role, survey.frame).each():
+            terms.screen(survey)
+            total += on_all_rows(terms.encode_variable(survey), survey.kept)
+    if role != "budget" and (negative := (total < 0) & survey.kept).any():
+        raise survey.error(
+            f"{role}={formula!r} is negative in {survey.where(negative)}. Correct it, or declare "
             "such values with missing=."
         )
-    if not total[sample.kept].any():
-        raise sample.error(f"{role}={formula!r} is zero in every row. Name a column of spending.")
+    if not total[survey.kept].any():
+        raise survey.error(f"{role}={formula!r} is zero in every row. Name a column of spending.")
     return total
 
 
@@ -192,16 +180,16 @@ def _checked(found: ProxyScales, name: str, sign: int, log: Log) -> ProxyScales:
     return found
 
 
-def _kinds(sample: Survey, survey: BudgetSurvey) -> np.ndarray:
-    kinds = survey.kinds[sample.kept[survey.source.kept]]
-    if lost := [label for kind, label in enumerate(survey.types) if kind not in kinds]:
-        raise sample.error(
+def _kinds(survey: Survey, budgets: BudgetSurvey) -> np.ndarray:
+    kinds = budgets.kinds[survey.domain]
+    if lost := [label for kind, label in enumerate(budgets.types) if kind not in kinds]:
+        raise survey.error(
             f"no household of type {listing(lost)} is left after dropping rows for "
-            f"{listing(sample.log.dropped)}. Fill those cells, or use other columns."
+            f"{listing(survey.log.dropped)}. Fill those cells, or use other columns."
         )
     return kinds
 
 
-def _by_type(values: np.ndarray, sample: Survey, survey: BudgetSurvey) -> np.ndarray:
-    kinds, weights = _kinds(sample, survey), sample.weights()
+def _by_type(values: np.ndarray, survey: Survey, budgets: BudgetSurvey) -> np.ndarray:
+    kinds, weights = _kinds(survey, budgets), survey.weights()
     return np.bincount(kinds, weights * values) / np.bincount(kinds, weights)

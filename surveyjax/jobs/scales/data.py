@@ -9,7 +9,7 @@ import pandas as pd
 
 from estimators.inequality import weighted_median
 from surveyjax.data.design import DesignColumns
-from surveyjax.data.formulas import Formulas, Terms
+from surveyjax.data.formulas import Formulas, Terms, read_terms
 from surveyjax.data.groups import Groups, as_written
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.survey import KeptSurvey, Survey
@@ -25,7 +25,7 @@ RESERVED = ("general", "total")
 
 @dataclass(frozen=True, eq=False)
 class BudgetSurvey:
-    """`spending`, `income` and the codes in `kinds` cover the `kept` rows of `frame`."""
+    """A budget survey. `spending`, `income` and the codes in `kinds` cover its kept rows."""
 
     source: KeptSurvey
     goods: tuple[str, ...]
@@ -46,7 +46,7 @@ class BudgetSurvey:
         return weighted_median(self.income[own], weights[own])
 
 
-def prepare_survey(
+def read_budgets(
     data: Data,
     *,
     goods: Goods,
@@ -65,38 +65,31 @@ def prepare_survey(
     type_columns: list[Any] = list(household_type) if is_list else [household_type]
     if None in type_columns:
         raise DataError("household_type needs a column's name, not None.")
-    sample = Survey.open(
+    survey = Survey.open(
         data, (goods, income), log=log, missing=missing, design=design, keys=type_columns
     )
     named, income_terms = (
-        _name_goods(goods, sample.frame),
-        money_terms(income, "income", sample.frame),
+        _name_goods(goods, survey.frame),
+        money_terms(income, "income", survey.frame),
     )
     for terms in [*named.values(), income_terms]:
-        terms.screen(sample)
+        terms.screen(survey)
     for name, terms in named.items():
-        _screen_spending(sample, name, terms, negative)
-    _screen_income(sample, income_terms, nonpositive)
+        _screen_spending(survey, name, terms, negative)
+    _screen_income(survey, income_terms, nonpositive)
 
-    kinds, types = _find_types(sample, type_columns)
+    kinds, types = _find_types(survey, type_columns)
     return BudgetSurvey(
-        sample.keep(),
+        survey.keep(),
         tuple(named),
         income,
         ",".join(type_columns),
         types,
         _find_reference(reference, types),
-        np.column_stack([terms.encode_variable(sample) for terms in named.values()]),
-        income_terms.encode_variable(sample),
+        np.column_stack([terms.encode_variable(survey) for terms in named.values()]),
+        income_terms.encode_variable(survey),
         kinds,
     )
-
-
-def read_terms(formula: Formulas, role: str, frame: pd.DataFrame) -> Terms:
-    """Terms, of which any that is a column's whole name needs no backticks."""
-    parts: Any = formula if isinstance(formula, list | tuple) else [formula]
-    is_name = [isinstance(part, str) and part in frame.columns for part in parts]
-    return Terms([f"`{p}`" if bare else p for p, bare in zip(parts, is_name, strict=True)], role)
 
 
 def money_terms(formula: Formulas, role: str, frame: pd.DataFrame) -> Terms:
@@ -125,36 +118,36 @@ def _name_goods(goods: Goods, frame: pd.DataFrame) -> dict[str, Terms]:
     return named
 
 
-def _screen_spending(sample: Survey, name: str, terms: Terms, negative: str) -> None:
-    hits = sample.widen(terms.encode_variable(sample) < 0)
+def _screen_spending(survey: Survey, name: str, terms: Terms, negative: str) -> None:
+    hits = survey.widen(terms.encode_variable(survey) < 0)
     if hits.any() and negative == "error":
-        raise sample.error(
-            f"spending on {name!r} is negative in {sample.where(hits)}. Declare codes with "
+        raise survey.error(
+            f"spending on {name!r} is negative in {survey.where(hits)}. Declare codes with "
             'missing=, merge the good with another, or pass negative="drop" to leave them out.'
         )
-    sample.drop(hits, f"{name!r} negative")
+    survey.drop(hits, f"{name!r} negative")
 
 
-def _screen_income(sample: Survey, terms: Terms, nonpositive: str) -> None:
-    hits = sample.widen(terms.encode_variable(sample) <= 0)
+def _screen_income(survey: Survey, terms: Terms, nonpositive: str) -> None:
+    hits = survey.widen(terms.encode_variable(survey) <= 0)
     fault = f"{terms.labels[0]!r} zero or negative"
     if nonpositive == "drop":
-        sample.drop(hits, fault)
+        survey.drop(hits, fault)
     elif hits.any():
         message = (
-            f"{terms.labels[0]!r} is zero or negative in {sample.where(hits)}. Pass "
+            f"{terms.labels[0]!r} is zero or negative in {survey.where(hits)}. Pass "
             'nonpositive="drop" to leave them out.'
         )
         if nonpositive == "error":
-            raise sample.error(message)
-        sample.log.note(message)
+            raise survey.error(message)
+        survey.log.note(message)
 
 
-def _find_types(sample: Survey, columns: list[str]) -> tuple[np.ndarray, tuple[Any, ...]]:
+def _find_types(survey: Survey, columns: list[str]) -> tuple[np.ndarray, tuple[Any, ...]]:
     """Each kept row's code and the types' labels. Several columns give labels such as "2,1"."""
-    groups = Groups.of(sample, columns, most=None)
+    groups = Groups.of(survey, columns, most=None)
     if not 2 <= len(groups.keys) <= MOST_TYPES:
-        raise sample.error(
+        raise survey.error(
             f"household_type makes {len(groups.keys):,} type(s), and needs from 2 to {MOST_TYPES}. "
             "Use a column such as the number of children."
         )
@@ -162,7 +155,7 @@ def _find_types(sample: Survey, columns: list[str]) -> tuple[np.ndarray, tuple[A
     if len(set(map(type, types))) > 1:
         types = tuple(map(str, types))
     if len(set(types)) < len(types):
-        raise sample.error("household_type mixes numbers and text. Convert it to one of them.")
+        raise survey.error("household_type mixes numbers and text. Convert it to one of them.")
     return groups.codes, types
 
 

@@ -41,7 +41,6 @@ class ScalesOptions:
         require_choice("model", self.model, MODELS)
         require_choice("method", self.method, ("bayes", "ml"))
         require_choice("restricted", self.restricted, (True, False))
-        require_choice("errors", self.errors, ("model", "robust"))
         require_choice("sampler", self.sampler, LENGTHS)
         if self.method == "ml" and (self.restricted or self.device not in (None, "cpu")):
             given = "restricted" if self.restricted else f'device="{self.device}"'

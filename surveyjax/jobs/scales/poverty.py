@@ -5,44 +5,44 @@ which are fitted to spending given income and type, so the model makes the two u
 """
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, get_args
 
 import jax
 import numpy as np
 import pandas as pd
 
-from estimators.design import SurveyDesign
 from estimators.inequality import (
     MEDIAN,
     STATISTICS,
     Inequality,
     measure_with_gap,
     response_to_line,
-    weighted_median,
 )
 from estimators.inequality_draws import measure_equivalised
 from estimators.scales.equivalence import Curves
 from samplers.routes import Routed, batch_size
-from surveyjax.data.groups import By
-from surveyjax.data.placing import on_index
+from surveyjax.data.groups import Key
+from surveyjax.data.placing import on_all_rows
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
-from surveyjax.io.write.summary import NotedTable, format_number, noted
-from surveyjax.jobs.scales.comparison import CONVENTIONS, Count, People, count_people
+from surveyjax.io.write.summary import format_number, noted
+from surveyjax.jobs.scales.comparison import Count, People
+from surveyjax.jobs.scales.data import BudgetSurvey
 from surveyjax.jobs.scales.fitted import FittedCurves
 from surveyjax.log import Log
-from surveyjax.results.base import critical_value
 from surveyjax.results.inequality import (
-    StackedGroups,
-    find_groups,
-    inequality_table,
-    symmetric_bounds,
+    GroupFigures,
+    InequalityOptions,
+    Line,
+    Population,
+    require_positive_line,
 )
+from surveyjax.results.stacked_groups import StackedGroups
 from surveyjax.validate import require_choice, require_number
 
+ScaleName = Literal["general", "oecd", "modified-oecd", "square-root", "per-capita"]
 FIGURES = (*STATISTICS, "poverty_gap")
 POVERTY = [FIGURES.index("share_below"), FIGURES.index("poverty_gap")]
-USUAL_SHARE = 0.6
 BLOCK_NUMBERS = 2**19
 COPIES = 24  # of the incomes at one draw, while they are measured
 
@@ -53,13 +53,13 @@ _measure_equivalised = Routed(measure_equivalised, static_argnums=(0, 1))
 class Equivalence:
     """The options that choose a scale, checked."""
 
-    scale: str
+    scale: ScaleName
     reference_income: float | None
     adults: Count
     children: Count
 
     def __post_init__(self) -> None:
-        require_choice("scale", self.scale, ("general", *CONVENTIONS))
+        require_choice("scale", self.scale, get_args(ScaleName))
         if self.scale == "general" and (self.adults, self.children) != (None, None):
             raise DataError('adults and children apply to conventional scales, such as "oecd".')
         if self.reference_income is not None:
@@ -67,120 +67,88 @@ class Equivalence:
             if self.scale != "general":
                 raise DataError('reference_income applies to scale="general" only.')
 
-    def people(self, sample: Survey) -> People | None:
-        return None if self.scale == "general" else People.of(sample, self.adults, self.children)
+    def conventional(self, survey: Survey, budgets: BudgetSurvey) -> np.ndarray | None:
+        """Each fitted row's conventional scale, if one is chosen; NaN where it lacks a count."""
+        if self.scale == "general":
+            return None
+        scales = People.of(survey, self.adults, self.children).scale(self.scale, survey, budgets)
+        return on_all_rows(scales, survey.domain)
 
     def general(self, fitted: FittedCurves, curves: Curves) -> np.ndarray:
         return fitted.scales(curves, self.reference_income).values[..., -1]
 
 
-@dataclass(frozen=True)
-class Line:
-    """A poverty line: an `amount`, or a `share` of the median equivalised income."""
-
-    amount: float | None
-    share: float | None
-
-    @classmethod
-    def of(cls, line: float | None, relative_line: float | None) -> "Line":
-        if line is None:
-            share = USUAL_SHARE if relative_line is None else relative_line
-            return cls(None, require_number("relative_line", share, 0, 2))
-        if relative_line is not None:
-            raise DataError("Pass line or relative_line, not both.")
-        return cls(require_number("line", line, 0), None)
-
-    def find(self, incomes: np.ndarray, weights: np.ndarray) -> Any:
-        if self.share is None:
-            return self.amount
-        return _positive_line(self.share * weighted_median(incomes, weights))
-
-
 def equivalised_income(
     fitted: FittedCurves, equivalence: Equivalence, alpha: float, log: Log
 ) -> pd.DataFrame:
-    survey, sample = fitted.survey, fitted.survey.source.reopen(log)
-    people = equivalence.people(sample)
-    rows = sample.kept[survey.source.kept]
-    if people is None:
+    budgets = fitted.survey
+    scales = equivalence.conventional(budgets.source.reopen(log), budgets)
+    if scales is None:
         factors = fitted.summarise(lambda curves: 1 / equivalence.general(fitted, curves), alpha)
-        factors = factors[survey.kinds, :4]
+        factors = factors[budgets.kinds, :4]
     else:
-        factors = np.outer(1 / people.scale(equivalence.scale, sample, survey), [1, 0, 1, 1])
-    values = survey.income[rows, None] * factors
+        factors = np.outer(1 / scales, [1, 0, 1, 1])
+    values = budgets.income[:, None] * factors
     values[:, 1], values[:, 2:] = np.abs(values[:, 1]), np.sort(values[:, 2:], axis=1)
-    columns = ["estimate", "sd", "lower", "upper"]
-    return on_index(values, sample.kept, survey.source.table.index, columns)
+    table = budgets.source.on_index(values, ["estimate", "sd", "lower", "upper"])
+    return noted(table, log.footnotes)
 
 
-def equivalised_inequality(
-    fitted: FittedCurves,
-    equivalence: Equivalence,
-    line: Line,
-    log: Log,
-    *,
-    by: By,
-    persons: str | None,
-    target: str,
-    alpha: float,
-    draws: int,
-) -> NotedTable:
-    survey, sample = fitted.survey, fitted.survey.source.reopen(log)
-    people = equivalence.people(sample)
-    sizes = (
-        np.ones(len(sample.kept))
-        if persons is None
-        else count_people(sample, persons, "persons", 1)
-    )
-    before = sample.kept
-    groups = find_groups(sample, by)
-    # Households in no group still count toward the median.
-    places, sample.kept = np.flatnonzero(sample.kept[before]), before
-    groups = {key: places[members] for key, members in groups.items()}
-    weights = sample.weights() * sizes[sample.kept]
-    income, kinds = (
-        values[sample.kept[survey.source.kept]] for values in (survey.income, survey.kinds)
-    )
+@dataclass(frozen=True)
+class EquivalisedIncome:
+    """Income over a scale, as `inequality` measures it.
 
-    if people is None:
-        point, scales = _general_scales(fitted, equivalence, draws, log)
-        typical = income / point[kinds]
-        varied = _measure_groups(income, weights, scales, kinds, groups, line)
-    else:
-        typical = income / people.scale(equivalence.scale, sample, survey)
-        varied = _measure_groups(typical, weights, np.ones((1, 1)), 0 * kinds, groups, line)
+    `conventional` is each fitted row's scale, unless that is the general one.
+    """
 
-    amount = line.find(typical, weights)
-    line_influence = np.zeros(len(typical))
-    if line.share is not None:
-        line_influence = line.share * _influence(_measure(typical, weights, amount))[MEDIAN]
-    design = sample.design() if target == "population" else SurveyDesign(weights)
-    critical = critical_value(alpha, design.df)
-    figures = {}
-    for (key, members), values in zip(groups.items(), varied, strict=True):
-        own = _measure(typical[members], weights[members], amount)
-        estimate = values.mean(axis=0) if fitted.normal is None else own.estimates
-        if target == "sample":
-            bounds = np.quantile(values, [alpha / 2, 1 - alpha / 2], axis=0)
+    fitted: FittedCurves
+    equivalence: Equivalence
+    conventional: np.ndarray | None
+    statistics = FIGURES
+    other_designs = ()
+
+    def measure(
+        self, population: Population, options: InequalityOptions
+    ) -> dict[Key, GroupFigures]:
+        fitted, line, log = self.fitted, options.line, population.survey.log
+        budgets, weights, groups = fitted.survey, population.weights, population.groups
+        income, kinds = budgets.income[population.rows], budgets.kinds[population.rows]
+        if self.conventional is None:
+            point, scales = _general_scales(fitted, self.equivalence, options.draws, log)
+            typical = income / point[kinds]
+            varied = _measure_groups(income, weights, scales, kinds, groups, line)
         else:
-            influence = np.zeros((len(typical), len(FIGURES)))
-            influence[members] = _influence(own).T
-            response = response_to_line(typical[members], weights[members], amount)
-            influence[:, POVERTY] += np.outer(line_influence, response)
-            variance = np.diag(design.covariance(influence, fitted=1)) + values.var(axis=0)
-            bounds = symmetric_bounds(estimate, critical * np.sqrt(variance), POVERTY)
-        figures[key] = np.vstack([estimate, bounds, own.estimates])
+            typical = income / self.conventional[population.rows]
+            varied = _measure_groups(typical, weights, np.ones((1, 1)), 0 * kinds, groups, line)
 
-    _describe(fitted, equivalence, line, amount, typical, log)
-    sources = ["sampling error"] * (target == "population")
-    sources += [f"the scales' uncertainty ({varied.shape[1]:,} draws)"] * (people is None)
-    log.note(
-        f"Figures count {'households' if persons is None else f'persons ({persons})'}. "
-        f"{100 * (1 - alpha):g}% intervals hold {' and '.join(sources) or 'no uncertainty'}. "
-        "'point' uses the estimated scales alone."
-    )
-    table = inequality_table(figures, by, dict.fromkeys(FIGURES, "levels"), log, FIGURES)
-    return noted(table.drop(columns="scale"), table.notes)
+        amount, design = line.find(typical, weights), population.design.take(population.rows)
+        on_line = np.zeros(len(typical))
+        if line.share is not None:
+            on_line = line.share * _influence(_measure(typical, weights, amount))[MEDIAN]
+        figures = {}
+        for (key, members), draws in zip(groups.items(), varied, strict=True):
+            measured, variance = _measure(typical[members], weights[members], amount), None
+            if options.target == "population":
+                influence = np.zeros((len(typical), len(FIGURES)))
+                influence[members] = _influence(measured).T
+                response = response_to_line(typical[members], weights[members], amount)
+                influence[:, POVERTY] += np.outer(on_line, response)
+                variance = np.diag(design.covariance(influence, fitted=1)) + draws.var(axis=0)
+            estimate = draws.mean(axis=0) if fitted.normal is None else measured.estimates
+            figures[key] = GroupFigures(draws, estimate, measured.estimates, variance)
+        _describe(fitted, self.equivalence, line, amount, typical, log)
+        self._describe_intervals(options, varied.shape[1], log)
+        return figures
+
+    def _describe_intervals(self, options: InequalityOptions, draws: int, log: Log) -> None:
+        sources = ["sampling error"] if options.target == "population" else []
+        if self.conventional is None:
+            sources.append(f"the scales' uncertainty ({draws:,} draws)")
+        counted = "households" if options.persons is None else f"persons ({options.persons})"
+        log.note(
+            f"Figures count {counted}. {100 * (1 - options.alpha):g}% intervals hold "
+            f"{' and '.join(sources) or 'no uncertainty'}. 'point' uses the estimated scales alone."
+        )
 
 
 def _general_scales(
@@ -219,7 +187,7 @@ def _measure_groups(
     weights: np.ndarray,
     scales: np.ndarray,
     kinds: np.ndarray,
-    groups: dict[Any, np.ndarray],
+    groups: dict[Key, np.ndarray],
     line: Line,
 ) -> np.ndarray:
     """`FIGURES` by group and by draw of the scales."""
@@ -229,15 +197,9 @@ def _measure_groups(
     lines, figures = jax.device_get(
         _measure_equivalised(*how, income, weights, scales, kinds, stacked.stacks)
     )
-    _positive_line(lines.min())
+    require_positive_line(lines.min())
     by_group = stacked.by_group([np.moveaxis(found, 0, -2) for found in figures])
     return np.stack(list(by_group.values()))
-
-
-def _positive_line(amount: float) -> float:
-    if amount <= 0:
-        raise DataError("The median income is not positive. Pass an amount as line=.")
-    return amount
 
 
 def _describe(

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -22,15 +22,22 @@ from surveyjax.jobs.scales.fitting import MODELS, ScalesEstimate, ScalesOptions,
 from surveyjax.log import Log
 from surveyjax.results.base import Result
 from surveyjax.results.bayesian import BayesianResult
-from surveyjax.validate import require_choice, require_count, require_number
+from surveyjax.results.inequality import InequalityOptions, InferenceTarget, Line, inequality
+from surveyjax.validate import require_choice, require_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+QuantityName = Literal["scales", "purchase_probabilities", "subsistence"]
+USUAL_SHARE = 0.6  # of the median, for the poverty line
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class EquivalenceScales(Result):
-    """Tables have a row for each household type. Amounts are in the money of the data."""
+    """Fitted equivalence scales, as `equivalence_scales` returns them.
+
+    Tables have a row for each household type. Amounts are in the money of the data.
+    """
 
     _fitted: FittedCurves
     _options: ScalesOptions
@@ -47,6 +54,7 @@ class EquivalenceScales(Result):
 
     @property
     def purchase_probabilities(self) -> pd.DataFrame:
+        """The chance that a household of each type buys each good during the survey."""
         return self._wide("purchase_probabilities")
 
     @property
@@ -65,10 +73,12 @@ class EquivalenceScales(Result):
         """Households by the goods that they did not buy and by type, commonest pattern first."""
         return reporting.zero_patterns(self._fitted.survey)
 
-    def intervals(self, of: str = "scales", *, alpha: float = 0.05) -> pd.DataFrame:
+    def intervals(self, of: QuantityName = "scales", *, alpha: float = 0.05) -> pd.DataFrame:
         """`"scales"`, `"purchase_probabilities"` or `"subsistence"`, by type and good.
 
-        `undefined` is the share of draws in which the quantity does not exist.
+        Returns:
+            `estimate`, `sd`, `lower` and `upper` at level 1 − `alpha`, and the share of draws in
+            which the quantity is `undefined`.
         """
         quantity, columns = self._quantity(of)
         figures, types = self._fitted.summarise(quantity, alpha), self._fitted.survey.index
@@ -80,7 +90,11 @@ class EquivalenceScales(Result):
     def general_scale(
         self, reference_income: float | Sequence[float] | None = None, *, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """The general scale by type, at one income of the reference type or at several."""
+        """The general scale by type, at one income of the reference type or at several.
+
+        Returns:
+            The columns of `intervals`, with a row for each type, under each income if several.
+        """
         fitted = self._fitted
         incomes: Any = reference_income
         if np.ndim(incomes) == 1 and len(incomes):
@@ -92,11 +106,14 @@ class EquivalenceScales(Result):
         if income != self.reference_income:
             check_income(fitted, income, log)
         figures = fitted.summarise(lambda c: fitted.scales(c, income).values[..., -1], alpha)
-        notes = [f"Warning: {doubt}" for doubt in log.caveats]
-        return noted(pd.DataFrame(figures, fitted.survey.index, FIGURES), notes)
+        return noted(pd.DataFrame(figures, fitted.survey.index, FIGURES), log.footnotes)
 
     def compare_models(self) -> pd.DataFrame:
-        """The scales of m1 beside those of m2. This fits the other model, with the same options."""
+        """The scales of m1 beside those of m2. This fits the other model, with the same options.
+
+        Returns:
+            A row for each type and good, with `m1`, `m1_sd`, `m2` and `m2_sd`.
+        """
         (other,) = set(MODELS) - {self._options.model}
         log, options = Log(), dataclasses.replace(self._options, model=other)
         fits = {self._options.model: self}
@@ -106,7 +123,7 @@ class EquivalenceScales(Result):
         table.columns = ["m1", "m1_sd", "m2", "m2_sd"]
         notes = [f"{name}: {meaning}." for name, meaning in MODELS.items()]
         for name in MODELS:
-            notes += [f"Warning ({name}): {doubt}" for doubt in fits[name]._report.caveats]
+            notes += [f"Warning ({name}): {caveat}" for caveat in fits[name]._report.caveats]
         return noted(table, notes)
 
     def compare_scales(
@@ -127,6 +144,10 @@ class EquivalenceScales(Result):
             budget: What those two scales rescale; by default, total spending on the goods.
             adults, children: Columns, terms or numbers, for the OECD, modified OECD, square-root
                 and per-capita scales.
+            alpha: Intervals are at level 1 − `alpha`.
+
+        Returns:
+            A row for each scale and type, with `estimate`, `se`, `lower` and `upper`.
         """
         return comparison.compare_scales(
             self._fitted,
@@ -142,7 +163,7 @@ class EquivalenceScales(Result):
     def equivalised_income(
         self,
         *,
-        scale: str = "general",
+        scale: poverty.ScaleName = "general",
         reference_income: float | None = None,
         adults: Count = None,
         children: Count = None,
@@ -150,8 +171,14 @@ class EquivalenceScales(Result):
     ) -> pd.DataFrame:
         """Income over the scale, on the data's index: what the reference type would need.
 
-        `scale` is `"general"`, or with `adults` and `children` one of `"oecd"`,
-        `"modified-oecd"`, `"square-root"` and `"per-capita"`.
+        Args:
+            scale: `"general"`, `"oecd"`, `"modified-oecd"`, `"square-root"` or `"per-capita"`.
+            reference_income: Where the general scale is taken; by default, as in the fit.
+            adults, children: Columns, terms or numbers, which the other scales need.
+            alpha: Intervals are at level 1 − `alpha`.
+
+        Returns:
+            `estimate`, `sd`, `lower` and `upper`, empty in rows that were dropped.
         """
         equivalence = poverty.Equivalence(scale, reference_income, adults, children)
         return poverty.equivalised_income(self._fitted, equivalence, alpha, Log.after(self._report))
@@ -163,8 +190,8 @@ class EquivalenceScales(Result):
         line: float | None = None,
         relative_line: float | None = None,
         persons: str | None = None,
-        target: str = "population",
-        scale: str = "general",
+        target: InferenceTarget = "population",
+        scale: poverty.ScaleName = "general",
         reference_income: float | None = None,
         adults: Count = None,
         children: Count = None,
@@ -182,24 +209,29 @@ class EquivalenceScales(Result):
                 gives the latter alone.
             scale, reference_income, adults, children: As in `equivalised_income`.
             draws: How many draws of the scales to use, if the fit has that many.
-        """
-        require_choice("target", target, ("population", "sample"))
-        return poverty.equivalised_inequality(
-            self._fitted,
-            poverty.Equivalence(scale, reference_income, adults, children),
-            poverty.Line.of(line, relative_line),
-            Log.after(self._report),
-            by=by,
-            persons=persons,
-            target=target,
-            alpha=require_number("alpha", alpha, 0, 1),
-            draws=require_count("draws", draws, 20),
-        )
+            alpha: Intervals are at level 1 − `alpha`.
 
-    def plot(self, kind: str = "scales", *, by: str = "good") -> "Figure":
+        Returns:
+            A row for each group and statistic, with `estimate`, `lower`, `upper`, and the `point`
+            that the estimated scales alone would give.
+        """
+        if line is None and relative_line is None:
+            relative_line = USUAL_SHARE
+        options = InequalityOptions(by, Line.of(line, relative_line), target, alpha, draws, persons)
+        equivalence = poverty.Equivalence(scale, reference_income, adults, children)
+        budgets = self._fitted.survey
+        survey = budgets.source.reopen(Log.after(self._report))
+        conventional = equivalence.conventional(survey, budgets)
+        outcome = poverty.EquivalisedIncome(self._fitted, equivalence, conventional)
+        return inequality(outcome, survey, options)
+
+    def plot(
+        self, kind: QuantityName = "scales", *, by: Literal["good", "type"] = "good"
+    ) -> "Figure":
         """Densities of the `"scales"`, `"purchase_probabilities"` or `"subsistence"`.
 
-        There is a panel for each `"good"`, or with `by="type"` for each household type.
+        Returns:
+            A figure with a panel for each `"good"`, or with `by="type"` for each household type.
         """
         from surveyjax.jobs.scales.plots import plot_densities
 
@@ -259,7 +291,7 @@ class EquivalenceScales(Result):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BayesianScales(EquivalenceScales, BayesianResult):
-    """In `posterior`, a scale is NaN in the draws in which it does not exist."""
+    """Equivalence scales with their posterior, where a scale is NaN if it does not exist."""
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         figures = self._fitted.summarise(reporting.parameters(self._fitted, self._options), alpha)

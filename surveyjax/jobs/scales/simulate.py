@@ -1,6 +1,7 @@
 """A simulated budget survey shaped like the 1988–89 Australian one of Valenzuela's chapter 7."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -69,12 +70,18 @@ class SimulatedBudgets:
 
 
 def simulate_budget_survey(
-    *, households: int = 5532, goods: int = 4, seed: int = 0
+    *, households: int = 5532, goods: Literal[4, 11] = 4, seed: int = 0
 ) -> SimulatedBudgets:
     """Eight household types in the chapter's proportions, buying 4 or 11 `goods`.
 
-    The columns are the goods, `income`, `type`, `adults`, `children`, `size`, and a `weight`
-    that is unrelated to the rest.
+    Args:
+        households: The number of rows.
+        goods: 4, or 11 to split `other` further.
+        seed: Of the simulation.
+
+    Returns:
+        The true values, and `data` with the goods, `income`, `type`, `adults`, `children`, `size`,
+        and a `weight` that is unrelated to the rest.
 
     >>> simulate_budget_survey().data["type"].value_counts().head(2).to_dict()
     {'couple': 2074, 'single': 1372}
