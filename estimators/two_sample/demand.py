@@ -29,10 +29,13 @@ def shifters_of(rows: GroupRows) -> AnyArray:
     return rows.shifters
 
 
-def fit_demand(group: Group, weights: AnyArray) -> DemandEquation:
+def demand_terms(group: Group) -> RightHandSide:
     endogenous = shifters_of(group.donor) * group.outcome[:, None]
-    equation = RightHandSide(group.donor.controls, endogenous, group.instruments)
-    estimator = linear_estimator(equation, weights)
+    return RightHandSide(group.donor.controls, endogenous, group.instruments)
+
+
+def fit_demand(group: Group, weights: AnyArray) -> DemandEquation:
+    estimator = linear_estimator(demand_terms(group), weights)
     coefficients, residuals = estimator.regress(group.donor.proxies[:, 0])
     return DemandEquation(
         coefficients, estimator.loadings * residuals[:, None], residuals, estimator
@@ -59,10 +62,10 @@ def sargan(demand: DemandEquation, weights: AnyArray) -> Wald:
     return Wald(statistic, instruments.shape[1] - demand.estimator.regressors.shape[1])
 
 
-def robust_sargan(demand: DemandEquation, sampling: SurveyDesign) -> Contrast:
+def robust_sargan(demand: DemandEquation, design: SurveyDesign) -> Contrast:
     """The moments that 2SLS leaves unmatched, whose Wald statistic is Hansen's J."""
     instruments, regressors = demand.estimator.instruments, demand.estimator.regressors
-    xp, weights = namespace(instruments), sampling.weights
+    xp, weights = namespace(instruments), design.weights
     axes, _ = xp.linalg.qr((instruments.T * weights) @ regressors, mode="complete")
     rows = instruments @ axes[:, regressors.shape[1] :] * (weights * demand.residuals)[:, None]
-    return Contrast(rows.sum(axis=0), sampling.covariance(rows))
+    return Contrast(rows.sum(axis=0), design.covariance(rows))

@@ -39,22 +39,22 @@ def proxy_ratio(surveys: Surveys, combination: AnyArray) -> Ratio:
     return Ratio(numerator, Contrast(gamma, covariance))
 
 
-def instrument_ratio(surveys: Surveys) -> Ratio:
+def instrument_ratio(surveys: Surveys, combination: AnyArray) -> Ratio:
     """For two-sample 2SLS with one regressor: the reduced form over the first stage."""
     (group,), (controls, regressors, _) = surveys.groups, surveys.equation
     donor = RightHandSide(group.donor.controls, group.donor.proxies)
     recipient = RightHandSide(controls, group.recipient.proxies)
     return Ratio(
-        robust_slopes(donor, group.outcome, surveys.donor),
+        robust_slopes(donor, combination[-1] * group.outcome, surveys.donor),
         robust_slopes(recipient, regressors[:, 0], surveys.recipient),
     )
 
 
-def robust_slopes(equation: RightHandSide, response: AnyArray, sampling: SurveyDesign) -> Contrast:
-    estimator, count = linear_estimator(equation, sampling.weights), equation.controls.shape[1]
+def robust_slopes(equation: RightHandSide, response: AnyArray, design: SurveyDesign) -> Contrast:
+    estimator, count = linear_estimator(equation, design.weights), equation.controls.shape[1]
     coefficients, residuals = estimator.regress(response)
     influence = estimator.loadings[:, count:] * residuals[:, None]
-    return Contrast(coefficients[count:], sampling.covariance(influence, len(coefficients)))
+    return Contrast(coefficients[count:], design.covariance(influence, len(coefficients)))
 
 
 def anderson_rubin(ratio: Ratio, slope: AnyArray) -> AnyArray:

@@ -1,14 +1,14 @@
 """Optimal GMM for moments that are linear in fixed statistics, so that a step is free of n."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import jax
 import numpy as np
 
 from estimators.arrays import AnyArray, namespace
 
-UPDATES = ("two-step", "iterated", "continuously-updated")
+GmmUpdate = Literal["two-step", "iterated", "continuously-updated"]
 MOST_STEPS = 200
 # The search ends when the next step is this many standard errors long.
 TOLERANCE = 1e-9

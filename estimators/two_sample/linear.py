@@ -46,6 +46,12 @@ def times(rows: AnyArray, matrix: AnyArray) -> AnyArray:
     return (matrix.T @ rows.T).T
 
 
+def by_column(*blocks: np.ndarray) -> np.ndarray:
+    """Matrices side by side, stored by column."""
+    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
+    return np.concatenate(blocks, axis=1, out=np.empty(shape, order="F"))
+
+
 def partial_out(controls: AnyArray, columns: AnyArray, weights: AnyArray) -> LeastSquares:
     """`least_squares` for a matrix of responses, with its residuals stored by column."""
     weighted = controls.T * weights
@@ -81,6 +87,16 @@ def transformed(values: AnyArray, panel: PanelTransform | None, weights: AnyArra
     codes, count = panel.units.codes, panel.units.count
     totals = sum_by_group(values * weights[:, None], codes, count)
     return values - (totals / sum_by_group(weights[:, None], codes, count))[codes]
+
+
+def varying_part(
+    matrix: np.ndarray, panel: PanelTransform | None, weights: np.ndarray
+) -> np.ndarray:
+    """`transformed`, where a column that is constant within units is zero, not rounding error."""
+    if panel is None:
+        return matrix
+    changes = transformed(matrix, panel, weights)
+    return changes * (np.abs(changes).max(axis=0) > 1e-11 * np.abs(matrix).max(axis=0))
 
 
 def loadings_on_levels(loadings: AnyArray, panel: PanelTransform | None) -> AnyArray:

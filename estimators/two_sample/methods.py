@@ -1,7 +1,7 @@
 """Every two-sample estimator behind one function, which works under `jit` and `vmap`."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from estimators.arrays import AnyArray
 from estimators.sandwich import Contrast, Wald
@@ -21,7 +21,8 @@ from estimators.two_sample.stacking import (
 from estimators.two_sample.surveys import Surveys, recipient_covariance
 from estimators.two_sample.ts2sls import naive_covariance, ts2sls
 
-METHODS = ("rrp", "bpp", "nlgmm", "ts2sls", "rp", "rp-residual", "hotdeck")
+MethodName = Literal["rrp", "bpp", "nlgmm", "ts2sls", "rp", "rp-residual", "hotdeck"]
+METHODS = get_args(MethodName)
 DONATING = {"rp-residual": add_residual, "hotdeck": hot_deck}
 
 
@@ -67,7 +68,7 @@ def fit(
             return TwoSampleEstimate(estimate.values, naive_covariance(estimate, surveys))
         return TwoSampleEstimate(*estimate.contrast(surveys))
 
-    firsts = [project(group, sampling.weights) for group, sampling in surveys.each_group()]
+    firsts = [project(group, design.weights) for group, design in surveys.each_group()]
     second = linear_estimator(surveys.equation, surveys.recipient.weights)
     imputed = impute(method, firsts, uniforms)
     estimate = regress_imputed(imputed, second, surveys)
@@ -111,9 +112,9 @@ def impute(
 
 def _strength(firsts: Sequence[Projection], surveys: Surveys) -> tuple[Strength, ...]:
     strengths = []
-    for first, (group, sampling) in zip(firsts, surveys.each_group(), strict=True):
+    for first, (group, design) in zip(firsts, surveys.each_group(), strict=True):
         slopes, influence = first.forward
         fitted = group.donor.controls.shape[1] + len(slopes)
-        covariance = sampling.covariance(influence, fitted)
+        covariance = design.covariance(influence, fitted)
         strengths.append(Strength(first.r_squared, Contrast(slopes, covariance)))
     return tuple(strengths)

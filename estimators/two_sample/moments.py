@@ -6,11 +6,14 @@ that noise, which the donor measures.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
 
 from estimators.arrays import AnyArray, namespace
 from estimators.least_squares import least_squares
-from estimators.two_sample.demand import DemandEquation, shifters_of, slopes_of
-from estimators.two_sample.prediction import Projection, rescaled
+from estimators.two_sample.demand import DemandEquation, fit_demand, invert, shifters_of, slopes_of
+from estimators.two_sample.prediction import Projection, predict, project, rescaled
 from estimators.two_sample.stacking import (
     ImputedOutcome,
     all_values,
@@ -18,7 +21,55 @@ from estimators.two_sample.stacking import (
     joined,
     smooth_in,
 )
-from estimators.two_sample.surveys import Estimate, Group
+from estimators.two_sample.surveys import Estimate, Group, Surveys
+
+
+class SeriesMoments(NamedTuple):
+    """An unbiased series and its noise's variance by group, with a method's own series."""
+
+    surveys: Surveys
+    unbiased: list[ImputedOutcome]
+    noise: list[ImputedOutcome]
+    uncorrected: np.ndarray
+    regressors: np.ndarray
+
+    @classmethod
+    def of(
+        cls, surveys: Surveys, by_demand: bool, uncorrected: np.ndarray, regressors: np.ndarray
+    ) -> "SeriesMoments":
+        """With BPP's series, or else RRP's."""
+        unbiased, noise = [], []
+        for group, design in surveys.each_group():
+            if by_demand:
+                demand = fit_demand(group, design.weights)
+                unbiased.append(invert(demand, group.recipient))
+                noise.append(noise_of_inverted(demand, group, design.weights))
+            else:
+                first = project(group, design.weights)
+                unbiased.append(predict(first, rescaled(first)))
+                noise.append(noise_of_rescaled(first))
+        return cls(surveys, unbiased, noise, uncorrected, regressors)
+
+    def among(self, rows: np.ndarray, critical: float) -> np.ndarray:
+        """The mean, variance, SD and covariances of some recipients, one to a row.
+
+        The columns are the estimate, its standard error and bounds, and the uncorrected figure.
+        """
+        shares = np.zeros(len(self.regressors))
+        shares[rows] = self.surveys.recipient.weights[rows]
+        shares /= shares.sum()
+        corrected = corrected_moments(self.unbiased, self.noise, self.regressors, shares)
+        values, covariance = corrected.contrast(self.surveys)
+        errors = np.sqrt(np.diag(covariance))
+        plain = shares @ plain_moments(self.uncorrected, self.regressors, shares)
+        bounds = values - critical * errors, values + critical * errors
+        figures = np.column_stack([values, errors, *bounds, plain])
+        sd = np.sqrt(figures[1].clip(0))
+        if values[1] > 0:
+            sd[1] = errors[1] / (2 * sd[0])
+        else:
+            sd[:4] = np.nan
+        return np.insert(figures, 2, sd, axis=0)
 
 
 def noise_of_rescaled(first: Projection) -> ImputedOutcome:

@@ -8,7 +8,7 @@ H is X itself, or its instruments. The statistics are the weighted sums of y·[Z
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from estimators.arrays import AnyArray, namespace
 from estimators.least_squares import least_squares
@@ -19,7 +19,7 @@ from estimators.two_sample.prediction import Projection, inverted, predict
 from estimators.two_sample.stacking import all_values, donor_influence, joined
 from estimators.two_sample.surveys import Estimate, Surveys
 
-FORMS = ("joint", "proxy-by-proxy")
+GmmForm = Literal["joint", "proxy-by-proxy"]
 
 
 class Gmm(NamedTuple):

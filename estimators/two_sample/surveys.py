@@ -48,6 +48,31 @@ class PanelTransform(NamedTuple):
     units: Clusters | None = None
     previous: AnyArray | None = None
 
+    @classmethod
+    def of_fixed_effects(cls, households: np.ndarray) -> "PanelTransform":
+        return cls(units=Clusters(households, int(households.max()) + 1))
+
+    @classmethod
+    def of_differences(
+        cls, households: np.ndarray, times: np.ndarray, gap: float
+    ) -> "PanelTransform":
+        """Time is the calendar: a row follows another only if it is one `gap` later."""
+        ranked = np.lexsort((times, households))
+        follows = np.isclose(np.diff(times[ranked]), gap, rtol=0.01, atol=0)
+        follows &= np.diff(households[ranked]) == 0
+        previous = np.arange(len(households))
+        previous[ranked[1:][follows]] = ranked[:-1][follows]
+        return cls(previous=previous)
+
+    def unlinked(self) -> np.ndarray:
+        """A mask of the rows that the transform compares with no other."""
+        if self.units is not None:
+            return np.bincount(self.units.codes)[self.units.codes] == 1
+        assert self.previous is not None
+        unlinked = self.previous == np.arange(len(self.previous))
+        unlinked[self.previous[~unlinked]] = False
+        return unlinked
+
     def changes(self) -> AnyArray:
         """How many independent rows the transform leaves."""
         if self.units is not None:
@@ -64,6 +89,12 @@ class Surveys(NamedTuple):
     donor: SurveyDesign
     recipient: SurveyDesign
     panel: PanelTransform | None = None
+
+    @property
+    def first_stage_size(self) -> int:
+        """How many coefficients the donor's first stages have between them."""
+        donors = (group.donor for group in self.groups)
+        return sum(rows.controls.shape[1] + rows.proxies.shape[1] for rows in donors)
 
     def each_group(self) -> Iterator[tuple[Group, SurveyDesign]]:
         """The groups, each with its donors' design."""
@@ -89,8 +120,7 @@ class Estimate(NamedTuple):
 
     def contrast(self, surveys: Surveys) -> Contrast:
         """The surveys are independent, so their sandwiches add."""
-        fitted = sum(g.donor.controls.shape[1] + g.donor.proxies.shape[1] for g in surveys.groups)
-        donor = surveys.donor.covariance(self.donor, fitted)
+        donor = surveys.donor.covariance(self.donor, surveys.first_stage_size)
         return Contrast(self.values, donor + recipient_covariance(self.recipient, surveys))
 
 

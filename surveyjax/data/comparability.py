@@ -1,10 +1,12 @@
 """How far two surveys agree: the gap in their proxies, and the overlap of their ranges."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from estimators.least_squares import least_squares
 from surveyjax.data.expressions import LOGS
-from surveyjax.data.two_surveys import TwoSurveys
+from surveyjax.data.two_surveys import EncodedSurvey, TwoSurveys
 from surveyjax.errors import ComparabilityWarning
 from surveyjax.log import Log
 
@@ -14,20 +16,35 @@ SUSPECT_SDS = 3.0
 LEAST_OVERLAP = 0.9
 
 
+class _ProxyLevel(NamedTuple):
+    """One proxy's weighted mean, SD and least value, in the rows that have it."""
+
+    mean: np.floating
+    sd: np.floating
+    least: np.floating
+
+    @classmethod
+    def of(cls, encoded: EncodedSurvey, proxy: int) -> "_ProxyLevel":
+        column = encoded.proxies.matrix[:, proxy]
+        seen = ~np.isnan(column)
+        values = column[seen]
+        return cls(np.average(values, weights=encoded.weights[seen]), values.std(), values.min())
+
+
 def measure_gap(surveys: TwoSurveys, proxy: int, log: Log) -> tuple[float, float]:
     """How far the recipient's mean proxy exceeds that of donors with the same controls; its s.e."""
     donor, recipient = surveys.donor, surveys.recipient
     to_basis = surveys.control_basis.from_kept
-    values = [survey.proxies.matrix[:, proxy] for survey in (donor, recipient)]
-    weights = [donor.weights * ~np.isnan(values[0]), recipient.weights * ~np.isnan(values[1])]
-    here, there = np.nan_to_num(values[0]), np.nan_to_num(values[1])
-    design, shares = donor.controls.matrix @ to_basis, weights[1] / weights[1].sum()
-    fit = least_squares(design, here, weights[0])
-    excess = there - recipient.controls.matrix @ (to_basis @ fit.coefficients)
+    design = donor.controls.matrix @ to_basis
+    donor_values, donor_weights = _proxy_and_weights(donor, proxy)
+    values, weights = _proxy_and_weights(recipient, proxy)
+    fit, shares = least_squares(design, donor_values, donor_weights), weights / weights.sum()
+    excess = values - recipient.controls.matrix @ (to_basis @ fit.coefficients)
     gap = shares @ excess
     mean_controls = shares @ recipient.controls.matrix @ to_basis
-    variance = donor.design.covariance(fit.influence(design, weights[0]) @ mean_controls[:, None])
-    variance += recipient.design.covariance((shares * (excess - gap))[:, None])
+    on_donor = fit.influence(design, donor_weights) @ mean_controls[:, None]
+    on_recipient = (shares * (excess - gap))[:, None]
+    variance = donor.design.covariance(on_donor) + recipient.design.covariance(on_recipient)
 
     check_units(surveys, proxy, log, ' If the questionnaires differ, see survey_gap="proxy".')
     return float(gap), float(np.sqrt(variance.item()))
@@ -35,23 +52,19 @@ def measure_gap(surveys: TwoSurveys, proxy: int, log: Log) -> tuple[float, float
 
 def check_units(surveys: TwoSurveys, proxy: int, log: Log, more_advice: str = "") -> None:
     """Warn if a proxy's level differs between the surveys by more than a real gap would."""
-    donor, recipient = surveys.donor, surveys.recipient
-    values = [survey.proxies.matrix[:, proxy] for survey in (donor, recipient)]
-    seen = [~np.isnan(column) for column in values]
-    here, there = values[0][seen[0]], values[1][seen[1]]
-    donor_mean = np.average(here, weights=donor.weights[seen[0]])
-    recipient_mean = np.average(there, weights=recipient.weights[seen[1]])
-    sds = abs(recipient_mean - donor_mean) / here.std()
+    donor, recipient = surveys.both.map(lambda encoded: _ProxyLevel.of(encoded, proxy))
+    difference = abs(recipient.mean - donor.mean)
+    sds = difference / donor.sd
     ratio, logarithm = None, surveys.roles.proxies[proxy].logarithm
     if logarithm:
-        ratio = LOGS[logarithm][1](recipient_mean) / LOGS[logarithm][1](donor_mean)
-    elif min(here.min(), there.min()) >= 0 and recipient_mean > 0:
-        ratio = recipient_mean / donor_mean
+        ratio = LOGS[logarithm][1](recipient.mean) / LOGS[logarithm][1](donor.mean)
+    elif min(donor.least, recipient.least) >= 0 and recipient.mean > 0:
+        ratio = recipient.mean / donor.mean
     advice = (
         "If the units or periods differ (weekly against yearly, say), convert one survey."
         + more_advice
     )
-    name = donor.proxies.names[proxy]
+    name = surveys.donor.proxies.names[proxy]
     if ratio is not None and max(ratio, 1 / ratio) > SUSPECT_RATIO:
         larger, smaller = ("recipient", "donor") if ratio > 1 else ("donor", "recipient")
         log.warn(
@@ -60,7 +73,6 @@ def check_units(surveys: TwoSurveys, proxy: int, log: Log, more_advice: str = ""
             f"{larger} as in the {smaller}. {advice}",
         )
     elif sds > SUSPECT_SDS:
-        difference = abs(recipient_mean - donor_mean)
         as_logs = (
             f" (a ratio of {np.exp(difference):.1f}, if it is a log)" if difference < 15 else ""
         )
@@ -74,11 +86,12 @@ def check_units(surveys: TwoSurveys, proxy: int, log: Log, more_advice: str = ""
 def measure_overlap(surveys: TwoSurveys, log: Log) -> float:
     """The share of recipient rows within the donor's range on every control and proxy."""
     outside, counts = np.zeros(len(surveys.recipient.weights), dtype=bool), dict[str, int]()
-    for here, there in (
-        (surveys.donor.controls, surveys.recipient.controls),
-        (surveys.donor.proxies, surveys.recipient.proxies),
+    for donor, recipient in (
+        surveys.both.map(lambda encoded: encoded.controls),
+        surveys.both.map(lambda encoded: encoded.proxies),
     ):
-        for name, known, values in zip(here.names, here.matrix.T, there.matrix.T, strict=True):
+        columns = zip(donor.names, donor.matrix.T, recipient.matrix.T, strict=True)
+        for name, known, values in columns:
             low, high = np.fmin.reduce(known), np.fmax.reduce(known)
             slack = 1e-6 * (high - low)  # one survey may be stored in single precision
             beyond = (values < low - slack) | (values > high + slack)
@@ -94,3 +107,9 @@ def measure_overlap(surveys: TwoSurveys, log: Log) -> float:
             "restrict the recipient.",
         )
     return float(overlap)
+
+
+def _proxy_and_weights(encoded: EncodedSurvey, proxy: int) -> tuple[np.ndarray, np.ndarray]:
+    """Both are zero in the rows that lack the proxy."""
+    values = encoded.proxies.matrix[:, proxy]
+    return np.nan_to_num(values), encoded.weights * ~np.isnan(values)

@@ -3,13 +3,15 @@
 import pandas as pd
 
 from estimators.design import degrees_of_freedom
-from estimators.two_sample.surveys import PanelTransform
+from estimators.two_sample.gmm import GmmUpdate
+from estimators.two_sample.methods import MethodName
+from estimators.two_sample.nlgmm import GmmForm
+from samplers.devices import DeviceKind
 from surveyjax.data.comparability import check_units, measure_overlap
-from surveyjax.data.design import DesignColumns
-from surveyjax.data.formulas import Formulas, Terms
+from surveyjax.data.design import DesignColumn, DesignColumns
+from surveyjax.data.formulas import Formulas, Nonpositive, Terms
 from surveyjax.data.groups import By, group_columns
 from surveyjax.data.missing_codes import Missing
-from surveyjax.data.survey import Survey
 from surveyjax.data.two_surveys import Pair, Roles, TwoSurveys, open_surveys
 from surveyjax.errors import AttenuationWarning
 from surveyjax.io.read import Data
@@ -17,12 +19,12 @@ from surveyjax.jobs.execution import fitting_job
 from surveyjax.jobs.two_sample.checks import examine
 from surveyjax.jobs.two_sample.data import narrow, prepare
 from surveyjax.jobs.two_sample.estimation import estimate
-from surveyjax.jobs.two_sample.options import TwoSampleOptions
-from surveyjax.jobs.two_sample.panels import wave_gap
+from surveyjax.jobs.two_sample.options import PanelKind, TwoSampleErrors, TwoSampleOptions
+from surveyjax.jobs.two_sample.panels import describe_panel
 from surveyjax.jobs.two_sample.result import TwoSampleRegression
 from surveyjax.jobs.two_sample.wording import ATTENUATED, TITLES, describe_attenuation, describe_fit
 from surveyjax.log import Log, Report
-from surveyjax.validate import require_count
+from surveyjax.validate import either, require_count
 
 
 @fitting_job()
@@ -34,27 +36,28 @@ def two_sample(
     proxies: Formulas = None,
     controls: Formulas = None,
     regressors: Formulas = None,
-    method: str = "rrp",
-    errors: str = "sandwich",
+    method: MethodName = "rrp",
+    errors: TwoSampleErrors = "sandwich",
     replications: int | None = None,
     by: By = None,
-    panel: str | None = None,
+    panel: PanelKind | None = None,
     id: str | None = None,
     time: str | None = None,
+    slopes_by: Formulas = None,
     slope_by: Formulas = None,
     outcome_instruments: Formulas = None,
     regressor_instruments: Formulas = None,
     shared_instruments: Formulas = None,
-    gmm: str | None = None,
-    gmm_form: str | None = None,
-    donor_weights: str | None = None,
-    recipient_weights: str | None = None,
-    donor_cluster: str | None = None,
-    recipient_cluster: str | None = None,
+    gmm: GmmUpdate | None = None,
+    gmm_form: GmmForm | None = None,
+    donor_weights: DesignColumn = None,
+    recipient_weights: DesignColumn = None,
+    donor_cluster: DesignColumn = None,
+    recipient_cluster: DesignColumn = None,
     missing: Missing = None,
-    nonpositive: str = "error",
+    nonpositive: Nonpositive = "error",
     seed: int = 0,
-    device: str | None = None,
+    device: DeviceKind | None = None,
 ) -> TwoSampleRegression:
     """Regress an outcome that only the donor records on regressors that only the recipient does.
 
@@ -62,32 +65,43 @@ def two_sample(
         both     proxies = γ·outcome + B'controls + u,   u uncorrelated with the regressors
 
     Args:
-        donor, recipient: DataFrames or paths.
+        donor: The survey that has the outcome: a DataFrame or a path.
+        recipient: The survey that has the regressors: a DataFrame or a path.
         outcome: One formula term of the donor, such as `"log(ndur)"`.
         proxies: Terms in both surveys that move with the outcome.
         controls: Terms in both surveys, which enter both stages.
         regressors: The recipient's terms. There may be more of them than proxies.
         method: `"rrp"`, `"bpp"`, `"nlgmm"` or `"ts2sls"`; or, for comparison, the attenuated
             `"rp"`, `"rp-residual"` and `"hotdeck"`.
-        errors: `"sandwich"`, `"proposition-6"`, `"naive"` or `"bootstrap"`.
-        replications: Of the bootstrap; 999 by default.
+        errors: `"sandwich"` (or `"robust"`, which is the same), `"proposition-6"`, `"naive"` or
+            `"bootstrap"`.
+        replications: How many samples the bootstrap draws; 999 by default.
         by: Columns in both surveys. Each of their groups has its own first stage.
         panel: `"fixed-effects"` or `"first-differences"` in the recipient.
-        id, time: The recipient's household and wave. `id` is the default `recipient_cluster`.
-        slope_by: For `"bpp"`, terms in both surveys that the demand slope varies with.
+        id: The recipient's column that identifies a household.
+        time: The recipient's column that holds the wave.
+        slopes_by: For `"bpp"`, terms in both surveys that the demand slope varies with.
+        slope_by: Another name for `slopes_by`.
         outcome_instruments: For `"bpp"`, the donor's instruments for the outcome. Each is
-            multiplied by the terms of `slope_by`.
+            multiplied by the terms of `slopes_by`.
         regressor_instruments: The recipient's instruments for all the regressors. List a
             regressor that needs none here too.
         shared_instruments: For `"ts2sls"`, instruments in both surveys, in place of `proxies`.
         gmm: For `"nlgmm"`: `"two-step"` (the default), `"iterated"` or `"continuously-updated"`.
         gmm_form: For `"nlgmm"`: `"joint"` (the default without `by`) or `"proxy-by-proxy"`.
-        donor_weights, recipient_weights, donor_cluster, recipient_cluster: Column names.
+        donor_weights: The donor's column of sampling weights; None or False for none.
+        recipient_weights: The same for the recipient.
+        donor_cluster: The donor's column of clusters; None or False for none.
+        recipient_cluster: The same for the recipient, where it is `id` by default.
         missing: Codes that stand for a missing answer, by column.
         nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
         seed: For the bootstrap, and the donors that `"rp-residual"` and `"hotdeck"` draw.
         device: `"cpu"` or `"gpu"` compiles the fit for that device. By default only the
             bootstrap is compiled.
+
+    Returns:
+        A `TwoSampleRegression`: the coefficients, the evidence on the method's premises, and the
+        imputed outcome.
 
     >>> import surveyjax as sj
     >>> surveys = sj.simulate_surveys(donor_rows=2000, recipient_rows=3000)
@@ -100,13 +114,13 @@ def two_sample(
     """
     options = TwoSampleOptions(
         method=method,
-        errors=errors,
+        errors="sandwich" if errors == "robust" else errors,
         replications=replications,
         gmm=gmm,
         gmm_form=gmm_form,
         proxies=Terms(proxies, "proxies"),
         regressors=Terms(regressors, "regressors"),
-        slope_by=Terms(slope_by, "slope_by"),
+        slopes_by=Terms(either("slopes_by", slopes_by, "slope_by", slope_by), "slopes_by"),
         outcome_instruments=Terms(outcome_instruments, "outcome_instruments"),
         regressor_instruments=Terms(regressor_instruments, "regressor_instruments"),
         shared_instruments=Terms(shared_instruments, "shared_instruments"),
@@ -116,22 +130,21 @@ def two_sample(
         time=time,
     )
     seed, log = require_count("seed", seed, 0), Log()
-    recipient_cluster = id if recipient_cluster is None else recipient_cluster
     roles = Roles.of([outcome], proxies, controls, regressors, needs_proxy=method != "ts2sls")
     designs = Pair(
-        DesignColumns(donor_weights, donor_cluster),
-        DesignColumns(recipient_weights, recipient_cluster),
+        DesignColumns.of(donor_weights, donor_cluster),
+        DesignColumns(cluster=id).overridden(recipient_weights, recipient_cluster),
     )
     needs = outcome, proxies, controls, regressors
     opened = open_surveys(Pair(donor, recipient), needs, designs, missing, log)
     roles.screen(opened, nonpositive)
-    narrow(options, nonpositive, recipient_cluster, *opened)
+    narrow(opened, options, nonpositive)
     surveys = TwoSurveys.of(opened, roles)
     prepared = prepare(surveys, options)
     for proxy in range(len(surveys.roles.proxies)):
         check_units(surveys, proxy, log)
     measure_overlap(surveys, log)
-    arrays, sample = prepared.arrays, surveys.recipient.survey
+    arrays = prepared.arrays
     fitted = estimate(arrays, options, seed, device, log)
     evidence = examine(prepared, fitted, options, log)
     if method in ATTENUATED:
@@ -140,10 +153,10 @@ def two_sample(
         remedy = 'Weak or conflicting proxies are the usual cause; method="rrp" needs no search.'
         log.fail("GMM stopped short of its optimum", remedy)
 
-    nobs, panel_facts = _count_observations(sample, arrays.panel, options)
+    nobs, panel_facts = describe_panel(opened.recipient, arrays.panel, options)
     facts = {
         "Donor": opened.donor.describe(),
-        "Recipient": sample.describe(),
+        "Recipient": opened.recipient.describe(),
         **panel_facts,
         **describe_fit(options, evidence),
     }
@@ -166,26 +179,10 @@ def two_sample(
         _coefficients=prepared.coefficients,
         _order=prepared.order,
         _regressors=surveys.regressors.matrix[:, columns],
-        _recipient=sample.keep(nonpositive),
+        _recipient=opened.recipient.keep(nonpositive),
         _imputed=fitted.imputed,
         _strength=evidence.strength,
         _by_group=pd.DataFrame.from_dict(evidence.by_group, orient="index"),
-        _exclusion=pd.DataFrame(
-            list(evidence.tests.values()), list(evidence.tests), ["chi2", "df", "p"]
-        ),
+        _exclusion=evidence.tests.table(),
         _demand=evidence.demand,
     )
-
-
-def _count_observations(
-    sample: Survey, panel: PanelTransform | None, options: TwoSampleOptions
-) -> tuple[int, dict[str, str]]:
-    if panel is None:
-        return len(sample), {}
-    if panel.units is not None:
-        return len(sample), {"Panel": f"fixed effects for {panel.units.count:,} households"}
-    differences = int(panel.changes())
-    gap = wave_gap(sample, str(options.time))
-    return differences, {
-        "Panel": f"{differences:,} first differences, {gap:g} apart in {options.time!r}"
-    }

@@ -3,14 +3,13 @@
 import jax
 import numpy as np
 
-from estimators.design import SurveyDesign
+from estimators.first_stage import NO_INFORMATION
 from estimators.two_sample.bootstrap import bootstrap
 from estimators.two_sample.methods import DONATING, TwoSampleEstimate, fit
 from estimators.two_sample.prediction import project
 from estimators.two_sample.surveys import Surveys
 from samplers.parallel import spread
 from surveyjax.errors import ConvergenceWarning, DataError
-from surveyjax.jobs.two_sample.first_stage import NO_INFORMATION
 from surveyjax.jobs.two_sample.options import TwoSampleOptions
 from surveyjax.log import Log
 
@@ -41,8 +40,8 @@ def estimate(
         draws, converged = spread(bootstrap, shared, np.arange(count), static=(method,))
     if broken := int((~np.isfinite(draws).all(axis=1)).sum()):
         raise DataError(
-            f"{broken:,} of {count:,} bootstrap samples have no finite estimate, as when a rare "
-            'category is not drawn. Use errors="sandwich", or merge small categories.'
+            f"{broken:,} of {count:,} bootstrap samples have no finite estimate, as when a first "
+            'stage rests on very few rows. Use errors="sandwich", or merge small categories.'
         )
     if not converged.all():
         log.warn(
@@ -60,27 +59,24 @@ def _singular(options: TwoSampleOptions) -> DataError:
     )
 
 
-def _units(sampling: SurveyDesign) -> tuple[int, str]:
-    return sampling.units, "rows" if sampling.clusters is None else "clusters"
-
-
 def _require_weighting_matrix(arrays: Surveys, options: TwoSampleOptions) -> None:
     _, regressors, instruments = arrays.equation
     proxies = len(options.proxies.labels)
     each = (regressors if instruments is None else instruments).shape[1]
-    for label, moments, sampling in (
+    for label, moments, design in (
         ("donor", proxies, arrays.donor),
         ("recipient", proxies * each, arrays.recipient),
     ):
-        count, units = _units(sampling)
+        count = design.units
+        units = "rows" if count == len(design.weights) else "clusters"
         if moments >= count:
             raise DataError(
                 f"{label}: optimal weighting needs more {units} than moments, but there are "
                 f'{moments:,} moments and {count:,} {units}. Use method="rrp", which needs no '
                 "weighting matrix."
             )
-    for group, sampling in arrays.each_group():
-        first = project(group, sampling.weights)
+    for group, design in arrays.each_group():
+        first = project(group, design.weights)
         if first.r_squared > 1 - NO_INFORMATION:
             raise DataError(
                 "donor: the proxies and controls give the outcome exactly, so optimal weighting "

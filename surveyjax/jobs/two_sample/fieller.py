@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 
-from estimators.sandwich import Contrast
 from estimators.two_sample.fieller import fieller_set, instrument_ratio, proxy_ratio
 from estimators.two_sample.surveys import Surveys
 from surveyjax.io.write.summary import format_number
@@ -20,7 +19,7 @@ def why_no_fieller(method: str, arrays: Surveys) -> str | None:
         return "A Fieller set is for the slope on a regressor, and this fit has none."
     if len(arrays.groups) > 1 or arrays.groups[0].donor.shifters is not None:
         return (
-            "A Fieller set needs the slope to be one ratio, which it is not with by or slope_by. "
+            "A Fieller set needs the slope to be one ratio, which it is not with by or slopes_by. "
             "Fit each group alone, or pool them."
         )
     if method == "ts2sls" and regressors > 1:
@@ -29,7 +28,11 @@ def why_no_fieller(method: str, arrays: Surveys) -> str | None:
 
 
 def fieller_table(
-    method: str, arrays: Surveys, coefficients: Coefficients, alpha: float, df: object
+    method: str,
+    arrays: Surveys,
+    coefficients: Coefficients,
+    alpha: float,
+    df: float | np.ndarray | None,
 ) -> pd.DataFrame:
     from scipy import special
 
@@ -37,16 +40,10 @@ def fieller_table(
     critical = (
         special.chdtri(count, alpha) if df is None else count * special.fdtri(count, df, level)
     )
-    rows = {}
+    ratio_of, rows = instrument_ratio if method == "ts2sls" else proxy_ratio, {}
     for name in coefficients.regressors:
         combination = coefficients.to_terms[coefficients.names.index(name)]
-        if method == "ts2sls":
-            ratio, unit = instrument_ratio(arrays), combination[-1]
-            values, covariance = ratio.numerator
-            ratio = ratio._replace(numerator=Contrast(unit * values, unit**2 * covariance))
-        else:
-            ratio = proxy_ratio(arrays, combination)
-        pieces = fieller_set(ratio, critical)
+        pieces = fieller_set(ratio_of(arrays, combination), critical)
         bounds = (pieces[0][0], pieces[-1][1]) if pieces else (np.nan, np.nan)
         words = " or ".join(
             f"{format_number(low)} to {format_number(high)}" for low, high in pieces

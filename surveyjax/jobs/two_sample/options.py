@@ -1,17 +1,18 @@
 """The options of `two_sample`, and which of them each method can honour."""
 
 from dataclasses import dataclass
+from typing import Literal, get_args
 
-from estimators.two_sample.gmm import UPDATES
-from estimators.two_sample.methods import METHODS, TwoSampleMethod
-from estimators.two_sample.nlgmm import FORMS
+from estimators.two_sample.gmm import GmmUpdate
+from estimators.two_sample.methods import METHODS, MethodName, TwoSampleMethod
+from estimators.two_sample.nlgmm import GmmForm
 from surveyjax.data.formulas import Terms
 from surveyjax.errors import DataError
 from surveyjax.options import bootstrap_count
 from surveyjax.validate import require_choice
 
-ERRORS = ("sandwich", "proposition-6", "naive", "bootstrap")
-PANELS = ("fixed-effects", "first-differences")
+TwoSampleErrors = Literal["sandwich", "robust", "proposition-6", "naive", "bootstrap"]
+PanelKind = Literal["fixed-effects", "first-differences"]
 DEFAULT_REPLICATIONS = 999
 
 
@@ -19,28 +20,28 @@ DEFAULT_REPLICATIONS = 999
 class TwoSampleOptions:
     """The arguments as given, with formulas parsed. Making one checks them against each other."""
 
-    method: str
-    errors: str
+    method: MethodName
+    errors: TwoSampleErrors
     replications: int | None
-    gmm: str | None
-    gmm_form: str | None
+    gmm: GmmUpdate | None
+    gmm_form: GmmForm | None
     proxies: Terms
     regressors: Terms
-    slope_by: Terms
+    slopes_by: Terms
     outcome_instruments: Terms
     regressor_instruments: Terms
     shared_instruments: Terms
     by: list[str]
-    panel: str | None
+    panel: PanelKind | None
     id: str | None
     time: str | None
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)
-        require_choice("errors", self.errors, ERRORS)
-        require_choice("gmm", self.gmm, (None, *UPDATES))
-        require_choice("gmm_form", self.gmm_form, (None, *FORMS))
-        require_choice("panel", self.panel, (None, *PANELS))
+        require_choice("errors", self.errors, get_args(TwoSampleErrors))
+        require_choice("gmm", self.gmm, (None, *get_args(GmmUpdate)))
+        require_choice("gmm_form", self.gmm_form, (None, *get_args(GmmForm)))
+        require_choice("panel", self.panel, (None, *get_args(PanelKind)))
         self._check_method()
         self._check_owners()
         self._check_errors()
@@ -93,7 +94,7 @@ class TwoSampleOptions:
 
     def _check_owners(self) -> None:
         owners = {
-            "slope_by": "bpp",
+            "slopes_by": "bpp",
             "outcome_instruments": "bpp",
             "shared_instruments": "ts2sls",
             "gmm": "nlgmm",
@@ -108,11 +109,11 @@ class TwoSampleOptions:
 
     def _check_errors(self) -> None:
         bootstrap_count(self.errors, self.replications, DEFAULT_REPLICATIONS)
-        plain = not (self._given("slope_by") or self._given("outcome_instruments"))
+        plain = not (self._given("slopes_by") or self._given("outcome_instruments"))
         refusals = {
             "proposition-6": (
                 self.method not in ("rrp", "rp", "bpp") or not plain,
-                "covers only rrp, rp, and bpp without slope_by or outcome_instruments",
+                "covers only rrp, rp, and bpp without slopes_by or outcome_instruments",
             ),
             "naive": (
                 self.method == "nlgmm",
@@ -141,7 +142,7 @@ class TwoSampleOptions:
     def _check_instruments(self) -> None:
         if self.regressor_instruments.labels and not self.regressors.labels:
             raise DataError("regressor_instruments needs regressors to instrument.")
-        for terms in (self.outcome_instruments, self.regressor_instruments, self.slope_by):
+        for terms in (self.outcome_instruments, self.regressor_instruments, self.slopes_by):
             if both := [label for label in self.proxies.labels if label in terms.factors]:
                 raise DataError(
                     f"{both[0]} is in both proxies and {terms.role}. A proxy moves with the "

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.basis import find_basis
-from estimators.two_sample.linear import times, transformed
+from estimators.two_sample.linear import by_column, times, varying_part
 from estimators.two_sample.surveys import PanelTransform, RightHandSide
-from surveyjax.data.collinearity import explain
+from surveyjax.data.collinearity import redundancies
 from surveyjax.data.formulas import DesignMatrix
 from surveyjax.data.survey import Survey
 from surveyjax.jobs.two_sample.instruments import instrument_basis
@@ -22,7 +22,7 @@ class Coefficients(NamedTuple):
 
 
 def build_equation(
-    sample: Survey,
+    survey: Survey,
     controls: DesignMatrix,
     regressors: DesignMatrix,
     instruments: np.ndarray | None,
@@ -31,51 +31,38 @@ def build_equation(
 ) -> tuple[RightHandSide, Coefficients]:
     """A redundant control is dropped with a notice; a redundant regressor is refused."""
     names, count = controls.names + regressors.names, len(controls.names)
-    design = _in_panel(_by_column(controls.matrix, regressors.matrix), panel, weights)
+    design = varying_part(by_column(controls.matrix, regressors.matrix), panel, weights)
     basis = find_basis([design], weights)
     usable = len(design) if panel is None else panel.changes()
     if usable <= len(basis.kept):
-        raise sample.error(
+        raise survey.error(
             f"{usable:,} {'changes within households' if panel else 'rows'} are too few for "
             f"{len(names) - bool(panel):,} coefficients. Use fewer controls and regressors."
         )
-    for column in basis.redundant:
-        cause = explain(basis, column, names) + (" within households" if panel else "")
+    for column, reason in zip(basis.redundant, redundancies(basis, names), strict=True):
+        cause = f"{reason} within households" if panel else reason
         if names[column] in names[:column]:
-            sample.log.note(f"{names[column]} is in both controls and regressors; it is a control.")
+            survey.log.note(f"{names[column]} is in both controls and regressors; it is a control.")
         elif column >= count:
-            raise sample.error(
+            raise survey.error(
                 f"the regressor {cause}, so it has no coefficient of its own. Remove it, or the "
                 "controls that it depends on."
             )
         elif column > 0:
-            sample.log.note(f"recipient: {cause}, so it has no coefficient.")
+            survey.log.note(f"recipient: {cause}, so it has no coefficient.")
 
     kept, first = tuple(names[column] for column in basis.kept), int((basis.kept < count).sum())
     if regressors.names and first == len(kept):
-        raise sample.error("every regressor is a control too. Give each term one role.")
+        raise survey.error("every regressor is a control too. Give each term one role.")
     orthonormal = times(design, basis.from_design)
     if instruments is not None:
         instruments = instrument_basis(
             orthonormal[:, :first],
             DesignMatrix(orthonormal[:, first:], kept[first:]),
-            _in_panel(instruments, panel, weights),
+            varying_part(instruments, panel, weights),
             weights,
             "recipient: regressor_instruments",
             "Add instruments; list a regressor that needs none among them, as its own.",
         )
     equation = RightHandSide(orthonormal[:, :first], orthonormal[:, first:], instruments)
     return equation, Coefficients(kept, kept[first:], basis.from_kept)
-
-
-def _by_column(*blocks: np.ndarray) -> np.ndarray:
-    shape = len(blocks[0]), sum(block.shape[1] for block in blocks)
-    return np.concatenate(blocks, axis=1, out=np.empty(shape, order="F"))
-
-
-def _in_panel(matrix: np.ndarray, panel: PanelTransform | None, weights: np.ndarray) -> np.ndarray:
-    """A column that is constant within households becomes zero, not rounding error."""
-    if panel is None:
-        return matrix
-    changes = transformed(matrix, panel, weights)
-    return changes * (np.abs(changes).max(axis=0) > 1e-11 * np.abs(matrix).max(axis=0))

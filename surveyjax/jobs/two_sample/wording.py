@@ -62,11 +62,8 @@ def describe_fit(options: TwoSampleOptions, evidence: Evidence) -> dict[str, str
     for name, f in strength.items():
         terms = getattr(options, option := name.removesuffix("_f"))
         facts[option.replace("_", " ").capitalize()] = f"{terms.text}; robust F {f:,.1f}"
-    if evidence.tests:
-        facts["Exclusion tests"] = "; ".join(
-            f"{name}: χ²({test['df']}) = {test['chi2']:.2f}, p = {test['p']:.3f}"
-            for name, test in evidence.tests.items()
-        )
+    if tests := evidence.tests.describe():
+        facts["Exclusion tests"] = tests
     elif options.method in ("rrp", "nlgmm") and len(options.proxies.labels) == 1:
         facts["Exclusion tests"] = "not available with one proxy"
     facts["Errors"] = ERRORS[options.errors].format(options.bootstrap_replications)

@@ -14,8 +14,6 @@ from estimators.two_sample import gmm
 from estimators.two_sample.fieller import Ratio, anderson_rubin, fieller_set
 from estimators.two_sample.methods import TwoSampleMethod
 from estimators.two_sample.methods import fit as fit_arrays
-from surveyjax.jobs.two_sample.moments import moments_table
-from surveyjax.log import Log
 from tests.surveyjax.jobs.two_sample.surveys import CLUSTERED, TS2SLS, WEIGHTED, fit, pair, quietly
 
 TWO = {"proxies": "z1 + z2"}
@@ -27,9 +25,10 @@ def jackknife(statistic, arrays, fitted):
     """The infinitesimal jackknife: derivatives by each cluster's weight, taken numerically."""
     total, base = 0.0, statistic(arrays)
     for side, width in zip(("donor", "recipient"), fitted, strict=True):
-        weights, clusters = sampling = getattr(arrays, side)
+        design = getattr(arrays, side)
+        weights, clusters = design.weights, design.clusters
         moved = [
-            sampling._replace(weights=weights * (1 + 1e-6 * (clusters.codes == cluster)))
+            design.with_weights(weights * (1 + 1e-6 * (clusters.codes == cluster)))
             for cluster in range(clusters.count)
         ]
         slopes = np.array([statistic(arrays._replace(**{side: m})) - base for m in moved]) / 1e-6
@@ -95,10 +94,9 @@ def test_the_double_length_test_counts_both_surveys(options):
 )
 def test_the_errors_of_moments_are_the_infinitesimal_jackknife(options):
     result, fitted = in_forty_clusters(**options)
-    sample = result._recipient.reopen(Log())
 
     def moments(arrays):
-        return moments_table(replace(result, _arrays=arrays), sample, None, 0.05)["estimate"].values
+        return replace(result, _arrays=arrays).moments()["estimate"].values
 
     expected = np.sqrt(np.diag(jackknife(moments, result._arrays, fitted)))
     np.testing.assert_allclose(result.moments()["se"], expected, rtol=1e-4)

@@ -72,6 +72,8 @@ SMOOTH = [
             | {"recipient_cluster": "year"},
             '4 moments and 4 clusters. Use method="rrp"',
         ),
+        ({"method": "bpp", "slopes_by": "d", "slope_by": "x"}, "one option, but differ"),
+        (FIXED_EFFECTS | {"recipient_cluster": False}, "errors must be clustered"),
         ({"seed": -1}, "seed"),
     ],
 )
@@ -186,6 +188,36 @@ def test_differences_follow_the_calendar():
     pd.testing.assert_frame_equal(biennial.table(), fit(donor, recipient, **DIFFERENCES).table())
 
 
+@pytest.mark.parametrize(
+    ("options", "same"),
+    [
+        ({"method": "bpp", "slopes_by": "d"}, {"method": "bpp", "slope_by": "d"}),
+        ({"errors": "robust"}, {}),
+        (dict.fromkeys(WEIGHTED | CLUSTERED, False) | {"id": "id"}, {}),
+    ],
+)
+def test_an_alias_gives_the_same_fit(options, same):
+    assert str(quietly(*pair(), **options).summary()) == str(quietly(*pair(), **same).summary())
+
+
+def test_waves_may_be_half_years_or_for_fixed_effects_anything():
+    donor, recipient = pair()
+    for options, waves in (
+        (DIFFERENCES, recipient.year / 2),
+        (FIXED_EFFECTS | {"time": "year"}, "wave " + recipient.year.astype(str)),
+    ):
+        table = fit(donor, recipient.assign(year=waves), **options).table()
+        pd.testing.assert_frame_equal(table, fit(donor, recipient, **options).table())
+
+
+def test_the_order_of_categories_changes_no_draw():
+    kind, options = pd.CategoricalDtype(["west", "east", "north"]), {"method": "rp-residual"}
+    plain = quietly(*pair(), by="region", **options)
+    coded = quietly(*(frame.astype({"region": kind}) for frame in pair()), by="region", **options)
+    pd.testing.assert_frame_equal(coded.imputed, plain.imputed)
+    assert coded.first_stage_by_group.index[0] == "region is east"
+
+
 def test_long_ids_stay_distinct_and_a_repeated_wave_is_refused():
     donor, recipient = pair()
     plain = fit(donor, recipient, **FIXED_EFFECTS).table()
@@ -194,7 +226,7 @@ def test_long_ids_stay_distinct_and_a_repeated_wave_is_refused():
             fit(donor, recipient.assign(id=ids), **FIXED_EFFECTS).table(), plain
         )
     recipient.loc[9, "year"] = 1990
-    with pytest.raises(sj.DataError, match="id 2 appears more than once with year 1990"):
+    with pytest.raises(sj.DataError, match="id 2 appears twice in year 1990"):
         fit(donor, recipient, **DIFFERENCES)
 
 

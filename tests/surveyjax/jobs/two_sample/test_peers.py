@@ -73,7 +73,7 @@ def test_instruments_for_a_regressor():
 
 def test_fixed_effects_and_first_differences():
     donor, recipient = pair()
-    recipient = recipient.survey(frac=1, random_state=0)
+    recipient = recipient.sample(frac=1, random_state=0)
     options = {"id": "id", "time": "year", "errors": "naive", "regressors": "x + x2"}
     within = fit(donor, recipient, panel="fixed-effects", recipient_weights="w", **options)
     data = with_imputed(within, recipient).set_index(["id", "year"]).sort_index()

@@ -1,5 +1,6 @@
 """Results, their comparison, saved files and the config."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -42,6 +43,13 @@ def test_the_series_says_what_it_is_fit_for(fits):
     rrp, rp, _ = fits
     assert "Not fit for variances" in " ".join(repr(rrp.imputed).split())
     assert "Not fit for slopes" in " ".join(rp.imputed.notes)
+
+
+def test_all_that_is_derived_from_a_failed_fit_says_so(fits):
+    report = replace(fits[0]._report, warnings=("Weak.",), failure="Stalled.")
+    failed = replace(fits[0], _report=report)
+    for table in (failed.imputed, failed.moments(), failed.fieller()):
+        assert table.notes[-2:] == ("Warning: Stalled.", "Warning: Weak.")
 
 
 def test_what_a_method_lacks_is_refused(fits):

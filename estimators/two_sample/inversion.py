@@ -16,12 +16,11 @@ def invert_proxies(arrays: Surveys, by_demand: bool) -> tuple[np.ndarray, np.nda
     from scipy.linalg import block_diag
 
     invert_group = _by_demand if by_demand else _by_rescaling
-    parts = [invert_group(group, sampling.weights) for group, sampling in arrays.each_group()]
+    parts = [invert_group(group, design.weights) for group, design in arrays.each_group()]
     imputed = [series for series, _ in parts]
     bases = [np.linalg.qr(directions)[0] for _, directions in parts]
     influence = block_diag(*(x.influence(basis) for x, basis in zip(imputed, bases, strict=True)))
-    fitted = sum(g.donor.controls.shape[1] + g.donor.proxies.shape[1] for g in arrays.groups)
-    variances, axes = np.linalg.eigh(arrays.donor.covariance(influence, fitted))
+    variances, axes = np.linalg.eigh(arrays.donor.covariance(influence, arrays.first_stage_size))
     ends = np.cumsum([basis.shape[1] for basis in bases])
     roots = np.split(axes * np.sqrt(variances.clip(0)), ends[:-1])
     return all_values(imputed), np.vstack(list(map(np.matmul, bases, roots)))
