@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from estimators.imputation.proxy_regressions import ProxyRegressions
 from surveyjax.data.formulas import Formulas
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.placing import on_index
@@ -21,7 +22,6 @@ from surveyjax.jobs.imputation.model import build
 from surveyjax.jobs.imputation.parameters import Naming
 from surveyjax.jobs.imputation.posterior import gather
 from surveyjax.jobs.imputation.prior_checks import comment_on_priors
-from surveyjax.jobs.imputation.proxy_regressions import ProxyRegressions
 from surveyjax.jobs.imputation.result import Imputation
 from surveyjax.jobs.imputation.sampling import SamplingOptions, choose_route, run_chains
 from surveyjax.jobs.imputation.specification import specify

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.basis import find_basis
+from estimators.imputation.proxy_regressions import ProxyRegressions
 from estimators.imputation.rows import StandardisedSurveys
 from estimators.least_squares import least_squares
 from surveyjax.data.comparability import measure_gap, measure_overlap
@@ -13,7 +14,6 @@ from surveyjax.data.two_surveys import TwoSurveys
 from surveyjax.errors import ComparabilityWarning, WeakProxyWarning
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.imputation.exclusion import exclusion_tests
-from surveyjax.jobs.imputation.proxy_regressions import ProxyRegressions
 from surveyjax.jobs.imputation.specification import ESTIMATE, Specification
 from surveyjax.log import WEAK_F, Log
 

@@ -3,13 +3,13 @@
 import numpy as np
 
 from estimators.basis import find_basis
+from estimators.imputation.proxy_regressions import ProxyRegression, ProxyRegressions
 from estimators.imputation.rows import StandardisedSurveys
 from estimators.sandwich import wald
 from surveyjax.data.survey import Survey
 from surveyjax.data.two_surveys import TwoSurveys
 from surveyjax.errors import DataError, ExclusionWarning
 from surveyjax.io.write.summary import format_number
-from surveyjax.jobs.imputation.proxy_regressions import ProxyRegression, ProxyRegressions
 from surveyjax.log import REJECT_BELOW, Log
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from estimators.basis import find_basis
+from estimators.imputation.proxy_regressions import ProxyRegressions
 from estimators.imputation.rows import StandardisedSurveys
 from estimators.least_squares import least_squares
 from estimators.sandwich import wald
@@ -13,7 +14,6 @@ from surveyjax.errors import ComparabilityWarning, DataError, WeakProxyWarning
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.imputation.data import Prepared
 from surveyjax.jobs.imputation.groups import LEAST_ROWS
-from surveyjax.jobs.imputation.proxy_regressions import ProxyRegressions
 from surveyjax.jobs.imputation.specification import ESTIMATE, Specification
 from surveyjax.jobs.imputation.start import donor_outcome_equation
 from surveyjax.log import WEAK_F, Log

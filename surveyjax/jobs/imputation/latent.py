@@ -17,9 +17,9 @@ import numpy as np
 
 from estimators.arrays import AnyArray
 from estimators.design import SurveyDesign
+from estimators.imputation.latent import PatternedRows, RowMoments, draw_by_pattern, with_scores
 from estimators.imputation.layout import SurveyLayout
 from estimators.imputation.rows import rows_by_pattern
-from estimators.latent_draws import PatternedRows, RowMoments, draw_by_pattern, with_scores
 from estimators.normals import Streams, standard_normals
 from jaxmodels.imputation import posterior
 from jaxmodels.imputation.factor import Rows

@@ -7,6 +7,7 @@ import numpy as np
 
 from estimators.basis import Basis, find_basis
 from estimators.imputation.layout import SurveyLayout, Working
+from estimators.imputation.proxy_regressions import ProxyRegressions
 from estimators.imputation.rows import StandardisedSurveys, make_rows, with_traits
 from jaxmodels.imputation.factor import Rows
 from jaxmodels.imputation.models import DefaultModel, Model, PaperModel
@@ -17,7 +18,6 @@ from surveyjax.errors import DataError
 from surveyjax.jobs.imputation import start as starting
 from surveyjax.jobs.imputation.data import Prepared
 from surveyjax.jobs.imputation.demand import Demand, DemandStart, fit_demand
-from surveyjax.jobs.imputation.proxy_regressions import ProxyRegressions
 from surveyjax.jobs.imputation.specification import ESTIMATE, Specification
 
 

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from estimators.imputation.layout import Working
+from estimators.imputation.proxy_regressions import ProxyRegressions
 from estimators.imputation.rows import StandardisedSurveys
 from jaxmodels.imputation.factor import Rows
 from jaxmodels.imputation.models import TAILS_SCALE
 from jaxmodels.priors import InverseGamma
 from surveyjax.jobs.imputation.data import Prepared
 from surveyjax.jobs.imputation.demand import DemandStart
-from surveyjax.jobs.imputation.proxy_regressions import ProxyRegressions
 from surveyjax.jobs.imputation.specification import ESTIMATE, Specification
 
 Start = dict[str, np.ndarray]

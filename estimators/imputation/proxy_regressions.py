@@ -21,8 +21,7 @@ class ProxyRegression:
     @classmethod
     def of(cls, design: np.ndarray, rows: Rows, proxy: int) -> "ProxyRegression":
         weights = rows.weights * rows.observed[rows.pattern, proxy]
-        values = rows.values[:, proxy - rows.observed.shape[1]]
-        return cls(design, weights, least_squares(design, values, weights))
+        return cls(design, weights, least_squares(design, rows.measures[:, proxy], weights))
 
     @property
     def variance(self) -> float:
@@ -41,7 +40,7 @@ class ProxyRegressions:
         donor_design = np.delete(data.donor.values, n_control + np.arange(n_proxy), axis=1)
         self.donor = [ProxyRegression.of(donor_design, data.donor, p) for p in range(n_proxy)]
         self.recipient: dict[int, ProxyRegression] = {}
-        design = data.recipient.values[:, :-n_proxy]
+        design = data.recipient.design
         for proxy in range(n_proxy):
             seen = data.recipient.observed[data.recipient.pattern, proxy]
             if seen.all() or not len(find_basis([design], seen).redundant):
