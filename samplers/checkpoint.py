@@ -19,6 +19,7 @@ from samplers.aliases import PyTree
 
 # Another machine rounds differently, so numbers are compared by sketches and not by hashes.
 DATA_TOLERANCE, STEP_TOLERANCE = 1e-11, 1e-6
+ROUNDING = 1e-12  # a leaf that is zero but for this has no relative error to speak of
 BLOCK = 2**14
 # However large the state, saving it takes at most this share of the time.
 SAVING_SHARE = 0.05
@@ -135,4 +136,4 @@ def sketch(tree: PyTree) -> np.ndarray:
 def _agree(saved: np.ndarray, found: np.ndarray, tolerance: float) -> bool:
     if saved.shape != found.shape or (saved[:, 0] != found[:, 0]).any():
         return False
-    return bool((np.abs(saved - found) <= tolerance * found[:, 1:2]).all())
+    return bool((np.abs(saved - found) <= tolerance * found[:, 1:2] + ROUNDING).all())

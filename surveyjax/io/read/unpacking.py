@@ -12,22 +12,20 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import IO
 
-import numpy as np
 import pyarrow
 
 from surveyjax.errors import listing
 from surveyjax.io import limits
 from surveyjax.io.read.request import ReadRequest
+from surveyjax.io.text import encoding_of
 
 COMPRESSED = (".gz", ".bz2", ".xz", ".zip", ".zst")
 CHUNK = 1 << 22
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 OTHER_FORMATS = {b"<stata_dta>": ".dta", b"PAR1": ".parquet", b"$FL": ".sav", b"\xd0\xcf": ".xls"}
+NOT_WESTERN = (
+    "the file is neither UTF-8 nor Western Windows text. Save it as UTF-8, or give its "
+    'encoding=, such as "cp1250", "cp1251", "gb18030", "shift_jis" or "mac_roman".'
+)
 WINDOWS = "surveyjax.windows"
 
 
@@ -41,7 +39,7 @@ codecs.register_error(WINDOWS, _as_windows)
 
 
 def utf8_content(request: ReadRequest) -> pyarrow.Buffer:
-    """An Arrow buffer. A plain UTF-8 file is mapped, not copied into memory."""
+    """An Arrow buffer. A plain UTF-8 file stays mapped."""
 
     content = _unpacked(request)
     if content is None:
@@ -51,10 +49,12 @@ def utf8_content(request: ReadRequest) -> pyarrow.Buffer:
     for signature, suffix in OTHER_FORMATS.items():
         if start.startswith(signature) and b"\0" in start:
             raise request.error(f"this is a {suffix} file, not text. Rename it.")
-    encoding = request.encoding or _wide_encoding(start)
-    if encoding is None and not _is_utf8(content):
+    encoding = request.encoding or encoding_of(content.to_pybytes())
+    if encoding is None:
+        raise request.error(NOT_WESTERN)
+    if not request.encoding and encoding == "cp1252":
         content = _from_windows(content, request)
-    elif encoding is not None:
+    elif request.encoding or encoding not in ("ascii", "utf_8"):
         try:
             content = _recoded(content, encoding, "strict", request)
         except UnicodeError as error:
@@ -121,31 +121,10 @@ def _gathered(pieces: Iterator[bytes], request: ReadRequest) -> pyarrow.Buffer:
     return whole.getvalue()
 
 
-def _wide_encoding(start: bytes) -> str | None:
-    for mark, encoding in MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    for encoding, zeros in ("utf-16-le", start[1::2]), ("utf-16-be", start[::2]):
-        if zeros.count(0) > len(zeros) / 2 and start.count(0) < 1.1 * zeros.count(0):
-            return encoding
-    return None
-
-
 def _decoded(content: pyarrow.Buffer, encoding: str, errors: str) -> Iterator[str]:
     decoder = codecs.getincrementaldecoder(encoding)(errors)
     yield from map(decoder.decode, _chunks(content))
     yield decoder.decode(b"", final=True)
-
-
-def _is_utf8(content: pyarrow.Buffer) -> bool:
-    if np.frombuffer(content, np.uint8).max(initial=0) < 0x80:
-        return True
-    try:
-        for _ in _decoded(content, "utf-8", "strict"):
-            pass
-    except UnicodeError:
-        return False
-    return True
 
 
 def _recoded(
@@ -165,10 +144,7 @@ def _from_windows(content: pyarrow.Buffer, request: ReadRequest) -> pyarrow.Buff
     foreign = len(re.findall(r"[^\0-\x7f]", text))
     in_runs = sum(map(len, re.findall(r"[^\0-\x7f]{3,}", text)))
     if recoded is None or in_runs > foreign / 4 or b"\0\0" in sample:
-        raise request.error(
-            "the file is neither UTF-8 nor Western Windows text. Save it as UTF-8, or give its "
-            'encoding=, such as "cp1250", "cp1251", "gb18030", "shift_jis" or "mac_roman".'
-        )
+        raise request.error(NOT_WESTERN)
     example = re.search(r"\w{0,15}[^\0-\x7f]\w{0,15}", text)
     request.note(
         f"read as Western Windows text, which gives {example[0] if example else ''!r}. If that "

@@ -4,7 +4,6 @@ A config may come from someone else. It can call only our jobs and their results
 files that it names for writing stay inside the output folder.
 """
 
-import codecs
 import inspect
 import os
 import re
@@ -17,6 +16,7 @@ from typing import Any
 import surveyjax
 from surveyjax.errors import DataError, suggest
 from surveyjax.io.read import Source, read
+from surveyjax.io.text import encoding_of
 
 NOT_JOBS = ("batch", "checkpointing")
 WRITERS = ("save", "write")
@@ -89,8 +89,9 @@ def read_config(path: Path) -> list[Step]:
 def config_text(path: Path) -> str:
     try:
         content = path.read_bytes()
-        is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return re.sub(r"\r\n?", "\n", content.decode("utf-16" if is_wide else "utf-8-sig"))
+        return re.sub(
+            r"\r\n?", "\n", content.decode(encoding_of(content) or "utf_8").lstrip("\ufeff")
+        )
     except OSError as error:
         raise DataError(f"{path} cannot be opened: {error.strerror}.") from None
     except UnicodeError:

@@ -7,7 +7,7 @@ import pytest
 
 import samplers
 import surveyjax as sj
-from samplers import runner
+from samplers import checkpoint, runner
 from tests.lowering import spy_on
 from tests.saved.checkpoint_calls import CALLS, FOLDER, own_density, skewed
 
@@ -31,7 +31,8 @@ def test_an_unfinished_checkpoint_resumes(name, tmp_path, monkeypatch):
         np.testing.assert_allclose(draws[:4, -2:], unbroken[name], rtol=1e-5, atol=1e-7)
     schedules = [chunk[-1] for chunk in chunks]
     repeated = [each for each in schedules if each.start < stopped and each.stop > each.start]
-    assert sum(each.stop - each.start for each in repeated) < stopped  # trial steps alone
+    assert {each.stop - each.start for each in repeated} == {1}  # trial steps alone
+    assert len({int(each.start) for each in repeated}) < stopped
     np.testing.assert_array_equal(call(folder), draws)
 
 
@@ -46,3 +47,11 @@ def test_another_kernel_is_refused(tmp_path):
     folder = shutil.copytree(FOLDER / "learnt", tmp_path / "chains")
     with pytest.raises(sj.DataError, match="other settings"):
         own_density(folder, preconditioner="learnt", sampler="gimala")
+
+
+def test_a_value_that_is_zero_but_for_rounding_does_not_tell_machines_apart():
+    def agree(saved, found):
+        return checkpoint._agree(*map(checkpoint.sketch, (saved, found)), checkpoint.STEP_TOLERANCE)
+
+    assert agree([np.full(4, 2e-16)], [np.full(4, -1e-16)])
+    assert not agree([np.full(4, 2e-9)], [np.full(4, -1e-9)])
