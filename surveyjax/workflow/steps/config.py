@@ -89,9 +89,9 @@ def read_config(path: Path) -> list[Step]:
 def config_text(path: Path) -> str:
     try:
         content = path.read_bytes()
-        return re.sub(
-            r"\r\n?", "\n", content.decode(encoding_of(content) or "utf_8").lstrip("\ufeff")
-        )
+        encoding = encoding_of(content)
+        text = content.decode("utf_8" if encoding in (None, "cp1252") else str(encoding))
+        return re.sub(r"\r\n?", "\n", text.lstrip("\ufeff"))
     except OSError as error:
         raise DataError(f"{path} cannot be opened: {error.strerror}.") from None
     except UnicodeError:
