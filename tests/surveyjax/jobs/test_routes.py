@@ -14,7 +14,7 @@ from surveyjax.data.expressions import LOGS
 from surveyjax.jobs.choice import effects
 from surveyjax.jobs.imputation import inequality, latent
 from surveyjax.jobs.scales import poverty
-from surveyjax.results.inequality import StackedGroups
+from surveyjax.results.stacked_groups import StackedGroups
 from tests.lowering import assert_gpu_ready, spy_on
 
 pytestmark = pytest.mark.filterwarnings("ignore::surveyjax.SurveyWarning")
