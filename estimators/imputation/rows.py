@@ -11,7 +11,7 @@ import numpy as np
 from estimators.basis import BLOCK_ROWS, Basis
 from estimators.patterns import Patterns, members_by_code
 from jaxmodels.imputation.factor import CrossProducts, Rows, Traits
-from jaxmodels.imputation.models import Units
+from jaxmodels.imputation.parameters import Units
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,17 +12,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmodels.imputation.factor import Conditioned, MeasurePatterns, condition, reduced_form
+from jaxmodels.imputation.factor import (
+    Conditioned,
+    CrossProducts,
+    MeasurePatterns,
+    condition,
+    reduced_form,
+)
 from jaxmodels.imputation.models import (
+    OFFSETS,
+    RECIPIENT_OFFSET,
     DefaultModel,
     Equations,
     Free,
     logprior,
     recipient_prior_scale,
 )
+from jaxmodels.imputation.posterior import ImputationData, RowByRow
 
 COEFFICIENTS = ("intercepts", "donor", "recipient", "gap")
 BY_PROXY = ("intercepts", "gap")
+# These shift the constant alone, so they would couple the rotated directions.
+LEVELS = {OFFSETS.key, RECIPIENT_OFFSET.key}
+
+Axes = dict[str, np.ndarray]  # for each coefficient, (direction, its place in the design)
 
 
 class Regressions(NamedTuple):
@@ -45,6 +58,51 @@ class Rotated(NamedTuple):
     present: dict[str, Any]
 
 
+def rotate(problem: ImputationData, start: Free) -> tuple[Rotated, Axes]:
+    """The directions are the controls', then the donor's others, then the recipient's others."""
+    model = problem.model
+    assert isinstance(model, DefaultModel)
+    n_design, n_control = model.embedding.shape
+    n_donor = len(start["donor"])
+    # The recipient's design starts with the columns that span its controls.
+    n_shared = len(start["gap"]) if "gap" in start else min(n_design, n_control)
+    left, values, right = np.linalg.svd(model.embedding[:n_shared])
+    count = n_donor + n_design - n_shared
+    donor, recipient = np.eye(count, n_donor), np.eye(count, n_design, n_shared - n_donor)
+    donor[:n_control, :n_control] = right
+    recipient[:n_donor] = 0.0
+    recipient[:n_shared, :n_shared] = left.T
+    axes = {"intercepts": donor[:, :n_control], "donor": donor, "recipient": recipient}
+    if "gap" in start:
+        axes |= {"gap": recipient[:, :n_shared], "recipient": recipient[:, n_shared:]}
+    rotated = Rotated(
+        model._replace(embedding=None),
+        _regressions(problem.donor, donor),
+        _regressions(problem.recipient, recipient),
+        np.pad(values, (0, count - len(values))),
+        {name: 1.0 * each.any(axis=1) for name, each in axes.items()},
+    )
+    return rotated, axes
+
+
+def _regressions(survey: CrossProducts | RowByRow, axes: np.ndarray) -> Regressions:
+    assert isinstance(survey, CrossProducts)
+    (products,), (weight,), width = survey.products, survey.weight, axes.shape[1]
+    estimates = products[width:, :width] @ axes.T / weight**0.5
+    squares = products[width:, width:]
+    return Regressions(estimates, 1.0 * axes.any(axis=1), squares, weight, survey.patterns)
+
+
+def decouples(problem: ImputationData, start: Free) -> bool:
+    """Whether the coefficients can be integrated out direction by direction."""
+
+    def is_one_pattern(survey: CrossProducts | RowByRow) -> bool:
+        return isinstance(survey, CrossProducts) and len(survey.weight) == 1
+
+    is_plain = isinstance(problem.model, DefaultModel) and not LEVELS & start.keys()
+    return is_plain and is_one_pattern(problem.donor) and is_one_pattern(problem.recipient)
+
+
 def marginal_logposterior(others: Free, problem: Rotated) -> Float[Array, ""]:
     """Of the free parameters that are not among `COEFFICIENTS`."""
     at_zero, found = _eliminate(others, problem)
@@ -53,13 +111,17 @@ def marginal_logposterior(others: Free, problem: Rotated) -> Float[Array, ""]:
     return prior + at_zero + jnp.sum(explained - found.log_determinant) / 2
 
 
-def rotated_coefficients(
-    others: Free, normals: Float[Array, "unknown direction"], problem: Rotated
+def completed(
+    others: Free, normals: Float[Array, "unknown direction"], problem: Rotated, axes: Axes
 ) -> Free:
-    """The draw of the coefficients that `normals` stand for, each as (direction, ...)."""
+    """All the free parameters, with the draw of the coefficients that `normals` stand for."""
+    # Singular vectors differ between machines; turning the normals too cancels that.
+    turn = axes["intercepts"]
+    normals = normals[:, : turn.shape[1]] @ turn.T + normals * (1 - turn.any(axis=1))
     steps = zip(_eliminate(others, problem)[1].innovations, normals, strict=True)
     unknowns = sum(inverse * (score + normal) for (score, inverse), normal in steps)
-    return _as_coefficients(jnp.transpose(unknowns), others, problem)
+    drawn = _as_coefficients(jnp.transpose(unknowns), others, problem)
+    return others | {name: jnp.dot(axes[name].T, values) for name, values in drawn.items()}
 
 
 def unknown_names(others: Free, problem: Rotated) -> list[str]:

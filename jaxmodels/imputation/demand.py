@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxmodels.imputation.factor import Curve
@@ -19,6 +20,14 @@ class Engel(NamedTuple):
     function: jax.tree_util.Partial
     controls: dict[str, Any]  # in the data's own units
     anchor: Any  # a standardised guess of the outcome
+
+
+class Tangents(NamedTuple):
+    """By (proxy, row): a demand function, and its derivatives by the outcome and the parameters."""
+
+    values: Any
+    by_outcome: Any
+    by_parameter: Any
 
 
 def quadratic(
@@ -46,3 +55,16 @@ def curve_and_slope(
     curve: Curve | None, engel: Engel, outcome: Array
 ) -> tuple[list[Array], list[Array]]:
     return jax.jvp(lambda at: curve_at(curve, engel, at), (outcome,), (jnp.ones_like(outcome),))
+
+
+def tangents(curve: Curve, engel: Engel) -> Tangents:
+    """At the anchors of a cross-section."""
+    flat, unflatten = ravel_pytree(curve.parameters)
+
+    def at(flat: Array) -> tuple[Array, tuple[Array, Array]]:
+        moved = curve._replace(parameters=unflatten(flat))
+        values, slopes = map(jnp.concatenate, curve_and_slope(moved, engel, engel.anchor))
+        return values, (values, slopes)
+
+    jacobian, (values, slopes) = jax.jacfwd(at, has_aux=True)(flat)
+    return Tangents(values, slopes, jacobian)

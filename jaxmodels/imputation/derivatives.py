@@ -40,11 +40,11 @@ class RowEffects(NamedTuple):
 def linearise(
     model: Model, free: Free, patterns: tuple[MeasurePatterns, MeasurePatterns]
 ) -> Linearisation:
-    flat, unflatten = ravel_pytree(free)
+    (flat, unflatten), (in_donor, in_recipient) = ravel_pytree(free), patterns
 
     def forms(flat: Array) -> tuple[ReducedForm, ReducedForm]:
         donor, recipient = model.equations(unflatten(flat))
-        return reduced_form(donor, patterns[0]), reduced_form(recipient, patterns[1])
+        return reduced_form(donor, in_donor), reduced_form(recipient, in_recipient)
 
     return Linearisation(forms(flat), jax.jacfwd(forms)(flat), prior_precision(model, free))
 

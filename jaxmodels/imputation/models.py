@@ -1,22 +1,196 @@
-"""The default model and the paper's, as maps from free parameters to each survey's equations.
+"""The default model and the paper's, as free parameters and the equations that they make.
 
 Both work on standardised variables. Each survey has a design of its own: both start with the
 controls, which instruments may follow in the donor, and regressors in the recipient.
 """
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.nn import sigmoid
 from jaxtyping import Array, Float
 
-from jaxmodels.imputation.factor import Curve, Dynamics, Factor, Traits, pad_ends
+from jaxmodels.imputation.factor import Dynamics, Factor, Traits, pad_ends
+from jaxmodels.imputation.parameters import (
+    DemandUnits,
+    Draws,
+    Parameter,
+    Parameters,
+    Scaling,
+    Units,
+    Values,
+    at_constant,
+    each_column,
+    lower_triangle,
+    positive,
+    share,
+)
 from jaxmodels.priors import InverseGamma, NormalDensity, Prior, Uniform, WeakScale
 
 Free = dict[str, Array]
 TAILS_SCALE = 10.0  # the degrees of freedom less two are Gamma(2, 0.1) a priori
+SCALE, SHARE, SHIFT = WeakScale(), Uniform(), NormalDensity(1.0)
+
+
+def _in_outcome(values: Values, free: Draws, scaling: Scaling) -> Values:
+    return values * scaling.units.outcome_scale
+
+
+def _demand(values: Values, free: Draws, scaling: Scaling) -> Values:
+    assert scaling.demand is not None
+    parts = sorted(scaling.demand.curve(values).parameters.items())
+    return np.concatenate([part.reshape(*values.shape[:-1], -1) for _, part in parts], axis=-1)
+
+
+def _all_slopes(free: Draws, scaling: Scaling) -> Values:
+    """By (term, proxy): the slope, which is zero under a demand function, then its interactions."""
+    slopes, units = SLOPES.get(free, 0 * free[NOISE_SD.key])[..., None, :], scaling.units
+    if INTERACTIONS.is_in(free):
+        slopes = np.concatenate([slopes, INTERACTIONS.of(free)], axis=-2)
+    return each_column(scaling.from_slopes, slopes) * units.proxy_scale / units.outcome_scale
+
+
+def _intercepts(values: Values, free: Draws, scaling: Scaling) -> Values:
+    units = scaling.units
+    if scaling.demand is not None:
+        values = scaling.demand.less_level(values, DEMAND.of(free))
+    values = each_column(scaling.from_controls, values) * units.proxy_scale
+    values -= units.outcome_centre * each_column(scaling.slope_recipes, _all_slopes(free, scaling))
+    return values + at_constant(units.proxy_centre, values.shape[-2], axis=-2)
+
+
+def _outcome_equation(values: Values, from_basis: np.ndarray, units: Units) -> Values:
+    """The map is triangular, so the regressors' coefficients do not need the controls'."""
+    first = len(from_basis) - values.shape[-1]
+    centre = at_constant(units.outcome_centre, len(from_basis))[first:]
+    return centre + values @ from_basis[first:, first:].T * units.outcome_scale
+
+
+def _gap(values: Values, free: Draws, scaling: Scaling) -> Values:
+    shared = slice(values.shape[-2])
+    return each_column(scaling.from_recipient[shared, shared], values) * scaling.units.proxy_scale
+
+
+def _noise_root(free: Draws) -> Values:
+    return lower_triangle(NOISE_SD.of(free), NOISE_MIXING.get(free))
+
+
+def _noise_sd(free: Draws, scaling: Scaling) -> Values:
+    return np.linalg.norm(_noise_root(free), axis=-1) * scaling.units.proxy_scale
+
+
+def _correlation_root(free: Draws) -> Values:
+    root = _noise_root(free)
+    return root / np.linalg.norm(root, axis=-1, keepdims=True)
+
+
+def _correlations(values: Values, free: Draws, scaling: Scaling) -> Values:
+    root = _correlation_root(free)
+    return (root @ root.swapaxes(-1, -2))[..., *np.triu_indices(root.shape[-1], 1)]
+
+
+def _taste_shares(lasting: Values, free: Draws, scaling: Scaling) -> Values:
+    return np.sum(_correlation_root(free) ** 2 * lasting[..., None, :], axis=-1)
+
+
+def _spreads(free: Draws, scaling: Scaling) -> tuple[Values, Values]:
+    donor, recipient = np.split(SPREAD.natural(free, scaling), 2, axis=-1)
+    return donor, recipient
+
+
+def _donor_spreads(shifts: Values, free: Draws, scaling: Scaling) -> Values:
+    donor, _ = _spreads(free, scaling)
+    return donor * np.exp(shifts)
+
+
+def _times_recipient_spread(ratios: Values, free: Draws, scaling: Scaling) -> Values:
+    _, recipient = _spreads(free, scaling)
+    return recipient * ratios.reshape(*recipient.shape[:-1], -1)
+
+
+# The proxies' equations. A demand function stands in for the slopes.
+DEMAND = Parameter("demand", "coefficient", unscale=_demand)
+SLOPES = Parameter(
+    "slopes",
+    "coefficient",
+    unscale=lambda _, free, scaling: _all_slopes(free, scaling)[..., 0, :],
+    block="proxies",
+    by_column=True,
+)
+INTERACTIONS = Parameter(
+    "interactions",
+    "coefficient",
+    unscale=lambda _, free, scaling: _all_slopes(free, scaling)[..., 1:, :],
+    block="proxies",
+    by_column=True,
+)
+INTERCEPTS = Parameter(
+    "intercepts", "coefficient", unscale=_intercepts, block="proxies", by_column=True
+)
+
+# The outcome's equations. With a gap, the recipient's proxies have their own coefficients on the
+# controls, and its outcome has the donor's, so that `RECIPIENT` holds only the regressors'.
+DONOR = Parameter(
+    "donor",
+    "coefficient",
+    unscale=lambda values, _, to: _outcome_equation(values, to.from_donor, to.units),
+)
+RECIPIENT = Parameter(
+    "recipient",
+    "coefficient",
+    unscale=lambda values, _, to: _outcome_equation(values, to.from_recipient, to.units),
+)
+GAP = Parameter("gap", "coefficient", unscale=_gap, by_column=True)
+
+# The outcome's SD in the donor and in the recipient, its shifts by group, and a panel's dynamics.
+SPREAD = Parameter("log_latent_sd", SCALE, positive, _in_outcome, block="spreads", by_column=True)
+DONOR_SHIFTS = Parameter("shift_donor", SHIFT, unscale=_donor_spreads, block="spreads")
+RECIPIENT_SHIFTS = Parameter(
+    "shift_recipient",
+    SHIFT,
+    unscale=lambda shifts, *rest: _times_recipient_spread(np.exp(shifts), *rest),
+)
+STEP = Parameter("log_step", SCALE, positive, _times_recipient_spread)
+PERSISTENCE = Parameter("logit_persistence", SHARE, share)
+
+# The proxies' noise, by the diagonal and the other entries of its Cholesky factor.
+NOISE_SD = Parameter(
+    "log_error_sd",
+    SCALE,
+    positive,
+    lambda _, *rest: _noise_sd(*rest),
+    block="noise",
+    by_column=True,
+)
+NOISE_SHIFTS = Parameter(
+    "shift_noise",
+    SHIFT,
+    unscale=lambda shifts, *rest: _noise_sd(*rest)[..., None, :] * np.exp(shifts),
+    block="noise",
+    by_column=True,
+)
+NOISE_MIXING = Parameter("error_mixing", "coefficient", unscale=_correlations)
+TASTES = Parameter("logit_tastes", SHARE, share, _taste_shares)
+NOISE_RATIO = Parameter("log_noise_ratio", SCALE, positive)
+
+# The measures of the outcome: the donor's first, its others, and one that is the recipient's own.
+OUTCOME_ERROR = Parameter("log_outcome_error", SCALE, positive, _in_outcome)
+OTHER_ERRORS = Parameter("log_other_errors", SCALE, positive, _in_outcome)
+OFFSETS = Parameter("offsets", "coefficient", unscale=_in_outcome)
+RECIPIENT_ERROR = Parameter("log_recipient_error", SCALE, positive, _in_outcome)
+RECIPIENT_OFFSET = Parameter("recipient_offset", "coefficient", unscale=_in_outcome)
+
+# The degrees of freedom of Student-t noise, with a second entry for a panel's passing noise.
+TAILS = Parameter("log_tails", SCALE, lambda logs: 2 + TAILS_SCALE * positive(logs))
+
+# In the order in which a fit lists them.
+PARAMETERS = Parameters(
+    *(DEMAND, SLOPES, INTERACTIONS, INTERCEPTS, DONOR, RECIPIENT, GAP),
+    *(SPREAD, DONOR_SHIFTS, RECIPIENT_SHIFTS, STEP, PERSISTENCE),
+    *(NOISE_SD, NOISE_SHIFTS, NOISE_MIXING, TASTES, NOISE_RATIO),
+    *(OUTCOME_ERROR, OTHER_ERRORS, OFFSETS, RECIPIENT_ERROR, RECIPIENT_OFFSET, TAILS),
+)
 
 
 class Equations(NamedTuple):
@@ -26,112 +200,71 @@ class Equations(NamedTuple):
     recipient: Factor
 
 
-class DemandUnits(NamedTuple):
-    """A demand function's parameters are `start.parameters` + `roots` @ free.
-
-    The proxies' constants give up `level` + `level_slopes` @ free, the function's linearised mean,
-    so that their prior does not depend on where the outcome's zero lies.
-    """
-
-    start: Curve
-    roots: dict[str, Any]
-    level: Any
-    level_slopes: Any
-
-
 class DefaultModel(NamedTuple):
-    """The latent outcome has a regression of its own in each survey.
+    """The model in which the latent outcome has a regression of its own in each survey.
 
-    An extension is on if its parameters are among the free ones:
-
-    gap: the recipient's proxies have their own coefficients on the controls, and its outcome the
-        donor's; `recipient` then holds only the regressors'
-    interactions, shift_noise, shift_donor, shift_recipient: `Traits`
-    log_noise_ratio, log_outcome_error, log_recipient_error: that number is estimated
-    offsets, log_other_errors: the donor has more measures of the outcome
-    recipient_offset: the recipient's measure is not the donor's first
-    logit_tastes, with logit_persistence or log_step: the recipient is a panel
-    log_tails: Student-t noise, with a second entry for a panel's passing noise
-    demand: a demand function, in place of `slopes`
+    Its equations have whichever of `PARAMETERS` are among the free ones.
     """
 
-    embedding: Any  # (recipient design, controls): the donor's design in the recipient's basis
-    noise_ratio: Any
-    outcome_error: Any  # an SD, or an InverseGamma prior on it
-    coefficient_sd: Any = 10.0
-    recipient_error: Any = None  # None if the recipient never measures the outcome
+    embedding: Values  # (recipient design, controls): the donor's design in the recipient's basis
+    noise_ratio: float
+    outcome_error: float | InverseGamma  # an SD, or a prior on it
+    coefficient_sd: float = 10.0
+    recipient_error: float | None = None  # None if the recipient never measures the outcome
     demand: DemandUnits | None = None
-    through_proxies: Any = None  # 1 if the recipient's coefficients show only in its proxies
+    through_proxies: float | None = None  # 1 if the recipient's coefficients show only in proxies
 
     def equations(self, free: Free) -> Equations:
-        root, intercepts = _noise_root(free), free["intercepts"]
+        root, intercepts, curve = _noise_root(free), INTERCEPTS.of(free), None
         n_control, n_proxy = intercepts.shape
-        curve = None
         if self.demand is not None:
-            curve, level = _demand_curve(self.demand, free["demand"])
-            intercepts = intercepts.at[0].add(-level)
-        tails = 2 + TAILS_SCALE * jnp.exp(free["log_tails"]) if "log_tails" in free else [None]
-        donor_sd, recipient_sd = jnp.exp(free["log_latent_sd"])
+            curve = self.demand.curve(DEMAND.of(free))
+            intercepts = self.demand.less_level(intercepts, DEMAND.of(free))
+        tails, (donor_sd, recipient_sd) = TAILS.get(free, [None]), SPREAD.of(free)
         donor = Factor(
-            pad_ends(intercepts, len(free["donor"]) - n_control),
-            free["slopes"] if curve is None else jnp.zeros(n_proxy, root.dtype),
+            pad_ends(intercepts, len(DONOR.of(free)) - n_control),
+            SLOPES.of(free) if curve is None else jnp.zeros(n_proxy, root.dtype),
             root @ root.T,
-            free["donor"],
+            DONOR.of(free),
             donor_sd,
-            Traits(free.get("interactions"), free.get("shift_noise"), free.get("shift_donor")),
+            Traits(INTERACTIONS.get(free), NOISE_SHIFTS.get(free), DONOR_SHIFTS.get(free)),
             curve=curve,
             tails=tails[0],
         )
 
-        direct, coefficients = self.embedding @ intercepts, free["recipient"]
-        if "gap" in free:
-            direct += pad_ends(free["gap"], len(coefficients))
-            coefficients = jnp.pad(coefficients, (len(free["gap"]), 0))
-            coefficients += self.embedding @ free["donor"][:n_control]
-        ratio = _estimated(free, "log_noise_ratio", self.noise_ratio)
+        direct, coefficients = self.embedding @ intercepts, RECIPIENT.of(free)
+        if GAP.is_in(free):
+            direct += pad_ends(GAP.of(free), len(coefficients))
+            coefficients = jnp.pad(coefficients, (len(GAP.of(free)), 0))
+            coefficients += self.embedding @ DONOR.of(free)[:n_control]
+        ratio = NOISE_RATIO.get(free, self.noise_ratio)
         recipient = donor._replace(
             direct=direct,
             noise=ratio**2 * donor.noise,
             latent_coefficients=coefficients,
             latent_sd=recipient_sd,
-            shifts=donor.shifts._replace(spread=free.get("shift_recipient")),
+            shifts=donor.shifts._replace(spread=RECIPIENT_SHIFTS.get(free)),
             tails=tails[-1],
         )
-        if "logit_tastes" in free:
+        if TASTES.is_in(free):
             recipient = _as_panel(recipient, ratio * root, free)
 
-        error = _estimated(free, "log_outcome_error", self.outcome_error)
+        error = OUTCOME_ERROR.get(free, self.outcome_error)
         donor = _with_measure(donor, error)
-        for offset, log_error in zip(
-            free.get("offsets", ()), free.get("log_other_errors", ()), strict=True
-        ):
-            donor = _with_measure(donor, jnp.exp(log_error), offset)
-        if "recipient_offset" in free:
-            error = _estimated(free, "log_recipient_error", self.recipient_error)
+        for other, offset in zip(OTHER_ERRORS.get(free, ()), OFFSETS.get(free, ()), strict=True):
+            donor = _with_measure(donor, other, offset)
+        if RECIPIENT_OFFSET.is_in(free):
+            error = RECIPIENT_ERROR.get(free, self.recipient_error)
         if self.recipient_error is not None:
-            recipient = _with_measure(recipient, error, free.get("recipient_offset"))
+            recipient = _with_measure(recipient, error, RECIPIENT_OFFSET.get(free))
         return Equations(donor, recipient)
 
     def priors(self, free: Iterable[str]) -> dict[str, Prior]:
-        """Each free parameter's prior, by the first word of its name."""
-        by_word: dict[str, Prior] = {
-            "log": WeakScale(),
-            "logit": Uniform(),
-            "shift": NormalDensity(1.0),
-        }
-        other = NormalDensity(self.coefficient_sd)
-        priors = {name: by_word.get(name.split("_")[0], other) for name in free}
-        return priors | _prior_of_outcome_error(self.outcome_error)
+        return _priors(self, free)
 
-
-class Units(NamedTuple):
-    """standardised controls = controls @ inverse(to_basis); others are (value − centre) / scale."""
-
-    to_basis: Any
-    proxy_centre: Any
-    proxy_scale: Any
-    outcome_centre: Any
-    outcome_scale: Any
+    def natural(self, parameter: Parameter, free: Draws, scaling: Scaling) -> Values:
+        """A parameter's values in the data's own units."""
+        return parameter.natural(free, scaling)
 
 
 class PaperModel(NamedTuple):
@@ -141,42 +274,41 @@ class PaperModel(NamedTuple):
     own units, as in the paper; the other fields are standardised.
     """
 
-    embedding: Any
-    noise_ratio: Any
-    outcome_error: Any
-    coefficient_sd: Any
+    embedding: Values
+    noise_ratio: float
+    outcome_error: float | InverseGamma
+    coefficient_sd: float
     proxy_error: InverseGamma
-    latent_means: Any  # (donor, recipient)
-    latent_sds: Any
+    latent_means: Values  # (donor, recipient)
+    latent_sds: Values
     units: Units
 
     def equations(self, free: Free) -> Equations:
         units = self.units
         constant = jnp.eye(len(units.to_basis), 1)
-        shift = free["slopes"] * units.outcome_centre - units.proxy_centre
-        intercepts = (units.to_basis @ free["intercepts"] + constant * shift) / units.proxy_scale
-        slopes = free["slopes"] * units.outcome_scale / units.proxy_scale
-        noise = jnp.diag((jnp.exp(free["log_error_sd"]) / units.proxy_scale) ** 2)
-        donor_mean = constant[:, 0] * self.latent_means[0]
-        recipient_mean = self.embedding[:, 0] * self.latent_means[1]
-        return Equations(
-            _with_measure(
-                Factor(intercepts, slopes, noise, donor_mean, self.latent_sds[0]),
-                _estimated(free, "log_outcome_error", self.outcome_error),
-            ),
-            Factor(
-                self.embedding @ intercepts,
-                slopes,
-                self.noise_ratio**2 * noise,
-                recipient_mean,
-                self.latent_sds[1],
-            ),
+        shift = SLOPES.of(free) * units.outcome_centre - units.proxy_centre
+        intercepts = (units.to_basis @ INTERCEPTS.of(free) + constant * shift) / units.proxy_scale
+        slopes = SLOPES.of(free) * units.outcome_scale / units.proxy_scale
+        noise = jnp.diag((NOISE_SD.of(free) / units.proxy_scale) ** 2)
+        donor_level, recipient_level = self.latent_means
+        donor_sd, recipient_sd = self.latent_sds
+        donor = Factor(intercepts, slopes, noise, constant[:, 0] * donor_level, donor_sd)
+        recipient = Factor(
+            self.embedding @ intercepts,
+            slopes,
+            self.noise_ratio**2 * noise,
+            self.embedding[:, 0] * recipient_level,
+            recipient_sd,
         )
+        error = OUTCOME_ERROR.get(free, self.outcome_error)
+        return Equations(_with_measure(donor, error), recipient)
 
     def priors(self, free: Iterable[str]) -> dict[str, Prior]:
-        priors: dict[str, Prior] = dict.fromkeys(free, NormalDensity(self.coefficient_sd))
-        priors["log_error_sd"] = self.proxy_error
-        return priors | _prior_of_outcome_error(self.outcome_error)
+        return _priors(self, free) | {NOISE_SD.key: self.proxy_error}
+
+    def natural(self, parameter: Parameter, free: Draws, scaling: Scaling) -> Values:
+        is_standardised = parameter is OUTCOME_ERROR
+        return parameter.natural(free, scaling) if is_standardised else parameter.of(free)
 
 
 Model = DefaultModel | PaperModel
@@ -185,8 +317,8 @@ Model = DefaultModel | PaperModel
 def logprior(model: Model, free: Free) -> Float[Array, ""]:
     terms = []
     if (scale := recipient_prior_scale(model, free)) is not None:
-        terms.append(free["recipient"].size * jnp.log(scale))
-        free = free | {"recipient": scale * free["recipient"]}
+        terms.append(RECIPIENT.of(free).size * jnp.log(scale))
+        free = free | {RECIPIENT.key: scale * RECIPIENT.of(free)}
     # Parameters that share a prior are joined, since each operation costs time to compile.
     groups: dict[int, tuple[Prior, list[Array]]] = {}
     for name, prior in model.priors(free).items():
@@ -195,35 +327,31 @@ def logprior(model: Model, free: Free) -> Float[Array, ""]:
     return sum(terms[1:], terms[0])
 
 
-def recipient_prior_scale(model: Model, free: Any) -> Any:
+def recipient_prior_scale(model: Model, free: Draws) -> Values:
     """The prior is on the recipient's coefficients times this, their effect on the proxies.
 
     The data tell only that product. A wide prior on the k coefficients themselves would, once they
     are integrated out, weigh γ by its (−k)th power, and so bias it toward zero.
     """
-    if getattr(model, "through_proxies", None) is None:
+    if isinstance(model, PaperModel) or model.through_proxies is None:
         return None
-    return (free["slopes"] ** 2).sum(axis=-1) ** 0.5
+    return (SLOPES.of(free) ** 2).sum(axis=-1) ** 0.5
 
 
-def _noise_root(free: Free) -> Float[Array, "proxy proxy"]:
-    root = jnp.diag(jnp.exp(free["log_error_sd"]))
-    if "error_mixing" in free:
-        root = root.at[np.tril_indices(len(root), -1)].set(free["error_mixing"])
-    return root
-
-
-def _demand_curve(units: DemandUnits, free: Array) -> tuple[Curve, Array]:
-    start = units.start.parameters
-    parameters = {name: start[name] + root @ free for name, root in units.roots.items()}
-    return units.start._replace(parameters=parameters), units.level + units.level_slopes @ free
+def _priors(model: Model, free: Iterable[str]) -> dict[str, Prior]:
+    coefficient, priors = NormalDensity(model.coefficient_sd), dict[str, Prior]()
+    for key in free:
+        prior = PARAMETERS[key].prior
+        priors[key] = coefficient if isinstance(prior, str) else prior
+    if isinstance(model.outcome_error, InverseGamma):
+        priors[OUTCOME_ERROR.key] = model.outcome_error
+    return priors
 
 
 def _as_panel(factor: Factor, root: Float[Array, "proxy proxy"], free: Free) -> Factor:
     """Lasting tastes take a share of the noise's variance, and the rest passes."""
-    lasting, passing = sigmoid(free["logit_tastes"]), sigmoid(-free["logit_tastes"])
-    persistence = sigmoid(free["logit_persistence"]) if "logit_persistence" in free else None
-    dynamics = Dynamics(persistence, _estimated(free, "log_step", None), root * jnp.sqrt(lasting))
+    lasting, passing = TASTES.of(free), share(-free[TASTES.key])
+    dynamics = Dynamics(PERSISTENCE.get(free), STEP.get(free), root * jnp.sqrt(lasting))
     return factor._replace(noise=(root * passing) @ root.T, dynamics=dynamics)
 
 
@@ -237,11 +365,3 @@ def _with_measure(factor: Factor, error_sd: Array, offset: Array | None = None) 
         noise=jnp.where(np.diag(last), error_sd**2, pad_ends(factor.noise, 1, 1)),
         dynamics=dynamics and dynamics._replace(tastes=pad_ends(dynamics.tastes, 1)),
     )
-
-
-def _estimated(free: Free, name: str, otherwise: Any) -> Any:
-    return jnp.exp(free[name]) if name in free else otherwise
-
-
-def _prior_of_outcome_error(error: Any) -> dict[str, Prior]:
-    return {"log_outcome_error": error} if isinstance(error, InverseGamma) else {}

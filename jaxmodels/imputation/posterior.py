@@ -22,7 +22,7 @@ from jaxmodels.imputation.households import (
     latent_moments,
     latent_values,
 )
-from jaxmodels.imputation.models import Equations, Free, Model, logprior
+from jaxmodels.imputation.models import NOISE_SD, Equations, Free, Model, logprior
 from jaxmodels.imputation.non_gaussian import Departures, correction, integrate, sum_waves
 
 SURVEYS = Equations._fields
@@ -124,17 +124,18 @@ def latent_conditional(position: Position, problem: ImputationData) -> tuple[Any
 
 def keep_draw(position: Position, problem: ImputationData) -> Draw:
     equations = problem.model.equations(position["globals"])
-    kept: list[Any] = [None, None]
-    for side, (name, factor) in enumerate(zip(SURVEYS, equations, strict=True)):
+    kept: dict[str, Any] = dict.fromkeys(SURVEYS)
+    by_pattern = problem.patterns or (None, None)
+    for name, factor, patterns in zip(SURVEYS, equations, by_pattern, strict=True):
         survey, latent = getattr(problem, name), position.get("latent", {}).get(name)
-        if problem.patterns is not None:
-            form = reduced_form(factor, problem.patterns[side])
-            kept[side] = form.mean, form.variance
+        if patterns is not None:
+            form = reduced_form(factor, patterns)
+            kept[name] = form.mean, form.variance
         elif latent is not None and survey.departures is not None:
             filtered = filter_households(factor, survey.households)
             normals, _ = _as_normals(latent, filtered, survey.households)
-            kept[side] = latent_values(filtered, survey.households, normals)[0].astype(jnp.float32)
-    return Draw(ravel_pytree(position["globals"])[0], *kept)
+            kept[name] = latent_values(filtered, survey.households, normals)[0].astype(jnp.float32)
+    return Draw(ravel_pytree(position["globals"])[0], **kept)
 
 
 def draw_latent(
@@ -155,7 +156,7 @@ def average_moments(
         mean, sd = latent_moments(filtered, households)
         return (totals[0] + mean, totals[1] + mean**2 + sd**2), None
 
-    zeros, count = jnp.zeros_like(households.proxies[0]), len(draws["log_error_sd"])
+    zeros, count = jnp.zeros_like(households.proxies[0]), len(draws[NOISE_SD.key])
     total, squares = jax.lax.scan(add, (zeros, zeros), draws)[0]
     return total / count, squares / count - (total / count) ** 2
 

@@ -10,7 +10,8 @@ from estimators.design import SurveyDesign
 from estimators.imputation.layout import SurveyLayout
 from estimators.imputation.rows import cross_products
 from jaxmodels.imputation import factor, households, posterior
-from jaxmodels.imputation.models import DefaultModel, PaperModel, Units
+from jaxmodels.imputation.models import DefaultModel, PaperModel
+from jaxmodels.imputation.parameters import Units
 from jaxmodels.priors import InverseGamma
 from samplers.curvature import Surface
 from samplers.hardware import QUICK_COMPILE

@@ -98,6 +98,22 @@ KEYS: dict[str, dict[str, str | None]] = {
     "completed_tables": {"frame": "table", "fillings": "imputed", "codes": "missing"},
     "imputed_column": {"holes": "missing", "drawn": "draws"},
 }
+# The options of `impute` that make up each extension, and the values that leave one off.
+EXTENSIONS = {
+    "varying_slopes": ("slopes_by",),
+    "reporting_error": ("reporting_error_by",),
+    "noise_groups": ("noise_by",),
+    "spread_groups": ("spread_by",),
+    "outcome_instruments": ("outcome_instruments",),
+    "recipient_measure": ("recipient_outcome", "recipient_outcome_error"),
+    "recipient_panel": ("id", "time", "dynamics"),
+    "censoring": ("top_coded", "bottom_coded"),
+    "student_errors": ("proxy_errors",),
+    "independent_errors": ("proxy_correlation",),
+    "demand_extension": ("demand", "demand_start"),
+}
+EMPTY: tuple[Any, ...] = (None, "", [], {"tuple": []}, {"dict": []})
+DEFAULTS = {"proxy_errors": "normal", "proxy_correlation": True}
 
 
 def upgrade(packed: Any) -> Any:
@@ -139,7 +155,15 @@ def _regrouped(kind: str, values: dict[str, Any]) -> dict[str, Any]:
         weights = {"weights": values["rows"]["values"]["weights"]}
         values["design"] = _record("survey_design", weights | taken("clusters"))
     if kind == "imputation_inputs":
-        values["specification"]["values"]["extensions"]["values"]["demand"] = values["demand"]
+        values["specification"]["values"]["extensions"] = {"tuple": _extensions(values)}
+    if kind == "imputation_parameters":
+        taken("donor", "slopes", "demand", "later_donors")
+        taken("noise_groups", "donor_groups", "recipient_groups")
+        maps = taken("from_controls", "from_donor", "from_recipient", "from_slopes")
+        maps["demand"] = values["model"]["values"].get("demand")
+        values["scaling"] = _record("imputation_scaling", maps | taken("units", "slope_recipes"))
+    if kind == "imputation" and values.get("inputs"):
+        values["inputs"]["values"]["parameters"]["values"]["names"] = values["names"]
     if kind == "survey":
         values["label"] = "recipient"
     if kind == "budget_survey":
@@ -150,3 +174,19 @@ def _regrouped(kind: str, values: dict[str, Any]) -> dict[str, Any]:
         design = _record("design_columns", {"weights": None, "cluster": None})
         values["survey"] = _record("survey", kept | {"design": design, "label": "data"})
     return values
+
+
+def _extensions(inputs: dict[str, Any]) -> list[dict[str, Any]]:
+    """Format 1 kept every extension's options in one record, and format 2 those that are on."""
+    options = inputs["specification"]["values"]["extensions"]["values"]
+    options["demand"] = inputs["demand"]
+    records = [
+        _record(kind, {key: options[key] for key in keys})
+        for kind, keys in EXTENSIONS.items()
+        if any(options[key] not in (*EMPTY, DEFAULTS.get(key)) for key in keys)
+    ]
+    counts = {
+        "several_measures": len(inputs["parameters"]["values"]["measures"]["tuple"]),
+        "several_donors": len(inputs["donors"]["dict"]),
+    }
+    return records + [_record(kind, {"count": n}) for kind, n in counts.items() if n > 1]

@@ -9,9 +9,9 @@ A file names kinds and keys, and they never change. The classes and fields besid
 
 After adding either, run `python -m tests.pinned.schema`, which holds later code to it.
 
-What the values mean is fixed too, such as the names of an imputation's free parameters and the
-order of the columns in `factor_rows`. To change a meaning, or to drop a key, raise the format's
-version and write an upgrader like `format1`.
+What the values mean is fixed too, such as the keys of an imputation's free parameters, the order in
+which they are listed, and that of the columns in `factor_rows`. To change a meaning, or to drop a
+key, raise the format's version and write an upgrader like `format1`.
 """
 
 from typing import NamedTuple
@@ -32,6 +32,10 @@ def keys(fields: str = "", /, **renamed: str) -> dict[str, str]:
     {'nobs': 'nobs', 'names': '_names', 'missing': 'codes'}
     """
     return {field.lstrip("_"): field for field in fields.split()} | renamed
+
+
+def _extension(where: str, options: str) -> Record:
+    return Record(f"surveyjax.jobs.imputation.extensions.{where}", keys(options))
 
 
 RESULT = keys("nobs _names _estimates _covariance _report _df")
@@ -93,21 +97,28 @@ SCHEMA: dict[str, Record] = {
             "donor_cluster recipient_cluster missing nonpositive"
         ),
     ),
-    "imputation_extensions": Record(
-        "surveyjax.jobs.imputation.specification:Extensions",
-        keys(
-            "slopes_by reporting_error_by noise_by spread_by outcome_instruments "
-            "recipient_outcome recipient_outcome_error id time dynamics top_coded "
-            "bottom_coded proxy_errors proxy_correlation demand demand_start"
-        ),
+    "varying_slopes": _extension("slopes:VaryingSlopes", "slopes_by"),
+    "reporting_error": _extension("reporting_error:ReportingError", "reporting_error_by"),
+    "noise_groups": _extension("noise_groups:NoiseGroups", "noise_by"),
+    "spread_groups": _extension("spread_groups:SpreadGroups", "spread_by"),
+    "outcome_instruments": _extension("instruments:OutcomeInstruments", "outcome_instruments"),
+    "recipient_measure": _extension(
+        "recipient_measure:RecipientMeasure", "recipient_outcome recipient_outcome_error"
     ),
+    "recipient_panel": _extension("panel:RecipientPanel", "id time dynamics"),
+    "censoring": _extension("censoring:Censoring", "top_coded bottom_coded"),
+    "student_errors": _extension("proxy_errors:StudentErrors", "proxy_errors"),
+    "independent_errors": _extension("proxy_errors:IndependentErrors", "proxy_correlation"),
+    "demand_extension": _extension("demand:DemandCurve", "demand demand_start"),
+    "several_measures": _extension("several_measures:SeveralMeasures", "count"),
+    "several_donors": _extension("several_donors:SeveralDonors", "count"),
     "imputation_parameters": Record(
         "surveyjax.jobs.imputation.parameters:Naming",
-        keys(
-            "model start units proxies measures controls donor recipient slopes noise_groups "
-            "donor_groups later_donors recipient_groups demand from_controls from_donor "
-            "from_recipient from_slopes slope_recipes"
-        ),
+        keys("model start scaling names proxies measures controls recipient"),
+    ),
+    "imputation_scaling": Record(
+        "jaxmodels.imputation.parameters:Scaling",
+        keys("units from_controls from_donor from_recipient from_slopes slope_recipes demand"),
     ),
     "imputation_by_pattern": Record(
         "surveyjax.jobs.imputation.standard_errors:FittedModel", IMPUTATION_FIT
@@ -145,11 +156,11 @@ SCHEMA: dict[str, Record] = {
         IMPUTATION_MODEL | keys("proxy_error latent_means latent_sds units"),
     ),
     "units": Record(
-        "jaxmodels.imputation.models:Units",
+        "jaxmodels.imputation.parameters:Units",
         keys("to_basis proxy_centre proxy_scale outcome_centre outcome_scale"),
     ),
     "demand_units": Record(
-        "jaxmodels.imputation.models:DemandUnits", keys("start roots level level_slopes")
+        "jaxmodels.imputation.parameters:DemandUnits", keys("start roots level level_slopes")
     ),
     "demand_curve": Record(
         "jaxmodels.imputation.factor:Curve",

@@ -1,13 +1,19 @@
 """`impute`, from arguments to result."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from estimators.imputation.proxy_regressions import ProxyRegressions
-from surveyjax.data.formulas import Formulas
+from jaxmodels.imputation.demand import DemandFunction
+from samplers.geometry import PreconditionerName
+from samplers.kernels import SamplerName
+from samplers.kernels.manifold import MetricName
+from samplers.precision import Precision
+from surveyjax.data.formulas import Formulas, Nonpositive
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.placing import on_index
 from surveyjax.io.read import Data
@@ -15,20 +21,44 @@ from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.execution import Checkpoint, fitting_job
 from surveyjax.jobs.imputation.checks import examine
 from surveyjax.jobs.imputation.data import prepare
-from surveyjax.jobs.imputation.extension_checks import check_extensions, settle_outcome_error
-from surveyjax.jobs.imputation.identification import require_identified
+from surveyjax.jobs.imputation.demand import Demand
+from surveyjax.jobs.imputation.donors import named_donors
+from surveyjax.jobs.imputation.extensions.base import NumberOrEstimate
+from surveyjax.jobs.imputation.extensions.censoring import Censoring, Limits
+from surveyjax.jobs.imputation.extensions.demand import DemandCurve
+from surveyjax.jobs.imputation.extensions.instruments import OutcomeInstruments
+from surveyjax.jobs.imputation.extensions.noise_groups import NoiseGroups
+from surveyjax.jobs.imputation.extensions.panel import DynamicsName, RecipientPanel
+from surveyjax.jobs.imputation.extensions.proxy_errors import (
+    IndependentErrors,
+    ProxyErrors,
+    StudentErrors,
+)
+from surveyjax.jobs.imputation.extensions.recipient_measure import RecipientMeasure
+from surveyjax.jobs.imputation.extensions.reporting_error import ReportingError
+from surveyjax.jobs.imputation.extensions.several_donors import SeveralDonors
+from surveyjax.jobs.imputation.extensions.several_measures import SeveralMeasures
+from surveyjax.jobs.imputation.extensions.slopes import VaryingSlopes
+from surveyjax.jobs.imputation.extensions.spread_groups import SpreadGroups
+from surveyjax.jobs.imputation.identification import require_identified, settle_outcome_error
 from surveyjax.jobs.imputation.inputs import Origin
 from surveyjax.jobs.imputation.model import build
-from surveyjax.jobs.imputation.parameters import Naming
 from surveyjax.jobs.imputation.posterior import gather
 from surveyjax.jobs.imputation.prior_checks import comment_on_priors
 from surveyjax.jobs.imputation.result import Imputation
-from surveyjax.jobs.imputation.sampling import SamplingOptions, choose_route, run_chains
-from surveyjax.jobs.imputation.specification import specify
+from surveyjax.jobs.imputation.sampling import PathName, SamplingOptions, choose_route, run_chains
+from surveyjax.jobs.imputation.specification import (
+    ModelName,
+    PriorSettings,
+    Specification,
+    Variables,
+)
+from surveyjax.jobs.imputation.stages import Pilot, Prepared, SurveyGap
 from surveyjax.jobs.imputation.standardising import standardise
 from surveyjax.log import Log
 from surveyjax.options import ChainOptions
 from surveyjax.results.bayesian import posterior_fields
+from surveyjax.validate import either
 
 
 @fitting_job()
@@ -45,33 +75,34 @@ def impute(
     donor_cluster: str | None = None,
     recipient_cluster: str | None = None,
     missing: Missing = None,
-    nonpositive: str = "error",
-    model: str = "default",
-    survey_gap: str = "outcome",
-    proxy_noise_ratio: float | str = 1.0,
-    outcome_error: float | str | Sequence[float] | None = None,
-    priors: Mapping[str, Any] | None = None,
+    nonpositive: Nonpositive = "error",
+    model: ModelName = "default",
+    survey_gap: SurveyGap = "outcome",
+    proxy_noise_ratio: NumberOrEstimate = 1.0,
+    outcome_error: NumberOrEstimate | Sequence[float] | None = None,
+    priors: PriorSettings | None = None,
     slopes_by: Formulas = None,
+    slope_by: Formulas = None,
     reporting_error_by: str | None = None,
     noise_by: str | None = None,
     spread_by: str | None = None,
     outcome_instruments: Formulas = None,
     recipient_outcome: str | None = None,
-    recipient_outcome_error: float | str | None = None,
+    recipient_outcome_error: NumberOrEstimate | None = None,
     id: str | None = None,
     time: str | None = None,
-    dynamics: str | None = None,
-    top_coded: Mapping[str, Any] | None = None,
-    bottom_coded: Mapping[str, Any] | None = None,
-    proxy_errors: str = "normal",
+    dynamics: DynamicsName | None = None,
+    top_coded: Limits = None,
+    bottom_coded: Limits = None,
+    proxy_errors: ProxyErrors = "normal",
     proxy_correlation: bool = True,
-    demand: str | Callable[..., Any] | None = None,
-    demand_start: Mapping[str, Any] | None = None,
-    path: str = "auto",
-    sampler: str | None = "auto",
-    preconditioner: str = "auto",
-    metric: str | None = None,
-    precision: str = "float64",
+    demand: Literal["quadratic"] | DemandFunction | None = None,
+    demand_start: Mapping[str, ArrayLike] | None = None,
+    path: PathName = "auto",
+    sampler: SamplerName | None = "auto",
+    preconditioner: PreconditionerName = "auto",
+    metric: MetricName | None = None,
+    precision: Precision = "float64",
     chains: int | None = None,
     warmup: int | None = None,
     thin: int | None = None,
@@ -90,12 +121,17 @@ def impute(
         recipient   outcome ~ N(π_r'controls + δ'regressors, τ_r²)
 
     Args:
-        donor, recipient: DataFrames or paths. Several donors go in a list, or a mapping by name.
+        donor: The survey that has the outcome, as a DataFrame or a path. Several go in a list, or
+            in a mapping by name.
+        recipient: The survey that lacks it, as a DataFrame or a path.
         outcome: One formula term of the donor, such as `"log(ndur)"`, or a list of measures of it.
         proxies: Terms in both surveys that move with the outcome. They may have empty cells.
         controls: Terms in both surveys that may shift the proxies directly.
         regressors: The recipient's terms that the outcome will be regressed on.
-        donor_weights, recipient_weights, donor_cluster, recipient_cluster: Column names.
+        donor_weights: The donor's column of sampling weights.
+        recipient_weights: The recipient's column of sampling weights.
+        donor_cluster: The donor's column of clusters.
+        recipient_cluster: The recipient's column of clusters. In a panel it defaults to `id`.
         missing: Codes that stand for a missing answer, by column.
         nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
         model: `"default"`, or `"smith-tonetti"` for the paper's model and priors.
@@ -108,25 +144,44 @@ def impute(
             second measure identify it, and else 0; in the paper's model it is (6, 0.5).
         priors: Replacements for the model's prior settings, by name.
         slopes_by: Terms in both surveys that shift the proxies' slopes on the outcome.
-        reporting_error_by, noise_by, spread_by: Columns of groups that differ in the proxies'
-            level, in their noise, and in the outcome's spread. A continuous one is cut into fifths.
+        slope_by: Another name for `slopes_by`, as in `two_sample`.
+        reporting_error_by: A column of groups, in both surveys, that differ in the proxies' level.
+            Here and in the next two, a continuous column is cut into fifths.
+        noise_by: A column of groups, in both surveys, that differ in the proxies' noise.
+        spread_by: A column of groups that differ in the outcome's spread. Donors may lack it.
         outcome_instruments: The donor's terms that move its outcome, but not the error in it.
         recipient_outcome: The recipient's own measure of the outcome, where it has one.
         recipient_outcome_error: That measure's error SD, or `"estimate"`; it then has its own level
             too. By default it is the donor's first measure.
-        id, time, dynamics: Make the recipient a panel, with a `"random-walk"` or an `"ar1"`.
-        top_coded, bottom_coded: Limits by column, at and past which a proxy is censored.
+        id: The recipient's column of households, which with `time` makes it a panel.
+        time: The panel's column of years.
+        dynamics: How a household's outcome moves: as a `"random-walk"`, the default, or an `"ar1"`.
+        top_coded: Limits by column, at and above which a proxy is censored. A limit may be a
+            mapping with the keys `"donor"` and `"recipient"`.
+        bottom_coded: Likewise, the limits at and below which a proxy is censored.
         proxy_errors: `"normal"` or `"student"`.
         proxy_correlation: False makes the proxies' noise independent.
         demand: `"quadratic"`, or a JAX function of (parameters, outcome, controls) for γ·outcome.
         demand_start: That function's parameters, by name, with values to start from.
         path: `"collapsed"` integrates the households' outcomes out, and `"joint"` samples them
             all. `"auto"` takes the first wherever the model is Gaussian given its parameters.
-        sampler, preconditioner, metric, precision, warmup, thin: As in `samplers.sample`.
+        sampler: The kernel, as in `samplers.sample`.
+        preconditioner: How the posterior is rescaled for the kernel, as in `samplers.sample`.
+        metric: The form of a manifold kernel's metric, as in `samplers.sample`.
+        precision: `"float32"` computes the rows' terms in single precision, on the joint path.
         chains: By default 4 on a CPU, and 256 on a GPU unless their states would fill it.
-        target_r_hat, target_ess, max_draws: Chains run until every parameter meets both targets,
-            or each has kept `max_draws` draws.
+        warmup: Iterations of tuning for each chain. The default suits the path and the sampler.
+        thin: Iterations for each kept draw. The default suits the path and the sampler.
+        target_r_hat: Chains run until every parameter's R-hat is at most this.
+        target_ess: They also run until every parameter's effective sample size is at least this.
+        max_draws: They stop, short of the targets if need be, once each has kept so many draws.
+        seed: Fixes the chains, and the draws of the imputed values.
+        progress: Whether to show the chains' progress. By default it is shown in a terminal.
+        device: `"cpu"` or `"gpu"`. By default, JAX's own device.
         checkpoint: A folder in which the chains are saved, and from which the same call resumes.
+
+    Returns:
+        An `Imputation`: the posterior of the parameters, and of each recipient's outcome.
 
     >>> import surveyjax as sj
     >>> surveys = sj.simulate_surveys(donor_rows=2000, recipient_rows=3000)
@@ -135,7 +190,44 @@ def impute(
     >>> fit.converged, fit.imputed.shape
     (True, (3000, 2))
     """
-    asked = specify(locals())
+    donors = named_donors(donor)
+    variables = Variables(
+        outcome=outcome,
+        proxies=proxies,
+        controls=controls,
+        regressors=regressors,
+        donor_weights=donor_weights,
+        recipient_weights=recipient_weights,
+        donor_cluster=donor_cluster,
+        recipient_cluster=recipient_cluster,
+        missing=missing,
+        nonpositive=nonpositive,
+    )
+    # Each stage takes them in this order, which fixes that of their columns and parameters.
+    extensions = [
+        VaryingSlopes(either("slopes_by", slopes_by, "slope_by", slope_by)),
+        ReportingError(reporting_error_by),
+        NoiseGroups(noise_by),
+        SpreadGroups(spread_by),
+        OutcomeInstruments(outcome_instruments),
+        RecipientMeasure(recipient_outcome, recipient_outcome_error),
+        RecipientPanel(id, time, dynamics),
+        Censoring(top_coded, bottom_coded),
+        StudentErrors(proxy_errors),
+        IndependentErrors(proxy_correlation),
+        DemandCurve(None if demand is None else Demand.of(demand), demand_start),
+        SeveralMeasures(len(variables.measures)),
+        SeveralDonors(len(donors)),
+    ]
+    spec = Specification.checked(
+        variables,
+        extensions,
+        model=model,
+        survey_gap=survey_gap,
+        proxy_noise_ratio=proxy_noise_ratio,
+        outcome_error=outcome_error,
+        priors=priors,
+    )
     settings = SamplingOptions(
         path,
         sampler,
@@ -154,58 +246,65 @@ def impute(
         ),
     )
     log = Log()
-    prepared = prepare(donor, recipient, asked, log)
-    spec, surveys = settle_outcome_error(asked, prepared, log), prepared.surveys
-    require_identified(prepared, spec, log)
-    pilot = standardise(surveys, log)
-    regressions = ProxyRegressions(pilot)
-    findings = examine(surveys, pilot, regressions, spec, log)
-    extension_facts = check_extensions(spec, prepared, pilot, regressions, log)
-    built = build(spec, prepared, pilot, regressions)
-    route, naming = choose_route(built, settings), Naming.of(built, prepared, pilot)
+    prepared = prepare(donors, recipient, spec, log)
+    require_identified(spec, prepared, log)
+    return _fit(settle_outcome_error(spec, prepared, log), prepared, settings, log)
 
-    run = run_chains(built, route, settings, lambda draws: naming(draws.free))
-    named = naming(run.draws.free)
-    fitted, donor_moments = gather(built, run, pilot.units, seed)
-    comment_on_priors(spec, fitted, naming, named, log)
-    here, there = surveys.donor.survey, surveys.recipient.survey
-    if any((donor_weights, recipient_weights, donor_cluster, recipient_cluster)):
+
+def _fit(
+    spec: Specification, prepared: Prepared, settings: SamplingOptions, log: Log
+) -> Imputation:
+    opened, surveys = prepared.opened, prepared.surveys
+    donor, recipient = opened.surveys
+    data = standardise(surveys, log)
+    pilot = Pilot(data, ProxyRegressions(data))
+    findings = examine(surveys, data, pilot.regressions, spec, log)
+    facts = {"Extensions": ", ".join(spec.chosen)} if spec.chosen else {}
+    facts |= {"Donor": donor.describe(), "Recipient": recipient.describe()}
+    if len(opened.donors) > 1:
+        facts["Donor"] += f", from {len(opened.donors)} surveys"
+    for extension in spec.extensions:
+        facts |= extension.examine(prepared, pilot, log)
+
+    built = build(spec, prepared, pilot)
+    route = choose_route(built, settings)
+    run = run_chains(built, route, settings)
+    named = built.naming(run.draws.free)
+    fitted, donor_moments = gather(built, run, data.units, settings.chains.seed)
+    comment_on_priors(spec, fitted, built.naming, named, log)
+    # A panel's own clusters need no note, since the model ties their rows together.
+    tied = {extension.recipient_cluster for extension in spec.extensions}
+    if donor.design_columns.is_complex or set(recipient.design_columns.names) - tied:
         log.note(
             "Posterior SDs treat rows as independent and weights as counts. The errors of regress "
             "and inequality allow for the survey design."
         )
-    pooled = f", from {len(prepared.donors)} surveys" * (len(prepared.donors) > 1)
-    facts = {
-        "Donor": here.describe() + pooled,
-        "Recipient": there.describe(),
-        **extension_facts,
-        **findings.facts(survey_gap),
-        "Imputed values": f"mean {format_number(fitted.recipient.mean.mean())}, typical posterior "
-        f"SD {format_number(fitted.recipient.sd.mean())} (unweighted)",
-    }
-    if chosen := spec.extensions.chosen:
-        facts = {"Extensions": ", ".join(chosen)} | facts
+    facts |= findings.facts(spec.survey_gap)
+    facts["Imputed values"] = (
+        f"mean {format_number(fitted.recipient.mean.mean())}, typical posterior SD "
+        f"{format_number(fitted.recipient.sd.mean())} (unweighted)"
+    )
+    path = route.describe(prepared.waves is not None)
     return Imputation(
         **posterior_fields(
             run,
             named,
-            title=f"Bayesian imputation of {surveys.outcome_name} ({model} model)",
+            title=f"Bayesian imputation of {surveys.outcome_name} ({spec.model} model)",
             facts=facts,
-            method=f"{route.describe(id is not None)}, {run.sampler}, {run.preconditioner} "
-            "preconditioner",
+            method=f"{path}, {run.sampler}, {run.preconditioner} preconditioner",
             log=log,
         ),
-        nobs=len(there),
+        nobs=len(recipient),
         outcome=surveys.outcome_name,
         overlap=findings.overlap,
         _logarithm=surveys.roles.outcome.logarithm,
         _fitted=fitted,
-        _recipient=replace(there.keep(nonpositive), table=prepared.recipient.copy()),
+        _recipient=replace(opened.as_given.recipient.keep(opened.nonpositive), kept=recipient.kept),
         _donor_imputed=on_index(
-            np.column_stack(donor_moments), here.kept, here.frame.index, ["mean", "sd"]
+            np.column_stack(donor_moments), donor.kept, donor.frame.index, ["mean", "sd"]
         ),
         _first_stage=findings.first_stage,
         _gap=findings.gap,
         _exclusion=findings.exclusion,
-        _origin=Origin.of(spec, prepared, built, naming, run.draws.free),
+        _origin=Origin.of(spec, opened, built, run.draws.free),
     )

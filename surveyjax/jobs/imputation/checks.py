@@ -14,7 +14,8 @@ from surveyjax.data.two_surveys import TwoSurveys
 from surveyjax.errors import ComparabilityWarning, WeakProxyWarning
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.imputation.exclusion import exclusion_tests
-from surveyjax.jobs.imputation.specification import ESTIMATE, Specification
+from surveyjax.jobs.imputation.extensions.base import ESTIMATE
+from surveyjax.jobs.imputation.specification import Specification
 from surveyjax.log import WEAK_F, Log
 
 GAP_READINGS = {

@@ -34,7 +34,7 @@ def slope_by_direct_effect(
     first = sum(name in naming.controls for name in naming.recipient)
     regressor = _chosen(regressor, naming.recipient[first:], origin)
     place, rows = naming.recipient.index(regressor), latent.rows
-    design, to_slope = rows.values[:, : len(naming.recipient)], naming.from_recipient[place]
+    design, to_slope = rows.values[:, : len(naming.recipient)], naming.scaling.from_recipient[place]
     coefficients, own, by_mean, _ = of_imputed(design, latent.mean, rows.weights / len(design))
     own, by_mean = own @ to_slope[:, None], by_mean @ to_slope[:, None]
     variance = fitted.covariance(
@@ -44,7 +44,7 @@ def slope_by_direct_effect(
     margin = critical_value(alpha, degrees_of_freedom(*designs)) * variance.item() ** 0.5
 
     estimate, (gamma, outcome_variance) = to_slope @ coefficients, _donor_moments(fit, origin)
-    beyond_controls = np.linalg.inv(naming.from_recipient)[first:, place]
+    beyond_controls = np.linalg.inv(naming.scaling.from_recipient)[first:, place]
     x_variance, covariance = (
         beyond_controls @ beyond_controls,
         beyond_controls @ coefficients[first:],
@@ -100,7 +100,7 @@ def _donor_moments(fit: "Imputation", origin: Origin) -> tuple[float, float]:
     """The first proxy's slope on the true outcome, and that outcome's variance."""
     rows, naming = fit._fitted.donor.rows, origin.naming
     mean, sd = fit._donor_imputed.dropna().to_numpy().T
-    weights, width = rows.weights * rows.observed[rows.pattern, 0], len(naming.donor)
+    weights, width = rows.weights * rows.observed[rows.pattern, 0], rows.n_design
     both = np.column_stack([mean, rows.values[:, width] * naming.units.proxy_scale[0]])
     outcome, proxy = least_squares(
         rows.values[:, : len(naming.controls)], both, weights

@@ -16,9 +16,8 @@ from jaxtyping import Array
 
 import samplers
 from jaxmodels.imputation import coefficients, posterior
-from jaxmodels.imputation.coefficients import COEFFICIENTS, Regressions, Rotated
-from jaxmodels.imputation.factor import CrossProducts
-from jaxmodels.imputation.models import DefaultModel, Free
+from jaxmodels.imputation.coefficients import COEFFICIENTS, Axes, Rotated, decouples, rotate
+from jaxmodels.imputation.models import Free
 from jaxmodels.imputation.posterior import Draw, ImputationData, Position
 from samplers.checkpoint import resumes_format_1
 from samplers.curvature import Surface
@@ -29,10 +28,6 @@ from samplers.target import Layout, Target
 MOST_COEFFICIENTS = 200
 BLOCK = 256  # draws that are completed at once
 STEP = 1e-3  # of a difference quotient, in posterior SDs
-# These shift the constant alone, so they would couple the rotated directions.
-OFFSETS = {"offsets", "recipient_offset"}
-
-Axes = dict[str, np.ndarray]  # for each coefficient, (direction, its place in the design)
 
 
 def has_many_controls(position: Position) -> bool:
@@ -42,10 +37,10 @@ def has_many_controls(position: Position) -> bool:
 
 
 def sample(
-    logdensity: Callable[..., Any], position: Position, *, data: ImputationData, **options: Any
+    logdensity: Callable[..., Array], position: Position, *, data: ImputationData, **options: Any
 ) -> samplers.Run:
     """As `samplers.sample`, but the run's `mode` is the posterior's centre."""
-    if _decouples(data, position["globals"]):
+    if decouples(data, position["globals"]):
         return _sample_marginal(data, position["globals"], options)
     run = samplers.sample(logdensity, position, data=data, **options)
     centre, covariance = _at_mean(logdensity, Layout.of(position), data, run.draws.free)
@@ -53,53 +48,15 @@ def sample(
 
 
 def _at_mean(
-    logdensity: Callable[..., Any], layout: Layout, data: Any, draws: np.ndarray
+    logdensity: Callable[..., Array],
+    layout: Layout,
+    data: ImputationData | Rotated,
+    draws: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The mean of flat draws, and the inverse curvature there: their own covariance is noisy."""
     centre = draws.mean(axis=(0, 1))
     root = root_at(Surface(Target(logdensity, layout), data, layout.size), centre)
     return centre, root @ root.T
-
-
-def rotate(problem: ImputationData, start: Free) -> tuple[Rotated, Axes]:
-    """The directions are the controls', then the donor's others, then the recipient's others."""
-    model: Any = problem.model
-    n_design, n_control = model.embedding.shape
-    n_donor = len(start["donor"])
-    # The recipient's design starts with the columns that span its controls.
-    n_shared = len(start["gap"]) if "gap" in start else min(n_design, n_control)
-    left, values, right = np.linalg.svd(model.embedding[:n_shared])
-    count = n_donor + n_design - n_shared
-    here, there = np.eye(count, n_donor), np.eye(count, n_design, n_shared - n_donor)
-    here[:n_control, :n_control] = right
-    there[:n_donor] = 0.0
-    there[:n_shared, :n_shared] = left.T
-    axes = {"intercepts": here[:, :n_control], "donor": here, "recipient": there}
-    if "gap" in start:
-        axes |= {"gap": there[:, :n_shared], "recipient": there[:, n_shared:]}
-    rotated = Rotated(
-        model._replace(embedding=None),
-        _regressions(problem.donor, here),
-        _regressions(problem.recipient, there),
-        np.pad(values, (0, count - len(values))),
-        {name: 1.0 * each.any(axis=1) for name, each in axes.items()},
-    )
-    return rotated, axes
-
-
-def _regressions(survey: Any, axes: np.ndarray) -> Regressions:
-    (products,), (weight,), width = survey.products, survey.weight, axes.shape[1]
-    estimates = products[width:, :width] @ axes.T / weight**0.5
-    squares = products[width:, width:]
-    return Regressions(estimates, 1.0 * axes.any(axis=1), squares, weight, survey.patterns)
-
-
-def _decouples(problem: ImputationData, start: Free) -> bool:
-    def is_one_pattern(survey: Any) -> bool:
-        return isinstance(survey, CrossProducts) and len(survey.weight) == 1
-
-    is_plain = isinstance(problem.model, DefaultModel) and not OFFSETS & start.keys()
-    return is_plain and is_one_pattern(problem.donor) and is_one_pattern(problem.recipient)
 
 
 def _sample_marginal(problem: ImputationData, start: Free, options: dict[str, Any]) -> samplers.Run:
@@ -162,12 +119,7 @@ def _complete(
     problem: ImputationData,
 ) -> Draw:
     def one(flat: Array, normals: Array) -> Draw:
-        free = layout.unflatten(flat)
-        # Singular vectors differ between machines; turning the normals too cancels that.
-        turn = axes["intercepts"]
-        normals = normals[:, : turn.shape[1]] @ turn.T + normals * (1 - turn.any(axis=1))
-        drawn = coefficients.rotated_coefficients(free, normals, rotated)
-        free |= {name: axes[name].T @ values for name, values in drawn.items()}
+        free = coefficients.completed(layout.unflatten(flat), normals, rotated, axes)
         return posterior.keep_draw({"globals": free}, problem)
 
     return jax.vmap(one)(others, normals)

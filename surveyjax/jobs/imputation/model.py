@@ -1,193 +1,196 @@
 """From checked options and prepared surveys to a model, its rows and a point to start from."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from estimators.basis import Basis, find_basis
-from estimators.imputation.layout import SurveyLayout, Working
-from estimators.imputation.proxy_regressions import ProxyRegressions
-from estimators.imputation.rows import StandardisedSurveys, make_rows, with_traits
-from jaxmodels.imputation.factor import Rows
-from jaxmodels.imputation.models import DefaultModel, Model, PaperModel
+from estimators.imputation.layout import SurveyLayout, Waves, Working
+from estimators.imputation.rows import make_rows, standardised_measures, with_traits
+from estimators.imputation.start import (
+    FIRST_ERROR_SD,
+    Start,
+    default_start,
+    donor_outcome_equation,
+    paper_start,
+)
+from estimators.imputation.working import Guess
+from jaxmodels.imputation.factor import Rows, Traits
+from jaxmodels.imputation.models import (
+    DONOR,
+    NOISE_RATIO,
+    OUTCOME_ERROR,
+    TAILS,
+    DefaultModel,
+    Model,
+    PaperModel,
+)
+from jaxmodels.imputation.parameters import Scaling
 from jaxmodels.priors import InverseGamma
-from surveyjax.data.collinearity import explain
-from surveyjax.data.formulas import DesignMatrix
+from surveyjax.data.two_surveys import Pair
 from surveyjax.errors import DataError
-from surveyjax.jobs.imputation import start as starting
-from surveyjax.jobs.imputation.data import Prepared
-from surveyjax.jobs.imputation.demand import Demand, DemandStart, fit_demand
-from surveyjax.jobs.imputation.specification import ESTIMATE, Specification
+from surveyjax.jobs.imputation.demand import Demand
+from surveyjax.jobs.imputation.extensions.base import ESTIMATE
+from surveyjax.jobs.imputation.parameters import Naming, baseline_names
+from surveyjax.jobs.imputation.specification import Specification
+from surveyjax.jobs.imputation.stages import Draft, Pilot, Prepared
 
 
 @dataclass(frozen=True, eq=False)
 class Built:
-    """`slope_map` takes a proxy's standardised slope and interactions to the terms' own units."""
+    """A model that is ready to sample, with each survey's rows and its parameters' names."""
 
     model: Model
-    start: starting.Start
-    layouts: tuple[SurveyLayout, SurveyLayout]
-    donor_design: tuple[str, ...]
-    from_donor: np.ndarray
-    slope_map: np.ndarray
+    start: Start
+    layouts: Pair[SurveyLayout]
+    naming: Naming
     demand: Demand | None
-    demand_names: tuple[str, ...]
 
     @property
     def is_gaussian(self) -> bool:
-        return self.layouts[1].working is None
+        return self.layouts.recipient.working is None
 
 
-def build(
-    spec: Specification,
-    prepared: Prepared,
-    pilot: StandardisedSurveys,
-    regressions: ProxyRegressions,
-) -> Built:
-    """`pilot` is the baseline model's view of the data, which extensions start from."""
-    options, surveys = spec.extensions, prepared.surveys
-    demand = None if options.demand is None else Demand.of(options.demand)
-    curve = None if demand is None else fit_demand(demand, options, surveys, pilot)
-    design, basis = prepared.donor_design()
-    slope_map = _slope_map(prepared, centred=demand is None)
-    rows = _extended_rows(prepared, pilot, design, basis, slope_map)
+def build(spec: Specification, prepared: Prepared, pilot: Pilot) -> Built:
+    surveys, basis = prepared.surveys, _donor_basis(prepared)
+    rows = _rows(prepared, pilot, basis)
+    draft = _baseline(spec, prepared, pilot, basis)
+    baseline = dict(draft.start)
+    if rows.donor is not pilot.data.donor:
+        weighted = rows.donor.weights * pilot.data.donor.measures[:, -1]
+        draft.start[DONOR.key] = weighted @ rows.donor.design / len(weighted)
+    for extension in spec.extensions:
+        extension.extend(draft, prepared, pilot)
+
+    model: Model = draft.model
+    start = draft.start
     if spec.is_paper:
-        model, start = _paper_model(spec, pilot), starting.paper_start(spec, pilot, regressions)
-    else:
-        start = starting.baseline_start(spec, pilot, regressions)
-        model = _default_model(spec, prepared, pilot, curve)
-
-    working: list[Working | None] = [None, None]
-    if curve or prepared.is_censored or options.proxy_errors == "student":
-        working = [
-            starting.working_rows(spec, prepared, pilot, start, curve, side) for side in (0, 1)
-        ]
-    if not spec.is_paper:
-        start = starting.extended_start(spec, prepared, pilot, rows, start, curve)
-    exact, n_proxy = _exact_rows(spec, prepared), len(regressions.slopes)
-    return Built(
-        model,
-        start,
-        (
-            SurveyLayout(rows[0], n_proxy, surveys.donor.design, exact[0], None, working[0]),
-            SurveyLayout(
-                rows[1],
-                n_proxy,
-                surveys.recipient.design,
-                exact[1],
-                prepared.waves,
-                working[1],
-            ),
-        ),
-        tuple(design.names[column] for column in basis.kept),
-        basis.from_kept,
-        slope_map,
-        demand,
-        curve.names if curve else (),
+        model = _paper_model(spec, draft)
+        start = paper_start(pilot.data.units, pilot.regressions) | _outcome_error_start(spec, pilot)
+    waves: Pair[Waves | None] = Pair(None, prepared.waves)
+    working: Pair[Working | None] = Pair(None, None)
+    if prepared.is_censored or not spec.assumptions.gaussian:
+        working = Pair(*_working(draft, prepared, pilot, baseline, waves))
+    n_proxy = len(surveys.donor.proxies.names)
+    layouts = (
+        SurveyLayout(with_traits(each, Traits(**traits)), n_proxy, survey.design, *rest)
+        for each, traits, survey, *rest in zip(
+            rows, draft.traits, surveys.both, draft.exact, waves, working, strict=True
+        )
     )
+    naming = Naming.of(model, start, draft.names, draft.scaling, surveys, pilot.data)
+    return Built(model, start, Pair(*layouts), naming, draft.demand)
 
 
-def _slope_map(prepared: Prepared, centred: bool) -> np.ndarray:
-    """A demand function stands for the slope where the terms are zero, so then they only scale."""
-    (matrix, names), donor = prepared.slopes[0], prepared.surveys.donor
-    if len(names) == 1:
-        return np.ones((1, 1))
-    basis = find_basis([matrix], donor.weights)
-    for column in basis.redundant:
-        raise donor.survey.error(f"in slopes_by, {explain(basis, column, names)}. Leave it out.")
-    return basis.from_kept if centred else np.diag(np.r_[1, 1 / matrix[:, 1:].std(axis=0)])
+def _donor_basis(prepared: Prepared) -> Basis:
+    (matrix, names), surveys = prepared.donor_design, prepared.surveys
+    if len(names) == len(surveys.donor.controls.names):
+        return surveys.control_basis
+    return find_basis([matrix], surveys.donor.weights)
 
 
-def _extended_rows(
-    prepared: Prepared,
-    pilot: StandardisedSurveys,
-    design: DesignMatrix,
-    basis: Basis,
-    slope_map: np.ndarray,
-) -> tuple[Rows, Rows]:
-    surveys, units = prepared.surveys, pilot.units
-    donor, recipient = pilot.donor, pilot.recipient
+def _rows(prepared: Prepared, pilot: Pilot, donor_basis: Basis) -> Pair[Rows]:
+    """The pilot's, unless the extensions have added to a design or to the measures."""
+    surveys, data = prepared.surveys, pilot.data
+    donor, recipient = data.donor, data.recipient
+    if donor_basis is not surveys.control_basis or len(surveys.measures.names) > 1:
+        values = surveys.donor.proxies.matrix, surveys.measures.matrix
+        measures = standardised_measures(data.units, *values)
+        donor = make_rows([prepared.donor_design.matrix], donor_basis, measures, donor.weights)
+    if prepared.recipient_measure is not None:
+        values = surveys.recipient.proxies.matrix, prepared.recipient_measure.matrix
+        measures = standardised_measures(data.units, *values)
+        designs = [surveys.recipient.controls.matrix, surveys.regressors.matrix]
+        recipient = make_rows(designs, data.recipient_basis, measures, recipient.weights)
+    return Pair(donor, recipient)
 
-    def measures(survey: Any, outcomes: DesignMatrix) -> np.ndarray:
-        proxies = (survey.proxies.matrix - units.proxy_centre) / units.proxy_scale
-        return np.hstack([proxies, (outcomes.matrix - units.outcome_centre) / units.outcome_scale])
 
-    if basis is not surveys.control_basis or len(surveys.measures.names) > 1:
-        donor = make_rows(
-            [design.matrix], basis, measures(surveys.donor, surveys.measures), donor.weights
-        )
-    if prepared.recipient_measure.names:
-        recipient = make_rows(
-            [surveys.recipient.controls.matrix, surveys.regressors.matrix],
-            pilot.recipient_basis,
-            measures(surveys.recipient, prepared.recipient_measure),
-            recipient.weights,
-        )
-    return (
-        with_traits(donor, prepared.traits(0, slope_map)),
-        with_traits(recipient, prepared.traits(1, slope_map)),
+def _baseline(spec: Specification, prepared: Prepared, pilot: Pilot, donor_basis: Basis) -> Draft:
+    surveys, data, ratio = prepared.surveys, pilot.data, spec.proxy_noise_ratio
+    model = DefaultModel(
+        data.embedding,
+        np.float64(1.0 if ratio == ESTIMATE else ratio),
+        _standardised_error(spec, pilot),
+        spec.priors["coefficient_sd"],
+        through_proxies=1.0,
     )
+    has_gap, is_correlated = spec.survey_gap == "proxy", spec.assumptions.correlated_noise
+    start = default_start(data, pilot.regressions, has_gap, is_correlated)
+    start |= _outcome_error_start(spec, pilot)
+    if ratio == ESTIMATE:
+        start[NOISE_RATIO.key] = np.zeros(())
+    donor_names = [prepared.donor_design.names[column] for column in donor_basis.kept]
+    scaling = Scaling(
+        data.units,
+        from_controls=surveys.control_basis.from_kept,
+        from_donor=donor_basis.from_kept,
+        from_recipient=data.recipient_basis.from_kept,
+        from_slopes=np.ones((1, 1)),
+        slope_recipes=np.eye(len(surveys.donor.controls.names), 1),
+        demand=None,
+    )
+    exact = ~np.isnan(surveys.measures.matrix[:, 0]) if spec.outcome_error == 0 else None
+    names = baseline_names(surveys, data, donor_names, has_gap)
+    return Draft(model, start, names, scaling, Pair(exact, None), Pair({}, {}))
 
 
-def _exact_rows(spec: Specification, prepared: Prepared) -> list[np.ndarray | None]:
-    own = spec.extensions.recipient_outcome_error
-    errors = spec.outcome_error, spec.outcome_error if own is None else own
-    return [
-        ~np.isnan(measures.matrix[:, 0]) if measures.names and error == 0 else None
-        for measures, error in zip(
-            (prepared.surveys.measures, prepared.recipient_measure), errors, strict=True
-        )
-    ]
+def _outcome_error_start(spec: Specification, pilot: Pilot) -> Start:
+    error, sd = spec.outcome_error, FIRST_ERROR_SD
+    if isinstance(error, InverseGamma):
+        sd = min(error.scale / (error.shape + 1) / pilot.data.units.outcome_scale, sd)
+    elif error != ESTIMATE:
+        return {}
+    return {OUTCOME_ERROR.key: np.array(np.log(sd))}
 
 
-def _scaled_error(pilot: StandardisedSurveys, error: Any, option: str) -> Any:
-    """An error's SD, or its prior, in standardised units. An estimated one is among the free."""
-    scale = pilot.units.outcome_scale
+def _standardised_error(spec: Specification, pilot: Pilot) -> float | InverseGamma:
+    """The SD of the error in the donor's outcome, or its prior; zero if it is estimated."""
+    error, scale = spec.outcome_error, pilot.data.units.outcome_scale
     if isinstance(error, InverseGamma):
         return error._replace(scale=error.scale / scale)
-    if error in (None, ESTIMATE):
+    if error is None or error == ESTIMATE:
         return np.float64(0)
-    unexplained = starting.donor_outcome_equation(pilot.donor)[1] * scale
-    if error >= unexplained and option == "outcome_error":
+    _, unexplained = donor_outcome_equation(pilot.data.donor)
+    if error >= unexplained * scale:
         raise DataError(
-            f"{option} is {error:g}, but given the controls the outcome's whole SD in the donor "
-            f"is {unexplained:.3g}. Give the error's SD in the outcome term's units."
+            f"outcome_error is {error:g}, but given the controls the outcome's whole SD in the "
+            f"donor is {unexplained * scale:.3g}. Give the error's SD in the outcome term's units."
         )
     return error / scale
 
 
-def _default_model(
-    spec: Specification, prepared: Prepared, pilot: StandardisedSurveys, curve: DemandStart | None
-) -> DefaultModel:
-    own, ratio = spec.extensions.recipient_outcome_error, spec.proxy_noise_ratio
-    return DefaultModel(
-        pilot.embedding,
-        np.float64(1.0 if ratio == ESTIMATE else ratio),
-        _scaled_error(pilot, spec.outcome_error, "outcome_error"),
-        spec.priors["coefficient_sd"],
-        _scaled_error(pilot, own, "recipient_outcome_error")
-        if prepared.recipient_measure.names
-        else None,
-        curve.units if curve else None,
-        None if curve or prepared.recipient_measure.names else 1.0,
-    )
-
-
-def _paper_model(spec: Specification, pilot: StandardisedSurveys) -> Model:
-    units, priors = pilot.units, spec.priors
+def _paper_model(spec: Specification, baseline: Draft) -> PaperModel:
+    model, units, priors = baseline.model, baseline.scaling.units, spec.priors
     if len(units.proxy_scale) > 1:
         raise DataError(
             'model="smith-tonetti" takes one proxy. For several, use the default model.'
         )
     shift = (priors["recipient_mean_ratio"] - 1) * units.outcome_centre / units.outcome_scale
     return PaperModel(
-        pilot.embedding,
-        np.float64(spec.proxy_noise_ratio),
-        _scaled_error(pilot, spec.outcome_error, "outcome_error"),
-        priors["coefficient_sd"],
+        model.embedding,
+        model.noise_ratio,
+        model.outcome_error,
+        model.coefficient_sd,
         priors["proxy_error"],
         np.array([0.0, shift]),
         np.sqrt([1.0, priors["recipient_variance_ratio"]]),
         units,
     )
+
+
+def _working(
+    draft: Draft, prepared: Prepared, pilot: Pilot, baseline: Start, panels: Pair[Waves | None]
+) -> list[Working]:
+    guesses = Pair(Guess.in_donor(pilot.data, baseline), Guess.in_recipient(pilot.data, baseline))
+    independent, both = not prepared.assumptions.correlated_noise, []
+    for guess, survey, censored, waves in zip(
+        guesses, prepared.surveys.both, prepared.sides, panels, strict=True
+    ):
+        sides = np.zeros(guess.seen.shape, np.int8) if censored is None else censored
+        trusted = guess.seen & (sides == 0)
+        if TAILS.is_in(draft.start):
+            trusted = guess.without_outliers(trusted, waves)
+        matrix, names = survey.controls
+        controls = {name: matrix[:, names.index(name)].copy() for name in draft.demand_controls}
+        both.append(Working(trusted, sides, independent, guess.anchor(trusted), controls))
+    return both

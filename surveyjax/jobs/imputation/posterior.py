@@ -6,7 +6,7 @@ import numpy as np
 
 import samplers
 from estimators.imputation.layout import SurveyLayout
-from jaxmodels.imputation.models import Units
+from jaxmodels.imputation.parameters import Units
 from samplers.target import Layout as FlatLayout
 from surveyjax.jobs.imputation import latent
 from surveyjax.jobs.imputation.model import Built

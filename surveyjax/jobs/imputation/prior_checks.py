@@ -4,8 +4,9 @@ import numpy as np
 
 from jaxmodels.priors import InverseGamma
 from surveyjax.errors import PriorWarning, listing
+from surveyjax.jobs.imputation.extensions.base import ESTIMATE
 from surveyjax.jobs.imputation.parameters import Naming
-from surveyjax.jobs.imputation.specification import ESTIMATE, Specification
+from surveyjax.jobs.imputation.specification import Specification
 from surveyjax.jobs.imputation.standard_errors import FittedImputation
 from surveyjax.log import Log
 
@@ -27,10 +28,10 @@ def comment_on_priors(
         )
     if spec.is_paper:
         _check_papers_prior(spec, fitted, log)
-    elif spec.extensions.chosen or len(naming.measures) > 1 or spec.proxy_noise_ratio == ESTIMATE:
+    elif spec.extensions or spec.proxy_noise_ratio == ESTIMATE:
         prior = naming.from_prior(PRIOR_DRAWS)
         # Many degrees of freedom all mean normal noise, so their number need not be learnt.
-        exempt = ("df:", *([f"sd:{naming.measures[0]}"] * left_to_prior))
+        exempt = ("df:", f"sd:{naming.measures[0]}") if left_to_prior else ("df:",)
         vague = [
             name
             for name, draws in named.items()

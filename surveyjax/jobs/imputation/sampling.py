@@ -1,8 +1,7 @@
 """Choosing between the collapsed and the joint path, and running the chains on it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -10,15 +9,20 @@ import samplers
 from estimators.imputation.layout import SurveyLayout
 from estimators.imputation.rows import cross_products
 from jaxmodels.imputation import posterior
+from jaxmodels.imputation.factor import CrossProducts
 from samplers.checkpoint import resumes_format_1
-from samplers.kernels import SAMPLERS
-from samplers.parallel import count_numbers
+from samplers.geometry import PreconditionerName
+from samplers.kernels import SAMPLERS, SamplerName
+from samplers.kernels.manifold import MetricName
+from samplers.precision import Precision
+from surveyjax.data.two_surveys import Pair
 from surveyjax.errors import DataError
 from surveyjax.jobs.imputation import many_controls
 from surveyjax.jobs.imputation.model import Built
 from surveyjax.options import ChainOptions, Lengths
 from surveyjax.validate import require_choice
 
+PathName = Literal["auto", "collapsed", "joint"]
 PRECONDITIONERS = {
     "collapsed": ("auto", "dense", "diagonal", "identity", "learnt"),
     "joint": ("auto", "standardised", "arrowhead", "diagonal", "identity", "learnt"),
@@ -44,26 +48,26 @@ FIRST_CHECK = {"collapsed": {"auto": 600, "gimala": 600, "mala": 500}, "joint": 
 class SamplingOptions:
     """The sampling options of `impute`. A sampler of None is `auto`."""
 
-    path: str
-    sampler: str | None
-    preconditioner: str
-    metric: str | None
-    precision: str
+    path: PathName
+    sampler: SamplerName | None
+    preconditioner: PreconditionerName
+    metric: MetricName | None
+    precision: Precision
     chains: ChainOptions
 
     def __post_init__(self) -> None:
-        require_choice("path", self.path, ("auto", *PRECONDITIONERS))
+        require_choice("path", self.path, get_args(PathName))
         require_choice("sampler", self.sampler or "auto", ("auto", *SAMPLERS))
-        require_choice("precision", self.precision, ("float64", "float32"))
+        require_choice("precision", self.precision, get_args(Precision))
 
 
 @dataclass(frozen=True)
 class SamplingPath:
-    """`by_pattern` says for each survey whether cross-products hold all that the model needs."""
+    """A path and its sampler. `by_pattern` says where cross-products hold all that it needs."""
 
     path: str
     sampler: str
-    by_pattern: tuple[bool, ...]
+    by_pattern: Pair[bool]
 
     def describe(self, is_panel: bool) -> str:
         how = ", by a Kalman filter" if is_panel else ", row by row"
@@ -81,7 +85,7 @@ def choose_route(built: Built, settings: SamplingOptions) -> SamplingPath:
     if path == "auto":
         path = "collapsed" if built.is_gaussian else "joint"
     choices = PRECONDITIONERS[path]
-    if path == "joint" and (not built.is_gaussian or built.layouts[1].waves is not None):
+    if path == "joint" and (not built.is_gaussian or built.layouts.recipient.waves is not None):
         choices = STANDARDISING
     require_choice(
         f"On the {path} path of this model, preconditioner", settings.preconditioner, choices
@@ -90,35 +94,31 @@ def choose_route(built: Built, settings: SamplingOptions) -> SamplingPath:
         raise DataError(
             'precision="float32" is for the joint path. Pass path="joint", or leave it out.'
         )
-    by_pattern = tuple(map(_fits_patterns, built.layouts))
+    by_pattern = built.layouts.map(_fits_patterns)
     default = "auto"
     if resumes_format_1():
         default = "mala" if path == "collapsed" and all(by_pattern) else "hmc"
     return SamplingPath(path, settings.sampler or default, by_pattern)
 
 
-def run_chains(
-    built: Built,
-    route: SamplingPath,
-    settings: SamplingOptions,
-    watch: Callable[[posterior.Draw], dict[str, np.ndarray]],
-) -> samplers.Run:
+def run_chains(built: Built, route: SamplingPath, settings: SamplingOptions) -> samplers.Run:
     demand = built.demand.function if built.demand else None
     as_normals = settings.preconditioner in STANDARDISING
-    latent, surveys = {}, list[Any]()
-    for name, layout, by_pattern in zip(
+    latent, surveys = {}, list[CrossProducts | posterior.RowByRow]()
+    for name, layout, fits_patterns in zip(
         posterior.SURVEYS, built.layouts, route.by_pattern, strict=True
     ):
         if route.path == "joint" and (name == "recipient" or not layout.all_exact):
             latent[name] = np.zeros(layout.latent_shape if as_normals else len(layout.rows.values))
-        if by_pattern and name not in latent:
+        if fits_patterns and name not in latent:
             surveys.append(cross_products(layout.rows))
         else:
             surveys.append(layout.row_by_row(demand, settings.chains.seed))
-    donor, recipient = (layout.rows.patterns for layout in built.layouts)
-    patterns = (donor, recipient) if all(route.by_pattern) else None
+    donor, recipient = surveys
+    patterns = built.layouts.map(lambda layout: layout.rows.patterns)
+    by_pattern = (patterns.donor, patterns.recipient) if all(route.by_pattern) else None
 
-    position, options = {"globals": built.start}, dict[str, Any]()
+    position, options = {"globals": built.start}, dict[str, object]()
     if latent:
         position["latent"] = latent
         options = {"latent": "latent", "conditional": posterior.latent_conditional}
@@ -127,20 +127,17 @@ def run_chains(
             options["marginal"] = posterior.collapsed_logposterior
     family = "mala" if route.sampler in ("smmala", "mmala") else route.sampler
     warmup = 1000 if settings.preconditioner == "learnt" else WARMUP[route.path].get(family, 1000)
-    options |= settings.chains.arguments(
-        Lengths(warmup, THIN[route.path].get(family, 1), FIRST_CHECK[route.path].get(family, 400)),
-        numbers=count_numbers(position),
-    )
-    sample = many_controls.sample if many_controls.has_many_controls(position) else samplers.sample
-    return sample(
+    return settings.chains.sample(
         posterior.joint_logposterior if latent else posterior.collapsed_logposterior,
         position,
-        data=posterior.ImputationData(built.model, surveys[0], surveys[1], patterns),
+        Lengths(warmup, THIN[route.path].get(family, 1), FIRST_CHECK[route.path].get(family, 400)),
+        many_controls.sample if many_controls.has_many_controls(position) else samplers.sample,
+        data=posterior.ImputationData(built.model, donor, recipient, by_pattern),
         sampler=route.sampler,
         preconditioner=settings.preconditioner,
         metric=settings.metric,
         keep=posterior.keep_draw,
-        watch=watch,
+        watch=lambda draws: built.naming(draws.free),
         **options,
     )
 

@@ -1,6 +1,6 @@
 """Simulated surveys shaped like the CEX and PSID samples of Smith and Tonetti (2014)."""
 
-from typing import Any
+from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from samplers.hardware import QUICK_COMPILE, compute_on
 from surveyjax.data.simulated import SimulatedSurveys
 from surveyjax.validate import require_choice, require_count
 
+DesignName = Literal["default", "smith-tonetti"]
 YEARS = np.arange(1980, 1993)
 # The paper's Tables 1 to 3: γ, σ_f, σ_c, and the outcome's mean and SD in each survey.
 SLOPE, FOOD_NOISE, OUTCOME_NOISE = 0.8343, 0.2340, 0.0206
@@ -24,16 +25,28 @@ def simulate_surveys(
     *,
     donor_rows: int = 8600,
     recipient_rows: int = 15_500,
-    design: str = "default",
+    design: DesignName = "default",
     seed: int = 0,
 ) -> SimulatedSurveys:
-    """A donor with `ndur` and `food`, and a recipient with `food` and `income`.
+    """Simulate a donor with `ndur` and `food`, and a recipient with `food` and `income`.
 
-    In the `"default"` design, spending depends on the controls and has an elasticity of 0.35 to
-    income, whose spread grows over the years. In `"smith-tonetti"` it is independent of both and
-    measured with a little error, as in the paper's section 5.1.
+    Args:
+        donor_rows: The number of households in the donor.
+        recipient_rows: The number of households in the recipient.
+        design: In `"default"`, spending depends on the controls and has an elasticity of 0.35 to
+            income, whose spread grows over the years. In `"smith-tonetti"` it is independent of
+            both and measured with a little error, as in the paper's section 5.1.
+        seed: Fixes the random numbers.
+
+    Returns:
+        The tables `donor` and `recipient`, the recipient's hidden `log(ndur)` as `truth`, and the
+        formula of the `controls` that fits them.
+
+    >>> surveys = simulate_surveys(donor_rows=20, recipient_rows=30)
+    >>> "ndur" in surveys.donor, "ndur" in surveys.recipient, len(surveys.truth)
+    (True, False, 30)
     """
-    require_choice("design", design, ("default", "smith-tonetti"))
+    require_choice("design", design, get_args(DesignName))
     rng = np.random.default_rng(require_count("seed", seed, 0))
     prices = np.exp(0.04 * (YEARS - 1983)[:, None] + rng.normal(0, 0.05, (len(YEARS), 4)))
     donor, _ = _survey("donor", require_count("donor_rows", donor_rows, 1), design, prices, rng)

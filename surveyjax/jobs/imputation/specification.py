@@ -1,15 +1,28 @@
 """The modelling options of `impute`, checked before any data are read."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, get_args
 
 from jaxmodels.priors import InverseGamma
+from surveyjax.data.design import DesignColumns
+from surveyjax.data.formulas import Formulas, Nonpositive
+from surveyjax.data.missing_codes import Missing
+from surveyjax.data.two_surveys import Pair
 from surveyjax.errors import DataError, listing, suggest
 from surveyjax.jobs.imputation.assumptions import Assumption, Assumptions
+from surveyjax.jobs.imputation.extensions.base import (
+    ESTIMATE,
+    Extension,
+    NumberOrEstimate,
+    number_or_estimate,
+)
+from surveyjax.jobs.imputation.stages import SurveyGap
 from surveyjax.validate import require_choice, require_number
 
-PRIORS: dict[str, dict[str, Any]] = {
+ModelName = Literal["default", "smith-tonetti"]
+PriorSettings = Mapping[str, float | Sequence[float]]
+PRIORS: dict[ModelName, PriorSettings] = {
     "default": {"coefficient_sd": 10.0},
     "smith-tonetti": {
         "coefficient_sd": 1.0,
@@ -19,206 +32,145 @@ PRIORS: dict[str, dict[str, Any]] = {
     },
 }
 PAPER_OUTCOME_ERROR = (6.0, 0.5)
-ESTIMATE = "estimate"
-GROUPINGS = ("reporting_error_by", "noise_by", "spread_by")
-KEEPS = {
-    "slopes_by": Assumptions(common_slope=False),
-    "noise_by": Assumptions(equal_noise=False),
-    "outcome_instruments": Assumptions(one_measure=False, proxies_alone=False),
-    "recipient_outcome": Assumptions(proxies_alone=False, testable_in_donor=False),
-    "id": Assumptions(testable_in_donor=False),
-    "top_coded": Assumptions(uncensored=False),
-    "bottom_coded": Assumptions(uncensored=False),
-    "proxy_errors": Assumptions(gaussian=False),
-    "proxy_correlation": Assumptions(correlated_noise=False),
-    "demand": Assumptions(gaussian=False, common_slope=False, invertible=False),
-}
-NAMING_COLUMNS = (
-    *("slopes_by", *GROUPINGS, "outcome_instruments"),
-    *("recipient_outcome", "id", "time", "top_coded", "bottom_coded"),
-)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Variables:
     """Which terms and columns play which part. The names are those of `impute`."""
 
-    outcome: Any
-    proxies: Any
-    controls: Any
-    regressors: Any
+    outcome: str | Sequence[str]
+    proxies: Formulas
+    controls: Formulas
+    regressors: Formulas
     donor_weights: str | None
     recipient_weights: str | None
     donor_cluster: str | None
     recipient_cluster: str | None
-    missing: Any
-    nonpositive: str
+    missing: Missing
+    nonpositive: Nonpositive
 
     @property
     def measures(self) -> list[str]:
         """The donor's measures of the outcome."""
-        listed = list(self.outcome) if isinstance(self.outcome, list | tuple) else [self.outcome]
-        if not listed or len(set(map(str, listed))) < len(listed):
+        measures: list[Any] = [self.outcome]
+        if isinstance(self.outcome, list | tuple):
+            measures = list(self.outcome)
+        if not measures or len(set(map(str, measures))) < len(measures):
             raise DataError("outcome must be one term, or a list of different measures of it.")
-        return listed
-
-
-@dataclass(frozen=True, kw_only=True)
-class Extensions:
-    """The options that go beyond the baseline model, each off by default."""
-
-    slopes_by: Any = None
-    reporting_error_by: str | None = None
-    noise_by: str | None = None
-    spread_by: str | None = None
-    outcome_instruments: Any = None
-    recipient_outcome: str | None = None
-    recipient_outcome_error: Any = None
-    id: str | None = None
-    time: str | None = None
-    dynamics: str | None = None
-    top_coded: Any = None
-    bottom_coded: Any = None
-    proxy_errors: str = "normal"
-    proxy_correlation: bool = True
-    demand: Any = None
-    demand_start: Any = None
+        return measures
 
     @property
-    def chosen(self) -> list[str]:
-        return [
-            field.name
-            for field in fields(self)
-            if getattr(self, field.name) not in (field.default, "", [], (), {})
-        ]
+    def designs(self) -> Pair[DesignColumns]:
+        return Pair(
+            DesignColumns(self.donor_weights, self.donor_cluster),
+            DesignColumns(self.recipient_weights, self.recipient_cluster),
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Specification:
-    """An `outcome_error` of None is settled by the data: estimated if they identify it, else 0."""
+    """The baseline model's options, and the extensions that are on.
+
+    An `outcome_error` of None is settled by the data: estimated if they identify it, else 0.
+    """
 
     variables: Variables
-    extensions: Extensions
-    model: str
-    survey_gap: str
-    proxy_noise_ratio: Any
-    outcome_error: Any
-    priors: Any
+    extensions: tuple[Extension, ...]
+    model: ModelName
+    survey_gap: SurveyGap
+    proxy_noise_ratio: NumberOrEstimate
+    outcome_error: NumberOrEstimate | InverseGamma | None
+    priors: dict[str, Any]  # numbers, and the paper's inverse gamma
+
+    @classmethod
+    def checked(
+        cls,
+        variables: Variables,
+        extensions: Sequence[Extension],
+        *,
+        model: ModelName,
+        survey_gap: SurveyGap,
+        proxy_noise_ratio: NumberOrEstimate,
+        outcome_error: NumberOrEstimate | Sequence[float] | None,
+        priors: PriorSettings | None,
+    ) -> "Specification":
+        """From the arguments of `impute`, with every extension, on or off."""
+        require_choice("model", model, get_args(ModelName))
+        require_choice("survey_gap", survey_gap, get_args(SurveyGap))
+        if outcome_error is None and model == "smith-tonetti":
+            outcome_error = PAPER_OUTCOME_ERROR
+        spec = cls(
+            variables=variables,
+            extensions=tuple(extensions),
+            model=model,
+            survey_gap=survey_gap,
+            proxy_noise_ratio=number_or_estimate("proxy_noise_ratio", proxy_noise_ratio),
+            outcome_error=_outcome_error(outcome_error),
+            priors=_priors(model, priors),
+        )
+        if spec.is_paper:
+            spec._require_baseline()
+        checked = [extension.checked() for extension in extensions]
+        chosen = tuple(extension for extension in checked if extension.chosen)
+        for extension in chosen:
+            if variables.recipient_cluster is None:
+                variables = replace(variables, recipient_cluster=extension.recipient_cluster)
+        return replace(spec, variables=variables, extensions=chosen)
 
     @property
     def is_paper(self) -> bool:
         return self.model == "smith-tonetti"
 
     @property
+    def chosen(self) -> list[str]:
+        """The options that turn extensions on."""
+        return [option for extension in self.extensions for option in extension.chosen]
+
+    @property
     def assumptions(self) -> Assumptions:
         """Those that every extension in use keeps."""
-        return Assumptions(*map(all, zip(Assumptions(), *self._keeps().values(), strict=True)))
+        kept = (extension.keeps for extension in self.extensions)
+        return Assumptions(*map(all, zip(Assumptions(), *kept, strict=True)))
 
     def breaking(self, assumption: Assumption) -> list[str]:
         """The options in use that give up an assumption."""
-        return [name for name, keeps in self._keeps().items() if not getattr(keeps, assumption)]
+        extensions = (each for each in self.extensions if not getattr(each.keeps, assumption))
+        return [option for extension in extensions for option in extension.chosen]
 
-    def _keeps(self) -> dict[str, Assumptions]:
-        keeps = {name: KEEPS[name] for name in self.extensions.chosen if name in KEEPS}
-        if len(self.variables.measures) > 1:
-            keeps["several outcomes"] = Assumptions(one_measure=False)
-        return keeps
-
-    def arguments(self) -> dict[str, Any]:
-        """The same model as arguments of `impute`."""
-        own = dict(vars(self))
-        return vars(own.pop("variables")) | vars(own.pop("extensions")) | own
-
-
-def specify(arguments: Mapping[str, Any]) -> Specification:
-    def picked(kind: Any) -> dict[str, Any]:
-        return {field.name: arguments[field.name] for field in fields(kind)}
-
-    variables, extensions = Variables(**picked(Variables)), Extensions(**picked(Extensions))
-    model, gap, error = arguments["model"], arguments["survey_gap"], arguments["outcome_error"]
-    require_choice("model", model, PRIORS)
-    require_choice("survey_gap", gap, ("outcome", "proxy"))
-    ratio = _number_or_estimate("proxy_noise_ratio", arguments["proxy_noise_ratio"])
-    if error is None and model == "smith-tonetti":
-        error = PAPER_OUTCOME_ERROR
-    if isinstance(error, list | tuple):
-        error = _inverse_gamma("outcome_error", error)
-    elif error is not None and error != 0:
-        error = _number_or_estimate("outcome_error", error)
-    if model == "smith-tonetti":
+    def _require_baseline(self) -> None:
         others = {
-            "regressors": bool(variables.regressors),
-            "survey_gap": gap != "outcome",
-            "several outcomes": len(variables.measures) > 1,
-            "several donors": isinstance(arguments["donor"], list | tuple | Mapping),
-            '"estimate"': ESTIMATE in (ratio, error),
+            "regressors": bool(self.variables.regressors),
+            "survey_gap": self.survey_gap != "outcome",
+            '"estimate"': ESTIMATE in (self.proxy_noise_ratio, self.outcome_error),
         }
-        if refused := [name for name, used in others.items() if used] + extensions.chosen:
+        if refused := [name for name, is_used in others.items() if is_used] + self.chosen:
             raise DataError(
                 'model="smith-tonetti" is the baseline with one fixed prior for every household, '
                 f"so it cannot use {listing(refused)}. Leave that out, or use the default model."
             )
-    extensions = _checked(extensions)
-    if extensions.id is not None and variables.recipient_cluster is None:
-        variables = replace(variables, recipient_cluster=extensions.id)
-    return Specification(
-        variables=variables,
-        extensions=extensions,
-        model=model,
-        survey_gap=gap,
-        proxy_noise_ratio=ratio,
-        outcome_error=error,
-        priors=_priors(model, arguments["priors"]),
-    )
 
 
-def _checked(options: Extensions) -> Extensions:
-    require_choice("proxy_errors", options.proxy_errors, ("normal", "student"))
-    require_choice("proxy_correlation", options.proxy_correlation, (True, False))
-    for option in (*GROUPINGS, "id", "time"):
-        if not isinstance(name := getattr(options, option), str | None):
-            raise DataError(f"{option} takes one column's name, not {name!r}. Combine them first.")
-    needs = {
-        "id": "time",
-        "time": "id",
-        "dynamics": "id",
-        "recipient_outcome_error": "recipient_outcome",
-        "demand_start": "demand",
-    }
-    for option, needed in needs.items():
-        if getattr(options, option) is not None and getattr(options, needed) is None:
-            hint = " To cluster the errors only, use recipient_cluster." * (option == "id")
-            raise DataError(f"{option} needs {needed}= as well.{hint}")
-    if options.recipient_outcome_error not in (None, 0):
-        _number_or_estimate("recipient_outcome_error", options.recipient_outcome_error)
-    if options.id is None:
-        return options
-    dynamics = "random-walk" if options.dynamics is None else options.dynamics
-    require_choice("dynamics", dynamics, ("random-walk", "ar1"))
-    return replace(options, dynamics=dynamics)
+def _outcome_error(error: object) -> NumberOrEstimate | InverseGamma | None:
+    if isinstance(error, list | tuple):
+        return _inverse_gamma("outcome_error", error)
+    if error is None:
+        return None
+    return 0 if error == 0 else number_or_estimate("outcome_error", error)
 
 
-def _priors(model: str, priors: Any) -> dict[str, Any]:
+def _priors(model: ModelName, priors: PriorSettings | None) -> dict[str, float | InverseGamma]:
     if not isinstance(priors, Mapping | None):
         raise DataError('priors must be a mapping, such as {"coefficient_sd": 5}.')
-    chosen = PRIORS[model] | dict(priors or {})
-    for name, value in chosen.items():
-        if name not in PRIORS[model]:
-            raise DataError(
-                f"The {model} model has no prior {name!r}. {suggest(name, PRIORS[model])}"
-            )
-        is_pair = name == "proxy_error"
+    known, chosen = PRIORS[model], dict[str, float | InverseGamma]()
+    for name, value in {**known, **(priors or {})}.items():
+        if name not in known:
+            raise DataError(f"The {model} model has no prior {name!r}. {suggest(name, known)}")
+        is_pair = isinstance(known[name], tuple)
         chosen[name] = _inverse_gamma(name, value) if is_pair else require_number(name, value, 0)
     return chosen
 
 
-def _number_or_estimate(option: str, value: Any) -> float | str:
-    if isinstance(value, str) and value != ESTIMATE:
-        raise DataError(f'{option} must be a number or "estimate", not {value!r}.')
-    return value if isinstance(value, str) else require_number(option, value, 0)
-
-
-def _inverse_gamma(option: str, pair: Any) -> InverseGamma:
+def _inverse_gamma(option: str, pair: object) -> InverseGamma:
     if not isinstance(pair, list | tuple) or len(pair) != 2:
         raise DataError(f"{option} must be an inverse gamma's (shape, scale), not {pair!r}.")
     return InverseGamma(*(require_number(option, number, 0) for number in pair))

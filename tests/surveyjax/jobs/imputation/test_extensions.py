@@ -1,3 +1,5 @@
+import dataclasses
+import inspect
 import re
 from unittest import mock
 
@@ -9,7 +11,9 @@ from linearmodels import IV2SLS
 
 import surveyjax as sj
 from samplers import runner
+from surveyjax.io.saved.schema import SCHEMA
 from surveyjax.jobs.imputation import api
+from surveyjax.jobs.imputation.extensions.base import Extension
 from tests.lowering import assert_gpu_ready, spy_on
 from tests.studies.imputation import cex_split, designs, richer_designs
 from tests.studies.imputation.richer_designs import SLOPE, simulate
@@ -161,17 +165,16 @@ def test_a_users_demand_with_censoring_and_heavy_tails(tmp_path, monkeypatch):
 
 
 def test_a_zero_is_censored_below_the_smallest_positive_value():
-    from surveyjax.data.formulas import Terms
     from surveyjax.data.survey import Survey
-    from surveyjax.jobs.imputation.censoring import Censoring
-    from surveyjax.jobs.imputation.specification import Extensions
+    from surveyjax.data.two_surveys import Roles
+    from surveyjax.jobs.imputation.extensions.censoring import Censoring
     from surveyjax.log import Log
 
     frame, log = pd.DataFrame({"food": [0, 5, 20, np.nan, 9999, 99999]}), Log()
-    options = Extensions(bottom_coded={"food": 0}, top_coded={"food": {"donor": 9999}})
+    roles = Roles.of(["ndur"], "log(food)", None, None)
+    censoring = Censoring(bottom_coded={"food": 0}, top_coded={"food": {"donor": 9999}})
     for survey, top in (("donor", 9999), ("recipient", 99999)):
-        sample = Survey(frame, survey, log)
-        clipped = Censoring(sample, options, [Terms("log(food)", "proxies")], set()).frame
+        clipped = censoring.recode(Survey(frame, survey, log), roles).frame
         np.testing.assert_allclose(clipped["food"], [5, 5, 20, np.nan, 9999, top])
     assert "less than its smallest positive value, 5" in log.notes[0]
     assert frame["food"][0] == 0
@@ -283,11 +286,11 @@ def test_groups_in_several_donors():
         noise_by="wage",
         donor_weights="weight",
     )
-    assert np.bincount(found.noise[0].codes[found.source == 1]).tolist() == [120] * 5
+    in_second = found.groups["noise_by"].donor.codes[found.opened.source == 1]
+    assert np.bincount(in_second).tolist() == [120] * 5
     arguments |= {"spread_by": "region"}
-    assert (
-        prepared(**arguments | {"donor": [first, second.drop(columns="region")]}).spread[0] is None
-    )
+    found = prepared(**arguments | {"donor": [first, second.drop(columns="region")]})
+    assert found.groups["spread_by"].donor is None
     with pytest.raises(sj.DataError, match="are just the donors"):
         sj.impute(**arguments | {"donor": [first.assign(region="a"), second.assign(region="b")]})
     with pytest.raises(sj.DataError, match="takes one column"):
@@ -301,3 +304,39 @@ def test_a_declared_error_is_not_taken_for_a_failure_of_exclusion():
     prepared(**arguments, outcome_error=0.2)
     with pytest.raises(sj.ExclusionWarning):
         sj.impute(**arguments)
+
+
+def test_slope_by_is_another_name_for_slopes_by():
+    arguments = simulate(5).arguments
+    for both in ({}, {"slopes_by": "C(region)"}):
+        controls = prepared(**arguments, slope_by="C(region)", **both).surveys.donor.controls
+        assert "C(region)[T.south]" in controls.names
+    with pytest.raises(sj.DataError, match="slopes_by and slope_by are one option"):
+        sj.impute(**arguments, slopes_by="size", slope_by="C(region)")
+
+
+@pytest.mark.parametrize(
+    ("features", "given_up"),
+    [
+        (("reporting", "spread", "donors"), set()),
+        (("slopes", "noise"), {"common_slope", "equal_noise"}),
+        (("diary", "top-coded"), {"one_measure", "uncensored"}),
+        (("instruments", "student"), {"one_measure", "proxies_alone", "gaussian"}),
+        (("measured waves",), {"proxies_alone", "testable_in_donor"}),
+        (("ar1",), {"testable_in_donor"}),
+        (("quadratic",), {"gaussian", "common_slope", "invertible"}),
+    ],
+)
+def test_a_model_keeps_the_assumptions_that_all_its_extensions_keep(features, given_up):
+    assumptions = prepared(**simulate(5, *features).arguments).assumptions
+    assert {name for name, holds in assumptions._asdict().items() if not holds} == given_up
+
+
+def test_every_extension_can_be_saved_and_names_options_of_impute():
+    declared = {record.where: record for record in SCHEMA.values()}
+    options = {*inspect.signature(sj.impute).parameters, "count"}
+    used = [each for each in vars(api).values() if isinstance(each, type)]
+    for extension in (each for each in used if issubclass(each, Extension)):
+        fields = [field.name for field in dataclasses.fields(extension)]
+        assert list(declared[f"{extension.__module__}:{extension.__name__}"].fields) == fields
+        assert set(fields) <= options

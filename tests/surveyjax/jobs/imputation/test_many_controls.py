@@ -56,7 +56,7 @@ def problem_of(options, monkeypatch):
 def test_the_marginal_and_the_conditional_are_those_of_the_whole_posterior(model, monkeypatch):
     """The whole posterior is quadratic in the coefficients, so its Hessian gives both exactly."""
     problem, start = problem_of(MODELS[model], monkeypatch)
-    assert many_controls._decouples(problem, start)
+    assert many_controls.decouples(problem, start)
     layout, rng = Layout.of({"globals": start}), np.random.default_rng(0)
     marks = {
         name: np.full(np.shape(start[name]), name in coefficients.COEFFICIENTS) for name in start
@@ -106,7 +106,7 @@ def test_regress_agrees_with_the_closed_form(integrated, monkeypatch):
     """With one proxy, the slope and its sandwich are those of `two_sample`."""
     donor, recipient, model = surveys_with(100, (1500, 2000))
     if not integrated:
-        monkeypatch.setattr(many_controls, "_decouples", lambda *_: False)
+        monkeypatch.setattr(many_controls, "decouples", lambda *_: False)
     fit, exact = sj.impute(donor, recipient, **model), sj.two_sample(donor, recipient, **model)
     assert fit.converged
     found = fit.regress(f"log(income) + {CONTROLS}")
