@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.errors import DataError, suggest
+from surveyjax.io.labels import Labels
 from surveyjax.io.metadata import unread_names
 from surveyjax.io.names import listed, match_name
 
@@ -29,6 +30,17 @@ def declared_codes(missing: Missing, frames: Sequence[pd.DataFrame]) -> Codes:
         if all(match_name(column, names) is None for names in known):
             raise DataError(f"missing names {column!r}, not a column. {suggest(column, columns)}")
     return {column: listed(codes) for column, codes in missing.items()}
+
+
+def doubt_of_codes(name: str, values: np.ndarray, labels: Labels, *, is_weight: bool) -> str | None:
+    """A warning's words, if some of a column's numbers look like codes for a missing answer."""
+    if not (found := suspected_codes(values)):
+        return None
+    piles = " and ".join(f"{code} in {rows:,} rows" for code, rows in found.items())
+    return (
+        f"{name!r} is {piles}, at the edge of its range. If that stands for a missing answer, "
+        f'pass missing={{"{name}": {list(found)}}}.'
+    )
 
 
 def suspected_codes(values: np.ndarray) -> dict[int, int]:

@@ -10,10 +10,11 @@ from estimators.design import SurveyDesign
 from estimators.sandwich import Clusters
 from surveyjax.compat import PANDAS_COPIES_ON_WRITE
 from surveyjax.data.design import NO_DESIGN, DesignColumn, DesignColumns, code_clusters
-from surveyjax.data.missing_codes import Codes, Missing, declared_codes, suspected_codes
+from surveyjax.data.missing_codes import Codes, Missing, declared_codes, doubt_of_codes
 from surveyjax.data.placing import on_index
 from surveyjax.errors import DataError, MissingCodeWarning, suggest
-from surveyjax.io.codes import with_labels, without_codes
+from surveyjax.io.codes import without_declared
+from surveyjax.io.labels import Labels, as_codes, value_labels
 from surveyjax.io.metadata import about, unread_names
 from surveyjax.io.names import match_name
 from surveyjax.io.read import Data, as_frame, unread_columns
@@ -40,6 +41,7 @@ class Survey:
         self.design_columns = design
         self.kept = self.fitted = np.ones(len(frame), dtype=bool)
         self._cleaned: dict[str, pd.Series] = {}
+        self._labels: dict[str, Labels] = {}
         self._screened = set(screened)
         if len(frame) == 0:
             raise self.error("the table has no rows.")
@@ -98,10 +100,11 @@ class Survey:
             column = column.reset_index(drop=True)
             column.attrs = {}
             self._tell_notes(frame, own)
+            self._labels[name] = value_labels(frame, own)
             known = [*self.frame.columns, *unread_names(self.frame)]
             for declared, codes in self.codes.items():
                 if match_name(declared, known) == own:
-                    column = without_codes(column, with_labels(codes, frame, own))
+                    column = without_declared(column, codes, frame, own)
             if not pd.api.types.is_numeric_dtype(column):
                 texts = (value for value in column.unique() if isinstance(value, str))
                 if blanks := [text for text in texts if not text.strip()]:
@@ -136,21 +139,23 @@ class Survey:
             if name is not None:
                 self.drop(self.column(name).isna().to_numpy(), f"empty {name!r}")
 
+    def labels(self, name: str) -> Labels:
+        """The value labels that a column's file gave it."""
+        self.column(name)
+        return self._labels[name]
+
     def screen_for_codes(self, names: Iterable[str]) -> None:
         """Warn of values that look like undeclared codes for a missing answer."""
         for name in names:
-            column = self.column(name)
-            if name in self._screened or not pd.api.types.is_numeric_dtype(column):
+            if name in self._screened:
                 continue
             self._screened.add(name)
-            values = column.to_numpy(float, na_value=np.nan)
-            if found := suspected_codes(values if self.kept.all() else values[self.kept]):
-                piles = " and ".join(f"{code} in {rows:,} rows" for code, rows in found.items())
-                self.log.warn(
-                    MissingCodeWarning,
-                    f"{self.label}: {name!r} is {piles}, at the edge of its range. If that stands "
-                    f'for a missing answer, pass missing={{"{name}": {list(found)}}}.',
-                )
+            if (values := as_codes(self.column(name), self.labels(name))) is None:
+                continue
+            values = values if self.kept.all() else values[self.kept]
+            is_weight = name == self.design_columns.weights
+            if doubt := doubt_of_codes(name, values, self.labels(name), is_weight=is_weight):
+                self.log.warn(MissingCodeWarning, f"{self.label}: {doubt}")
 
     def numbers(self, name: str) -> np.ndarray:
         """A whole column as floats, NaN where empty."""
@@ -179,6 +184,7 @@ class Survey:
                     "Correct it, or declare such values with missing=."
                 )
             self.drop(values == 0, f"zero weight {name!r}")
+            self.screen_for_codes([name])
 
     def weights(self) -> np.ndarray:
         """The kept rows' weights, scaled to average one."""

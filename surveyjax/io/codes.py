@@ -5,6 +5,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
+from surveyjax.io.labels import as_categories, value_labels
 from surveyjax.io.metadata import about
 from surveyjax.io.names import plain
 
@@ -18,6 +19,18 @@ def with_labels(codes: Codes, frame: pd.DataFrame, name: str) -> Codes:
     if isinstance(frame.dtypes.get(name), pd.CategoricalDtype):
         return [*codes, *(label for code, label in pairs if str(code) in given)]
     return [*codes, *(code for code, label in pairs if label in codes)]
+
+
+def without_declared(column: pd.Series, codes: Codes, frame: pd.DataFrame, name: str) -> pd.Series:
+    """A column of the frame with codes emptied, and as categories if only those lacked labels."""
+    cleaned, labels = (
+        without_codes(column, with_labels(codes, frame, name)),
+        value_labels(frame, name),
+    )
+    # Labelled codes that are still numbers are so by the user's wish.
+    if not labels or about(frame, "as_codes") or as_categories(column, labels) is not column:
+        return cleaned
+    return as_categories(cleaned, labels)
 
 
 def without_codes(column: pd.Series, codes: Codes) -> pd.Series:

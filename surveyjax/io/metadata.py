@@ -19,6 +19,7 @@ class About(dict[str, Any]):
     notes: by column, sentences on how it was read; under "", those on the whole file.
     variable_labels: by column, its description.
     value_labels: by column, pairs of a code and its label.
+    as_codes: set if the user asked for codes in place of labels.
     unread: for a wide file, what `read.unread_columns` needs to fetch the rest.
     """
 

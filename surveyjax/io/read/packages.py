@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 import pyarrow
 
+from surveyjax.io.labels import as_categories
 from surveyjax.io.metadata import by_column, describe
 from surveyjax.io.read.categories import Cells, tidy_text
 from surveyjax.io.read.cells import as_series
@@ -78,14 +79,7 @@ def _typed(column: pd.Series, name: str, request: ReadRequest) -> pd.Series:
 
 
 def _labelled(column: pd.Series, pairs: list[list[Any]], request: ReadRequest) -> pd.Series:
-    """Categories in the codes' order, if each value has a label of its own."""
-    if not pairs or request.labels is False or column.isna().all():
-        return column
-    codes, labels = sorted(column.dropna().unique()), dict(map(tuple, pairs))
-    names = [labels.get(code) for code in codes]
-    if not all(names) or len(set(names)) < len(names):
-        return column
-    return pd.Series(pd.Categorical(column, codes).rename_categories(names))
+    return column if request.labels is False else as_categories(column, dict(map(tuple, pairs)))
 
 
 def read_parquet(request: ReadRequest) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from surveyjax.errors import DataError
 from surveyjax.io import limits
-from surveyjax.io.codes import with_labels, without_codes
+from surveyjax.io.codes import without_declared
 from surveyjax.io.metadata import describe
 from surveyjax.io.names import listed
 from surveyjax.io.read import delimited, packages, workbooks
@@ -137,10 +137,10 @@ def fulfil(request: ReadRequest) -> pd.DataFrame:
     except OSError as error:
         raise request.error(f"the file cannot be opened: {error.strerror}.") from None
     frame = kind.reader(request)
+    describe(frame, as_codes={"": True} if request.labels is False else {})
     for place, name in enumerate(frame.columns):
         if codes := request.codes(name):
-            column = without_codes(frame.iloc[:, place], with_labels(codes, frame, name))
-            frame.isetitem(place, column)
+            frame.isetitem(place, without_declared(frame.iloc[:, place], codes, frame, name))
     return describe(frame, notes=request.notes, unread={})
 
 
