@@ -58,6 +58,7 @@ _EXPORTS = {
     "ComparabilityWarning": "errors",
     "ConvergenceWarning": "errors",
     "ExclusionWarning": "errors",
+    "FormulaWarning": "errors",
     "InferenceWarning": "errors",
     "MissingCodeWarning": "errors",
     "PriorWarning": "errors",
@@ -85,6 +86,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from surveyjax.errors import ConvergenceWarning as ConvergenceWarning
     from surveyjax.errors import DataError as DataError
     from surveyjax.errors import ExclusionWarning as ExclusionWarning
+    from surveyjax.errors import FormulaWarning as FormulaWarning
     from surveyjax.errors import InferenceWarning as InferenceWarning
     from surveyjax.errors import MissingCodeWarning as MissingCodeWarning
     from surveyjax.errors import PriorWarning as PriorWarning

@@ -23,6 +23,10 @@ class MissingCodeWarning(SurveyWarning):
     """A value looks like a code for a missing answer."""
 
 
+class FormulaWarning(SurveyWarning):
+    """A formula does not do what it seems to say, or a part of it does nothing."""
+
+
 class ComparabilityWarning(SurveyWarning):
     """Two surveys differ in units, range or noise more than the model expects."""
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
 from estimators.arrays import AnyArray
@@ -11,6 +12,7 @@ from surveyjax.errors import DataError, InferenceWarning
 from surveyjax.log import Log
 
 FEW_CLUSTERS = 30
+FEW_EFFECTIVE = 100  # rows, if weights have also cost three quarters of the sample
 # A column's name; None for the one given to the fit; False for none at all.
 DesignColumn = str | Literal[False] | None
 
@@ -51,6 +53,21 @@ class DesignColumns:
 
 
 NO_DESIGN = DesignColumns()
+
+
+def warn_of_few_effective(weights: np.ndarray, subject: str, units: str, log: Log) -> None:
+    """Of weights so unequal that a few `units` decide the result, by Kish's (1965) measure."""
+    shares = weights / weights.sum()
+    if (effective := 1 / (shares @ shares)) >= min(FEW_EFFECTIVE, len(shares) / 4):
+        return
+    heavy = np.searchsorted(np.cumsum(np.sort(shares)[::-1]), 0.5) + 1
+    message = (
+        f"{subject} leaves an effective sample of {effective:.0f} among {len(shares):,} {units}, "
+        f"with half of all weight on {heavy:,}. Intervals are then far too narrow. Check the "
+        "largest weights, and trim them or declare any code with missing=."
+    )
+    if message not in log.warnings:
+        log.warn(InferenceWarning, message)
 
 
 def code_clusters(values: AnyArray, subject: str, log: Log, sort: bool = False) -> Clusters:

@@ -5,18 +5,13 @@ would quietly mean something different in each survey.
 """
 
 import ast
-import functools
 import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from formulaic.transforms import TRANSFORMS
-from formulaic.utils.code import sanitize_variable_names
 
 from surveyjax.errors import DataError, suggest
-from surveyjax.io.limits import EXACT
 
 # Logarithms: (what the argument must exceed, the inverse).
 LOGS: dict[str, tuple[float, Any]] = {
@@ -46,38 +41,18 @@ SYNTAX = (
 )
 
 
-def _categories(values: Any, *arguments: Any, **options: Any) -> Any:
-    """`C`, with whole numbers named alike whether they are stored as integers or floats."""
-    if np.asarray(values).dtype.kind == "f" and np.all(np.abs(values) < EXACT):
-        values = values.astype("int64") if np.all(values == np.floor(values)) else values
-    return TRANSFORMS["C"](values, *arguments, **options)
-
-
-# The other survey may reach a little beyond the range that a spline was learnt on.
-_spline = functools.update_wrapper(
-    functools.partial(TRANSFORMS["bs"], extrapolation="extend"), TRANSFORMS["bs"]
-)
-CONTEXT: dict[str, Any] = {
-    **{name: getattr(np, name) for name in NUMPY_FUNCTIONS},
-    "C": _categories,
-    "bs": _spline,
-}
-
-
 class Expression:
     """One checked factor of a formula, such as `log(food / size)`."""
 
     def __init__(self, source: str, is_column: bool = False) -> None:
         self.source = source
         self._quoted: dict[str, str] = {}
-        code = re.sub(r"`([^`]*)`", self._alias, f"`{source}`" if is_column else source)
+        code = re.sub(
+            r"`([^`]*)`|'[^']*'|\"[^\"]*\"", self._alias, f"`{source}`" if is_column else source
+        )
         try:
             self.tree = ast.parse(code.strip(), mode="eval").body
             self.columns = tuple(dict.fromkeys(self._columns_in(self.tree)))
-            if not is_column and "`" in source:
-                # formulaic pairs backticks in its own way, and what it will run must pass too.
-                as_run = ast.parse(sanitize_variable_names(source, {}, {}), mode="eval")
-                list(self._columns_in(as_run.body))
         except (SyntaxError, RecursionError) as error:
             reason = getattr(error, "msg", "it is nested too deeply")
             raise DataError(f"The term {source} cannot be read: {reason}.") from None
@@ -90,28 +65,44 @@ class Expression:
     @property
     def function(self) -> str | None:
         """The outermost function's name."""
-        return _function_name(self.tree)
+        return function_name(self.tree)
+
+    def column_of(self, node: ast.AST) -> str | None:
+        """The column that a node is, if it is nothing more."""
+        match node:
+            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+                return name
+            case ast.Name():
+                return self._quoted.get(node.id, node.id)
+        return None
+
+    def part(self, node: ast.AST) -> "Expression":
+        """One of its nodes as an expression of its own. A module is a part without columns."""
+        is_module = isinstance(node, ast.Name) and node.id in MODULES
+        return Expression("0" if is_module else self._unparse(node))
+
+    def comparisons(self) -> list["Expression"]:
+        """Each comparison of columns in it."""
+        parts = (self.part(node) for node in ast.walk(self.tree) if is_comparison(node))
+        return [part for part in parts if part.columns]
+
+    def unclear_comparison(self, node: ast.AST) -> DataError:
+        return DataError(
+            f"The term {self.source} holds {self._unparse(node)}, which formulas do not allow. "
+            "Write one comparison at a time, joined by & or |, or use .isin([...])."
+        )
 
     def logarithms(self) -> list[tuple[str, "Expression"]]:
         """Each logarithm's name and argument, inner ones first."""
         return [
-            (name, Expression(self._unparse(node.args[0])))
+            (name, self.part(node.args[0]))
             for node in reversed(list(ast.walk(self.tree)))
-            if isinstance(node, ast.Call) and node.args and (name := _function_name(node)) in LOGS
+            if isinstance(node, ast.Call) and node.args and (name := function_name(node)) in LOGS
         ]
 
-    def evaluate(self, frame: pd.DataFrame, state: dict[str, Any]) -> Any:
-        from formulaic.utils.layered_mapping import LayeredMapping
-        from formulaic.utils.stateful_transforms import stateful_eval
-
-        if isinstance(self.tree, ast.Name):
-            return frame[self.columns[0]]
-        data = LayeredMapping({name: frame[name] for name in self.columns}, name="data")
-        with np.errstate(all="ignore"):
-            scope = LayeredMapping(data, CONTEXT, TRANSFORMS)
-            return stateful_eval(self.source, scope, {}, state, None)
-
     def _alias(self, match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0]
         alias = f"_quoted_{len(self._quoted)}_"
         self._quoted[alias] = match[1]
         return alias
@@ -122,7 +113,7 @@ class Expression:
     def _columns_in(self, node: ast.AST) -> Iterator[str]:
         self._require_tame(node)
         match node:
-            case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+            case _ if (name := self.column_of(node)) is not None:
                 yield name
             case ast.Call():
                 if isinstance(node.func, ast.Name):
@@ -140,8 +131,6 @@ class Expression:
             case ast.Attribute():
                 self._require_known(node.attr, METHODS)
                 yield from self._columns_in(node.value)
-            case ast.Name():
-                yield self._quoted.get(node.id, node.id)
             case _ if isinstance(node, SYNTAX):
                 for child in ast.iter_child_nodes(node):
                     yield from self._columns_in(child)
@@ -150,13 +139,12 @@ class Expression:
 
     def _require_no_output(self, call: ast.Call) -> None:
         """NumPy would take one argument too many as the place for its result."""
-        is_method = isinstance(call.func, ast.Attribute) and call.func.attr in METHODS
-        name = None if is_method else _function_name(call)
-        count = getattr(CONTEXT.get(name or ""), "nin", None)
+        owner = ast.unparse(call.func.value) if isinstance(call.func, ast.Attribute) else "np"
+        name = str(function_name(call))
+        count = getattr(vars(np).get(name), "nin", None) if owner == "np" else None
         if count is not None and (len(call.args) != count or call.keywords):
-            hint = f" For more, nest it: {name}(a, {name}(b, c))." * (
-                name in ("minimum", "maximum")
-            )
+            nests = name in ("minimum", "maximum")
+            hint = f" For more, nest it: {name}(a, {name}(b, c))." if nests else ""
             raise DataError(f"In the term {self.source}, {name} takes {count} argument(s).{hint}")
 
     def _require_tame(self, node: ast.AST) -> None:
@@ -168,7 +156,7 @@ class Expression:
                 raise self._refusal(node)
             case ast.BinOp(op=ast.Pow() | ast.LShift()) if _is_huge(node):
                 raise self._refusal(node)
-            case ast.Call() if _function_name(node) in {*LEARNT, "Q"}:
+            case ast.Call() if function_name(node) in LEARNT:
                 # formulaic pastes these calls into code of its own, without escaping them.
                 if any(re.search(r"[\"'\\]", word) for word in _words(node)):
                     raise DataError(
@@ -196,11 +184,27 @@ class Expression:
         )
 
 
-def _function_name(node: ast.AST) -> str | None:
+def function_name(node: ast.AST) -> str | None:
     match node:
         case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name)):
             return name
     return None
+
+
+def is_comparison(node: ast.AST) -> bool:
+    return isinstance(node, ast.Compare) or function_name(node) in ("isin", "between")
+
+
+def is_condition(node: ast.AST) -> bool:
+    """Whether a node is true or false in each row."""
+    match node:
+        case ast.BinOp(op=ast.BitAnd() | ast.BitOr() | ast.BitXor()):
+            return True
+        case ast.BinOp(left, ast.Mult(), right):
+            return is_condition(left) and is_condition(right)
+        case ast.UnaryOp(op=ast.Invert() | ast.Not()):
+            return True
+    return is_comparison(node)
 
 
 def _words(node: ast.AST) -> list[str]:
@@ -235,4 +239,4 @@ def _is_setting(argument: ast.AST, call: ast.Call) -> bool:
     name = getattr(argument.value if isinstance(argument, ast.keyword) else argument, "id", None)
     if getattr(call.func, "attr", None) == "astype":
         return name in TYPES
-    return _function_name(call) == "C" and name in CONTRASTS and argument not in call.args[:1]
+    return function_name(call) == "C" and name in CONTRASTS and argument not in call.args[:1]

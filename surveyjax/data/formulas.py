@@ -1,29 +1,33 @@
 """The one formula layer: terms are learnt on one sample and applied unchanged to another."""
 
+import ast
 import copy
 import math
-import re
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
+from formulaic.utils.stateful_transforms import stateful_eval
 
-from surveyjax.data.expressions import CONTEXT, LOGS, Expression
+from surveyjax.data.evaluation import CONTEXT, Translation, in_python_syntax
+from surveyjax.data.expressions import LOGS, Expression
+from surveyjax.data.groups import as_written
+from surveyjax.data.operators import doubts_of_operators, refuse_arithmetic
 from surveyjax.data.placing import on_all_rows
 from surveyjax.data.survey import Survey
-from surveyjax.errors import DataError, listing
-from surveyjax.io.limits import EXACT, MOST_DESIGN_COLUMNS, MOST_LEVELS, require_room
-from surveyjax.io.names import plain
+from surveyjax.data.variables import Coding, Variable
+from surveyjax.errors import DataError, FormulaWarning, listing
+from surveyjax.io.limits import MOST_DESIGN_COLUMNS, MOST_LEVELS, require_room
 from surveyjax.validate import require_choice
 
 Formulas = str | Sequence[str] | None
 Nonpositive = Literal["error", "drop"]  # what to do with rows where a logarithm is undefined
-LOOKS_NUMERIC = re.compile(r"[-+−$€£(]*\s*[\d.,' ]*\d[\d.,]*(e[-+]?\d+)?\s*[%)€]?", re.IGNORECASE)
 
 
 class DesignMatrix(NamedTuple):
@@ -44,7 +48,7 @@ class Terms:
         if "`1`" in self.text:
             raise DataError(f"{role}: a column named 1 would be read as the intercept. Rename it.")
         try:
-            parsed = Formula(self.text or "1")
+            parsed = Formula(in_python_syntax(self.text) or "1")
         except (FormulaicError, SyntaxError) as error:
             reason = str(error).splitlines()[0].rstrip(".")
             raise DataError(
@@ -64,9 +68,33 @@ class Terms:
         }
         names = (name for factor in self.factors.values() for name in factor.columns)
         self.columns = tuple(dict.fromkeys(names))
+        self._aliases = {name: f"_column_{place}" for place, name in enumerate(self.columns)}
+        self._translations = {
+            source: Translation(factor, self._aliases) for source, factor in self.factors.items()
+        }
+        # Beside arithmetic on it, as in `age + I(age**2)`, a labelled column alone is a number too.
+        self._computed = {name for each in self._translations.values() for name in each.as_numbers}
+        self._codes = {
+            source: f"_factor({place}, {self._code_of(source)})"
+            for place, source in enumerate(self.factors)
+        }
+        self._codings = {
+            name: Coding.of(
+                word
+                for each in self.factors.values()
+                if name in each.columns
+                for word in each.words
+            )
+            for name in self.columns
+        }
         self._spec: Any = None
-        self._spellings: dict[str, dict[str, str]] = {}
-        self._refuse_arithmetic()
+        refuse_arithmetic(self.text, role)
+
+    def _code_of(self, source: str) -> str:
+        name = self.factors[source].column_of(self.factors[source].tree)
+        if name in self._computed:
+            return f"_number_or_text({self._aliases[name]})"
+        return self._translations[source].code
 
     def each(self) -> list["Terms"]:
         """The terms one by one, for arguments in which each is a variable of its own."""
@@ -96,16 +124,21 @@ class Terms:
         require_choice("nonpositive", nonpositive, ("error", "drop"))
         if not allow_empty:
             survey.drop_empty(self.columns)
-        survey.screen_for_codes(self.columns)
+        whole = (
+            each.as_levels
+            for source, each in self._translations.items()
+            if self.factors[source].function == "C"
+        )
+        survey.screen_for_codes(self.columns, categories=set().union(*whole))
         for factor in self.factors.values():
             for function, argument in factor.logarithms():
                 rows, floor = self.filled(survey), LOGS[function][0]
                 if not rows.any():
                     break  # `encode` says that the term is empty
-                frame = self._frame(survey, rows, argument.columns)
                 outside = np.zeros_like(rows)
                 with _explained(survey, factor.source):
-                    outside[rows] = np.asarray(argument.evaluate(frame, {}), float) <= floor
+                    values = self.evaluate(Expression(f"I({argument.source}) + 0"), survey, rows)
+                    outside[rows] = np.asarray(values, float) <= floor
                 fault = "zero or negative" if floor == 0 else f"{floor:g} or less"
                 if outside.any() and nonpositive == "error":
                     raise survey.error(
@@ -114,6 +147,8 @@ class Terms:
                         'nonpositive="drop" to leave them out, or use another transform.'
                     )
                 survey.drop(outside, f"{argument.source!r} {fault}")
+        if self._spec is None:
+            self._warn_of_idle_comparisons(survey)
 
     def encode(self, survey: Survey, intercept: bool = True) -> DesignMatrix:
         """The design on the kept rows, NaN in those with an empty cell.
@@ -123,20 +158,21 @@ class Terms:
         rows = self.filled(survey)
         if not rows.any():
             raise survey.error(f"{self.text} is empty in every row.")
-        frame = self._frame(survey, rows, self.columns)
-        levels = self._levels(survey, frame)
+        count, scope = int(rows.sum()), self._scope(survey, rows)
+        levels = self._levels(survey, count, scope)
         if self._spec is not None:
             self._require_known_levels(survey, rows, levels)
         with _explained(survey, self.text), np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", DataMismatchWarning)  # refused with a fuller message
-            spec = self._spec or ModelSpec(self._formula, output="numpy", na_action="ignore")
-            encoded = spec.get_model_matrix(frame, context=CONTEXT)
+            spec = self._spec or ModelSpec(self._translated(), output="numpy", na_action="ignore")
+            encoded = spec.get_model_matrix(pd.DataFrame(index=range(count)), context=scope)
         if self._spec is None:
             self._spec = encoded.model_spec
+            self._warn_of_idle_terms(survey, levels)
             self._require_known_levels(survey, rows, levels)
         first = int(self.has_intercept and not intercept)
         matrix = np.asarray(encoded.__wrapped__, dtype=float)[:, first:]
-        names = tuple(self._spec.column_names)[first:]
+        names = tuple(map(self._as_written, self._spec.column_names))[first:]
         if not (finite := np.isfinite(matrix)).all():
             column, broken = int(finite.all(axis=0).argmin()), np.zeros_like(rows)
             broken[rows] = ~finite[:, column]
@@ -153,6 +189,8 @@ class Terms:
         for name, factor in self.factors.items():
             if name in factor.columns:
                 survey.numbers(name)
+                if survey.labels(name):
+                    self._codes[name] = f"_factor(-1, {self._aliases[name]}.numbers)"
         design = self.encode(survey, intercept=False)
         if len(design.names) != 1 or self._learnt_levels():
             raise survey.error(
@@ -161,89 +199,91 @@ class Terms:
             )
         return design.matrix[:, 0]
 
-    def _refuse_arithmetic(self) -> None:
-        """In a formula, `age**2` and `age^2` are age, and `y - tax` is y."""
-        closed_a_call, calls = False, list[bool]()
-        bare = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", lambda found: "x" * len(found[0]), self.text)
-        for token in re.finditer(r"\w\(|\{|\(|\)|\}|\*\*|\^|-(?!\s*[01]\s*(?:[-+]|$))", bare):
-            before = bare[: token.start()].rstrip()
-            if token[0] == "-":
-                if not any(calls) and (calls or not self._removes_a_term(token.start())):
-                    raise DataError(
-                        f"{self.role}={self.text!r}: outside I(...), - does not subtract, and the "
-                        "term after it would be ignored. Write it as I(income - tax)."
-                    )
-                continue
-            if token[0] in ("**", "^"):
-                if not any(calls) and (not before.endswith(")") or closed_a_call):
-                    raise DataError(
-                        f"{self.role}={self.text!r}: outside I(...), {token[0]} is not a power and "
-                        "would be ignored. Write it as I(age**2)."
-                    )
-            elif token[0] in ")}":
-                closed_a_call = calls.pop() if calls else False
-            else:
-                calls.append(token[0] != "(")
+    def evaluate(self, part: Expression, survey: Survey, rows: np.ndarray) -> np.ndarray:
+        """The values of a factor, or of a part of one, in the rows that a mask marks."""
+        code, scope = Translation(part, self._aliases).code, self._scope(survey, rows)
+        return self._run(code, part.source, survey, scope, self._learnt_state())
 
-    def _removes_a_term(self, minus: int) -> bool:
-        """As in `a * b - a:b`: whether what follows this minus is among the terms before it."""
-        before, rest = self.text[:minus], self.text[minus + 1 :]
-        for end in (*(sign.start() for sign in re.finditer("[-+]", rest)), len(rest)):
-            with suppress(FormulaicError, SyntaxError):  # that sign is inside brackets or quotes
-                return set(Formula(f"0 + {rest[:end]}")) <= set(Formula(before.strip() or "1"))
-        return False
-
-    def _frame(self, survey: Survey, rows: np.ndarray, names: Iterable[str]) -> pd.DataFrame:
-        columns = {name: self._typed(survey, name, rows) for name in names}
-        return pd.DataFrame(columns, index=pd.RangeIndex(int(rows.sum())), copy=False)
-
-    def _typed(self, survey: Survey, name: str, rows: np.ndarray) -> Any:
-        """Numbers as float64, since Stata's small integers overflow; the rest as categories."""
-        column = survey.column(name) if rows.all() else survey.column(name)[rows]
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            return self._spelt_as_learnt(name, column.array.remove_unused_categories())
-        if pd.api.types.is_integer_dtype(column) and max(column.max(), -int(column.min())) > EXACT:
-            return column.to_numpy("int64")
-        if pd.api.types.is_numeric_dtype(column):
-            return column.to_numpy(float)
-        distinct = column.unique()
-        in_c = any(f.function == "C" and name in f.columns for f in self.factors.values())
-        numeric = [bool(LOOKS_NUMERIC.fullmatch(str(value))) for value in distinct[:200]]
-        is_text = any(isinstance(value, str) for value in distinct)
-        if pd.api.types.infer_dtype(column) == "boolean" or (
-            numeric and np.mean(numeric) > 0.5 and not (in_c and is_text)
-        ):
-            return survey.numbers(name)[rows]
-        categories, spellings = pd.Categorical(column.astype(str)), dict[str, str]()
-        for level in categories.categories:
-            if (other := spellings.setdefault(plain(level), level)) != level:
-                raise survey.error(
-                    f"{name!r} has both {other!r} and {level!r}. Spell them alike, or make the "
-                    "column categorical if they really differ."
-                )
-        respelt = self._spelt_as_learnt(name, categories)
-        return respelt.reorder_categories(sorted(respelt.categories, key=plain))
-
-    def _spelt_as_learnt(self, name: str, values: pd.Categorical) -> pd.Categorical:
-        """Categories in the letter case of the formula's own words, or else of the first survey."""
-        levels = [level for level in values.categories if isinstance(level, str)]
-        if not levels or len(set(map(plain, levels))) < len(levels):
-            return values  # they differ on purpose
-        factors = (factor for factor in self.factors.values() if name in factor.columns)
-        words = {plain(word): word for factor in factors for word in factor.words}
-        known = self._spellings.setdefault(name, words)
-        return values.rename_categories(
-            {level: known.setdefault(plain(level), level) for level in levels}
+    def is_categorical(self, survey: Survey, name: str) -> bool:
+        """Whether a column's own values are categories in some term."""
+        variable = self.variable(survey, name, self.filled(survey))
+        return any(
+            name in self._translations[source].as_levels
+            and (factor.function == "C" or (variable.is_categorical and name not in self._computed))
+            for source, factor in self.factors.items()
         )
 
-    def _levels(self, survey: Survey, frame: pd.DataFrame) -> dict[str, pd.Series]:
+    def variable(self, survey: Survey, name: str, rows: np.ndarray) -> Variable:
+        in_c = any(each.function == "C" and name in each.columns for each in self.factors.values())
+        return Variable(survey, name, rows, self._codings[name], in_c)
+
+    def _scope(self, survey: Survey, rows: np.ndarray) -> dict[str, Any]:
+        variables = {
+            alias: self.variable(survey, name, rows) for name, alias in self._aliases.items()
+        }
+        return CONTEXT | variables
+
+    def _learnt_state(self) -> dict[str, Any]:
+        return copy.deepcopy(self._spec.transform_state) if self._spec else {}
+
+    def _run(
+        self, code: str, source: str, survey: Survey, scope: dict[str, Any], state: dict[str, Any]
+    ) -> np.ndarray:
+        with _explained(survey, source), np.errstate(all="ignore"):
+            values = stateful_eval(code, scope, {}, state, None)
+        return getattr(values, "__wrapped__", values)
+
+    def _translated(self) -> SimpleFormula:
+        def factor(each: Factor) -> Factor:
+            return (
+                Factor(self._codes[each.expr], eval_method="python")
+                if each.expr in self._codes and each.eval_method.value != "literal"
+                else each
+            )
+
+        terms = [Term(map(factor, term.factors)) for term in self._formula]
+        return SimpleFormula(terms, _ordering="none")
+
+    def _as_written(self, name: str) -> str:
+        for source, code in self._codes.items():
+            name = name.replace(code, source)
+        return name
+
+    def _warn_of_idle_comparisons(self, survey: Survey) -> None:
+        rows = self.filled(survey)
+        parts = {part.source: part for each in self.factors.values() for part in each.comparisons()}
+        for source, part in parts.items() if rows.any() else ():
+            met = np.asarray(self.evaluate(part, survey, rows))
+            is_unequal = isinstance(part.tree, ast.Compare) and isinstance(
+                part.tree.ops[0], ast.NotEq
+            )
+            if met.all() if is_unequal else not met.any():
+                values = self.variable(survey, part.columns[0], rows).values.drop_duplicates()
+                shown = [repr(as_written(value)) for value in values.sort_values()]
+                survey.log.warn(
+                    FormulaWarning,
+                    f"{survey.label}: {source} is {'true' if is_unequal else 'false'} in every "
+                    f"row, so it does nothing in {self.role}. {part.columns[0]!r} is "
+                    f"{listing(shown)}. Check the value, or leave the comparison out.",
+                )
+
+    def _warn_of_idle_terms(self, survey: Survey, levels: dict[str, pd.Series]) -> None:
+        """Of what formulas do, without a word, to arithmetic and to a single category."""
+        numeric = self.factors.keys() - levels.keys()
+        for doubt in doubts_of_operators(self.text, self._formula, numeric):
+            survey.log.warn(FormulaWarning, f"{self.role}={self.text!r}: {doubt}")
+        for source, values in levels.items():
+            if self.has_intercept and (values == values.iloc[0]).all():
+                survey.log.note(
+                    f"{source} is {as_written(values.iloc[0])!r} in every row of the "
+                    f"{survey.label}, so it has no coefficient."
+                )
+
+    def _levels(self, survey: Survey, rows: int, scope: dict[str, Any]) -> dict[str, pd.Series]:
         """The values of each categorical factor, if the design is within the limits."""
-        state = copy.deepcopy(self._spec.transform_state) if self._spec else {}
-        levels, widths = {}, {}
+        state, levels, widths = self._learnt_state(), {}, {}
         for source, factor in self.factors.items():
-            with _explained(survey, source):
-                values = factor.evaluate(frame, state)
-            values = getattr(values, "__wrapped__", values)
+            values = self._run(self._codes[source], source, survey, scope, state)
             kind = getattr(getattr(values, "dtype", None), "kind", "f")
             widths[source] = (
                 len(values) if isinstance(values, dict) else math.prod(np.shape(values)[1:])
@@ -256,7 +296,7 @@ class Terms:
                         "If it is a continuous variable, leave C() off; if an id, leave it out."
                     )
                 widths[source] = count
-        self._require_narrow(survey, len(frame), widths)
+        self._require_narrow(survey, rows, widths)
         return levels
 
     def _require_narrow(self, survey: Survey, rows: int, widths: dict[str, int]) -> None:
@@ -280,14 +320,20 @@ class Terms:
 
     def _learnt_levels(self) -> dict[str, list[Any]]:
         states = self._spec.encoder_state.items()
-        return {name: state["categories"] for name, (_, state) in states if "categories" in state}
+        return {
+            self._as_written(code): state["categories"]
+            for code, (_, state) in states
+            if "categories" in state
+        }
 
     def _require_known_levels(
         self, survey: Survey, rows: np.ndarray, levels: dict[str, pd.Series]
     ) -> None:
         learnt = self._learnt_levels()
         for source in self.factors:
-            if (source in learnt) != (source in levels) and source in self._spec.encoder_state:
+            if (source in learnt) != (source in levels) and self._codes[
+                source
+            ] in self._spec.encoder_state:
                 raise survey.error(
                     f"{source} holds {'text' if source in levels else 'numbers'} here, but not in "
                     "the other survey. Code it the same way in both."

@@ -1,6 +1,6 @@
 """One survey's rows, narrowed step by step with every loss counted, and kept for later analyses."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +9,18 @@ import pandas as pd
 from estimators.design import SurveyDesign
 from estimators.sandwich import Clusters
 from surveyjax.compat import PANDAS_COPIES_ON_WRITE
-from surveyjax.data.design import NO_DESIGN, DesignColumn, DesignColumns, code_clusters
+from surveyjax.data.design import (
+    NO_DESIGN,
+    DesignColumn,
+    DesignColumns,
+    code_clusters,
+    warn_of_few_effective,
+)
 from surveyjax.data.missing_codes import Codes, Missing, declared_codes, doubt_of_codes
 from surveyjax.data.placing import on_index
 from surveyjax.errors import DataError, MissingCodeWarning, suggest
 from surveyjax.io.codes import without_declared
-from surveyjax.io.labels import Labels, as_codes, value_labels
+from surveyjax.io.labels import Labels, as_codes, doubt_of_labels, stand_for_numbers, value_labels
 from surveyjax.io.metadata import about, unread_names
 from surveyjax.io.names import match_name
 from surveyjax.io.read import Data, as_frame, unread_columns
@@ -144,8 +150,11 @@ class Survey:
         self.column(name)
         return self._labels[name]
 
-    def screen_for_codes(self, names: Iterable[str]) -> None:
-        """Warn of values that look like undeclared codes for a missing answer."""
+    def screen_for_codes(self, names: Iterable[str], categories: Collection[str] = ()) -> None:
+        """Warn of values that look like undeclared codes for a missing answer.
+
+        Unless it is among the `categories`, a column whose labels nearly make it one is named too.
+        """
         for name in names:
             if name in self._screened:
                 continue
@@ -154,15 +163,20 @@ class Survey:
                 continue
             values = values if self.kept.all() else values[self.kept]
             is_weight = name == self.design_columns.weights
-            if doubt := doubt_of_codes(name, values, self.labels(name), is_weight=is_weight):
+            doubt = doubt_of_codes(name, values, self.labels(name), is_weight=is_weight)
+            if name not in categories:
+                doubt = doubt or doubt_of_labels(name, values, self.labels(name))
+            if doubt:
                 self.log.warn(MissingCodeWarning, f"{self.label}: {doubt}")
 
     def numbers(self, name: str) -> np.ndarray:
-        """A whole column as floats, NaN where empty."""
+        """A whole column as floats, NaN where empty. Labels of numbers, or of 0 and 1, count."""
         column = self.column(name)
         if not pd.api.types.is_numeric_dtype(column):
             parsed = pd.to_numeric(column.astype(object), errors="coerce")
             text = (parsed.isna() & column.notna()).to_numpy() & self.kept
+            if text.any() and stand_for_numbers(column[self.kept], self.labels(name)):
+                return np.asarray(as_codes(column, self.labels(name)))
             if text.any():
                 example = column[text].iloc[0]
                 raise self.error(
@@ -190,6 +204,8 @@ class Survey:
         """The kept rows' weights, scaled to average one."""
         name = self.design_columns.weights
         values = np.ones(len(self)) if name is None else self.numbers(name)[self.kept]
+        if name is not None:
+            warn_of_few_effective(values, f"{self.label}: the weight {name!r}", "rows", self.log)
         return values / values.mean()
 
     def design(self) -> SurveyDesign:
@@ -249,7 +265,7 @@ class KeptSurvey:
     ) -> Survey:
         """The fitted rows, which an analysis may narrow further and give another design."""
         design = self.design.overridden(weights, cluster)
-        survey = Survey(self.table, self.label, log, self.codes, design)
+        survey = Survey(self.table, self.label, log, self.codes, design, self.design.names)
         survey.kept = survey.fitted = self.kept
         survey.drop_by_design()
         return survey

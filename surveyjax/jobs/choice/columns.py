@@ -9,6 +9,7 @@ import pandas as pd
 from surveyjax.data.formulas import Terms
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
+from surveyjax.io.labels import as_codes
 
 
 def used_columns(frame: pd.DataFrame, names: Iterable[str | None]) -> pd.DataFrame:
@@ -21,6 +22,9 @@ def require_zero_or_one(survey: Survey, terms: Terms) -> np.ndarray:
     label = terms.labels[0]
     if label in terms.columns:
         column = survey.column(label)[survey.kept]
+        codes = as_codes(column, survey.labels(label))
+        if codes is not None and np.isin(codes, [0, 1]).all():
+            return codes.astype(bool)
         if not column.astype(object).isin([0, 1]).all():
             values = column.drop_duplicates().tolist()
             example = f"I({label} == {max(values, key=str)!r})"

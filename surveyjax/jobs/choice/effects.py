@@ -1,19 +1,22 @@
 """A probit's predictions and average marginal effects, draw by draw."""
 
 import ast
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from estimators.choice import probit_effects
 from samplers.routes import Routed, batch_size, to_device
-from surveyjax.data.expressions import Expression
+from surveyjax.data.expressions import Expression, function_name, is_comparison
 from surveyjax.data.formulas import Terms
+from surveyjax.data.groups import Groups
 from surveyjax.data.survey import KeptSurvey, Survey
-from surveyjax.errors import DataError
+from surveyjax.data.variables import Variable
+from surveyjax.errors import DataError, listing
 from surveyjax.log import Log, Silent
 
 BLOCK_NUMBERS = 2**20
@@ -56,6 +59,9 @@ class Encoder:
         survey = Survey(pd.DataFrame(columns), "data", Silent())
         return self.terms.encode(survey).matrix[:, self.columns]
 
+    def variable(self, name: str) -> Variable:
+        return self.terms.variable(self.survey, name, self.survey.kept)
+
     def column(self, name: str) -> pd.Series:
         return self.survey.column(name)[self.rows.survey.kept].reset_index(drop=True)
 
@@ -76,19 +82,21 @@ def average_effects(encoder: Encoder, draws: np.ndarray, log: Log) -> dict[str, 
     def mean_slope(change: np.ndarray) -> np.ndarray:
         return np.asarray(_mean_slope(size, fitted, shares, draws, change))
 
-    effects = {}
+    effects: dict[str, np.ndarray] = {}
     for name in encoder.terms.columns:
-        column = encoder.column(name)
         factors = [factor for factor in encoder.terms.factors.values() if name in factor.columns]
-        if levels := _levels(column, factors):
-            designs = (
-                encoder.with_column(name, column.take([row] * len(column)).array) for row in levels
+        if contrasts := _contrasts(encoder, name, factors):
+            column = encoder.column(name)
+            base, *others = (
+                mean_chance(encoder.with_column(name, column.take([row] * len(column)).array))
+                for row in contrasts.rows
             )
-            base, *others = map(mean_chance, designs)
-            for row, chance in zip(levels[1:], others, strict=True):
-                effects[_contrast_name(name, column[levels[0]], column[row])] = chance - base
-            continue
-        values = encoder.survey.numbers(name)[encoder.rows.survey.kept]
+            effects |= {
+                key: chance - base for key, chance in zip(contrasts.names, others, strict=True)
+            }
+            if not contrasts.are_ranges:
+                continue
+        values = encoder.variable(name).numbers.to_numpy(float)
         try:
             if any(map(_has_steps, factors)):
                 raised = mean_chance(encoder.with_column(name, values + 1))
@@ -98,7 +106,7 @@ def average_effects(encoder: Encoder, draws: np.ndarray, log: Log) -> dict[str, 
         except DataError as error:
             log.note(f"{name} has no effect here, as it cannot be moved: {error}")
     for name in [name for name, draws in effects.items() if not draws.any()]:
-        log.note(f"{name} has no effect here, as its coefficient was dropped.")
+        log.note(f"{name} has no effect here, as no coefficient tells those values apart.")
         del effects[name]
     return effects
 
@@ -115,26 +123,78 @@ def _derivative(encoder: Encoder, name: str, values: np.ndarray) -> np.ndarray:
     return (above - below) / (2 * step[:, None])
 
 
-def _levels(column: pd.Series, factors: list[Expression]) -> list[int]:
-    """A row that holds each level, in order, if the column is a category or a dummy."""
-    is_number = pd.api.types.is_numeric_dtype(column) or (
-        pd.to_numeric(column.astype(object), errors="coerce").notna().all()
-        and not isinstance(column.dtype, pd.CategoricalDtype)
+class Contrasts(NamedTuple):
+    """A row that holds each of a variable's states, and the name of each change from the first.
+
+    If the states `are_ranges` between thresholds, one unit more of the variable has a meaning too.
+    """
+
+    rows: list[int]
+    names: list[str]
+    are_ranges: bool = False
+
+    @classmethod
+    def of(cls, name: str, states: dict[str, int]) -> "Contrasts":
+        base, *others = states
+        return cls(list(states.values()), [f"{name}[{other} vs {base}]" for other in others])
+
+
+def _contrasts(encoder: Encoder, name: str, factors: list[Expression]) -> Contrasts | None:
+    """Those of a category, a two-valued variable or one seen only through conditions; else None."""
+    variable, parts = encoder.variable(name), [_steps(each, each.tree, name) for each in factors]
+    only_steps = all(each is not None for each in parts)
+    values = encoder.column(name) if variable.is_categorical else variable.values
+    levels = values.drop_duplicates().sort_values()
+    if (
+        len(levels) <= 2
+        or encoder.terms.is_categorical(encoder.survey, name)
+        or (variable.is_categorical and only_steps)
+    ):
+        contrasts = Contrasts.of(name, {_shown(level): row for row, level in levels.items()})
+        is_unit = len(levels) == 2 and not variable.is_categorical and np.ptp(levels) == 1
+        is_smooth = not any(map(_has_steps, factors))
+        is_dummy = list(levels) == [0, 1] or (is_unit and is_smooth)
+        return contrasts._replace(names=[name]) if is_dummy else contrasts
+    if not only_steps:
+        return None
+    kept = encoder.survey.kept
+    steps = [part for each in parts for part in each or ()]
+    seen = {
+        part.source: pd.Series(encoder.terms.evaluate(part, encoder.survey, kept)) for part in steps
+    }
+    states = Groups.of_columns(seen).members().values()
+    contrasts = Contrasts.of(name, {_described(values, rows): rows[0] for rows in states})
+    return contrasts._replace(
+        are_ranges=not any(re.search("[=!]=|isin", source) for source in seen)
     )
-    in_c = any(
-        factor.function == "C" and isinstance(factor.tree.args[0], ast.Name)  # type: ignore[attr-defined]
-        for factor in factors
-    )
-    if is_number and not in_c and not column.astype(object).isin([0, 1]).all():
-        return []
-    return list(column.drop_duplicates().sort_values().index)
 
 
-def _contrast_name(name: str, base: Any, level: Any) -> str:
-    def shown(value: Any) -> str:
-        return f"{value:g}" if isinstance(value, float | np.floating) else str(value)
+def _steps(factor: Expression, node: ast.AST, name: str) -> list[Expression] | None:
+    """The conditions and categories by which a variable enters; None if it enters otherwise."""
+    if is_comparison(node) and factor.part(node).columns == (name,):
+        return [factor.part(node)]
+    if isinstance(node, ast.Call) and function_name(node) == "C":
+        return (
+            [part]
+            if (part := factor.part(node.args[0])).columns == (name,)
+            else _steps(factor, node.args[0], name)
+        )
+    if (column := factor.column_of(node)) is not None:
+        return None if column == name else []
+    below = [_steps(factor, child, name) for child in ast.iter_child_nodes(node)]
+    return None if None in below else [part for each in below for part in each or ()]
 
-    return name if (base, level) == (0, 1) else f"{name}[{shown(level)} vs {shown(base)}]"
+
+def _described(values: pd.Series, rows: np.ndarray) -> str:
+    """The values that some rows hold: one, a range that is theirs alone, or a list."""
+    own = np.unique(values.iloc[rows])
+    if len(own) > 1 and values.between(own[0], own[-1]).sum() == len(rows):
+        return f"{_shown(own[0])} to {_shown(own[-1])}"
+    return listing(list(map(_shown, own)), most=3)
+
+
+def _shown(value: object) -> str:
+    return f"{value:.10g}" if isinstance(value, float | np.floating) else str(value)
 
 
 def _has_steps(factor: Expression) -> bool:

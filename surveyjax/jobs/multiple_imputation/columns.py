@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from surveyjax.data.formulas import LOOKS_NUMERIC
 from surveyjax.data.survey import Survey
+from surveyjax.data.variables import LOOKS_NUMERIC
 from surveyjax.errors import DataError
 from surveyjax.jobs.multiple_imputation.patterns import named_columns
 from surveyjax.validate import require_choice, require_number

@@ -15,7 +15,7 @@ from surveyjax.data.missing_codes import Missing
 from surveyjax.data.survey import KeptSurvey, Survey
 from surveyjax.errors import DataError, suggest
 from surveyjax.io.read import Data
-from surveyjax.log import Log
+from surveyjax.log import Log, Silent
 from surveyjax.validate import require_choice
 
 Goods = Formulas | Mapping[str, str]
@@ -42,7 +42,7 @@ class BudgetSurvey:
         return pd.Index(self.types, name=self.type_name)
 
     def reference_median(self) -> float:
-        own, weights = self.kinds == self.reference, self.source.reopen(Log()).weights()
+        own, weights = self.kinds == self.reference, self.source.reopen(Silent()).weights()
         return weighted_median(self.income[own], weights[own])
 
 
