@@ -1,7 +1,11 @@
 """Workarounds for the versions of libraries that we support, and uses of their private parts."""
 
+import functools
 import sys
+from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 # Always true once pandas 3 is required.
@@ -15,6 +19,53 @@ def has_jax_started() -> bool:
     """Whether JAX has taken its devices, without importing it. It has no public way to ask."""
     bridge = sys.modules.get("jax._src.xla_bridge")
     return bool(bridge and bridge.backends_are_initialized())
+
+
+@functools.cache  # once in a process
+def replace_damaged_compilations() -> None:
+    """Have JAX take an unreadable entry of its compilation cache for an absent one.
+
+    It writes entries in place, so a kill or a full disk truncates one. It never writes over an
+    entry, and would warn and compile that program again in every later run.
+    """
+    import jax
+    from jax._src import compilation_cache
+
+    read = getattr(compilation_cache, "get_executable_and_time", None)
+    if read is None:
+        return
+
+    def read_or_remove(cache_key: str, *arguments: Any, **options: Any) -> Any:
+        try:
+            return read(cache_key, *arguments, **options)
+        except Exception as error:  # each decompressor, and XLA, has its own
+            entry = Path(jax.config.values["jax_compilation_cache_dir"], f"{cache_key}-cache")
+            try:
+                entry.unlink()
+            except OSError:
+                raise error from None
+            return None, None
+
+    compilation_cache.get_executable_and_time = read_or_remove
+
+
+def panel_clusters(fit: Any) -> np.ndarray | None:
+    """Each row's clusters in a panel fit of linearmodels; for Driscoll-Kraay errors, its period."""
+    if fit._cov_type == "Clustered":
+        return fit._deferred_cov.__self__._clusters
+    return fit.model.dependent.time_ids if fit._cov_type == "Driscoll-Kraay" else None
+
+
+class PyfixestInference(NamedTuple):
+    """What a fit of pyfixest keeps private. `df` allows for its clusters."""
+
+    covariance: np.ndarray
+    df: float
+    rows: int
+
+
+def pyfixest_inference(fit: Any) -> PyfixestInference:
+    return PyfixestInference(fit._vcov, float(fit._df_t), int(fit._N))
 
 
 def stata_writer() -> type:

@@ -1,11 +1,7 @@
-"""The one reader of fits: ours, statsmodels' and linearmodels', or plain numbers.
-
-Other libraries are known by their attributes, so that none has to be installed or imported.
-"""
+"""The one reader of fits: ours, other libraries', or plain numbers."""
 
 import numbers
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from surveyjax.errors import DataError
 from surveyjax.log import not_converged
+from surveyjax.results import other_libraries
 from surveyjax.results.base import Result, critical_value
 
 
@@ -24,10 +21,13 @@ class Estimates:
 
     Attributes:
         is_joint: False if only the variances are known.
-        df: The residual degrees of freedom; with several, the least.
+        df: The residual degrees of freedom, or the clusters less one; with several, the least.
         nobs: The number of rows, or 0 if the fit does not say.
         failure: Why the fit did not converge, if it did not.
         conf_int: The fit's own intervals at level 1 − alpha. Without it they are Student's.
+        obstacle: Why another library's fit cannot be pooled, as the rest of a sentence about it.
+        pooling_warnings: What to warn of if it is pooled.
+        scale_note: What to say of its parameters' scales.
     """
 
     names: tuple[str, ...]
@@ -40,6 +40,9 @@ class Estimates:
     warnings: tuple[str, ...] = ()
     dropped: tuple[tuple[str, int], ...] = ()
     conf_int: Callable[[float], ArrayLike] | None = None
+    obstacle: str | None = None
+    pooling_warnings: tuple[str, ...] = ()
+    scale_note: str | None = None
 
     @classmethod
     def of(cls, fit: object, label: str = "The fit") -> "Estimates":
@@ -54,9 +57,12 @@ class Estimates:
             return _of_numbers(fit[0], fit[1], label)
         if is_fit(fit):
             return _of_other_library(fit, label)
+        if cause := other_libraries.why_unreadable(fit):
+            raise DataError(f"{label} {cause}")
         raise DataError(
             f"{label} is a {type(fit).__name__}, not a fitted model. Give results of surveyjax, "
-            "statsmodels or linearmodels; pairs (estimates, variances); or pass variances=."
+            "statsmodels, linearmodels or pyfixest; pairs (estimates, variances); or pass "
+            "variances=."
         )
 
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -74,17 +80,14 @@ class Estimates:
 
 def is_fit(value: object) -> bool:
     """Whether this is a fitted model, of ours or of another library."""
-    if isinstance(value, Result):
-        return True
-    spreads = ("cov_params", "cov", "bse", "std_errors")
-    is_table = isinstance(value, pd.DataFrame | pd.Series)  # whose labels pass for attributes
-    return not is_table and hasattr(value, "params") and any(hasattr(value, n) for n in spreads)
+    return isinstance(value, Result) or other_libraries.is_foreign_fit(value)
 
 
 def has_converged(value: object) -> bool:
     """False if a fit, or a comparison of fits, says that it did not converge."""
-    search = getattr(value, "mle_retvals", None)
-    verdict = getattr(value, "converged", True)
+    fit = other_libraries.searched(value)
+    search = getattr(fit, "mle_retvals", None)
+    verdict = getattr(fit, "converged", getattr(fit, "convergence", True))  # ours, or pyfixest's
     if isinstance(search, Mapping):
         verdict = search.get("converged", verdict)
     return not isinstance(verdict, numbers.Integral | np.bool_) or bool(verdict)
@@ -109,37 +112,24 @@ def _of_result(fit: Result) -> Estimates:
     )
 
 
-def _of_other_library(fit: Any, label: str) -> Estimates:
-    estimates, covariance = fit.params, _covariance(fit)
-    names = getattr(getattr(fit, "model", None), "exog_names", None) or ()
-    if isinstance(estimates, np.ndarray) and estimates.shape == (len(names),):
-        estimates = pd.Series(estimates, names)
-    if np.ndim(estimates) == 2:  # one column for each equation, as from MNLogit
-        estimates = pd.Series(np.ravel(estimates, order="F"), getattr(covariance, "index", None))
-    # With clustered errors, statsmodels keeps their degrees of freedom under the first name.
-    df = getattr(fit, "df_resid_inference", None) or getattr(fit, "df_resid", np.inf)
-    clusters = getattr(fit, "cov_config", {}).get("clusters")
-    if clusters is not None:
-        df = min(df, pd.DataFrame(np.asarray(clusters)).nunique().min() - 1)
-
-    def conf_int(alpha: float) -> ArrayLike:
-        takes_level = hasattr(fit, "std_errors")  # linearmodels
-        return fit.conf_int(1 - alpha if takes_level else alpha)
-
+def _of_other_library(fit: object, label: str) -> Estimates:
+    estimates, covariance = other_libraries.parameters(fit)
+    if covariance is None:
+        raise DataError(
+            f"{label} is a {type(fit).__name__} that gives no standard errors. Give pairs "
+            "(estimates, variances) in its place."
+        )
+    read = _of_numbers(estimates, covariance, label)
     return replace(
-        _of_numbers(estimates, covariance, label),
-        df=float(df),
-        nobs=int(getattr(fit, "nobs", 0)),
+        read,
+        df=other_libraries.degrees_of_freedom(fit),
+        nobs=other_libraries.row_count(fit),
         failure=None if has_converged(fit) else not_converged("its search stopped short"),
-        conf_int=conf_int if hasattr(fit, "conf_int") else None,
+        conf_int=other_libraries.intervals(fit, read.values, read.covariance),
+        obstacle=other_libraries.obstacle_to_pooling(fit, read.names, read.values),
+        pooling_warnings=other_libraries.pooling_warnings(fit),
+        scale_note=other_libraries.scale_note(fit),
     )
-
-
-def _covariance(fit: Any) -> ArrayLike:
-    """The variances alone if there is no more, as when statsmodels cannot invert a Hessian."""
-    with suppress(AttributeError, ValueError):
-        return fit.cov_params() if hasattr(fit, "cov_params") else fit.cov
-    return np.square(fit.bse if hasattr(fit, "bse") else fit.std_errors)
 
 
 def _of_numbers(estimates: Any, variances: Any, label: str) -> Estimates:

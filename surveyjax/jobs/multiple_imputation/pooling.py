@@ -15,9 +15,14 @@ from surveyjax.results.base import Result
 from surveyjax.results.estimates import Estimates
 from surveyjax.validate import require_number
 
-INTERCEPT = re.compile(r"(^|:)(Intercept|const)$")
-# An unnamed estimate, or a parameter of the errors.
-NOT_A_SLOPE = re.compile(r"\d+|(.*:)?((var|cov)[\[_].*|sigma2?|alpha)|sd:.*|.* (Var|Cov)")
+# Also that of one equation among several, as other libraries name it.
+INTERCEPT = re.compile(r"(^|:|^inflate_)(Intercept|const)(\[[^]]*\])?$|_Intercept$")
+# An unnamed estimate, a parameter of the errors, or a threshold of an ordinal GEE.
+NOT_A_SLOPE = re.compile(
+    r"\d+|(.*:)?((var|cov)[\[_].*|sigma2?|alpha)|sd:.*|.* (Var|Cov)"
+    r"|precision(-.*)?|I\(y>-?\d+\.\d+\)"
+)
+BRACKETED = re.compile(r"[(\[].*?[)\]]")
 LARGE_MONTE_CARLO_ERROR = 0.1  # of a standard error (White, Royston and Wood 2011)
 
 
@@ -112,7 +117,7 @@ class Pooled(Result):
 
     def _places(self, terms: str | Sequence[str] | None) -> list[int]:
         if terms is None:
-            ambiguous = next(filter(NOT_A_SLOPE.fullmatch, self._names), None)
+            ambiguous = _not_a_slope(self._names)
             if ambiguous and len(self._names) > 1:
                 raise DataError(f"{ambiguous!r} need not be a slope, so name the terms to test.")
             terms = [name for name in self._names if not INTERCEPT.search(name)]
@@ -134,17 +139,25 @@ class Pooled(Result):
         return super()._exports() | {"variances": self.variance_table().rename_axis("term")}
 
 
+def _not_a_slope(names: Sequence[str]) -> str | None:
+    """A name that need not be a slope's or an intercept's, if there is one."""
+    # An ordered model has no intercept, and ends with thresholds such as "low/high".
+    if "/" in BRACKETED.sub("", names[-1]) and not any(map(INTERCEPT.search, names)):
+        return names[-1]
+    return next(filter(NOT_A_SLOPE.fullmatch, names), None)
+
+
 def pool(
     fits: Iterable[object], *, variances: Iterable[object] | None = None, df: float | None = None
 ) -> Pooled:
     """Combine the analyses of m imputed data sets by Rubin's rules. Terms are matched by name.
 
     Args:
-        fits: One for each imputation: results of surveyjax, statsmodels or linearmodels, or pairs
-            (estimates, variances). With `variances`, the estimates alone.
+        fits: One for each imputation: results of surveyjax, statsmodels, linearmodels or pyfixest,
+            or pairs (estimates, variances). With `variances`, the estimates alone.
         variances: For each imputation a variance, a vector of them or a covariance matrix.
-        df: The degrees of freedom that complete data would have. By default the fits' own, and
-            infinite for plain numbers.
+        df: The degrees of freedom that complete data would have. By default the fits' own, at
+            most their clusters less one, and infinite for plain numbers.
 
     Returns:
         A `Pooled`, with Barnard and Rubin's degrees of freedom.
@@ -170,6 +183,8 @@ def read_fit(fit: object, label: str) -> Estimates:
     """One imputation's estimates, if they can be pooled."""
     estimates = Estimates.of(fit, label)
     names, values, variances = estimates.names, estimates.values, np.diag(estimates.covariance)
+    if estimates.obstacle:
+        raise DataError(f"{label} {estimates.obstacle}")
     if not names:
         raise DataError(f"{label} has no estimates.")
     if (is_repeat := pd.Index(names).duplicated()).any():
@@ -215,6 +230,11 @@ def pooled_fields(
         covariances.append(fit.covariance[np.ix_(order, order)])
     if df is None:
         df = min(fit.df for fit in fits)
+        if df <= 0:
+            raise DataError(
+                "A fit has no degrees of freedom: it has a single cluster, or no more rows than "
+                "terms. Fit another model, or pass df if its standard errors hold all the same."
+            )
     if df != np.inf:
         df = require_number("df", df, above=0)
 
@@ -249,6 +269,10 @@ def _review(fits: Sequence[Estimates], rubin: Rubin, names: Sequence[str], log: 
     # The other fits repeat these warnings in other figures.
     longest = max((fit.warnings for fit in fits), key=len)
     log.warnings += [warning for warning in longest if warning not in log.warnings]
+    for warning in dict.fromkeys(warning for fit in fits for warning in fit.pooling_warnings):
+        log.warn(InferenceWarning, warning)
+    if note := fits[0].scale_note:
+        log.note(note)
     for reason, rows in (item for fit in fits for item in fit.dropped):
         log.dropped[reason] = max(rows, log.dropped.get(reason, 0))
     if len(sizes := {fit.nobs for fit in fits}) > 1:
