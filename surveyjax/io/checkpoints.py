@@ -4,7 +4,7 @@ import json
 import os
 import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +12,15 @@ import numpy as np
 
 from samplers.checkpoint import JOURNAL, Journal, resumes_format_1
 from surveyjax.errors import DataError
-from surveyjax.io.write.atomic import replacing
+from surveyjax.io.locks import locked
+from surveyjax.io.write.atomic import replacing, try_writing
 from surveyjax.options import CPU_CHAINS, usual_chains
 from surveyjax.validate import require_number
 
 FORMAT_VERSION = 2
 SAVE_EVERY = 10.0  # seconds
 STAGES = "stage-*.npz"
+LOCK = ".checkpoint.lock"
 WAY_OUT = "Repeat the first call to resume it; to start afresh, delete it or name another folder."
 
 
@@ -45,15 +47,12 @@ def saving_to(path: object, arguments: Mapping[str, object], every: float) -> It
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise DataError(f"checkpoint must be the path of a folder, not {path!r}.")
     folder = CheckpointFolder(Path(path).expanduser().absolute(), arguments)
-    is_new = folder.open()
-    token = JOURNAL.set(Journal(folder, every))
-    try:
-        yield
-    finally:
-        JOURNAL.reset(token)
-        if is_new:
-            with suppress(OSError):  # it stays unless it is empty
-                folder.path.rmdir()
+    with folder.opened():
+        token = JOURNAL.set(Journal(folder, every))
+        try:
+            yield
+        finally:
+            JOURNAL.reset(token)
 
 
 def has_format_1(path: object) -> bool:
@@ -69,38 +68,52 @@ class CheckpointFolder:
         self.path, self.format = path, FORMAT_VERSION
         self.arguments, self.usual_chains = dict(arguments), usual_chains()
 
-    def open(self) -> bool:
-        """Check all that can be checked before the work starts. Whether the folder is new."""
-        try:
-            is_new = not self.path.exists()
-            if not is_new and not self.path.is_dir():
-                raise DataError(f"checkpoint: {self.path} is a file. Name a folder.")
-            if not self.path.parent.is_dir():
-                raise DataError(
-                    f"checkpoint: there is no folder {self.path.parent}. Make it first."
-                )
-            self.path.mkdir(exist_ok=True)
-            stages = sorted(self.path.glob(STAGES))
-            visible = [entry for entry in self.path.iterdir() if not entry.name.startswith(".")]
-            if visible and not stages:
-                raise DataError(
-                    f"checkpoint: {self.path} holds other files, such as {visible[0].name}. Name "
-                    "a new or empty folder."
-                )
-            if stages:
-                self._read(stages[0], header_only=True)
-            for torn in self.path.glob(f".*{STAGES}*"):  # left by a kill in mid-write
-                torn.unlink(missing_ok=True)
-            trial = self.path / f".{os.getpid()}.trial"
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        """Check all that can be checked before the work starts, and keep other runs out."""
+        in_use = (
+            f"checkpoint: {self.path} is in use by another run. Wait for it to end, or name "
+            "another folder."
+        )
+        with ExitStack() as stack:
             try:
-                trial.write_bytes(b"trial")
-            finally:
-                trial.unlink(missing_ok=True)
-        except OSError as error:
-            raise DataError(
-                f"checkpoint: {self.path} cannot be written: {error.strerror or error}."
-            ) from None
+                if self._make():
+                    stack.callback(self._remove_if_empty)
+                try_writing(self.path)
+                stack.enter_context(locked(self.path / LOCK, in_use))
+                self._check_contents()
+            except OSError as error:
+                raise DataError(
+                    f"checkpoint: {self.path} cannot be written: {error.strerror or error}."
+                ) from None
+            yield
+
+    def _make(self) -> bool:
+        """Whether the folder is new."""
+        is_new = not self.path.exists()
+        if not is_new and not self.path.is_dir():
+            raise DataError(f"checkpoint: {self.path} is a file. Name a folder.")
+        if not self.path.parent.is_dir():
+            raise DataError(f"checkpoint: there is no folder {self.path.parent}. Make it first.")
+        self.path.mkdir(exist_ok=True)
         return is_new
+
+    def _remove_if_empty(self) -> None:
+        with suppress(OSError):
+            self.path.rmdir()
+
+    def _check_contents(self) -> None:
+        stages = sorted(self.path.glob(STAGES))
+        visible = [entry for entry in self.path.iterdir() if not entry.name.startswith(".")]
+        if visible and not stages:
+            raise DataError(
+                f"checkpoint: {self.path} holds other files, such as {visible[0].name}. Name a "
+                "new or empty folder."
+            )
+        if stages:
+            self._read(stages[0], header_only=True)
+        for torn in self.path.glob(f".*{STAGES}*"):  # left by a kill in mid-write
+            torn.unlink(missing_ok=True)
 
     def load(self, stage: int) -> Mapping[str, np.ndarray] | None:
         file = self._file(stage)

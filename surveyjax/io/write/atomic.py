@@ -2,7 +2,6 @@
 
 import os
 import secrets
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -19,15 +18,30 @@ def require_writable(path: object, overwrite: bool) -> Path:
         raise DataError(f"path must be a file's name, not {path!r:.60}.")
     require_choice("overwrite", overwrite, (True, False))
     path = Path(os.path.expanduser(path))
-    with _explained(path):
+    with explained(path):
         if path.is_dir():
             raise DataError(f"{path} is a folder. Name a file.")
         if path.exists() and not overwrite:
             raise _exists(path)
         if not path.parent.is_dir():
             raise DataError(f"{path} cannot be written: there is no folder {path.parent}.")
-        tempfile.TemporaryFile(dir=path.parent).close()
+        try_writing(path.parent)
     return path
+
+
+def try_writing(folder: Path) -> None:
+    """Raise the OSError that making a file in this folder would.
+
+    `tempfile` will not do: on Windows it takes a denial for a name in use, and tries others for
+    hours (CPython issue 66305).
+    """
+    trial = folder / f".{secrets.token_hex(4)}{PARTIAL}trial"
+    trial.touch(exist_ok=False)
+    try:
+        trial.write_bytes(b"trial")  # an empty file fits on a full disk
+    finally:
+        with suppress(OSError):
+            trial.unlink()
 
 
 @contextmanager
@@ -37,7 +51,7 @@ def replacing(path: str | os.PathLike[str], overwrite: bool) -> Iterator[Path]:
     target = Path(os.path.realpath(path))  # a link keeps pointing at the file
     scratch = target.with_name(f".{secrets.token_hex(4)}{PARTIAL}{path.name}")
     try:
-        with _explained(path):
+        with explained(path):
             yield scratch
             with scratch.open("r+b") as file:
                 os.fsync(file.fileno())
@@ -73,7 +87,8 @@ def _exists(path: Path) -> DataError:
 
 
 @contextmanager
-def _explained(path: Path) -> Iterator[None]:
+def explained(path: Path) -> Iterator[None]:
+    """Turns the system's errors into ours, which say that `path` cannot be written."""
     try:
         yield
     except OSError as error:

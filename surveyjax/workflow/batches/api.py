@@ -100,23 +100,23 @@ def batch(
     groups = as_names("by", by), as_names("split", split)
     plan = BatchPlan(*groups, replications, save, folder.knows_functions_by_source)
     plan.add(job, arguments, grid)
-    folder.prepare()
-    outcomes = {task.id: earlier for task in plan.tasks if (earlier := folder.finished(task))}
-    ran = sum(task.id not in outcomes for task in plan.tasks)
-    for task in plan.tasks:
-        if task.fault:
-            outcomes[task.id] = Outcome(error=task.fault)
-    pending = list({task.id: task for task in plan.tasks if task.id not in outcomes}.values())
-    if pending:
-        ending = _run(plan, pending, spread, workers, scheduler, tls, device)
-        with closing(ending), ProgressBar(False if spread else progress) as bar:  # type: ignore[type-var]
-            bar.aim("tasks", len(outcomes) + len(pending))
-            bar.reach(len(outcomes))
-            for task, outcome in ending:
-                outcomes[task.id] = folder.keep(task, outcome)
+    with folder.opened():
+        outcomes = {task.id: earlier for task in plan.tasks if (earlier := folder.finished(task))}
+        ran = sum(task.id not in outcomes for task in plan.tasks)
+        for task in plan.tasks:
+            if task.fault:
+                outcomes[task.id] = Outcome(error=task.fault)
+        pending = list({task.id: task for task in plan.tasks if task.id not in outcomes}.values())
+        if pending:
+            ending = _run(plan, pending, spread, workers, scheduler, tls, device)
+            with closing(ending), ProgressBar(False if spread else progress) as bar:  # type: ignore[type-var]
+                bar.aim("tasks", len(outcomes) + len(pending))
                 bar.reach(len(outcomes))
-    done = gather(plan.tasks, outcomes, folder.path, ran, plan.dropped)
-    _publish(done)
+                for task, outcome in ending:
+                    outcomes[task.id] = folder.keep(task, outcome)
+                    bar.reach(len(outcomes))
+        done = gather(plan.tasks, outcomes, folder.path, ran, plan.dropped)
+        _publish(done)
     return done
 
 

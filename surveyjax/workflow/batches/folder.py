@@ -3,13 +3,15 @@
 import dataclasses
 import json
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from surveyjax.errors import DataError
 from surveyjax.io.write.atomic import replacing, write_text
 from surveyjax.workflow.batches.plan import Task
 from surveyjax.workflow.batches.task import Outcome
-from surveyjax.workflow.steps.writing import prepare_folder
+from surveyjax.workflow.steps.writing import prepare_folder, reserved
 
 FORMAT_VERSION = 2
 MARKER, OUTCOME = "batch.json", "outcome.json"
@@ -19,7 +21,7 @@ class BatchFolder:
     """A batch's folder. A task, in `tasks/ID/`, is done once its outcome, written last, says so."""
 
     def __init__(self, path: Path) -> None:
-        """Check the folder. Nothing is written until `prepare`."""
+        """Check the folder. Nothing is written until it is `opened`."""
         self.path, self.format = path, FORMAT_VERSION
         if (marker := path / MARKER).is_file():
             try:
@@ -39,10 +41,13 @@ class BatchFolder:
         """Format 1 knew them by their bytecode, and keeps to that so that no task's id changes."""
         return self.format > 1
 
-    def prepare(self) -> None:
-        prepare_folder(self.path, overwrite=True)
-        if not (self.path / MARKER).is_file():
-            write_text(json.dumps({"format": self.format}), self.path / MARKER)
+    @contextmanager
+    def opened(self) -> Iterator[None]:
+        """Mark the folder as a batch's, and keep other runs out of it for this block."""
+        with reserved(self.path):
+            if not (self.path / MARKER).is_file():
+                write_text(json.dumps({"format": self.format}), self.path / MARKER)
+            yield
 
     def of(self, task: Task) -> Path:
         return self.path / "tasks" / task.id
@@ -64,7 +69,7 @@ class BatchFolder:
         """Store the outcome, and give it back as a later run would find it."""
         folder = self.of(task)
         shutil.rmtree(folder, ignore_errors=True)
-        prepare_folder(folder, overwrite=True)
+        prepare_folder(folder)
         for name, content in outcome.files.items():
             with replacing(folder / name, overwrite=True) as scratch:
                 scratch.write_bytes(content)

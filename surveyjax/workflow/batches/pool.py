@@ -14,9 +14,10 @@ from surveyjax.errors import DataError
 from surveyjax.workflow.batches.own_code import pickled
 from surveyjax.workflow.batches.plan import Task
 from surveyjax.workflow.batches.task import Outcome, perform
-from surveyjax.workflow.batches.worker import Parcel, Sweeper, work
+from surveyjax.workflow.batches.worker import Parcel, Piece, Sweeper, work
 
 TASKS_A_WORKER = 2  # one running and one waiting
+PARCEL_BYTES = 2**28  # Dask sends a parcel as one msgpack value, which cannot reach 4 GiB
 KILLED = "Every worker that ran this task died. It may need more memory than a worker has."
 
 
@@ -45,13 +46,13 @@ class Pool:
 
     def share(self, values: Mapping[str, object]) -> None:
         """Put on every worker, present or to come, those of the values that are not there yet."""
-        new = {key: pickled(value) for key, value in values.items() if key not in self._sent}
-        if new:
+        new = {key: value for key, value in values.items() if key not in self._sent}
+        self._sent |= new.keys()
+        for parcel in _parcels_of(new):
             self._parcels.append(name := f"{self.client.id}-{uuid.uuid4().hex}")
-            self._sent |= new.keys()
             # A worker that dies meanwhile fails the call, but its successor gets the parcel.
             with suppress(OSError):
-                self.client.register_plugin(Parcel(new), name=name)
+                self.client.register_plugin(parcel, name=name)
 
     def submit(self, *call: object, prefer: str | None = None) -> Future:
         """Run `function(fetch, *arguments)` on a worker. `result` unpacks its value."""
@@ -104,3 +105,20 @@ class Pool:
             if future.status != "error":
                 raise
             return Outcome(error=f"{type(error).__name__}: {error}")
+
+
+def _parcels_of(values: Mapping[str, object]) -> Iterator[Parcel]:
+    """The values' pickles, cut and packed so that no parcel holds over `PARCEL_BYTES`."""
+    shipment, pieces, size = uuid.uuid4().hex, list[Piece](), 0
+    for key, value in values.items():
+        whole = pickled(value)
+        starts = range(0, len(whole), PARCEL_BYTES)
+        for number, start in enumerate(starts):
+            content = whole[start : start + PARCEL_BYTES]
+            if size + len(content) > PARCEL_BYTES:
+                yield Parcel(shipment, pieces)
+                pieces, size = [], 0
+            pieces.append(Piece(key, number, len(starts), content))
+            size += len(content)
+    if pieces:
+        yield Parcel(shipment, pieces)

@@ -16,13 +16,14 @@ import tempfile
 import threading
 from contextlib import redirect_stderr, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import cloudpickle
 import locket
 from distributed import Scheduler, SchedulerPlugin, WorkerPlugin, get_worker
 
 import surveyjax
-from surveyjax.compat import has_jax_started
+from surveyjax.compat import has_jax_started, replace_damaged_compilations
 
 VISIBLE = "CUDA_VISIBLE_DEVICES"
 PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
@@ -31,11 +32,23 @@ _ONE_AT_A_TIME = threading.Lock()
 _claims: list[object] = []
 
 
-class Parcel(WorkerPlugin):
-    """Pickled values by key. The scheduler hands it to every worker, also to one that restarts."""
+class Piece(NamedTuple):
+    """Part `number` of the `total` that make up the pickle of the value with this `key`."""
 
-    def __init__(self, values: dict[str, bytes]) -> None:
-        self.values = values
+    key: str
+    number: int
+    total: int
+    content: bytes
+
+
+class Parcel(WorkerPlugin):
+    """Pieces of pickled values. The scheduler hands it to every worker, also to one that restarts.
+
+    Two batches may pickle one value differently, so only the pieces of one `shipment` are joined.
+    """
+
+    def __init__(self, shipment: str, pieces: list[Piece]) -> None:
+        self.shipment, self.pieces = shipment, pieces
 
 
 class Sweeper(SchedulerPlugin):
@@ -62,6 +75,7 @@ def work(version: str, on_gpu: bool, packed: bytes) -> bytes:
         if on_gpu:
             pin_gpu(get_worker().scheduler.address)
         function, *arguments = pickle.loads(packed)
+        replace_damaged_compilations()
         # Off a terminal, jobs draw no progress bars over the batch's own.
         with redirect_stderr(io.StringIO()) as said:
             value = function(_fetch, *arguments)
@@ -71,9 +85,12 @@ def work(version: str, on_gpu: bool, packed: bytes) -> bytes:
 
 def _fetch(key: str) -> object:
     parcels = [each for each in list(get_worker().plugins.values()) if isinstance(each, Parcel)]
+    shipments: dict[str, list[Piece]] = {}
     for parcel in parcels:
-        if key in parcel.values:
-            return pickle.loads(parcel.values[key])
+        pieces = shipments.setdefault(parcel.shipment, [])
+        pieces += [piece for piece in parcel.pieces if piece.key == key]
+        if pieces and len(pieces) == pieces[0].total:
+            return pickle.loads(b"".join(piece.content for piece in sorted(pieces)))
     raise RuntimeError("The batch's data did not reach a worker. Run the batch again.")
 
 

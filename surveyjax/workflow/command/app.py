@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -101,12 +102,19 @@ def _prepare_process() -> None:
     """Settings that suit a command but that a library must leave to its caller."""
     import jax
 
+    from surveyjax.compat import replace_damaged_compilations
+    from surveyjax.io.write.atomic import try_writing
+
     def show(message: Warning | str, *details: object, **more: object) -> None:
         print(f"warning: {message}", file=sys.stderr)
 
     warnings.showwarning = show
     os.environ.setdefault("MPLBACKEND", "agg")
     if jax.config.values["jax_compilation_cache_dir"] is None:
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        jax.config.update("jax_compilation_cache_dir", str(cache / "surveyjax"))
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "surveyjax"
+        with suppress(OSError):  # else JAX would warn of every program
+            cache.mkdir(parents=True, exist_ok=True)
+            try_writing(cache)
+            jax.config.update("jax_compilation_cache_dir", str(cache))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    replace_damaged_compilations()

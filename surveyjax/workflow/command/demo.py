@@ -12,17 +12,21 @@ from surveyjax.io.write.atomic import write_text
 from surveyjax.io.write.summary import build_summary
 from surveyjax.jobs.imputation.api import impute
 from surveyjax.jobs.imputation.simulate import INCOME_SLOPE, simulate_surveys
-from surveyjax.workflow.steps.writing import prepare_folder, write_figure, write_value
+from surveyjax.workflow.steps.writing import is_bookkeeping, reserved, write_figure, write_value
 
 MARK = ".surveyjax-demo"
 
 
 def run_demo(output: Path) -> bool:
     """Run the demonstration, and say whether the fit converged."""
-    if not (output / MARK).exists() and output.is_dir() and any(output.iterdir()):
-        raise DataError(f"{output} holds other files. Give a new folder as --output.")
-    prepare_folder(output, overwrite=True)
-    write_text("`surveyjax demo` replaces its own files in this folder.", output / MARK)
+    with reserved(output):
+        if not (output / MARK).exists() and not all(map(is_bookkeeping, output.iterdir())):
+            raise DataError(f"{output} holds other files. Give a new folder as --output.")
+        write_text("`surveyjax demo` replaces its own files in this folder.", output / MARK)
+        return _demonstrate(output)
+
+
+def _demonstrate(output: Path) -> bool:
     surveys = simulate_surveys()
     began = time.perf_counter()
     fit = impute(

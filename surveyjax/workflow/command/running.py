@@ -15,7 +15,14 @@ from surveyjax.results.table import Table
 from surveyjax.workflow.command.report import RunReport
 from surveyjax.workflow.steps.config import Step, read_config
 from surveyjax.workflow.steps.linking import check_steps, resolved
-from surveyjax.workflow.steps.writing import UNFINISHED, Drawing, prepare_folder, write_value
+from surveyjax.workflow.steps.writing import (
+    UNFINISHED,
+    Drawing,
+    is_bookkeeping,
+    prepare_folder,
+    reserved,
+    write_value,
+)
 
 
 def run_config(config: Path, output: Path, overwrite: bool) -> bool:
@@ -26,12 +33,19 @@ def run_config(config: Path, output: Path, overwrite: bool) -> bool:
         report = RunReport(config, steps)
     except OSError as error:
         raise DataError(f"{error.filename} cannot be opened: {error.strerror}.") from None
+    with reserved(output):
+        return _run_steps(steps, report, output, overwrite)
+
+
+def _run_steps(steps: list[Step], report: RunReport, output: Path, overwrite: bool) -> bool:
     # A run that was cut short may be repeated as it stands, so that its checkpoints resume.
     mark, stamp = output / UNFINISHED, hashlib.sha256(repr(report.inputs).encode()).hexdigest()
     with suppress(OSError):
         overwrite = overwrite or mark.read_bytes().strip() == stamp.encode()
-    for folder in dict.fromkeys([output, *(output / step.name for step in steps)]):
-        prepare_folder(folder, overwrite or folder != output)
+    if not overwrite and _files_in(output):
+        raise DataError(f"{output} already holds files. Pass --overwrite, or another --output.")
+    for step in steps:
+        prepare_folder(output / step.name)
     (output / "report.html").unlink(missing_ok=True)  # it would pass for this run's
     write_text(stamp, mark)
     before = _files_in(output)
@@ -59,7 +73,7 @@ def run_config(config: Path, output: Path, overwrite: bool) -> bool:
 
 
 def _files_in(folder: Path) -> set[tuple[str, int]]:
-    files = (path for path in folder.rglob("*") if path.is_file())
+    files = (path for path in folder.rglob("*") if path.is_file() and not is_bookkeeping(path))
     return {(str(path.relative_to(folder)), path.stat().st_mtime_ns) for path in files}
 
 

@@ -1,13 +1,15 @@
 """Writing a result, a table or a figure into the output folder."""
 
-import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, cast, runtime_checkable
 
 import pandas as pd
 
 from surveyjax.errors import DataError
-from surveyjax.io.write.atomic import PARTIAL, replacing, write_text
+from surveyjax.io.locks import locked
+from surveyjax.io.write.atomic import PARTIAL, replacing, try_writing, write_text
 from surveyjax.io.write.data_files import write_frame
 from surveyjax.io.write.summary import NotedTable
 from surveyjax.results.base import Result
@@ -19,7 +21,7 @@ from surveyjax.results.writing import TABLE_FORMATS
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-UNFINISHED = ".unfinished"
+UNFINISHED, LOCK = ".unfinished", ".surveyjax.lock"
 
 
 @runtime_checkable
@@ -29,16 +31,27 @@ class Drawing(Protocol):
     def savefig(self, path: Path, /, *, dpi: float) -> None: ...
 
 
-def prepare_folder(folder: Path, overwrite: bool) -> None:
+def prepare_folder(folder: Path) -> None:
     """Find out before the work starts whether its results can be written."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        try_writing(folder)
     except OSError as error:
         raise DataError(f"The folder {folder} cannot be written to: {error.strerror}.") from None
-    files = (path for path in folder.rglob("*") if path.is_file())
-    if not overwrite and any(PARTIAL not in f.name and f.name != UNFINISHED for f in files):
-        raise DataError(f"{folder} already holds files. Pass --overwrite, or another --output.")
+
+
+@contextmanager
+def reserved(folder: Path) -> Iterator[None]:
+    """Prepare an output folder, and keep other runs out of it for this block."""
+    prepare_folder(folder)
+    in_use = f"{folder} is in use by another run. Wait for it to end, or choose another output."
+    with locked(folder.absolute() / LOCK, in_use):
+        yield
+
+
+def is_bookkeeping(path: Path) -> bool:
+    """Whether this is a file of ours that holds no result."""
+    return PARTIAL in path.name or path.name in (UNFINISHED, LOCK)
 
 
 def write_table(table: pd.DataFrame | pd.Series, path: Path) -> None:

@@ -264,3 +264,19 @@ def test_more_workers_than_gpus_and_another_release_are_refused(tmp_path, monkey
         worker.pin_gpu("cluster")
     with pytest.raises(RuntimeError, match="same release"):
         worker.work("0.0.0", False, b"")
+
+
+def test_data_larger_than_a_message_travel_in_parts(cluster, tmp_path, monkeypatch):
+    def total(data, other):
+        from distributed import get_worker
+
+        held = [each for each in get_worker().plugins.values() if isinstance(each, worker.Parcel)]
+        largest = max(sum(len(piece.content) for piece in parcel.pieces) for parcel in held)
+        return {"total": data["x"] @ other, "largest": largest}
+
+    monkeypatch.setattr("surveyjax.workflow.batches.pool.PARCEL_BYTES", 30_000)
+    x, other = np.random.default_rng(0).normal(size=(2, 10_000))
+    arguments = {"data": pd.DataFrame({"x": x}), "other": other}
+    done = sj.batch(total, arguments, output=tmp_path, **cluster)
+    assert done.table["estimate"].tolist() == [pytest.approx(x @ other), 30_000]
+    assert parcels(cluster) == []
