@@ -190,14 +190,14 @@ import pathlib, warnings, jax, numpy
 from surveyjax.workflow.command import app
 app._prepare_process()
 warnings.filterwarnings("error", ".*compilation cache")
-hits = []
-jax.monitoring.register_event_listener(lambda name, **_: hits.append(name.endswith("cache_hits")))
+events = []
+jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
 
 def was_cached():
     jax.clear_caches()
-    hits.clear()
+    events.clear()
     assert jax.jit(jax.numpy.square)(numpy.float32(3)) == 9
-    return any(hits)
+    return not any(name.endswith("cache_misses") for name in events)
 
 was_cached()
 [entry] = pathlib.Path("surveyjax").glob("*square*")

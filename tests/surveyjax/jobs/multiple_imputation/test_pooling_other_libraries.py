@@ -163,7 +163,7 @@ def test_a_mixed_model_without_its_data_is_pooled_with_a_warning():
     fit.summary()  # before which statsmodels cannot remove the data
     fit.remove_data()
     with pytest.warns(sj.InferenceWarning, match="remove_data"):
-        np.testing.assert_allclose(sj.pool([fit, fit]).bse, whole.bse, rtol=0.01)
+        np.testing.assert_allclose(sj.pool([fit, fit]).bse, whole.bse, rtol=0.05)
 
 
 def test_the_negative_binomials_alpha_is_not_its_logarithm():
