@@ -125,6 +125,21 @@ def test_bad_configs_exit_with_2_and_a_message(command, job, capsys, text, messa
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("arguments", "status", "text"),
+    [
+        (["--help"], 0, "demo"),
+        (["run", "--help"], 0, "Replace files"),
+        (["--version"], 0, sj.__version__),
+        (["run"], 2, "Missing argument"),
+        (["batch", "a.toml", "--workers", "two"], 2, "Invalid value"),
+    ],
+)
+def test_help_and_mistaken_arguments(command, capsys, arguments, status, text):
+    assert command(*arguments) == status
+    assert text in "".join(capsys.readouterr())
+
+
 def python(code, folder):
     environment = os.environ | {"PYTHONPATH": str(ROOT), "XDG_CACHE_HOME": str(folder / "cache")}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
