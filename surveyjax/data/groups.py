@@ -30,6 +30,7 @@ class Groups(NamedTuple):
         if not names:
             return cls(np.zeros(len(survey), dtype=int), ((),), ())
         survey.drop_empty(names)
+        survey.screen_for_codes(name for name in names if name not in survey.design_columns.names)
         groups = cls.of_columns({name: survey.column(name)[survey.kept] for name in names})
         if most is not None and len(groups.keys) > most:
             raise survey.error(

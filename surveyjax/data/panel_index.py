@@ -5,18 +5,23 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from surveyjax.data.groups import Groups
+from surveyjax.data.groups import Groups, as_written
 from surveyjax.data.survey import Survey
+from surveyjax.data.timeline import Timeline, warn_of_long_gaps
 from surveyjax.io.limits import MOST_YEARS, require_room
 
 
 class PanelIndex(NamedTuple):
-    """Each kept row's household and wave, as places in `ids` and in the sorted `times`."""
+    """Each kept row's household and wave, as places in `ids` and in the sorted `times`.
+
+    `unit` is what the times count, if the column was not plain numbers.
+    """
 
     household: np.ndarray
     wave: np.ndarray
     ids: pd.Index
     times: np.ndarray
+    unit: str | None = None
 
     @classmethod
     def of(cls, survey: Survey, id: str, time: str | None) -> "PanelIndex":
@@ -31,24 +36,31 @@ class PanelIndex(NamedTuple):
     def of_years(cls, survey: Survey, id: str, time: str) -> "PanelIndex":
         """For models that step from year to year, and lay their data out by household and wave."""
         survey.drop_empty([id, time])
-        times = survey.numbers(time)
+        times, unit = Timeline.of(survey, id, time)
         if (broken := survey.kept & ~(np.isfinite(times) & (times == times.round()))).any():
             raise survey.error(
                 f"{time!r} must hold whole years, but is {times[broken][0]:g} in "
                 f"{survey.where(broken)}. Round it to the year that the income belongs to."
             )
         years = np.sort(pd.unique(times[survey.kept]))
+        if years[-1] - years[0] > MOST_YEARS and unit not in (None, "year"):
+            raise survey.error(
+                f"{time!r} runs over more than {MOST_YEARS} {unit}s, the most steps that the model "
+                "takes. Keep a shorter run of waves, or one wave a year."
+            )
         if years[-1] - years[0] > MOST_YEARS:
             raise survey.error(
                 f"{time!r} runs from {years[0]:.0f} to {years[-1]:.0f}, over more than "
-                f"{MOST_YEARS} years. Give calendar years, and declare any codes with missing=."
+                f"{MOST_YEARS} years. Give calendar years or dates, and declare any codes with "
+                "missing=. For Stata's %td days, use pd.to_datetime(days, unit='D', origin='1960')."
             )
+        warn_of_long_gaps(survey, time, years)
         wave = years.searchsorted(times[survey.kept]).astype(np.int16)
         del times
         index = cls._checked(survey, id, time, wave, years.astype(int))
         remedy = f"Check that {id!r} names households, and {time!r} years."
         require_room(len(index.ids), len(years), "data: the panel of households by waves", remedy)
-        return index
+        return index._replace(unit=unit)
 
     @classmethod
     def _checked(
@@ -65,9 +77,10 @@ class PanelIndex(NamedTuple):
         if (cells[1:] == cells[:-1]).any():
             repeats = pd.DataFrame({"id": index.household, "wave": wave}).duplicated().to_numpy()
             first = repeats.argmax()
+            when = as_written(survey.column(time)[survey.kept].iloc[first])
             raise survey.error(
                 f"{id} {ids[index.household[first]]} appears twice in {time} "
-                f"{times[wave[first]]}; such pairs repeat in "
+                f"{when}; such pairs repeat in "
                 f"{survey.where(survey.widen(repeats))}. Keep one row for each id and wave."
             )
         return index
@@ -77,6 +90,14 @@ class PanelIndex(NamedTuple):
         if rows.all():
             return self
         return self._replace(household=self.household[rows], wave=self.wave[rows])
+
+    def require_years(self, survey: Survey, option: str) -> None:
+        """Refuse an option that counts in years if the waves are known to be other periods."""
+        if self.unit not in (None, "year", "wave"):
+            raise survey.error(
+                f"{option} counts years, but time moves by the {self.unit}. Keep one wave a year, "
+                f"or leave {option} out."
+            )
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Each household's mean of values by row."""

@@ -108,6 +108,7 @@ class ChoiceReader:
         return self.terms[-1]
 
     def _learn_alternatives(self, survey: Survey, name: str) -> None:
+        survey.screen_for_codes([name])
         found = survey.column(name).dropna().drop_duplicates()
         try:
             labels = found.sort_values().tolist()

@@ -77,7 +77,8 @@ def two_sample(
             `"bootstrap"`.
         replications: How many samples the bootstrap draws; 999 by default.
         by: Columns in both surveys. Each of their groups has its own first stage.
-        panel: `"fixed-effects"` or `"first-differences"` in the recipient.
+        panel: `"fixed-effects"` or `"first-differences"` in the recipient. Those span the shortest
+            gap between waves; `"wave-differences"` join consecutive waves at any spacing.
         id: The recipient's column that identifies a household.
         time: The recipient's column that holds the wave.
         slopes_by: For `"bpp"`, terms in both surveys that the demand slope varies with.

@@ -12,7 +12,7 @@ from surveyjax.options import bootstrap_count
 from surveyjax.validate import require_choice
 
 TwoSampleErrors = Literal["sandwich", "robust", "proposition-6", "naive", "bootstrap"]
-PanelKind = Literal["fixed-effects", "first-differences"]
+PanelKind = Literal["fixed-effects", "first-differences", "wave-differences"]
 DEFAULT_REPLICATIONS = 999
 
 
@@ -134,8 +134,8 @@ class TwoSampleOptions:
                 f"{'panel' if self.panel else 'time'} needs id, the recipient's column that "
                 "identifies a household."
             )
-        if self.panel == "first-differences" and self.time is None:
-            raise DataError('panel="first-differences" needs time, such as time="year".')
+        if self.panel in ("first-differences", "wave-differences") and self.time is None:
+            raise DataError(f'panel="{self.panel}" needs time, such as time="year".')
         if self.panel and not self.regressors.labels:
             raise DataError('panel needs regressors, such as "log(income)".')
 

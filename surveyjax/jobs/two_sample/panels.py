@@ -1,11 +1,12 @@
 """The recipient as a panel: which rows can be used, and how they are linked."""
 
 import numpy as np
-import pandas as pd
 
 from estimators.two_sample.surveys import PanelTransform
 from surveyjax.data.panel_index import PanelIndex
 from surveyjax.data.survey import Survey
+from surveyjax.data.timeline import Timeline
+from surveyjax.errors import InferenceWarning, listing
 from surveyjax.jobs.two_sample.options import TwoSampleOptions
 
 ONE_CLUSTER = (
@@ -26,12 +27,14 @@ def screen_panel(survey: Survey, options: TwoSampleOptions) -> None:
         )
     if cluster is not None and cluster != options.id:
         index.groups(survey, cluster, ONE_CLUSTER)
-    if (panel := link_rows(survey, options, slice(None))) is not None:
-        reasons = {
-            "fixed-effects": "household seen only once",
-            "first-differences": "no adjacent wave to difference with",
-        }
-        survey.drop(survey.widen(panel.unlinked()), reasons[str(options.panel)])
+    if (panel := link_rows(survey, options, slice(None))) is None:
+        return
+    if options.panel == "first-differences":
+        _tell_of_longer_gaps(survey, options, panel)
+    reason = (
+        "no adjacent wave to difference with" if panel.units is None else "household seen only once"
+    )
+    survey.drop(survey.widen(panel.unlinked()), reason)
 
 
 def link_rows(
@@ -43,9 +46,11 @@ def link_rows(
     households = PanelIndex.of(survey, options.id, None).household[order]
     if options.panel == "fixed-effects":
         return PanelTransform.of_fixed_effects(households)
-    time = str(options.time)
-    gap = _wave_gap(survey, time)
-    return PanelTransform.of_differences(households, survey.numbers(time)[survey.kept][order], gap)
+    timeline, waves = _read_waves(survey, options)
+    times = timeline.steps[survey.kept][order]
+    if options.panel == "wave-differences":
+        return PanelTransform.of_differences(households, waves.searchsorted(times), 1)
+    return PanelTransform.of_differences(households, times, np.diff(waves).min())
 
 
 def describe_panel(
@@ -56,17 +61,52 @@ def describe_panel(
         return len(survey), {}
     if panel.units is not None:
         return len(survey), {"Panel": f"fixed effects for {panel.units.count:,} households"}
-    differences, gap = int(panel.changes()), _wave_gap(survey, str(options.time))
-    fact = f"{differences:,} first differences, {gap:g} apart in {options.time!r}"
+    timeline, waves = _read_waves(survey, options)
+    spans = f"{np.diff(waves).min():g}"
+    if options.panel == "wave-differences":
+        linked = link_rows(survey, options, slice(None))  # `panel` has the rows in another order
+        assert linked is not None
+        times = timeline.steps[survey.kept]
+        gaps, counts = np.unique((times - times[linked.previous]).round(6), return_counts=True)
+        spans = listing(
+            [f"{gap:g} ({count:,})" for gap, count in zip(gaps, counts, strict=True) if gap]
+        )
+    unit = "" if timeline.unit is None else f" {timeline.unit}(s)"
+    differences = int(panel.changes())
+    fact = f"{differences:,} first differences, {spans}{unit} apart in {options.time!r}"
     return differences, {"Panel": fact}
 
 
-def _wave_gap(survey: Survey, time: str) -> float:
-    """The shortest gap between the survey's waves, counting rows that were dropped."""
-    if pd.api.types.is_datetime64_any_dtype(survey.column(time)):
-        raise survey.error(f"{time!r} holds dates. Give the year or the wave's number.")
-    times = survey.numbers(time)
-    waves = np.unique(times[np.isfinite(times)])
+def _read_waves(survey: Survey, options: TwoSampleOptions) -> tuple[Timeline, np.ndarray]:
+    """The rows' times, and the survey's waves in order, counting rows that were dropped."""
+    timeline = Timeline.of(survey, str(options.id), str(options.time))
+    waves = np.unique(timeline.steps[np.isfinite(timeline.steps)])
     if len(waves) < 2:
-        raise survey.error(f"{time!r} has a single value, so there is nothing to difference.")
-    return float(np.diff(waves).min())
+        raise survey.error(
+            f"{options.time!r} has a single value, so there is nothing to difference."
+        )
+    return timeline, waves
+
+
+def _tell_of_longer_gaps(survey: Survey, options: TwoSampleOptions, panel: PanelTransform) -> None:
+    """Note consecutive waves that are not differenced, and warn if whole waves are lost by it."""
+    timeline, waves = _read_waves(survey, options)
+    gaps = np.diff(waves)
+    longer = np.flatnonzero(~np.isclose(gaps, gaps.min(), rtol=0.01, atol=0))
+    if len(longer) == 0:
+        return
+    skipped = listing([f"{waves[k]:g} to {waves[k + 1]:g}" for k in longer])
+    message = (
+        f"{survey.label}: first differences span the shortest gap in {options.time!r}, "
+        f"{gaps.min():g}, so none is taken from {skipped}."
+    )
+    remedy = 'Pass panel="wave-differences" to difference all consecutive waves.'
+    times = timeline.steps[survey.kept]
+    lost = np.intersect1d(
+        np.setdiff1d(times, times[~panel.unlinked()]), waves[np.r_[longer, longer + 1]]
+    )
+    if len(lost):
+        unused = listing([f"{wave:g}" for wave in lost])
+        survey.log.warn(InferenceWarning, f"{message} No row of {unused} is used. {remedy}")
+    else:
+        survey.log.note(f"{message} {remedy}")

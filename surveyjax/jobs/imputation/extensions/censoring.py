@@ -10,6 +10,7 @@ import pandas as pd
 from surveyjax.data.survey import Survey
 from surveyjax.data.two_surveys import EncodedSurvey, Pair, Roles
 from surveyjax.errors import DataError, listing, suggest
+from surveyjax.io.metadata import about, describe
 from surveyjax.jobs.imputation.assumptions import Assumptions
 from surveyjax.jobs.imputation.extensions.base import Extension
 from surveyjax.jobs.imputation.stages import Prepared
@@ -46,6 +47,7 @@ class Censoring(Extension):
             values = survey.numbers(name)
             # Clipping would hide an undeclared code for a missing answer among the censored values.
             inside = pd.DataFrame({name: np.where(np.isin(values, [low, high]), np.nan, values)})
+            describe(inside, value_labels=about(frame, "value_labels"))
             Survey(inside, survey.label, survey.log).screen_for_codes([name])
             if low >= high or not ((values > low) & (values < high)).any():
                 raise survey.error(f"every value of {name!r} is censored. Check its limits.")

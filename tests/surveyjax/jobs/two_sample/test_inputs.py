@@ -180,7 +180,8 @@ def test_a_redundant_control_is_dropped_and_other_units_are_noticed():
 def test_differences_follow_the_calendar():
     donor, recipient = pair()
     recipient["year"] = recipient.year.map({1990: 1994, 1991: 1995, 1992: 1997, 1993: 1999})
-    result = fit(donor, recipient, **DIFFERENCES)
+    with pytest.warns(sj.InferenceWarning, match="No row of 1997, 1999.*wave-differences"):
+        result = fit(donor, recipient, **DIFFERENCES)
     assert result.nobs == 250
     assert result.dropped.to_dict() == {"recipient: no adjacent wave to difference with": 500}
     donor, recipient = pair()
