@@ -18,6 +18,7 @@ LEAST_DISTINCT = 8  # fewer values than this make a scale, whose steps may be un
 LEAST_PILE = 5
 PILE_RATIO = 4  # to the commonest of the neighbouring values
 NEIGHBOURS = 8  # on each side
+SAMPLE = 50_000  # rows that are searched first in a column over four times as long
 
 
 def _usual_codes() -> np.ndarray:
@@ -72,7 +73,7 @@ def suspected_codes(
     {99: 10}
     """
     labels = {code: label for code, label in (labels or {}).items() if not isinstance(code, str)}
-    if not labels and not _holds_whole_or_usual(values):
+    if not labels and not _may_hold_codes(values, is_weight):
         return {}  # without sorting a long column
     tally = _Tally.of(values)
     unanswered = [code for code, label in labels.items() if means_no_answer(label, labels.values())]
@@ -101,7 +102,7 @@ class _Tally(NamedTuple):
     def take(self, places: np.ndarray | slice) -> "_Tally":
         return _Tally(self.values[places], self.counts[places])
 
-    def marks(self, numbers: np.ndarray | list[float]) -> np.ndarray:
+    def marks(self, numbers: np.ndarray | Sequence[float]) -> np.ndarray:
         """A mask of the values that are among a few numbers."""
         mask = np.zeros(len(self.values), bool)
         first, beyond = (
@@ -112,15 +113,16 @@ class _Tally(NamedTuple):
         return mask
 
 
-def _holds_whole_or_usual(values: np.ndarray) -> bool:
-    """False for most continuous columns, which then have no code."""
-    ends = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
-    if ends[0] > -1 and ends[1] < 7:
-        return False
-    if np.isin(ends, USUAL_CODES).any():
+def _may_hold_codes(values: np.ndarray, is_weight: bool) -> bool:
+    """Whether a column is short, ends in a usual code, or shows a pile in a sample of its rows."""
+    if len(values) <= 4 * SAMPLE:
         return True
-    blocks = np.array_split(values, len(values) // 2**15 + 1)  # each stays in the cache
-    return any(((np.rint(block) == block) & (block != 0)).any() for block in blocks)
+    if np.isin(
+        [np.fmin.reduce(values), np.fmax.reduce(values)], [*USUAL_CODES, np.inf, -np.inf]
+    ).any():
+        return True
+    rows = np.random.default_rng(0).integers(len(values), size=SAMPLE)
+    return bool(suspected_codes(values[rows], is_weight=is_weight))
 
 
 def _codes_by_position(tally: _Tally, labels: Labels, is_weight: bool) -> list[float]:
@@ -149,7 +151,7 @@ def _codes_by_position(tally: _Tally, labels: Labels, is_weight: bool) -> list[f
     least = 99_000 if is_weight else 95
     return codes + [
         value
-        for place in np.flatnonzero(suspect & usual)
+        for place in np.flatnonzero(suspect & usual).tolist()
         if not 0 < (value := tally.values[place]) <= least
         and value % 10 != 5
         and _is_pile(tally, usual, place)
@@ -179,7 +181,7 @@ def _apart_above(tally: _Tally, suspect: np.ndarray, labelled: np.ndarray) -> np
         else:  # nines are codes more often than 66 or 888 is, and so need less of a gap
             is_nines = f"{code:f}".startswith("9") and code % 5 != 0
             usual_step = np.diff(rest[-NEIGHBOURS:]).mean()
-            apart = gap > max(3 * (usual_step if is_nines else step), rest[-1] / 20)
+            apart = gap > max(4 * usual_step if is_nines else 3 * step, rest[-1] / 20)
         if apart:
             return values[first:]
     return values[:0]

@@ -56,6 +56,20 @@ def decode_times(values: pd.Index) -> TimeCode | None:
     return TimeCode(numbers)
 
 
+def decode_stata_dates(numbers: np.ndarray, display: str) -> TimeCode | None:
+    """Numbers that a file shows in one of Stata's date formats, such as %tq or %tdCCYY."""
+    kind = display.replace("%-", "%")[:3]
+    if kind in ("%tm", "%tq", "%th"):
+        months = MONTHS_IN[kind[-1]] * numbers
+    elif kind in ("%td", "%tw"):
+        days = numbers if kind == "%td" else (numbers + 0.5) * 365.25 / 52
+        dates = np.datetime64("1960-01-01") + days.astype("timedelta64[D]")
+        months = (dates.astype("datetime64[M]") - np.datetime64("1960-01")).astype(int)
+    else:
+        return None
+    return TimeCode(STATA_ORIGIN + months, f"Stata's {kind} dates", in_months=True)
+
+
 def are_years(numbers: np.ndarray) -> bool:
     return bool(((numbers >= FIRST_YEAR) & (numbers < LAST_YEAR)).all())
 
@@ -74,7 +88,7 @@ def _year_and_period(numbers: np.ndarray) -> TimeCode | None:
     if are_years(numbers) or numbers.min() < 1:
         return None
     if are_years(numbers // 10_000):
-        return _of_periods(*np.divmod(numbers // 100, 100), "dates", per_year=12)
+        return _of_periods(numbers // 10_000, numbers // 100 % 100, "dates", per_year=12)
     bases = np.where(numbers < 100_000, 10, 100)  # months may lack their zero: 20019, 200110
     years, periods = np.divmod(numbers, bases)
     if are_years(years):
@@ -155,8 +169,8 @@ def _stata_counts(numbers: np.ndarray) -> TimeCode | None:
     step = np.gcd.reduce(numbers - numbers.min())
     for name, months, least, most in ("%tm", 1, 240, 960), ("%tq", 3, 100, 320):
         if step * months % 12 == 0 and least <= numbers.min() and numbers.max() <= most:
-            times = STATA_ORIGIN + months * numbers
-            return TimeCode(times, f"Stata's {name} dates", in_months=True, is_guess=True)
+            code = decode_stata_dates(numbers, name)
+            return code and code._replace(is_guess=True)
     return None
 
 

@@ -7,9 +7,10 @@ import pandas as pd
 
 from surveyjax.data.groups import as_written
 from surveyjax.data.survey import Survey
-from surveyjax.data.time_codes import TimeCode, are_years, decode_times
+from surveyjax.data.time_codes import TimeCode, are_years, decode_stata_dates, decode_times
 from surveyjax.errors import InferenceWarning
 from surveyjax.io.labels import as_codes
+from surveyjax.io.metadata import about
 
 UNITS = {1: "month", 3: "quarter", 6: "half-year", 12: "year"}  # by their months
 NEARLY_A_YEAR = 9  # months between interviews that still make a yearly survey
@@ -78,8 +79,14 @@ def _decode(survey: Survey, time: str, values: pd.Index, used: np.ndarray) -> Ti
 
 
 def _decode_labelled(survey: Survey, time: str, values: pd.Index) -> TimeCode | None:
-    """Labels that give the calendar outrank codes that only number the waves."""
-    labels = survey.labels(time)
+    """A date format, or labels that give the calendar, outrank codes that only number the waves."""
+    labels, display = survey.labels(time), about(survey.frame, "formats").get(time)
+    if display and pd.api.types.is_numeric_dtype(values):
+        numbers = values.to_numpy(float)
+        # A format outlives a column that was since replaced by its years or its waves' numbers.
+        is_stale = are_years(numbers) or numbers.max() < 100
+        if not is_stale and (code := decode_stata_dates(numbers, display)):
+            return code
     if not labels or (codes := as_codes(pd.Series(values), labels)) is None:
         return decode_times(values)
     by_code, names = decode_times(pd.Index(codes)), [labels.get(code) for code in codes]

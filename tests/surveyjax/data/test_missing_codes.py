@@ -125,6 +125,12 @@ def test_a_labelled_value_far_from_the_rest(answers, code, label, is_code):
     assert codes == ({code: 30} if is_code else {})
 
 
+@pytest.mark.parametrize("codes", [{}, {9999: 1000}, {99999999: 1}])
+def test_a_long_column_is_counted_in_full(codes):
+    incomes = np.random.default_rng(0).lognormal(8, 1, 300_000).round(-1)
+    assert suspected_codes(with_codes(incomes, codes)) == codes
+
+
 def test_categories_may_have_any_numbers():
     labels = dict(zip([1, 2, 3, 4, 5, 9, 40, 97], [*"abcdefg", "Other"], strict=True))
     assert suspected_codes(with_codes(ROOMS, {9: 50, 40: 50, 97: 50}), labels) == {}

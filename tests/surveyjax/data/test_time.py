@@ -19,9 +19,10 @@ DIFFERENCES = {"panel": "first-differences", "id": "id", "time": "year"}
 INCOME = {"income": "log(income)", "id": "id", "time": "year"}
 
 
-def read(waves, labels=None, households=3):
+def read(waves, labels=None, display=None):
     """The times given to one household's waves, and the log."""
-    frame = pd.concat([pd.DataFrame({"id": k, "t": waves}) for k in range(households)])
+    frame = pd.concat([pd.DataFrame({"id": k, "t": waves}) for k in range(3)])
+    describe(frame, formats={"t": display} if display else {})
     if labels:
         describe(frame, value_labels={"t": list(labels.items())})
     survey = Survey(frame, "data", Log())
@@ -105,6 +106,13 @@ def test_gaps_are_kept():
 def test_a_guess_is_a_warning(waves, times, message):
     with pytest.warns(sj.InferenceWarning, match=message):
         assert read(waves)[0] == times
+
+
+def test_a_stata_format_settles_what_the_numbers_count():
+    assert read([492, 505, 516], display="%tm")[0] == [2001, 2002, 2003]
+    assert read([15000, 15365, 15730], display="%tdCCYY")[0] == [2001, 2002, 2003]
+    assert "is a quarter" in read([164, 165, 166], display="%tq")[1].notes[0]
+    assert read(YEARS, display="%tm")[0] == YEARS
 
 
 def test_labelled_waves():
