@@ -207,8 +207,9 @@ def _apart_below(tally: _Tally, suspect: np.ndarray, labelled: np.ndarray) -> np
         elif count > 3 and largest < LEAST_PILE and values[0] > -10:
             apart = False  # the negative half of a small sample
         else:
-            is_rare = counts[count:].sum() >= 100
-            apart = largest > 1 or is_rare or labelled[0] or values[0] < -10 or gap > 3 * step
+            # One small negative may be a refund among amounts, but is no point of a scale.
+            is_stray = step == 1 and (gap > 3 or counts[count:].sum() >= 100)
+            apart = largest > 1 or is_stray or labelled[0] or values[0] < -10
         if apart:
             return values[:count]
     return values[:0]
