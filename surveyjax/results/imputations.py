@@ -16,8 +16,9 @@ from surveyjax.io.codes import Codes, with_labels, without_codes
 from surveyjax.io.limits import EXACT, require_room
 from surveyjax.io.metadata import about, by_column, describe, unread_names
 from surveyjax.io.names import listed, match_name, require_name
+from surveyjax.io.origin import anchored, letters_of
 from surveyjax.io.read import unread_columns
-from surveyjax.io.write.data_files import unused_name, with_index
+from surveyjax.io.write.data_files import missing_mark, only_counts, unused_name, with_index
 from surveyjax.io.write.stata import identifier, stata_names, with_names
 from surveyjax.log import not_converged
 from surveyjax.results.base import ImputationLayout
@@ -72,7 +73,8 @@ def lay_out(
         lines = [f'use "{path.name}", clear', f"mi import {layout}, {options} clear"]
         return frame, "\n".join([*(f"* {remark}" for remark in remarks), *lines])
     if layout == "mice" and suffix in (".csv", ".tsv"):
-        lines = _r_code(frame, imputations, path, suffix)
+        frame = _for_r(frame)
+        lines = _r_code(frame, path, suffix)
         return frame, "\n".join([*(f"# {remark}" for remark in remarks), *lines])
     return frame, None
 
@@ -103,11 +105,14 @@ def _of_cells(
     if not (imputed := mi._imputed_columns(m)):
         raise DataError("No value was imputed, so there are no imputations to write.")
     original = _survey(*mi._source_table(), columns, list(imputed))
-    filled = {}
+    filled, letters = {}, letters_of(original)
     for name, (missing, each) in imputed.items():
         emptied = each[0].astype("Int64") if each[0].dtype.kind in "iu" else each[0]
         emptied = emptied.mask(emptied.index.isin(missing))
         original[name], *filled[name] = _alike([emptied, *each])
+        if name in letters:  # those declared with missing= were imputed
+            letters[name][missing] = 0
+    anchored(original, letters)
     return Imputations(original, {name: filled[name] for name in original if name in filled}, m)
 
 
@@ -116,6 +121,8 @@ def _alike(versions: list[pd.Series]) -> list[pd.Series]:
     if versions[0].dtype.kind != "O" or isinstance(versions[0].dtype, pd.CategoricalDtype):
         return versions
     levels = pd.Series(pd.concat(versions).dropna().unique(), dtype=object)
+    if pd.api.types.infer_dtype(levels) == "boolean":
+        return [version.astype("boolean") for version in versions]
     is_code = levels.map(str).str.match(r"0\d").any()
     if not is_code and pd.to_numeric(levels, errors="coerce").notna().all():
         return [pd.to_numeric(version.astype(object)) for version in versions]
@@ -129,7 +136,7 @@ def _survey(
     survey, unread = with_index(frame), unread_names(frame)
     names = known = [*survey.columns, *unread]
     if columns is not None:
-        ids = list(survey.columns[: survey.shape[1] - frame.shape[1]])
+        ids = [] if only_counts(frame.index) else survey.columns[: frame.index.nlevels]
         chosen = [require_name("columns", name, known) for name in listed(columns)]
         names = [name for name in known if name in {*ids, *chosen, *imputed}]
     parts = [survey]
@@ -138,18 +145,20 @@ def _survey(
         # The reader leaves out a column with neither a name nor a value.
         names = [name for name in names if name not in wanted or name in parts[1]]
     entries = by_column(parts, {name: name for name in names})
+    letters = {name: each for part in parts for name, each in letters_of(part).items()}
     survey = describe(pd.concat(parts, axis=1)[names].copy(), **entries, unread={})
     for declared, values in codes.items():
         if (name := match_name(declared, known)) in names:
             survey[name] = without_codes(survey[name], with_labels(values, survey, name))
-    return survey
+    return anchored(survey, letters)
 
 
 def _long(imputations: Imputations, layout: ImputationLayout) -> tuple[pd.DataFrame, str]:
     """Every row in each imputation; in `mlong`, only the rows with an imputed cell."""
     original, filled, m = imputations
     everyone = np.arange(len(original))
-    is_imputed = original[list(filled)].isna().any(axis=1).to_numpy()
+    letters = letters_of(original)
+    is_imputed = np.any([original[n].isna() & (letters.get(n, 0) == 0) for n in filled], axis=0)
     rows = everyone[is_imputed] if layout == "mlong" else everyone
     require_room(len(original) + m * len(rows), original.shape[1], "The export", FEWER)
     keys = [".imp", ".id"] if layout == "mice" else ["mi_m", "mi_id"]
@@ -162,6 +171,7 @@ def _long(imputations: Imputations, layout: ImputationLayout) -> tuple[pd.DataFr
         frame[name] = pd.concat([original[name], *(one.take(rows) for one in each)]).array
     frame.insert(0, number, np.repeat(np.arange(m + 1), [len(original), *[len(rows)] * m]))
     frame.insert(1, row, places + 1)
+    anchored(frame, {name: each[places] for name, each in letters.items()})
     return frame, f"m({number}) id({row}) imputed({' '.join(filled)})"
 
 
@@ -184,36 +194,48 @@ def _wide(imputations: Imputations) -> tuple[pd.DataFrame, str]:
             sources[f"{stem}{number}"] = name
         groups.append(f"{name} = {stem}1" + (f"-{stem}{m}" if m > 1 else ""))
     frame = describe(pd.DataFrame(columns), **by_column([original], sources))
+    letters = letters_of(original)
+    anchored(frame, {new: letters[old] for new, old in sources.items() if old in letters})
     return frame, f"imputed({'  '.join(groups)}) drop"
 
 
-def _r_code(frame: pd.DataFrame, imputations: Imputations, path: Path, suffix: str) -> list[str]:
-    """Ids stay text, and categories become factors with their levels in order."""
+def _for_r(frame: pd.DataFrame) -> pd.DataFrame:
+    """The table with each level spelt one way, and true and false known for what they are."""
+    columns = {}
+    for name, column in frame.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            columns[name] = column.cat.remove_unused_categories().cat.rename_categories(str)
+        elif column.dtype == object and pd.api.types.infer_dtype(column) == "boolean":
+            columns[name] = column.astype("boolean")
+    return pd.DataFrame(dict(frame.items()) | columns)
+
+
+def _r_code(frame: pd.DataFrame, path: Path, suffix: str) -> list[str]:
+    """Ids stay text, booleans are logical, and categories become factors with levels in order."""
 
     def quoted(text: object) -> str:
         return json.dumps(str(text), ensure_ascii=False)
 
     classes, factors = [], []
-    for name, column in imputations.original.items():
+    for name, column in frame.items():
         is_long = column.dtype.kind in "iu" and (column.dropna().abs() > EXACT).any()
-        if column.dtype.kind == "O" or is_long:
-            is_factor = isinstance(column.dtype, pd.CategoricalDtype)
-            classes.append(f"{quoted(name)} = {quoted('character')}")
-            if is_factor:
-                levels = ", ".join(
-                    map(quoted, frame[name].cat.remove_unused_categories().cat.categories)
-                )
-                ordered = ", ordered = TRUE" if column.cat.ordered else ""
-                factor = f"long[[{quoted(name)}]]"
-                factors.append(f"{factor} <- factor({factor}, c({levels}){ordered})")
-    reader = "read.delim" if suffix == ".tsv" else "read.csv"
-    typed = f", colClasses = c({', '.join(classes)})" if classes else ""
-    reading = (
-        f'long <- {reader}({quoted(path.name)}, encoding = "UTF-8", check.names = FALSE{typed})'
-    )
+        if column.dtype.kind == "b":
+            classes.append(f'{quoted(name)} = "logical"')
+        elif column.dtype.kind in "OU" or is_long:
+            classes.append(f'{quoted(name)} = "character"')
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            levels = ", ".join(map(quoted, column.cat.categories))
+            ordered = ", ordered = TRUE" if column.cat.ordered else ""
+            factor = f"long[[{quoted(name)}]]"
+            factors.append(f"{factor} <- factor({factor}, c({levels}){ordered})")
+    options = [quoted(path.name), 'encoding = "UTF-8"', "check.names = FALSE"]
+    if (mark := missing_mark(frame, "NA")) != "NA":
+        options.append(f"na.strings = {quoted(mark)}")
+    if classes:
+        options.append(f"colClasses = c({', '.join(classes)})")
     return [
-        reading,
+        f"long <- {'read.delim' if suffix == '.tsv' else 'read.csv'}({', '.join(options)})",
         *factors,
-        "names(long) <- make.names(names(long))",
+        "names(long) <- make.names(names(long), unique = TRUE)",
         "imp <- mice::as.mids(long)",
     ]

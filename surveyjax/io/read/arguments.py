@@ -12,6 +12,8 @@ import pandas as pd
 from surveyjax.errors import DataError, listing
 from surveyjax.io.metadata import about, describe, renamed
 from surveyjax.io.names import plain, words_in
+from surveyjax.io.origin import refreshed
+from surveyjax.io.read.frames import from_library, with_levels
 from surveyjax.io.read.reader import fulfil, request_for
 from surveyjax.io.read.request import WIDE
 
@@ -36,6 +38,7 @@ def as_frame(
 
     `needs` holds the job's formulas and names, in any nesting. Columns take their spelling from
     it, and unless `whole` is set, a wide file's other columns are left for `unread_columns`.
+    Named index levels serve as columns; with `whole`, only those that `needs` names.
     `missing` is the job's own.
     """
     words = list(dict.fromkeys(words_in(needs)))
@@ -55,7 +58,11 @@ def as_frame(
                 "names": [name for name in request.names if name not in data.columns],
             }
             describe(data, unread=unread)
-    if not isinstance(data, pd.DataFrame):
+    elif isinstance(data, pd.DataFrame):
+        data = with_levels(refreshed(data), words if whole else None)
+    elif (converted := from_library(data)) is not None:
+        data = converted
+    else:
         raise DataError(f"{label} must be a DataFrame or a path, not {type(data).__name__}.")
     return _spelt_as(data, words) if words else data
 

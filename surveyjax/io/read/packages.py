@@ -4,14 +4,24 @@ import datetime
 import json
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow
 
+from surveyjax.io import stata_dates
 from surveyjax.io.labels import as_categories
+from surveyjax.io.letters import ALPHABET, Letters, letter_number
 from surveyjax.io.metadata import by_column, describe
-from surveyjax.io.read.categories import Cells, tidy_text
+from surveyjax.io.read import endings
+from surveyjax.io.read.categories import tidy_text
 from surveyjax.io.read.cells import as_series
+from surveyjax.io.read.frames import from_arrow
 from surveyjax.io.read.request import ReadRequest
+
+SETTINGS: dict[str, dict[str, object]] = {
+    "read_dta": {"user_missing": True, "disable_datetime_conversion": True},
+    "read_sas7bdat": {"user_missing": True},
+}
 
 
 def read_labelled(package: str, function: str, request: ReadRequest) -> pd.DataFrame:
@@ -21,11 +31,13 @@ def read_labelled(package: str, function: str, request: ReadRequest) -> pd.DataF
     """
     import pyreadstat
 
-    options = {} if request.encoding is None else {"encoding": request.encoding}
+    options = dict(SETTINGS.get(function, {}))
+    if request.encoding is not None:
+        options["encoding"] = request.encoding
 
     def read(**more: object) -> tuple[pd.DataFrame, Any]:
         try:
-            return getattr(pyreadstat, function)(str(request.path), **options, **more)
+            return getattr(pyreadstat, function)(str(request.path), **options | more)
         except (
             *(pyreadstat.ReadstatError, pyreadstat.PyreadstatError),
             *(ValueError, ArithmeticError, LookupError, MemoryError),
@@ -35,27 +47,59 @@ def read_labelled(package: str, function: str, request: ReadRequest) -> pd.DataF
                 'the trouble, give encoding=, such as "cp1252".'
             ) from None
 
+    endings.require_ending(request)
     _, meta = read(metadataonly=True)
+    widths = meta.variable_storage_width
+    is_transport = function == "read_xport"
+    stored = endings.transport_rows(request, sum(widths.values())) if is_transport else None
     names = [meta.column_names[place] for place in request.choose(meta.column_names)]
     request.require_room(meta.number_rows or 0, len(names))
     frame, meta = read(usecols=names) if len(names) < len(request.names) else read()
     if len(frame) < (meta.number_rows or 0) or set(names) - set(frame.columns):
-        raise request.error("the file is cut short. Copy it again.")
-    value_labels = {
-        name: [[_code(code), label] for code, label in labels.items()]
-        for name, labels in meta.variable_value_labels.items()
-        if name in names
-    }
-    columns = {
-        name: _labelled(_typed(frame[name], name, request), value_labels.get(name, []), request)
-        for name in names
-    }
+        raise request.error(endings.CUT_SHORT)
+    if options.get("user_missing") and (lettered := list(meta.missing_user_values)):
+        request.letters |= {name: _letters(frame[name]) for name in lettered}
+        # After a letter, pyreadstat leaves a plain missing integer as whatever was in memory.
+        frame[lettered] = read(usecols=lettered, user_missing=False)[0][lettered]
+    columns, value_labels, letter_labels, formats = {}, {}, {}, {}
+    for name in names:
+        column, labels = frame[name], meta.variable_value_labels.get(name, {})
+        if meta.readstat_variable_types[name] != "string":
+            if stored is not None and column.hasnans:
+                request.letters[name] = endings.transport_letters(
+                    stored[: len(frame)], widths, name
+                )
+            if by_letter := {c.lower(): text for c, text in labels.items() if isinstance(c, str)}:
+                letter_labels[name] = by_letter
+                labels = {code: text for code, text in labels.items() if not isinstance(code, str)}
+            display = meta.original_variable_types.get(name) or ""
+            if function == "read_dta" and stata_dates.DATE_FORMAT.fullmatch(display):
+                formats[name] = display
+                if display in stata_dates.READ_AS_DATES:
+                    column = stata_dates.as_dates(column, display)
+            elif column.dtype == object and datetime.date in map(type, column.dropna().head(1)):
+                formats[name] = "%td"
+        if labels:
+            value_labels[name] = [[_code(code), label] for code, label in labels.items()]
+        columns[name] = _labelled(
+            _typed(column, name, request), value_labels.get(name, []), request
+        )
     described = {name: meta.column_names_to_labels.get(name) for name in names}
     return describe(
         pd.DataFrame(columns, copy=False),
         value_labels=value_labels,
         variable_labels={name: label for name, label in described.items() if label},
+        letter_labels=letter_labels,
+        formats=formats,
     )
+
+
+def _letters(column: pd.Series) -> Letters:
+    """The letters that pyreadstat puts among a column's numbers."""
+    is_letter = column.isin([*ALPHABET, *ALPHABET.upper()]).to_numpy()
+    letters = np.zeros(len(column), np.uint8)
+    letters[is_letter] = column[is_letter].map(letter_number)
+    return letters
 
 
 def _code(code: object) -> object:
@@ -92,19 +136,10 @@ def read_parquet(request: ReadRequest) -> pd.DataFrame:
             names = [stored[place] for place in request.choose(stored)]
             request.require_room(file.metadata.num_rows, len(names))
             table = file.read(names)
-        frame = pd.DataFrame(
-            {name: _from_arrow(table[name]) for name in names}, pd.RangeIndex(len(table))
-        )
+        frame = from_arrow(table.select(names))
         frame.attrs = json.loads((table.schema.metadata or {}).get(b"PANDAS_ATTRS", b"{}"))
     except (pyarrow.ArrowException, OSError, KeyError, UnicodeError) as error:
         raise request.error(f"it cannot be read as Parquet ({error}). Save it again.") from None
     entries = by_column([frame], {name: name for name in names})
     frame.attrs = {}
     return describe(frame, **entries)
-
-
-def _from_arrow(column: Cells) -> pd.Series:
-    if pyarrow.types.is_decimal(column.type):  # as databases store money and long ids
-        whole = "int64" if column.type.precision < 19 else "string"
-        column = column.cast("float64" if column.type.scale else whole)
-    return as_series(column)

@@ -14,7 +14,8 @@ from surveyjax.io import limits
 from surveyjax.io.codes import without_declared
 from surveyjax.io.metadata import describe
 from surveyjax.io.names import listed
-from surveyjax.io.read import delimited, packages, workbooks
+from surveyjax.io.origin import anchored
+from surveyjax.io.read import delimited, ipums, packages, workbooks
 from surveyjax.io.read.request import ReadRequest
 from surveyjax.io.read.unpacking import COMPRESSED
 from surveyjax.validate import require_choice, require_count
@@ -39,6 +40,7 @@ def _labelled(name: str, function: str, *options: str) -> Format:
 
 TEXT = Format("a text", delimited.read_text, (*LAYOUT, "separator", "encoding"))
 WORKBOOK = Format("an Excel", workbooks.read_workbook, (*LAYOUT, "sheet"))
+EXTRACT = Format("an IPUMS", ipums.read_extract, ("text", "labels", "encoding"))
 FORMATS = {
     **dict.fromkeys((".csv", ".tsv", ".tab", ".txt"), TEXT),
     **dict.fromkeys((".xlsx", ".xlsm"), WORKBOOK),
@@ -48,6 +50,7 @@ FORMATS = {
     ".sas7bdat": _labelled("a SAS", "read_sas7bdat", "encoding"),
     ".xpt": _labelled("a SAS", "read_xport", "encoding"),
     **dict.fromkeys((".parquet", ".pq"), Format("a Parquet", packages.read_parquet, ())),
+    **dict.fromkeys((".dat", ".xml"), EXTRACT),
 }
 
 
@@ -66,13 +69,14 @@ def read(
     text: str | Sequence[str] | None = None,
     labels: bool | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel, Stata, SPSS, SAS or Parquet file.
+    """Read a CSV, TSV, Excel, Stata, SPSS, SAS or Parquet file, or an IPUMS extract.
 
     The layout, the encoding and the way numbers are written are found from the file. Each repair
     is reported, and where the file leaves a doubt, the error names the option that settles it.
 
     Args:
         path: The file, whose ending names its format. Text may be compressed, as in `.csv.gz`.
+            For an IPUMS extract, give the `.dat` or `.dat.gz` file, or the DDI `.xml` beside it.
         columns: Read only these.
         sheet: A workbook's sheet, by name or counting from 1.
         header: The row of the column names, counting from 1; 0 if there is none.
@@ -83,7 +87,7 @@ def read(
         encoding: Such as `"cp1251"` or `"shift_jis"`.
         missing: More codes for a missing value: a list for all columns, or lists by column.
         text: Columns to keep exactly as they are written, such as ids.
-        labels: False gives the codes of Stata and SPSS columns in place of their value labels.
+        labels: False gives the codes of labelled columns in place of their value labels.
 
     Returns:
         The table that a job would see, with any labels in its `attrs`.
@@ -141,13 +145,18 @@ def fulfil(request: ReadRequest) -> pd.DataFrame:
     for place, name in enumerate(frame.columns):
         if codes := request.codes(name):
             frame.isetitem(place, without_declared(frame.iloc[:, place], codes, frame, name))
-    return describe(frame, notes=request.notes, unread={})
+    return anchored(describe(frame, notes=request.notes, unread={}), request.letters)
 
 
 def _format_of(path: Path) -> Format:
     suffix = path.suffix.lower()
+    if ipums.DATA_ENDING.search(path.name) and not ipums.codebook_beside(path):
+        return TEXT._replace(reader=ipums.read_without_codebook)
+    if ipums.DATA_ENDING.search(path.name):
+        return EXTRACT
     if suffix in COMPRESSED:
-        if FORMATS.get(Path(path.stem).suffix.lower(), TEXT) is not TEXT:
+        inner = Path(path.stem).suffix.lower()
+        if inner != ".dat" and FORMATS.get(inner, TEXT) is not TEXT:
             raise DataError(f"{path}: only text files are read compressed. Unpack it first.")
         return TEXT
     if suffix in (".xls", ".xlsb", ".ods", ".numbers"):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from surveyjax.errors import DataError
 from surveyjax.io.codes import Codes
+from surveyjax.io.letters import Letters
 from surveyjax.io.limits import require_room
 from surveyjax.io.names import listed, match_name, plain, require_name
 
@@ -17,7 +18,8 @@ class ReadRequest:
     """One reading of one file, with the options of `read`.
 
     `needs` holds a job's words, made `plain`, and `job_codes` its own `missing`, which may name
-    another survey's columns. `shows_commas` comes to say that the file has decimal commas.
+    another survey's columns. `shows_commas` comes to say that the file has decimal commas, and
+    `letters` to hold its columns' lettered missing values.
     """
 
     path: Path
@@ -38,6 +40,7 @@ class ReadRequest:
     is_comma_separated: bool = False  # and so unlikely to have decimal commas
     names: list[str] = field(default_factory=list)
     notes: dict[str, list[str]] = field(default_factory=dict)
+    letters: dict[str, Letters] = field(default_factory=dict)
 
     def choose(self, names: Sequence[str]) -> list[int]:
         """The places of the columns to read, once the options' names are found in the file."""

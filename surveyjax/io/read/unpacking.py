@@ -38,13 +38,17 @@ def _as_windows(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(WINDOWS, _as_windows)
 
 
+def raw_content(request: ReadRequest) -> pyarrow.Buffer:
+    """The file's bytes, unpacked if they are compressed, and else mapped."""
+    if (content := _unpacked(request)) is not None:
+        return content
+    with pyarrow.memory_map(str(request.path)) as file:
+        return file.read_buffer()
+
+
 def utf8_content(request: ReadRequest) -> pyarrow.Buffer:
     """An Arrow buffer. A plain UTF-8 file stays mapped."""
-
-    content = _unpacked(request)
-    if content is None:
-        with pyarrow.memory_map(str(request.path)) as file:
-            content = file.read_buffer()
+    content = raw_content(request)
     start = content[:4096].to_pybytes()
     for signature, suffix in OTHER_FORMATS.items():
         if start.startswith(signature) and b"\0" in start:

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
 
 FAULTS = (zipfile.BadZipFile, zlib.error, ParseError, OSError, EOFError, LookupError, TypeError)
+ESCAPED_CONTROL = re.compile(r"_x(00[01][0-9A-Fa-f])_")
 UNCALCULATED = re.compile(rb"(</(\w+:)?f>|<(\w+:)?f\b[^>]*/>)\s*(<(\w+:)?v\s*/>|<v></v>)?\s*</")
 
 
@@ -110,7 +111,7 @@ def _holds_table(sheet: "Worksheet") -> bool:
 
 
 def _read_sheet(sheet: "Worksheet", request: ReadRequest) -> pd.DataFrame:
-    rows = sheet.iter_rows(values_only=True)
+    rows = (tuple(map(_unescaped, row)) for row in sheet.iter_rows(values_only=True))
     head = list(itertools.islice(rows, layouts.head_size(request)))
     ends = (place for row in head for place, cell in enumerate(row, 1) if cell is not None)
     width = max(ends, default=1)
@@ -129,6 +130,14 @@ def _read_sheet(sheet: "Worksheet", request: ReadRequest) -> pd.DataFrame:
         for place, cells in zip(chosen, zip(*body, strict=True), strict=True)
     ]
     return layouts.assemble(columns, layout, chosen, request)
+
+
+def _unescaped(cell: object) -> object:
+    """Excel stores a control character as its number: a carriage return is `_x000D_`."""
+    if not isinstance(cell, str) or "_x00" not in cell:
+        return cell
+    text = ESCAPED_CONTROL.sub(lambda match: chr(int(match[1], 16)), cell)
+    return re.sub(r"\r+\n?", "\n", text)
 
 
 def _beyond(row: Row, width: int) -> Row:

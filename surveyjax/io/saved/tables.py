@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.errors import DataError
+from surveyjax.io.letters import Letters
 from surveyjax.io.metadata import KEY, describe
+from surveyjax.io.origin import anchored, letters_of
 from surveyjax.io.write.summary import NotedTable, noted
 
 
@@ -39,7 +41,7 @@ def take_apart(table: pd.DataFrame) -> dict[str, Any]:
             f"The result cannot be saved because {culprit} mixes types, such as dates and text. "
             "Convert it to one type, or leave it out of the data."
         ) from None
-    return {
+    parts = {
         "content": np.frombuffer(content, np.uint8),
         "columns": list(table.columns),
         "levels": list(table.columns.names),
@@ -49,6 +51,7 @@ def take_apart(table: pd.DataFrame) -> dict[str, Any]:
         "about": dict(table.attrs.get(KEY, {})),
         "notes": table.notes if isinstance(table, NotedTable) else None,
     }
+    return parts | ({"letters": letters} if (letters := letters_of(table)) else {})
 
 
 def put_together(
@@ -60,6 +63,7 @@ def put_together(
     mixed: Mapping[int, list[Any]] | None = None,
     about: Mapping[str, Any] | None = None,
     notes: Sequence[str] | None = None,
+    letters: Mapping[str, Letters] | None = None,
 ) -> pd.DataFrame:
     table = pd.read_parquet(io.BytesIO(content.tobytes()))
     for place, (labels, ordered) in (categories or {}).items():
@@ -72,5 +76,5 @@ def put_together(
         table.columns = pd.MultiIndex.from_tuples(columns, names=levels)
     else:
         table.columns = pd.Index(columns, name=levels[0], tupleize_cols=False)
-    describe(table, **(about or {}))
+    anchored(describe(table, **(about or {})), letters or {})
     return table if notes is None else noted(table, notes)

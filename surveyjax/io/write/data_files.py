@@ -10,6 +10,8 @@ import pyarrow
 
 from surveyjax.errors import DataError
 from surveyjax.io.metadata import describe
+from surveyjax.io.names import plain
+from surveyjax.io.origin import anchored, letters_of, refreshed
 from surveyjax.io.write.atomic import replacing
 from surveyjax.io.write.grid import text_cell
 from surveyjax.io.write.stata import write_stata
@@ -26,24 +28,52 @@ def unused_name(name: str, taken: Container[str]) -> str:
     return name
 
 
+def only_counts(index: pd.Index) -> bool:
+    return index.names == [None] and index.equals(pd.RangeIndex(len(index)))
+
+
 def with_index(table: pd.DataFrame | pd.Series) -> pd.DataFrame:
     """A table with text names, whose index has become columns unless it only counts the rows."""
-    frame = table.to_frame() if isinstance(table, pd.Series) else table
+    frame = refreshed(table.to_frame() if isinstance(table, pd.Series) else table)
+    letters = letters_of(frame)
+    if repeats := _repeated_levels(frame):
+        frame = frame.drop(columns=repeats)
     names = [" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise DataError(f"Several columns are named {repeated[0]!r}. Rename or remove one.")
     frame, index = frame.set_axis(names, axis=1), frame.index
-    if index.names == [None] and index.equals(pd.RangeIndex(len(index))):
-        return frame.reset_index(drop=True)
+    if only_counts(index):
+        return anchored(frame.reset_index(drop=True), letters)
     for level in index.names:
         names.append(unused_name("index" if level is None else str(level), names))
-    return frame.rename_axis(names[frame.shape[1] :]).reset_index()
+    return anchored(frame.rename_axis(names[frame.shape[1] :]).reset_index(), letters)
+
+
+def _repeated_levels(frame: pd.DataFrame) -> list[str]:
+    """The columns that only repeat a level of the index, as a job's table has them."""
+    levels = {plain(name): place for place, name in enumerate(frame.index.names) if name}
+    return [
+        name
+        for name, column in frame.items()
+        if plain(name) in levels
+        and pd.Index(column).equals(frame.index.get_level_values(levels[plain(name)]))
+    ]
+
+
+def missing_mark(frame: pd.DataFrame, usual: str) -> str:
+    """How a text file spells a missing value: as `usual`, unless that is some cell's own text."""
+    marks = [usual, "", "NA", "NaN", "#N/A"]
+    if frame.isna().all(axis=1).any():  # a row with nothing in it would be taken for a gap
+        marks = [mark for mark in marks if mark]
+    texts = [column for _, column in frame.items() if column.dtype.kind in "OU"]
+    unused = (m for m in marks if not m or not any(column.isin([m]).any() for column in texts))
+    return next(unused, ".")
 
 
 def write_frame(
     frame: pd.DataFrame, path: Path, suffix: str = ".csv", overwrite: bool = True, empty: str = ""
 ) -> None:
-    """Write the columns, and not the index. In a text file, a missing value becomes `empty`."""
+    """Write the columns, and not the index. In a text file, `empty` is the usual missing value."""
     with replacing(path, overwrite) as scratch:
         if suffix == ".dta":
             write_stata(frame, scratch)
@@ -53,14 +83,19 @@ def write_frame(
             _write_sheet(frame, scratch)
         else:
             separator = "\t" if suffix == ".tsv" else ","
-            # A row with nothing in it would be taken for a gap in the file.
-            empty = "NA" if frame.isna().all(axis=1).any() else empty
+            empty = missing_mark(frame, empty)
             frame.to_csv(scratch, sep=separator, na_rep=empty, index=False, lineterminator="\n")
 
 
 def _write_parquet(frame: pd.DataFrame, path: Path) -> None:
+    frame = describe(frame.copy(deep=False), notes={}, unread={})
+    for place, dtype in enumerate(frame.dtypes):
+        # Parquet's categories can be only text, so those of `pd.cut` go as they are printed.
+        is_category = isinstance(dtype, pd.CategoricalDtype)
+        if is_category and dtype.categories.inferred_type in ("interval", "period"):
+            frame.isetitem(place, frame.iloc[:, place].cat.rename_categories(str))
     try:
-        describe(frame.copy(deep=False), notes={}, unread={}).to_parquet(path, index=False)
+        frame.to_parquet(path, index=False)
     except OSError:
         raise
     except (pyarrow.ArrowException, OverflowError) as error:

@@ -15,6 +15,7 @@ from surveyjax.data.missing_codes import Missing
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing
 from surveyjax.io.read import Data, as_frame
+from surveyjax.io.read.frames import with_levels
 from surveyjax.jobs.execution import Checkpoint, fitting_job
 from surveyjax.jobs.multiple_imputation.columns import (
     Column,
@@ -26,6 +27,7 @@ from surveyjax.jobs.multiple_imputation.completed import Completed
 from surveyjax.jobs.multiple_imputation.design import SharedDesign
 from surveyjax.jobs.multiple_imputation.dispersion import check_dispersion
 from surveyjax.jobs.multiple_imputation.filling import Filling, copies_of_levels, new_values
+from surveyjax.jobs.multiple_imputation.lettered import lettered_cells, without_zeros
 from surveyjax.jobs.multiple_imputation.patterns import named_columns, whole_table
 from surveyjax.jobs.multiple_imputation.result import (
     MultipleImputation,
@@ -88,7 +90,8 @@ def multiple_impute(
         warmup, thin: The other jobs' names for `burn_in` and `spacing`.
         weights, cluster: The survey's design, which `regress` then uses. The weight serves as a
             predictor; the cluster does not.
-        missing: Codes that stand for a missing answer, by column.
+        missing: Codes that stand for a missing answer, by column. Stata's `.a` to `.z` are imputed
+            only if they are listed here.
         seed: Of the chains.
         progress: Whether to show a progress bar; by default, only in a terminal or a notebook.
         device: `"cpu"` or `"gpu"`; by default, a GPU if JAX sees one.
@@ -114,30 +117,37 @@ def multiple_impute(
         require_count("seed", seed, 0),
         progress,
     )
-    frame, log = as_frame(data, "data", missing=missing), Log()
-    survey = whole_table(frame, missing, log)
+    frame, log = as_frame(data, "data", whole=True, missing=missing), Log()
+    survey = whole_table(with_levels(frame), missing, log)
     options = ColumnOptions.of(survey, method, transforms, bounds)
-    columns = _read_columns(survey, options, exclude, categorical, design_columns)
+    levels = list(survey.frame.columns[frame.shape[1] :])
+    columns = _read_columns(survey, options, exclude, categorical, design_columns, levels)
     design = pooled_rows(survey, design_columns)
     fillings = {
-        column.name: copies_of_levels(column, np.zeros((m, column.is_missing.sum())))
+        column.name: copies_of_levels(column, np.zeros((m, column.is_missing.sum()))).where(
+            column.applies
+        )
         for column in columns
-        if column.method == "constant" and column.is_missing.any()
+        if column.method == "constant" and column.is_imputed.any()
     }
     varying = [column for column in columns if column.method != "constant"]
     facts = {"Data": f"{len(frame):,} rows"}
     traces: dict[str, np.ndarray] = {}
     checks = pd.DataFrame(columns=["autocorrelation", "drift"], dtype=float)
-    if any(column.is_missing.any() for column in varying):
+    if any(column.is_imputed.any() for column in varying):
         models = SharedDesign(varying, options.default == "mvn", log)
         scheme = _choose_scheme(models, options, donors, log)
         imputed = run_imputations(scheme, settings)
         for place, (column, drawn) in enumerate(zip(scheme.targets, imputed.drawn, strict=True)):
-            fillings[column.name] = _filling(
-                column, drawn, survey, models.determined.get(column.name)
-            )
+            filling = _filling(column, drawn, survey, models.determined.get(column.name))
+            fillings[column.name] = filling = filling.where(column.applies)
+            if filling.outgrows(dtype := survey.frame[column.name].dtype):
+                log.note(f"{column.name!r} became 64-bit, as {dtype} cannot hold its imputations.")
+            trace = imputed.trace[:, :, place]
+            if column.lettered is not None and not models.is_joint:
+                trace = without_zeros(trace, len(filling.holes) / column.is_missing.sum())
             centre, scale = (0.0, 1.0) if column.levels else column.units
-            traces[column.name] = imputed.trace[:, :, place] * [scale, scale, 1] + [centre, 0, 0]
+            traces[column.name] = trace * [scale, scale, 1] + [centre, 0, 0]
         columns = [next((t for t in scheme.targets if t.name == c.name), c) for c in columns]
         checks = _judge(imputed, list(traces), spacing, log)
         facts["Method"] = scheme.description
@@ -174,10 +184,16 @@ def _read_columns(
     exclude: Names,
     categorical: Names,
     design: DesignColumns,
+    levels: list[str],
 ) -> list[Column]:
+    """The index's `levels` are predictors only as the weight, or if named in `categorical`."""
     weights, cluster = design.weights, design.cluster
     left_out = named_columns("exclude", exclude, survey) + named_columns("cluster", cluster, survey)
     categories = named_columns("categorical", categorical, survey)
+    predicting = [*categories, *named_columns("weights", weights, survey)]
+    for name in levels:
+        if options.mention(name) or (name in categories and survey.column(name).hasnans):
+            raise DataError(f"{name!r} is in the index, which is not imputed. Use reset_index().")
     for name in left_out:
         if options.mention(name) or name in categories:
             raise DataError(f"{name!r} is left out of the models, so it can take no other option.")
@@ -192,9 +208,13 @@ def _read_columns(
             f"The imputation models treat rows as independent. regress clusters by {cluster!r}, "
             "but its errors may be too small if imputed variables are alike within clusters."
         )
+    left_out += [name for name in levels if name not in predicting]
     names = [name for name in survey.frame.columns if name not in left_out]
+    lettered = lettered_cells(survey, names)
     survey.screen_for_codes(names)
-    found = (read_column(survey, name, options, name in categories) for name in names)
+    found = (
+        read_column(survey, name, options, name in categories, lettered.get(name)) for name in names
+    )
     return [column for column in found if column is not None]
 
 
@@ -271,7 +291,7 @@ def _describe(columns: list[Column]) -> pd.DataFrame:
     def cells(column: Column) -> dict[str, Any]:
         bounds = "[{:g}, {:g}]".format(*column.bounds) if np.isfinite(column.bounds).any() else ""
         return {
-            "holes": int(column.is_missing.sum()),
+            "holes": int(column.is_imputed.sum()),
             "method": column.method,
             "transform": column.transform or "",
             "bounds": bounds,

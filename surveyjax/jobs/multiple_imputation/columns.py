@@ -1,7 +1,7 @@
 """Each column's kind and method, and its values as the models see them."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
@@ -40,7 +40,10 @@ TRANSFORMS = {
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """`values` are transformed numbers, or codes of the `levels`; they are NaN in the holes."""
+    """`values` are transformed numbers, or codes of the `levels`; they are NaN where missing.
+
+    `lettered` marks the missing cells that hold `.a` to `.z`, if any do. Those are not imputed.
+    """
 
     name: str
     method: str
@@ -48,10 +51,20 @@ class Column:
     levels: tuple[Any, ...] = ()
     transform: str | None = None
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    lettered: np.ndarray | None = None
 
     @property
     def is_missing(self) -> np.ndarray:
         return np.isnan(self.values)
+
+    @property
+    def applies(self) -> np.ndarray:
+        """The rows that have a value, or will be given one."""
+        return np.ones(len(self.values), bool) if self.lettered is None else ~self.lettered
+
+    @property
+    def is_imputed(self) -> np.ndarray:
+        return self.is_missing & self.applies
 
     @property
     def units(self) -> tuple[float, float]:
@@ -70,6 +83,10 @@ class Column:
             return 1.0 * (values[:, None] == np.arange(1, len(self.levels)))
         centre, scale = self.units
         return (values[:, None] - centre) / scale
+
+    def in_design(self, values: np.ndarray) -> np.ndarray:
+        """All rows encoded, with zeros in the lettered ones, which have a dummy of their own."""
+        return np.where(self.applies[:, None], self.encode(values), 0.0)
 
     def standardised_bounds(self) -> np.ndarray:
         transform, (centre, scale) = TRANSFORMS[self.transform], self.units
@@ -126,11 +143,27 @@ def _pair(name: str, given: Any) -> tuple[float, float]:
 
 
 def read_column(
-    survey: Survey, name: str, options: ColumnOptions, is_category: bool
+    survey: Survey,
+    name: str,
+    options: ColumnOptions,
+    is_category: bool,
+    lettered: np.ndarray | None = None,
 ) -> Column | None:
     """The column as the models see it, or None if it can serve no model and has no holes."""
+    is_imputed = survey.column(name).isna().to_numpy()
+    if lettered is not None:
+        if lettered.all():
+            return None
+        is_imputed = is_imputed & ~lettered
+    column = _modelled(survey, name, options, is_category, bool(is_imputed.any()))
+    return column and replace(column, lettered=lettered)
+
+
+def _modelled(
+    survey: Survey, name: str, options: ColumnOptions, is_category: bool, has_holes: bool
+) -> Column | None:
     cells = survey.column(name)
-    observed, has_holes = cells.dropna(), bool(cells.isna().any())
+    observed = cells.dropna()
     if observed.empty:
         raise survey.error(
             f"{name!r} has no observed value, so nothing can be learnt about it. Pass "
@@ -159,7 +192,7 @@ def read_column(
     if is_shaped:
         raise survey.error(f"{name!r} holds categories, which take no transform or bounds.")
     is_number = kind == "number" and pd.to_numeric(distinct, errors="coerce").notna().all()
-    return _categories(survey, name, method, distinct, is_number)
+    return _categories(survey, name, method, distinct, is_number, has_holes)
 
 
 def _kind(cells: pd.Series, distinct: pd.Series, observed: int) -> str:
@@ -212,14 +245,14 @@ def _numbers(survey: Survey, name: str, method: str, options: ColumnOptions) -> 
 
 
 def _categories(
-    survey: Survey, name: str, method: str, distinct: pd.Series, is_number: bool
+    survey: Survey, name: str, method: str, distinct: pd.Series, is_number: bool, has_holes: bool
 ) -> Column:
     cells = survey.column(name)
     has_order = is_number or isinstance(cells.dtype, pd.CategoricalDtype)
     by_text = None if has_order and cells.dtype != object else lambda values: values.astype(str)
     key = (lambda values: pd.to_numeric(values)) if is_number else by_text
     levels = distinct.sort_values(key=key).tolist()
-    most = MOST_IMPUTED_LEVELS if cells.isna().any() else MOST_PREDICTING_LEVELS
+    most = MOST_IMPUTED_LEVELS if has_holes else MOST_PREDICTING_LEVELS
     if len(levels) > most:
         raise survey.error(
             f"{name!r} has {len(levels):,} categories, and the limit is {most}. Merge some, or "

@@ -2,14 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
 from surveyjax.data.design import DesignColumns
 from surveyjax.data.survey import Survey
+from surveyjax.io.letters import Letters
 from surveyjax.io.limits import EXACT
 from surveyjax.io.names import match_name
+from surveyjax.io.origin import anchored, letters_of
+from surveyjax.io.read.frames import with_levels
 from surveyjax.jobs.multiple_imputation.filling import Filling
 from surveyjax.log import Log, Silent
 
@@ -40,7 +44,12 @@ class Completed(Sequence[pd.DataFrame]):
         for place, name in enumerate(map(str, frame.columns)):
             if name in self.fillings:
                 frame.isetitem(place, self.column(name, chosen).set_axis(frame.index))
-        return frame
+        return anchored(frame, self.letters)
+
+    @cached_property
+    def letters(self) -> dict[str, Letters]:
+        """The lettered missing values of the table as it was given."""
+        return letters_of(self.frame)
 
     def __repr__(self) -> str:
         return f"<{self.m} completed data sets of {len(self.frame):,} rows>"
@@ -52,12 +61,14 @@ class Completed(Sequence[pd.DataFrame]):
 
     def column(self, name: str, imputation: int) -> pd.Series:
         cells = self.given(name)
-        return pd.Series(self.fillings[name].complete(cells, imputation), dtype=cells.dtype)
+        filling = self.fillings[name]
+        dtype = None if filling.outgrows(cells.dtype) else cells.dtype
+        return pd.Series(filling.complete(cells, imputation), dtype=dtype)
 
     @property
     def codes_left(self) -> dict[str, list[Any]]:
         """The declared codes of columns in which nothing was imputed."""
-        names = list(map(str, self.frame.columns))
+        names = list(map(str, with_levels(self.frame).columns))
         own = {match_name(name, names): found for name, found in self.codes.items()}
         return {name: found for name, found in own.items() if name not in self.modelled}
 
@@ -65,7 +76,7 @@ class Completed(Sequence[pd.DataFrame]):
         """One data set for another program's analysis."""
         frame = self[imputation]
         survey = self._as_survey(frame, self.design, Silent())
-        for place, name in enumerate(survey.frame.columns):
+        for place, name in enumerate(map(str, frame.columns)):
             if name in survey.codes:
                 column = survey.column(name)
                 if column.dtype.kind in "iu" and column.hasnans and column.abs().max() < EXACT:
@@ -77,5 +88,5 @@ class Completed(Sequence[pd.DataFrame]):
         return self._as_survey(self[imputation], design, log)
 
     def _as_survey(self, frame: pd.DataFrame, design: DesignColumns, log: Log) -> Survey:
-        named = frame.set_axis(list(map(str, frame.columns)), axis=1)
+        named = with_levels(frame.set_axis(list(map(str, frame.columns)), axis=1))
         return Survey(named, "data", log, self.codes_left, design, screened=self.modelled)

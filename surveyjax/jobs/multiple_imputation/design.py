@@ -16,6 +16,10 @@ SPARE_ROWS = 10  # beyond the number of columns, for an exact fit to be no accid
 class SharedDesign:
     """An intercept, the complete columns, then the `targets`, with random values in their holes.
 
+    A column with `.a` to `.z` is zero in those rows, and a dummy that marks them is among the
+    complete columns, so that they say nothing of its slopes. In the joint model, a target's
+    lettered cells are instead unknown values, whose draws are thrown away.
+
     `predictors` has a row for each target, marking the columns of `matrix` that predict it.
     `determined` has the targets that are exact combinations of complete columns, with those
     combinations by (hole, column of the target), and NaN in a column that is none.
@@ -23,14 +27,18 @@ class SharedDesign:
 
     def __init__(self, columns: list[Column], is_joint: bool, log: Log) -> None:
         self.log, self.is_joint = log, is_joint
-        self.targets = [column for column in columns if column.is_missing.any()]
-        complete = [column for column in columns if not column.is_missing.any()]
+        self.targets = [column for column in columns if column.is_imputed.any()]
+        complete = [column for column in columns if not column.is_imputed.any()]
         rows = len(columns[0].values)
-        known = np.hstack([np.ones((rows, 1)), *(c.encode(c.values) for c in complete)])
+        known = np.hstack([np.ones((rows, 1)), *(c.in_design(c.values) for c in complete)])
         names = ["Intercept", *(label for column in complete for label in column.labels)]
         basis = find_basis([known], np.ones(rows))
         for reason in redundancies(basis, names):
             log.note(f"{reason}, and was not used as a predictor.")
+        if marked := [c for c in (complete if is_joint else columns) if c.lettered is not None]:
+            known = np.column_stack([known, *(~column.applies for column in marked)])
+            names += [f"{column.name}[.a to .z]" for column in marked]
+            basis = find_basis([known], np.ones(rows))
 
         self.known = len(basis.kept)
         self.names = [names[place] for place in basis.kept]
@@ -39,7 +47,8 @@ class SharedDesign:
         self.firsts = self.known + np.cumsum([0, *widths[:-1]])
         self.owner = np.repeat(np.arange(-1, len(widths)), [self.known, *widths])
         rng = np.random.default_rng(0)
-        blocks = [t.encode(t.values[random_donors(t, rng)]) for t in self.targets]
+        encode = Column.encode if is_joint else Column.in_design
+        blocks = [encode(t, t.values[random_donors(t, rng)]) for t in self.targets]
         self.matrix = np.hstack([known[:, basis.kept], *blocks])
         self.observed = np.array([~target.is_missing for target in self.targets])
         self.determined: dict[str, np.ndarray] = {}
@@ -60,6 +69,7 @@ class SharedDesign:
             f"{self.targets[a].name!r} and {self.targets[b].name!r}"
             for a, b in combinations(range(len(together)), 2)
             if not together[a, b]
+            and (self.is_joint or (self.targets[a].applies & self.targets[b].applies).any())
         ]
         if not apart:
             return
@@ -106,6 +116,9 @@ class SharedDesign:
     def _predictors(self, target: int, usable: np.ndarray) -> np.ndarray:
         name, rows = self.targets[target].name, self.observed[target]
         offered = np.flatnonzero(usable & (self.owner != target))
+        if self.targets[target].lettered is not None and not self.is_joint:
+            # What is constant wherever the question applied is no loss to its model.
+            offered = offered[self._basis(self.targets[target].applies, offered).kept]
         if rows.sum() < len(offered) + 2:
             raise DataError(
                 f"{name!r} has {rows.sum():,} observed values, too few for a model with "

@@ -1,4 +1,4 @@
-"""Imputed values, and putting them into a column without changing its type."""
+"""Imputed values, and putting them into a column, whose type changes only to make room."""
 
 from typing import Any, NamedTuple
 
@@ -18,6 +18,17 @@ class Filling(NamedTuple):
     holes: np.ndarray
     drawn: np.ndarray
 
+    def where(self, rows: np.ndarray) -> "Filling":
+        """The filling of only the rows that a mask marks."""
+        return Filling(self.holes[rows[self.holes]], self.drawn[:, rows[self.holes]])
+
+    def outgrows(self, dtype: Any) -> bool:
+        """Whether some imputed value lies beyond a narrow or unsigned type of integer."""
+        if self.drawn.dtype.kind == "i" or not pd.api.types.is_integer_dtype(dtype):
+            return False
+        limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
+        return bool(self.drawn.min() < limits.min or self.drawn.max() > limits.max)
+
     def complete(self, cells: pd.Series, imputation: int) -> pd.api.extensions.ExtensionArray:
         drawn = self.drawn[imputation]
         if drawn.dtype.kind == "i":
@@ -26,6 +37,8 @@ class Filling(NamedTuple):
             return cells.array.take(rows)
         if isinstance(cells.dropna().iloc[0], str):  # numbers kept as text stay text
             drawn = drawn.astype(str)
+        if self.outgrows(cells.dtype):
+            cells = cells.astype("int64" if isinstance(cells.dtype, np.dtype) else "Int64")
         completed = cells.array.copy()
         completed[self.holes] = pd.Series(drawn).astype(cells.dtype).array
         return completed
@@ -41,7 +54,10 @@ def new_values(column: Column, values: np.ndarray, dtype: Any) -> Filling:
     if not np.isfinite(values).all():
         raise DataError(f"Some imputed values of {column.name!r} overflow. Give it bounds.")
     if pd.api.types.is_integer_dtype(dtype):
-        limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
-        lower, upper = np.ceil(column.bounds[0]), np.floor(column.bounds[1])
-        values = values.round().clip(max(lower, limits.min), min(upper, limits.max))
+        values = values.round().clip(np.ceil(column.bounds[0]), np.floor(column.bounds[1]))
+        if np.abs(values).max() >= 2**63:
+            raise DataError(
+                f"Some imputed values of {column.name!r} are too large for integers. Give it "
+                "bounds, or convert it to floats."
+            )
     return Filling(np.flatnonzero(column.is_missing), values)

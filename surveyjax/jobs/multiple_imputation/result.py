@@ -13,6 +13,7 @@ from surveyjax.data.equations import split_at_tilde
 from surveyjax.data.formulas import Nonpositive
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, suggest
+from surveyjax.io.origin import anchored
 from surveyjax.jobs.multiple_imputation.columns import Column
 from surveyjax.jobs.multiple_imputation.completed import Completed
 from surveyjax.jobs.multiple_imputation.pooling import Pooled, pooled_fields, read_fit
@@ -60,7 +61,9 @@ class MultipleImputation(Result):
         Returns:
             Their rows under an index level `imputation`, which counts from 1.
         """
-        return pd.concat(dict(enumerate(self._completed, 1)), names=["imputation"])
+        stacked = pd.concat(dict(enumerate(self._completed, 1)), names=["imputation"])
+        letters = self._completed.letters
+        return anchored(stacked, {name: np.tile(letters[name], self.m) for name in letters})
 
     def regress(
         self,
@@ -157,7 +160,7 @@ class MultipleImputation(Result):
             holes = self._completed.fillings[name].holes
             each = [self._completed.column(name, number) for number in range(self.m)]
             imputed = pd.concat([column.iloc[holes] for column in each])
-            panels[name] = each[0].drop(holes), imputed, self._traces[name]
+            panels[name] = each[0].drop(holes).dropna(), imputed, self._traces[name]
         return plot_imputations(panels)
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
@@ -198,10 +201,13 @@ def pooled_means(completed: Completed, columns: list[Column], survey: Survey) ->
     sampling = survey.design()
     weights = sampling.weights
     columns = [column for column in columns if column.method != "constant"]
-    names, blocks = [], []
+    names, blocks, domains = [], [], [np.zeros((len(completed.frame), 0))]
     for column in columns:
         names += column.labels
         blocks.append(column.values if column.levels else survey.numbers(column.name))
+        domains += [column.applies[:, None]] * len(column.labels)
+    shares = np.hstack(domains)[survey.kept] * weights[:, None]  # none for rows with .a to .z
+    shares /= shares.sum(axis=0)
 
     estimates, covariances = [], []
     for imputation in range(len(completed)):
@@ -213,9 +219,9 @@ def pooled_means(completed: Completed, columns: list[Column], survey: Survey) ->
                 block[drawn[imputation]] if drawn.dtype.kind == "i" else drawn[imputation]
             )
             parts.append(column.encode(values) if column.levels else values[:, None])
-        table = np.hstack(parts)[survey.kept]
-        estimates.append(weights @ table / len(table))
-        influence = (table - estimates[-1]) * (weights / len(table))[:, None]
+        table = np.where(shares > 0, np.hstack(parts)[survey.kept], 0.0)
+        estimates.append((shares * table).sum(axis=0))
+        influence = (table - estimates[-1]) * shares
         covariances.append(sampling.covariance(influence, fitted=1) if names else np.zeros((0, 0)))
     rubin = Rubin.of(np.array(estimates), np.array(covariances))
     return {

@@ -19,6 +19,7 @@ from samplers.sweep_batches import Position
 from surveyjax.errors import DataError
 from surveyjax.jobs.multiple_imputation.columns import Column
 from surveyjax.jobs.multiple_imputation.design import SharedDesign, random_donors
+from surveyjax.jobs.multiple_imputation.lettered import WhereApplicable
 
 
 class Scheme(Protocol):
@@ -41,7 +42,9 @@ class ChainedEquations:
     def __init__(self, design: SharedDesign, donors: int) -> None:
         members: dict[Method, list[int]] = defaultdict(list)
         for place in np.argsort(-design.observed.sum(axis=1), kind="stable"):
-            members[_method(design.targets[place], donors)].append(place)
+            target = design.targets[place]
+            method = _method(target, donors)
+            members[method if target.lettered is None else WhereApplicable(method)].append(place)
         self.groups = {method: [design.targets[p] for p in ps] for method, ps in members.items()}
         self.targets = [target for group in self.groups.values() for target in group]
         self.sweep: Callable[..., object] = ChainedSweep(tuple(members))
@@ -56,7 +59,7 @@ class ChainedEquations:
             drawn = np.zeros(stacked.holes.shape)
             for row, column, response in zip(drawn, columns, stacked.response, strict=True):
                 donors = random_donors(column, rng)[column.is_missing]
-                row[: len(donors)] = donors if isinstance(method, Matching) else response[donors]
+                row[: len(donors)] = donors if column.method == "pmm" else response[donors]
             estimates = [
                 method.start(column.values[~column.is_missing], width) for column in columns
             ]
@@ -98,7 +101,7 @@ def _stacked(design: SharedDesign, places: list[int]) -> IncompleteColumn:
             IncompleteColumn(
                 first=first,
                 predictors=1.0 * design.predictors[place],
-                response=np.where(column.is_missing, 0.0, response),
+                response=np.where(column.is_missing, 1.0 * ~column.applies, response),
                 observed=design.observed[place],
                 by_value=np.argsort(column.values, kind="stable"),
                 holes=np.pad(holes, (0, length - len(holes)), constant_values=rows),

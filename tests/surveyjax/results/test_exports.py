@@ -126,6 +126,54 @@ def test_mice_pools_our_imputations_as_we_do(mi, imputation, tmp_path):
     assert found[0] == pytest.approx(slopes.mean(), rel=1e-9)
 
 
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
+@pytest.mark.parametrize("name", ["mi.csv", "mi.tsv"])
+def test_awkward_values_and_names_reach_mice_intact(tmp_path, name):
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame(
+        {
+            "x 1": rng.normal(size=ROWS),
+            "x.1": rng.normal(size=ROWS) + 100,
+            "region": rng.choice(["NA", "EU", 'a "b", c'], ROWS),
+            "country": rng.choice(["NA", "ZA"], ROWS),
+            "owns": rng.random(ROWS) < 0.5,
+            "works": pd.array(rng.random(ROWS) < 0.5, "boolean"),
+            "rents": (rng.random(ROWS) < 0.5).astype(object),
+            "rooms": pd.Categorical(rng.choice([1, 2, 10], ROWS)),
+            "band": pd.cut(rng.random(ROWS), [0, 0.5, 1]),
+        }
+    )
+    for row, column in enumerate(["x 1", "region", "works", "rents", "rooms", "band"]):
+        table.loc[row, column] = None
+    mi = sj.multiple_impute(table, m=2, burn_in=10)
+    code, last = mi.write(tmp_path / name, layout="mice"), mi.datasets[1]
+    sums = "sum(x.1.1), sum(x.1), sum(region == 'NA'), sum(country == 'NA'), sum(owns), sum(works)"
+    sums += ", sum(rents), sum(rooms == '10'), sum(band == '(0.0, 0.5]'), sum(is.na(imp$data))"
+    check = f"""d <- mice::complete(imp, 2)
+        stopifnot(!anyNA(d), is.logical(d$owns), is.logical(d$works), is.logical(d$rents))
+        cat(format(with(d, c({sums})), digits = 15), "")
+        fit <- with(imp, lm(x.1.1 ~ owns))"""
+    expected = [last["x 1"], last["x.1"], last["region"] == "NA", last["country"] == "NA"]
+    expected += [last["owns"], last["works"], last["rents"], last["rooms"] == 10]
+    expected += [last["band"].cat.codes == 0, table.isna().sum()]
+    pooled = mi.regress("`x 1` ~ owns").table().iloc[1, :2]
+    found = in_r(f"{code}\n{check}", tmp_path)
+    assert found == pytest.approx([*map(sum, expected), *pooled], rel=1e-9)
+
+
+@pytest.mark.parametrize("layout", ["flong", "wide"])
+def test_the_import_line_uses_the_names_in_the_file(tmp_path, layout):
+    names = ["nº_horas", "no_horas", "1ª renta", "µg", "col·legi", "año", "m²", "x" * 40, "आय"]
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(ROWS, len(names))), columns=names)
+    table = table.mask(np.eye(ROWS, len(names), dtype=bool))
+    mi = sj.multiple_impute(table, m=2, method="mvn")
+    code = mi.write(tmp_path / "mi.dta", layout=layout)
+    imputed = code.partition("imputed(")[2].partition(")")[0].replace("=", " ").replace("-", " ")
+    stored = set(pd.read_stata(tmp_path / "mi.dta")) - {"mi_m", "mi_id"}
+    assert set(imputed.split()) == stored
+    assert {"no_horas2", "año"} <= stored
+
+
 def test_the_mice_layout(mi, tmp_path):
     mi.write(tmp_path / "mi.csv", layout="mice")
     lines = (tmp_path / "mi.csv").read_text().splitlines()

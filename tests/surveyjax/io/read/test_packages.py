@@ -143,3 +143,59 @@ def test_unused_codes_that_share_a_label_do_not_renumber_the_others(tmp_path):
     table.to_stata(tmp_path / "in.dta", write_index=False, value_labels=labels)
     sj.write(sj.read(tmp_path / "in.dta"), tmp_path / "out.dta")
     assert sj.read(tmp_path / "out.dta", labels=False)["owns"].tolist() == [0, 1, 1]
+
+
+WRITERS = {
+    "5.xpt": lambda table, path: pyreadstat.write_xport(table, path, file_format_version=5),
+    "8.xpt": pyreadstat.write_xport,
+    "a.por": pyreadstat.write_por,
+    "a.sav": pyreadstat.write_sav,
+    "rows.sav": lambda table, path: pyreadstat.write_sav(table, path, row_compress=True),
+    "a.zsav": lambda table, path: pyreadstat.write_sav(table, path, compress=True),
+    "114.dta": lambda table, path: table.to_stata(path, version=114),
+    "118.dta": lambda table, path: table.to_stata(path, version=118, value_labels={"X": {1: "a"}}),
+    "a.parquet": pd.DataFrame.to_parquet,
+    "a.csv.gz": pd.DataFrame.to_csv,
+    "a.xlsx": pd.DataFrame.to_excel,
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_file_cut_anywhere_is_refused(tmp_path, name):
+    path = tmp_path / name
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 3)), columns=["X", "Y", "Z"])
+    WRITERS[name](table, str(path))
+    assert len(sj.read(path)) == 200
+    content = path.read_bytes()
+    for size in [*range(30, len(content) - 90, 560), *range(80, len(content) - 90, 320)]:
+        # Version 5 stores no count, so nothing shows a cut between both rows and records.
+        if name == "5.xpt" and (len(content) - size) % 240 == 0:
+            continue
+        path.write_bytes(content[:size])
+        with pytest.raises(sj.DataError):
+            sj.read(path)
+
+
+def test_special_missing_values_in_a_transport_file(tmp_path):
+    path = tmp_path / "a.xpt"
+    pyreadstat.write_xport(pd.DataFrame({"T": list("ABCD"), "X": [1, None, None, None]}), str(path))
+    content = path.read_bytes()
+    for text, letter in (b"B", b"R"), (b"C", b"_"):
+        content = content.replace(text + b"." + bytes(7), text + letter + bytes(7))
+    path.write_bytes(content)
+    sj.write(sj.read(path), tmp_path / "a.dta")
+    written, _ = pyreadstat.read_dta(str(tmp_path / "a.dta"), user_missing=True)
+    assert written["X"].fillna(".").tolist() == [1, "r", ".", "."]
+
+
+def test_excels_escaped_control_characters(tmp_path):
+    table = pd.DataFrame(
+        {
+            "town_x000D_": ["York", "York_x000D_", "York_x000d_\n", "_x0009_York"],
+            "street": ["a\nb", "a_x000D_\nb", "a\nb", "a\nb"],
+            "pay": [1, "2_x000D_", 3, 4],
+        }
+    )
+    table.to_excel(tmp_path / "a.xlsx", index=False)
+    expected = {"town": ["York"] * 4, "street": ["a\nb"] * 4, "pay": [1, 2, 3, 4]}
+    assert sj.read(tmp_path / "a.xlsx").to_dict("list") == expected

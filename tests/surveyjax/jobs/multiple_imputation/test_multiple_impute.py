@@ -295,3 +295,23 @@ def test_categories_may_look_like_numbers(coded):
         kids=np.resize(["1", "2", "3+"], ROWS), tax=np.resize(["10%", "20%"], ROWS)
     )
     assert sj.multiple_impute(table, m=2, categorical="kids").datasets[0].notna().all(axis=None)
+
+
+@pytest.mark.parametrize("dtype", ["UInt8", "Int8", "UInt64", "uint8[pyarrow]", "uint8"])
+def test_a_narrow_integer_type_changes_no_imputation(dtype):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=300)
+    hours = pd.Series((60 + 60 * x + rng.normal(0, 30, 300)).clip(0, 126).round().astype(int))
+    hours[:100] = 127
+    narrow, wide = (
+        sj.multiple_impute(
+            pd.DataFrame({"x": x, "hours": hours.astype(kind)}),
+            m=3,
+            method="normal",
+            missing={"hours": 127},
+        )
+        for kind in (dtype, "Int64")
+    )
+    assert narrow.long()["hours"].tolist() == wide.long()["hours"].tolist()
+    assert narrow.long()["hours"].min() < 0
+    assert narrow.params.equals(wide.params)
