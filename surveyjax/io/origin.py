@@ -131,9 +131,12 @@ def _guesses(
 
 
 def _changes(now: pd.Series, before: pd.Series) -> np.ndarray:
-    if now.dtype == before.dtype and now.array.equals(before.array):
-        return np.zeros(len(now), bool)
-    codes, _ = pd.factorize(np.concatenate([now.to_numpy(object), before.to_numpy(object)]))
+    if now.dtype != before.dtype:
+        now, before = now.astype(object), before.astype(object)
+    elif isinstance(now.dtype, np.dtype) and now.dtype.kind in "biuf":
+        first, second = now.to_numpy(), before.to_numpy()
+        return (first != second) & ~(np.isnan(first) & np.isnan(second))
+    codes, _ = pd.factorize(pd.concat([now, before], ignore_index=True))
     return codes[: len(now)] != codes[len(now) :]
 
 

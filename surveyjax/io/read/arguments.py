@@ -38,7 +38,7 @@ def as_frame(
 
     `needs` holds the job's formulas and names, in any nesting. Columns take their spelling from
     it, and unless `whole` is set, a wide file's other columns are left for `unread_columns`.
-    Named index levels serve as columns; with `whole`, only those that `needs` names.
+    Named index levels serve as columns; for a job that takes every column, only those it names.
     `missing` is the job's own.
     """
     words = list(dict.fromkeys(words_in(needs)))
@@ -59,7 +59,7 @@ def as_frame(
             }
             describe(data, unread=unread)
     elif isinstance(data, pd.DataFrame):
-        data = with_levels(refreshed(data), words if whole else None)
+        data = with_levels(refreshed(data), words if whole or needs is None else None)
     elif (converted := from_library(data)) is not None:
         data = converted
     else:

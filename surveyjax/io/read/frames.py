@@ -44,6 +44,10 @@ def _series(column: Cells) -> pd.Series:
         column = column.cast("float64" if kind.scale else whole)
     elif pyarrow.types.is_date(kind):
         column = column.cast(pyarrow.timestamp("us"))
+    elif pyarrow.types.is_dictionary(kind) and isinstance(kind.value_type, pyarrow.ExtensionType):
+        coded = pyarrow.chunked_array(column).combine_chunks()  # such as the bins of `pd.cut`
+        levels, codes = coded.dictionary.to_pandas(), coded.indices.fill_null(-1)
+        return pd.Series(pd.Categorical.from_codes(codes, pd.Index(levels), kind.ordered))
     elif pyarrow.types.is_dictionary(kind) and pyarrow.types.is_unsigned_integer(kind.index_type):
         column = column.cast(pyarrow.dictionary(pyarrow.int32(), kind.value_type, kind.ordered))
     return as_series(column)

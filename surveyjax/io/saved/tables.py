@@ -19,7 +19,7 @@ def take_apart(table: pd.DataFrame) -> dict[str, Any]:
     import pyarrow
 
     cells = pd.DataFrame(table).set_axis([f"column_{n}" for n in range(table.shape[1])], axis=1)
-    cells.attrs = {}
+    cells.attrs, cells.index = {}, _without_bins(table.index)
     categories, mixed, objects = {}, {}, []
     for place, dtype in enumerate(table.dtypes):
         column = table.iloc[:, place]
@@ -52,6 +52,15 @@ def take_apart(table: pd.DataFrame) -> dict[str, Any]:
         "notes": table.notes if isinstance(table, NotedTable) else None,
     }
     return parts | ({"letters": letters} if (letters := letters_of(table)) else {})
+
+
+def _without_bins(index: pd.Index) -> pd.Index:
+    """Parquet takes intervals, such as those of `pd.cut`, but not as categories."""
+    if isinstance(index, pd.MultiIndex):
+        return index.set_levels(list(map(_without_bins, index.levels)))
+    if isinstance(index, pd.CategoricalIndex) and isinstance(index.categories, pd.IntervalIndex):
+        return pd.IntervalIndex(index.astype(object), name=index.name)
+    return index
 
 
 def put_together(

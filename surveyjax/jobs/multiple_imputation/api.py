@@ -117,7 +117,7 @@ def multiple_impute(
         require_count("seed", seed, 0),
         progress,
     )
-    frame, log = as_frame(data, "data", whole=True, missing=missing), Log()
+    frame, log = as_frame(data, "data", missing=missing), Log()
     survey = whole_table(with_levels(frame), missing, log)
     options = ColumnOptions.of(survey, method, transforms, bounds)
     levels = list(survey.frame.columns[frame.shape[1] :])

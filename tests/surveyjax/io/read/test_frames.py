@@ -55,8 +55,23 @@ def test_index_levels_serve_as_columns(workers):
     indexed = workers.set_index(["id", "year"])
     fit, flat = (sj.probit("union ~ age + C(year)", t, cluster="id") for t in (indexed, workers))
     pd.testing.assert_frame_equal(fit.table(), flat.table())
-    assert fit.predict(indexed).index.equals(indexed.index)
+    assert fit.predict().index.equals(indexed.index)
     assert list(indexed) == ["age", "region", "union", "pay"]
+
+
+def test_a_panel_indexed_by_id_and_year():
+    panel = sj.simulate_panel(households=2000, years=5, rho=0.9, var_initial=0.1)
+    indexed, flat = (
+        sj.income_process(table, income="log(income)", id="id", time="year")
+        for table in (panel.set_index(["id", "year"]), panel)
+    )
+    pd.testing.assert_series_equal(indexed.params, flat.params)
+
+
+def test_levels_do_not_join_a_table_that_is_taken_whole(workers):
+    indexed = workers.set_index(["id", "year"])
+    assert list(as_frame(indexed, "data")) == list(indexed)
+    assert list(sj.missing_summary(indexed).counts.index) == list(indexed)
 
 
 def test_imputations_stay_on_the_index(workers, tmp_path):
@@ -86,6 +101,12 @@ def test_a_cut_column_is_fitted_saved_and_exported(workers, tmp_path):
     np.testing.assert_allclose(sj.probit("union ~ band", tmp_path / "a.parquet").params, fit.params)
     fit.save(tmp_path / "fit.nc")
     assert sj.load(tmp_path / "fit.nc").predict(table).equals(fit.predict(table))
+
+    assert sj.probit("union ~ band", pyarrow.Table.from_pandas(table)).params.equals(fit.params)
+    for keys in ["band"], ["band", workers["id"]]:
+        sj.probit("union ~ band", table.set_index(keys)).save(tmp_path / "fit.nc", overwrite=True)
+        index = sj.load(tmp_path / "fit.nc").predict().index
+        assert index.get_level_values("band").tolist() == table["band"].tolist()
 
     sj.multiple_impute(table, m=2, method="mvn").save(tmp_path / "mi.nc")
     mi = sj.load(tmp_path / "mi.nc")

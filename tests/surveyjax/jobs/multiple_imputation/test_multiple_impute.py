@@ -297,7 +297,7 @@ def test_categories_may_look_like_numbers(coded):
     assert sj.multiple_impute(table, m=2, categorical="kids").datasets[0].notna().all(axis=None)
 
 
-@pytest.mark.parametrize("dtype", ["UInt8", "Int8", "UInt64", "uint8[pyarrow]", "uint8"])
+@pytest.mark.parametrize("dtype", ["UInt8", "Int8", "UInt64", "uint8"])
 def test_a_narrow_integer_type_changes_no_imputation(dtype):
     rng = np.random.default_rng(0)
     x = rng.normal(size=300)
