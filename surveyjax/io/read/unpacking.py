@@ -53,7 +53,9 @@ def utf8_content(request: ReadRequest) -> pyarrow.Buffer:
     for signature, suffix in OTHER_FORMATS.items():
         if start.startswith(signature) and b"\0" in start:
             raise request.error(f"this is a {suffix} file, not text. Rename it.")
-    encoding = request.encoding or encoding_of(content.to_pybytes())
+    encoding = request.encoding or (
+        "utf_8" if b"\0" not in start and _is_utf8(content) else encoding_of(content.to_pybytes())
+    )
     if encoding is None:
         raise request.error(NOT_WESTERN)
     if not request.encoding and encoding == "cp1252":
@@ -67,6 +69,16 @@ def utf8_content(request: ReadRequest) -> pyarrow.Buffer:
                 "encoding= that it was saved in, or save it as UTF-8."
             ) from None
     return content[3:] if content[:3].to_pybytes() == codecs.BOM_UTF8 else content
+
+
+def _is_utf8(content: pyarrow.Buffer) -> bool:
+    """Checked in place. Detection would copy the file, and take a fifth of the time to read it."""
+    ends = pyarrow.array([0, len(content)], pyarrow.int64()).buffers()[1]
+    try:
+        pyarrow.LargeStringArray.from_buffers(1, ends, content).validate(full=True)
+    except pyarrow.ArrowInvalid:
+        return False
+    return True
 
 
 def _chunks(content: pyarrow.Buffer) -> Iterator[bytes]:
