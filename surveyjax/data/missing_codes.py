@@ -15,6 +15,7 @@ from surveyjax.io.names import listed, match_name
 Missing = Mapping[str, object] | None
 Codes = dict[str, list[object]]  # by column, the values that stand for a missing answer
 LEAST_DISTINCT = 8  # fewer values than this make a scale, whose steps may be uneven
+LEAST_ROWS = 8  # fewer show nothing of where the answers lie
 LEAST_PILE = 5
 PILE_RATIO = 4  # to the commonest of the neighbouring values
 NEIGHBOURS = 8  # on each side
@@ -127,7 +128,7 @@ def _may_hold_codes(values: np.ndarray, is_weight: bool) -> bool:
 
 def _codes_by_position(tally: _Tally, labels: Labels, is_weight: bool) -> list[float]:
     """The usual codes and labelled values that lie apart from the rest, or in a pile."""
-    if len(tally.values) < 2:
+    if len(tally.values) < 2 or tally.counts.sum() < LEAST_ROWS:
         return []
     usual, labelled = tally.marks(USUAL_CODES), tally.marks(list(labels))
     names = {value: labels[value] for value in tally.values[labelled].tolist()}
