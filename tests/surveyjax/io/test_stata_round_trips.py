@@ -124,7 +124,7 @@ def test_letters_before_a_plain_missing_integer(tmp_path, version):
 
 def test_a_date_that_gains_a_time_is_written_with_it(path, tmp_path):
     table = sj.read(path, columns=["id", "day"])
-    table["day"] += pd.Timedelta(hours=6)
+    table["day"] += pd.Timedelta(hours=6).as_unit("us")
     sj.write(table, tmp_path / "out.dta")
     assert sj.read(tmp_path / "out.dta")["day"].equals(table["day"])
 
