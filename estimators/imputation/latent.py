@@ -1,10 +1,16 @@
-"""Draws of a survey's latent outcomes, (draw, row), from NumPy or JAX arrays."""
+"""The moments of a survey's latent outcomes, and their draws, (draw, row), in NumPy or JAX."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from estimators.arrays import AnyArray, namespace
+from estimators.imputation.layout import SurveyLayout
+from estimators.normals import Streams
+
+STORED_DRAWS = 500
 
 
 class PatternedRows(NamedTuple):
@@ -22,6 +28,52 @@ class RowMoments(NamedTuple):
     sd: AnyArray
     centre: float
     scale: float
+
+
+def mean_by_pattern(rows: PatternedRows, means: np.ndarray) -> np.ndarray:
+    """Each row's posterior mean, if it is `values @ means[draw, pattern]` in each draw."""
+    average, mean = means.mean(axis=0), np.empty(len(rows.values))
+    for pattern, members in rows.blocks:
+        mean[members] = rows.values[members] @ average[pattern]
+    return mean
+
+
+def sd_by_pattern(rows: PatternedRows, means: np.ndarray, sds: np.ndarray) -> np.ndarray:
+    """Its SD by the law of total variance, which holds the parameters' uncertainty too."""
+    variance = (sds**2).mean(axis=0)[rows.pattern]
+    spreads = [np.cov(draws.T) for draws in means.swapaxes(0, 1)]
+    for pattern, members in rows.blocks:
+        values = rows.values[members]
+        variance[members] += np.einsum("nr,nr->n", values @ spreads[pattern], values)
+    return np.sqrt(np.maximum(variance, 0.0))
+
+
+def sampled_moments(draws: np.ndarray, layout: SurveyLayout) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's mean and SD from the chains' draws, (draw, wave, household), without a copy."""
+    mean = draws.mean(axis=0, dtype=float)
+    variance = sum((draw - mean) ** 2 for draw in draws) / (len(draws) - 1)
+    return layout.to_rows(mean), layout.to_rows(np.sqrt(variance))
+
+
+def draws_to_store(draws: np.ndarray, layout: SurveyLayout, seed: int) -> np.ndarray:
+    count = len(draws)
+    return layout.to_rows(draws[draw_chooser(seed, count)(np.arange(min(count, STORED_DRAWS)))])
+
+
+def draw_chooser(seed: int, count: int) -> Callable[[np.ndarray], np.ndarray]:
+    """Which of `count` draws of the parameters the numbered draws of the outcome use."""
+    # NumPy promises never to change the streams of RandomState.
+    order = np.random.RandomState(np.random.PCG64(_seed(seed, 0))).permutation(count)
+    return lambda numbers: order[numbers % count]
+
+
+def normal_streams(seed: int, numbers: np.ndarray) -> Streams:
+    """The source of each numbered draw's normals."""
+    return Streams.of([_seed(seed, 1, int(number)) for number in numbers])
+
+
+def _seed(seed: int, *purpose: int) -> np.random.SeedSequence:
+    return np.random.SeedSequence(seed, spawn_key=(100, *purpose))
 
 
 def draw_by_pattern(

@@ -2,21 +2,21 @@
 
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from estimators.basis import find_basis
+from estimators.first_stage import FirstStageTest
 from estimators.imputation.proxy_regressions import ProxyRegressions
 from estimators.imputation.rows import StandardisedSurveys
-from estimators.least_squares import least_squares
 from surveyjax.data.comparability import measure_gap, measure_overlap
+from surveyjax.data.strength import ExclusionTests, require_information, warn_if_weak
 from surveyjax.data.two_surveys import TwoSurveys
-from surveyjax.errors import ComparabilityWarning, WeakProxyWarning
+from surveyjax.errors import ComparabilityWarning
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.imputation.exclusion import exclusion_tests
 from surveyjax.jobs.imputation.extensions.base import ESTIMATE
 from surveyjax.jobs.imputation.specification import Specification
-from surveyjax.log import WEAK_F, Log
+from surveyjax.log import Log
 
 GAP_READINGS = {
     "outcome": "read as a real difference in the outcome",
@@ -26,28 +26,32 @@ GAP_READINGS = {
 
 @dataclass(frozen=True, eq=False)
 class Findings:
+    """The results of the checks that are made before the model is fitted."""
+
     first_stage: dict[str, float]
     gap: pd.DataFrame
     overlap: float
-    exclusion: pd.DataFrame
+    tests: ExclusionTests
     untestable: str | None  # why there may be no test; None without regressors
+
+    @property
+    def exclusion(self) -> pd.DataFrame:
+        return self.tests.table()
 
     def facts(self, survey_gap: str) -> dict[str, str]:
         gaps = [
-            f"{proxy} {'+' * (gap > 0)}{format_number(gap)} (s.e. {format_number(se)})"
+            f"{proxy} {'+' if gap > 0 else ''}{format_number(gap)} (s.e. {format_number(se)})"
             for proxy, gap, se in self.gap.itertuples()
         ]
-        tests = [
-            f"χ²({df:.0f}) = {chi2:.2f}, p = {p:.3f}, by {name}"
-            for name, chi2, df, p in self.exclusion.itertuples()
-        ]
         stage = self.first_stage
-        return {
+        facts = {
             "First stage": f"partial R² {stage['r_squared']:.3f}, robust F {stage['f']:,.1f}",
             "Survey gap": f"{', '.join(gaps)} in the recipient, {GAP_READINGS[survey_gap]}",
             "Overlap": f"{self.overlap:.1%} of the recipient's rows are within the donor's range",
-            **({"Exclusion test": "; ".join(tests) or self.untestable} if self.untestable else {}),
         }
+        if self.untestable:
+            facts["Exclusion test"] = self.tests.describe() or self.untestable
+        return facts
 
 
 def examine(
@@ -66,7 +70,9 @@ def examine(
     overlap = measure_overlap(surveys, log)
     if is_linear and is_measured and equal_noise and spec.proxy_noise_ratio != ESTIMATE:
         _check_noise(surveys, regressions, spec.proxy_noise_ratio, log)
-    tests = exclusion_tests(surveys, data, regressions, log, is_measured) if is_linear else {}
+    tests = ExclusionTests()
+    if is_linear:
+        tests = exclusion_tests(surveys, data, regressions, log, is_measured)
     untestable = "not available: it needs the regressors in the donor, or a second proxy"
     if not is_linear:
         untestable = f"not available with {' or '.join(spec.breaking('linear'))}"
@@ -76,7 +82,7 @@ def examine(
         first_stage,
         pd.DataFrame(gaps, proxies, ["gap", "se"]),
         overlap,
-        pd.DataFrame(list(tests.values()), list(tests), ["chi2", "df", "p"]),
+        tests,
         untestable if surveys.regressors.names else None,
     )
 
@@ -86,50 +92,35 @@ def _first_stage(
 ) -> dict[str, float]:
     """The partial R² and robust F of the proxies in the donor's regression of the outcome."""
     rows, n_control = data.donor, len(data.units.to_basis)
-    design, outcome = rows.values[:, :-1], rows.values[:, -1]
-    seen = rows.observed[rows.pattern].prod(axis=1)
+    columns, outcome = rows.values[:, :-1], rows.values[:, -1]
+    seen = rows.seen.prod(axis=1)
     if not seen.all() and (
-        seen.sum() <= 2 * design.shape[1] or len(find_basis([design], seen).redundant)
+        seen.sum() <= 2 * columns.shape[1] or len(find_basis([columns], seen).redundant)
     ):
-        design = design[:, [*range(n_control), n_control + strongest]]
-        seen = rows.observed[rows.pattern, strongest]
+        columns = columns[:, [*range(n_control), n_control + strongest]]
+        seen = rows.seen[:, strongest]
         log.note(
             "Few donors have every proxy, so the first stage is that of "
             f"{surveys.donor.proxies.names[strongest]} alone."
         )
-    weights = rows.weights * seen
-    fit = least_squares(design, outcome, weights)
-    without = least_squares(design[:, :n_control], outcome, weights)
-    r_squared = 1 - (weights @ fit.residuals**2) / (weights @ without.residuals**2)
-    if r_squared < 1e-10:
-        raise surveys.donor.survey.error(
-            f"given the controls, {' + '.join(surveys.donor.proxies.names)} says nothing about "
-            f"{surveys.outcome_name} (partial R² = 0). Choose a proxy that moves with the outcome."
-        )
-    influence = fit.influence(design, weights, slice(n_control, None))
-    covariance = surveys.donor.design.covariance(influence, design.shape[1])
-    slopes = fit.coefficients[n_control:]
-    f_statistic = slopes @ np.linalg.pinv(covariance) @ slopes / len(slopes)
-    if f_statistic < WEAK_F:
-        log.warn(
-            WeakProxyWarning,
-            f"The first-stage F is {f_statistic:.1f}, below {WEAK_F}: the proxies say little about "
-            "the outcome, and intervals may be far too narrow. Add or change proxies.",
-        )
-    return {"r_squared": float(r_squared), "f": float(f_statistic)}
+    design = surveys.donor.design.with_weights(rows.weights * seen)
+    test = FirstStageTest.of(columns, n_control, outcome, design, columns.shape[1])
+    require_information(surveys, test.r_squared)
+    warn_if_weak(test.f, log)
+    return test._asdict()
 
 
 def _check_noise(
     surveys: TwoSurveys, regressions: ProxyRegressions, ratio: float, log: Log
 ) -> None:
     """A proxy's noise cannot exceed its whole unexplained variance in the recipient."""
-    for proxy, there in regressions.recipient.items():
+    for proxy, recipient in regressions.recipient.items():
         noise = ratio**2 * regressions.donor[proxy].variance
-        if there.variance < noise:
+        if recipient.variance < noise:
             log.warn(
                 ComparabilityWarning,
                 f"Given the controls and regressors, {surveys.donor.proxies.names[proxy]} varies "
                 "less in the recipient than its noise alone should make it, so the spread of the "
                 "imputed values is not to be trusted. These data need a proxy_noise_ratio below "
-                f"{ratio * (there.variance / noise) ** 0.5:.2f}.",
+                f"{ratio * (recipient.variance / noise) ** 0.5:.2f}.",
             )

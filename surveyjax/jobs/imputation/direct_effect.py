@@ -1,84 +1,67 @@
-"""How a slope would change if its regressor moved the proxies directly.
-
-Suppose that the proxies respond to c* + k·x. The recipient's slope on x then gains k. The donor's
-γ is too large as well, by the factor g = 1 + k·cov(x, c*)/var(c*), since its equation omits x. So
-the true slope is g·(the estimate) − k, with all moments taken given the controls.
-"""
+"""The table of a slope's sensitivity to a direct effect of its regressor on the proxies."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from estimators.design import degrees_of_freedom
-from estimators.least_squares import least_squares
+from estimators.imputation.direct_effect import MOST_CURVATURE, DonorMoments, RegressorSlope
+from estimators.imputation.regression import of_imputed
 from surveyjax.errors import DataError, listing, suggest
-from surveyjax.io.write.summary import format_number, noted
+from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.imputation.inputs import Origin
-from surveyjax.jobs.imputation.regression import of_imputed
+from surveyjax.jobs.imputation.standard_errors import FittedImputation
+from surveyjax.log import Log
 from surveyjax.results.base import critical_value
 from surveyjax.validate import require_number
-
-if TYPE_CHECKING:
-    from surveyjax.jobs.imputation.result import Imputation
 
 SHARES = (-0.3, -0.2, -0.1, 0.0, 0.1, 0.2, 0.3)  # of the regressor's whole effect on the proxy
 
 
 def slope_by_direct_effect(
-    fit: "Imputation", regressor: str | None, direct: float | Sequence[float] | None, alpha: float
+    fitted: FittedImputation,
+    origin: Origin,
+    *,
+    params: pd.Series,
+    donor_imputed: pd.DataFrame,
+    regressor: str | None,
+    direct: float | Sequence[float] | None,
+    alpha: float,
+    log: Log,
 ) -> pd.DataFrame:
-    origin, fitted = fit._made_from(), fit._fitted
-    naming, latent = origin.naming, fitted.recipient
-    first = sum(name in naming.controls for name in naming.recipient)
-    regressor = _chosen(regressor, naming.recipient[first:], origin)
-    place, rows = naming.recipient.index(regressor), latent.rows
-    design, to_slope = rows.values[:, : len(naming.recipient)], naming.scaling.from_recipient[place]
-    coefficients, own, by_mean, _ = of_imputed(design, latent.mean, rows.weights / len(design))
-    own, by_mean = own @ to_slope[:, None], by_mean @ to_slope[:, None]
+    naming, outcome = origin.naming, fitted.recipient
+    n_control = sum(name in naming.controls for name in naming.recipient)
+    regressor = _chosen(regressor, naming.recipient[n_control:], origin)
+    place, rows = naming.recipient.index(regressor), outcome.rows
+    fit = of_imputed(rows.design, outcome.mean, rows.weights / len(rows.weights))
+    to_terms = naming.scaling.from_recipient
+    to_slope, everyone = to_terms[place, :, None], np.ones(len(rows.weights), bool)
     variance = fitted.covariance(
-        np.ones(len(design), bool), own, by_mean, None, latent.design.clusters
+        everyone, fit.direct @ to_slope, fit.by_mean @ to_slope, None, outcome.design
     )
-    designs = fitted.donor_design, latent.design
-    margin = critical_value(alpha, degrees_of_freedom(*designs)) * variance.item() ** 0.5
+    df = degrees_of_freedom(fitted.donor_design, outcome.design)
+    shifts = critical_value(alpha, df) * variance.item() ** 0.5 * np.array([0.0, -1.0, 1.0])
 
-    estimate, (gamma, outcome_variance) = to_slope @ coefficients, _donor_moments(fit, origin)
-    beyond_controls = np.linalg.inv(naming.scaling.from_recipient)[first:, place]
-    x_variance, covariance = (
-        beyond_controls @ beyond_controls,
-        beyond_controls @ coefficients[first:],
+    donor = _donor_moments(fitted, origin, params, donor_imputed)
+    slope = RegressorSlope.of(fit.coefficients, to_terms, place, n_control, donor)
+    effects = _effects(direct, slope.whole_effect)
+    if (curvature := slope.curvature(effects, shifts).max(axis=1)).max(initial=0) >= MOST_CURVATURE:
+        raise DataError(
+            f"A direct effect of {effects[curvature.argmax()]:g} is more than the donor's data "
+            f"allow. The regressor's whole effect on the proxy is {slope.whole_effect:.3g}."
+        )
+    log.note(
+        f"The slope of {naming.measures[0]} on {regressor} with {100 * (1 - alpha):g}% intervals, "
+        f"if {regressor} had each coefficient in the equation of {naming.proxies[0]}. Its whole "
+        f"effect there is {format_number(slope.whole_effect)}."
     )
-    if direct is None:
-        effects = np.array([float(f"{share * gamma * estimate:.2g}") for share in SHARES]) + 0.0
-    else:
-        given = direct if isinstance(direct, list | tuple | np.ndarray) else [direct]
-        effects = np.array([require_number("direct", value) for value in given])
-
-    def true_slope(shift: float) -> np.ndarray:
-        # With k = g·effect/γ, the equation for g is g = 1 + curvature·g².
-        ratio, cross = effects / gamma, covariance + shift * x_variance
-        curvature = ratio * (cross - ratio * x_variance) / outcome_variance
-        if (curvature >= 0.25).any():
-            raise DataError(
-                f"A direct effect of {effects[curvature.argmax()]:g} is more than the donor's data "
-                f"allow. The regressor's whole effect on the proxy is {gamma * estimate:.3g}."
-            )
-        inflation = 2 / (1 + np.sqrt(1 - 4 * curvature))
-        return inflation * (estimate + shift - ratio)
-
-    table = pd.DataFrame(
-        {"estimate": true_slope(0.0), "lower": true_slope(-margin), "upper": true_slope(margin)},
-        pd.Index(effects, name="direct effect"),
-    )
-    notes = [
-        f"The slope of {fit.outcome} on {regressor} with {100 * (1 - alpha):g}% intervals, if "
-        f"{regressor} had each coefficient in the equation of {naming.proxies[0]}. Its whole "
-        f"effect there is {format_number(float(gamma * estimate))}.",
+    log.note(
         f"This takes {regressor} to vary as much in the donor as in the recipient, uses the "
-        "proxy's average slope, and moves any other proxies in proportion to theirs.",
-    ]
-    return noted(table, [*fit._report.caveats, *notes])
+        "proxy's average slope, and moves any other proxies in proportion to theirs."
+    )
+    index = pd.Index(effects, name="direct effect")
+    return pd.DataFrame(slope.true_slope(effects, shifts), index, ["estimate", "lower", "upper"])
 
 
 def _chosen(regressor: str | None, known: tuple[str, ...], origin: Origin) -> str:
@@ -96,19 +79,22 @@ def _chosen(regressor: str | None, known: tuple[str, ...], origin: Origin) -> st
     return regressor or known[0]
 
 
-def _donor_moments(fit: "Imputation", origin: Origin) -> tuple[float, float]:
-    """The first proxy's slope on the true outcome, and that outcome's variance."""
-    rows, naming = fit._fitted.donor.rows, origin.naming
-    mean, sd = fit._donor_imputed.dropna().to_numpy().T
-    weights, width = rows.weights * rows.observed[rows.pattern, 0], rows.n_design
-    both = np.column_stack([mean, rows.values[:, width] * naming.units.proxy_scale[0]])
-    outcome, proxy = least_squares(
-        rows.values[:, : len(naming.controls)], both, weights
-    ).residuals.T
-    variance = np.average(outcome**2 + sd**2, weights=weights)
-    slope = np.average(outcome * proxy, weights=weights) / variance
-    if not origin.spec.assumptions.uncensored:  # a regression on the limits would be too flat
-        if breaking := origin.spec.breaking("common_slope"):
-            raise DataError(f"sensitivity cannot combine censoring with {' or '.join(breaking)}.")
-        slope = fit.params[f"{naming.proxies[0]}:{fit.outcome}"]
-    return float(slope), float(variance)
+def _effects(direct: float | Sequence[float] | None, whole_effect: float) -> np.ndarray:
+    if direct is None:
+        return np.array([float(f"{share * whole_effect:.2g}") for share in SHARES]) + 0.0
+    given = direct if isinstance(direct, list | tuple | np.ndarray) else [direct]
+    return np.array([require_number("direct", value) for value in given])
+
+
+def _donor_moments(
+    fitted: FittedImputation, origin: Origin, params: pd.Series, donor_imputed: pd.DataFrame
+) -> DonorMoments:
+    naming, (mean, sd) = origin.naming, donor_imputed.dropna().to_numpy().T
+    proxy_scale = naming.units.proxy_scale[0]
+    moments = DonorMoments.of(fitted.donor.rows, len(naming.controls), proxy_scale, mean, sd)
+    if origin.spec.assumptions.uncensored:
+        return moments
+    if breaking := origin.spec.breaking("common_slope"):
+        raise DataError(f"sensitivity cannot combine censoring with {' or '.join(breaking)}.")
+    # A regression on the limits would be too flat.
+    return moments._replace(gamma=float(params[f"{naming.proxies[0]}:{naming.measures[0]}"]))

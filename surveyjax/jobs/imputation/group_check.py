@@ -4,12 +4,13 @@ The outcome's equation has only the given controls, regressors and `spread_by`. 
 difference between groups, in mean or in spread, reaches the draws only in part.
 """
 
-from typing import Any
+from itertools import compress
 
 import numpy as np
 
-from estimators.sandwich import Clusters, sandwich
-from jaxmodels.imputation.models import PaperModel
+from estimators.design import SurveyDesign
+from estimators.imputation.group_check import differ_from_zero, surprise_moments
+from surveyjax.data.groups import Key
 from surveyjax.errors import AttenuationWarning, listing
 from surveyjax.jobs.imputation.standard_errors import FittedImputation
 from surveyjax.log import Log
@@ -25,22 +26,23 @@ REMEDIES = {
 
 def warn_of_shrunken_differences(
     fitted: FittedImputation,
-    groups: dict[Any, tuple[np.ndarray, np.ndarray]],
-    clusters: Clusters | None,
+    groups: dict[Key, tuple[np.ndarray, np.ndarray]],
+    design: SurveyDesign,
     log: Log,
 ) -> None:
     """`groups` holds each group's positions among the imputed rows, and their weights."""
-    moments = _moments(fitted)
-    critical = critical_value(FALSE_ALARM_RATE / (2 * len(groups)))
+    outcome, layout = fitted.recipient, fitted.layouts.recipient
+    moments = surprise_moments(
+        fitted.model, fitted.mode, layout, outcome.mean, outcome.conditional_sd
+    )
+    critical = float(critical_value(FALSE_ALARM_RATE / (2 * len(groups))))
     outliers: dict[str, list[str]] = {moment: [] for moment in REMEDIES}
     for key, (members, weights) in groups.items():
-        own = Clusters(clusters.codes[members], clusters.count) if clusters else None
-        if (len(np.unique(own.codes)) if own else len(members)) < LEAST_UNITS:
-            continue
-        terms = weights[:, None] * moments[members]
-        errors = np.sqrt(np.diag(sandwich(terms, own)))
-        for moment, total, error in zip(REMEDIES, terms.sum(axis=0), errors, strict=True):
-            if abs(total) > critical * error:
+        in_group = design.take(members).with_weights(weights)
+        if in_group.units_in_use >= LEAST_UNITS:
+            for moment in compress(
+                REMEDIES, differ_from_zero(moments[members], in_group, critical)
+            ):
                 outliers[moment].append(" ".join(map(str, key)))
     for moment, names in outliers.items():
         if names:
@@ -50,24 +52,3 @@ def warn_of_shrunken_differences(
                 f"explains (in {listing(names)}), so the differences in {moment} shown are too "
                 f"small. {REMEDIES[moment]}",
             )
-
-
-def _moments(fitted: FittedImputation) -> np.ndarray:
-    """By row, two numbers whose mean is zero in any group if the model holds.
-
-    They are what the measures added to the prior mean, and the outcome's expected square about
-    that mean, relative to its prior variance, less one.
-    """
-    latent, waves = fitted.recipient, fitted.layouts[1].waves
-    rows, mode = latent.rows, fitted.mode
-    width = 1 if isinstance(fitted.model, PaperModel) else -rows.observed.shape[1]
-    design = rows.values[:, :width]
-    surprises = latent.mean - design @ ((rows.weights * latent.mean) @ design / len(design))
-    squares = surprises**2 + latent.conditional_sd**2
-    if rows.traits.spread is not None:
-        squares /= np.exp(2 * mode["shift_recipient"] @ rows.traits.spread)[rows.pattern]
-    if waves is not None and "log_step" in mode:
-        elapsed = waves.year - waves.year[waves.first_rows][waves.household]
-        squares /= 1 + np.exp(2 * mode["log_step"]) * elapsed
-    moments = np.column_stack([surprises, squares / np.average(squares, weights=rows.weights) - 1])
-    return moments * rows.observed.any(axis=1)[rows.pattern, None]

@@ -69,7 +69,7 @@ class ImputedRecipient:
         }
         estimates, projections = _measure_draws(latent, StackedGroups(groups), self.scale, options)
         if len(groups) > 1:
-            warn_of_shrunken_differences(fitted, groups, design.clusters, log)
+            warn_of_shrunken_differences(fitted, groups, design, log)
         conditional_sd = np.where(latent.conditional_sd > 0, latent.conditional_sd, np.inf)
         figures = {}
         for key, (members, weights) in groups.items():
@@ -79,7 +79,7 @@ class ImputedRecipient:
                 rows[members] = True
                 own, by_mean, by_sd = (_without_nan(total).T for total in projections.pop(key))
                 by_mean, by_sd = (each / conditional_sd[members, None] for each in (by_mean, by_sd))
-                variance = np.diag(fitted.covariance(rows, own, by_mean, by_sd, design.clusters))
+                variance = np.diag(fitted.covariance(rows, own, by_mean, by_sd, design))
                 variance = variance + draws.var(axis=0) / len(draws)
             point, _ = self.scale.measure(latent.mean[members], weights, options.line.amount or 0.0)
             figures[key] = GroupFigures(draws, draws.mean(axis=0), point, variance)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from estimators.imputation.inversion import censored_rows, series_and_shifts
 from jaxmodels.imputation.derivatives import inverted_proxy
 from samplers.hardware import LOOP_COMPILE, compute_on
 from surveyjax.errors import DataError
@@ -23,21 +24,15 @@ def invert_proxies(fitted: FittedImputation, origin: Origin) -> tuple[np.ndarray
             "Inverting a demand function that is not linear leaves an error that depends on the "
             "outcome, which would bias its second moments. Impute without demand= for this."
         )
-    layout = fitted.layouts[1]
-    usable = layout.rows.observed.any(axis=1)[layout.rows.pattern]
-    if layout.working is not None:
-        censored = layout.working.sides.any(axis=1)
-        if censored.mean() > MOST_CENSORED:
-            raise DataError(
-                f"{censored.mean():.1%} of the recipient's rows have a censored proxy, which "
-                "cannot be inverted, and leaving so many out would bias the outcome's second "
-                "moments. Impute from proxies that are not censored for this."
-            )
-        usable &= ~censored
-    layout = replace(layout, waves=None, working=None)
+    layout, outcome = fitted.layouts.recipient, fitted.recipient
+    if (censored := censored_rows(layout).mean()) > MOST_CENSORED:
+        raise DataError(
+            f"{censored:.1%} of the recipient's rows have a censored proxy, which cannot be "
+            "inverted, and leaving so many out would bias the outcome's second moments. Impute "
+            "from proxies that are not censored for this."
+        )
+    separate_rows = replace(layout, waves=None, working=None).households()
     with compute_on():
-        found = jax.device_get(_inverted_proxy(fitted.model, origin.mean, layout.households()))
-    values, slopes = (np.where(usable, layout.to_rows(each), np.nan) for each in found)
-    variances, axes = np.linalg.eigh(fitted.parameter_covariance())
-    centre, scale = fitted.recipient.centre, fitted.recipient.scale
-    return centre + scale * values, scale * slopes.T @ (axes * variances.clip(0) ** 0.5)
+        values, slopes = jax.device_get(_inverted_proxy(fitted.model, origin.mean, separate_rows))
+    values, shifts = series_and_shifts(layout, values, slopes, fitted.parameter_covariance())
+    return outcome.centre + outcome.scale * values, outcome.scale * shifts

@@ -7,22 +7,31 @@ draw depends on the seed and its number alone, and on the device only by roundin
 
 import math
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import jax
 import numpy as np
 
 from estimators.arrays import AnyArray
 from estimators.design import SurveyDesign
-from estimators.imputation.latent import PatternedRows, RowMoments, draw_by_pattern, with_scores
+from estimators.imputation.latent import (
+    PatternedRows,
+    RowMoments,
+    draw_by_pattern,
+    draw_chooser,
+    mean_by_pattern,
+    normal_streams,
+    sd_by_pattern,
+    with_scores,
+)
 from estimators.imputation.layout import SurveyLayout
 from estimators.imputation.rows import rows_by_pattern
-from estimators.normals import Streams, standard_normals
+from estimators.normals import standard_normals
 from jaxmodels.imputation import posterior
 from jaxmodels.imputation.factor import Rows
+from jaxmodels.imputation.households import Households
 from jaxmodels.imputation.models import Model
 from samplers.devices import takes_gpu_route
 from samplers.hardware import LOOP_COMPILE, compute_on
@@ -30,7 +39,6 @@ from samplers.routes import Routed, batch_size, batches, to_device
 from surveyjax.errors import DataError
 
 MOMENT_DRAWS = 1000
-STORED_DRAWS = 500
 COPIES = 16  # of a draw, while it is made
 
 Drawer = Callable[[np.ndarray], tuple[AnyArray, AnyArray]]
@@ -63,12 +71,14 @@ class Outcomes:
         parts = [jax.device_get(draw(batch)) for batch, _ in batches(numbers, size)]
         if len(parts) == 1:
             return parts[0]
-        return jax.tree.map(lambda *found: np.concatenate(found)[: len(numbers)], *parts)
+        return jax.tree.map(lambda *pieces: np.concatenate(pieces)[: len(numbers)], *parts)
 
 
 @dataclass(frozen=True, eq=False)
 class LatentOutcome(Outcomes):
-    """By pattern. Given draw d of the globals, a row's outcome is normal with mean
+    """The posterior of a survey's outcomes, held by pattern.
+
+    Given draw d of the globals, a row's outcome is normal with mean
     `centre + scale · values @ means[d, pattern]` and SD `scale · sds[d, pattern]`.
     """
 
@@ -83,20 +93,12 @@ class LatentOutcome(Outcomes):
 
     @cached_property
     def mean(self) -> np.ndarray:
-        average, mean = self.means.mean(axis=0), np.empty(len(self.rows.values))
-        for pattern, members in self._blocks:
-            mean[members] = self.rows.values[members] @ average[pattern]
-        return self.centre + self.scale * mean
+        return self.centre + self.scale * mean_by_pattern(self._patterned, self.means)
 
     @cached_property
     def sd(self) -> np.ndarray:
-        """By the law of total variance, so it holds the globals' uncertainty too."""
-        variance = (self.sds**2).mean(axis=0)[self.rows.pattern]
-        spreads = [np.cov(means.T) for means in self.means.swapaxes(0, 1)]
-        for pattern, members in self._blocks:
-            values = self.rows.values[members]
-            variance[members] += np.einsum("nr,nr->n", values @ spreads[pattern], values)
-        return self.scale * np.sqrt(np.maximum(variance, 0.0)) * (self.conditional_sd > 0)
+        sd = sd_by_pattern(self._patterned, self.means, self.sds)
+        return self.scale * sd * (self.conditional_sd > 0)
 
     @cached_property
     def conditional_sd(self) -> np.ndarray:
@@ -107,9 +109,9 @@ class LatentOutcome(Outcomes):
         return len(self.rows.values)
 
     def drawer(self) -> Drawer:
-        blocks = [] if takes_gpu_route() else self._blocks
-        rows = to_device(PatternedRows(self.rows.values, self.rows.pattern, blocks))
-        choose = _chooser(self.seed, len(self.means))
+        rows = self._patterned
+        rows = to_device(rows._replace(blocks=[]) if takes_gpu_route() else rows)
+        choose = draw_chooser(self.seed, len(self.means))
 
         def draw(numbers: np.ndarray) -> tuple[AnyArray, AnyArray]:
             normals, chosen = _normals(self.seed, numbers, (self.cells,)), choose(numbers)
@@ -119,12 +121,14 @@ class LatentOutcome(Outcomes):
         return draw
 
     @cached_property
-    def _blocks(self) -> list[tuple[int, np.ndarray]]:
-        return rows_by_pattern(self.rows)
+    def _patterned(self) -> PatternedRows:
+        return PatternedRows(self.rows.values, self.rows.pattern, rows_by_pattern(self.rows))
 
 
 @dataclass(frozen=True, eq=False)
 class _ByRow(Outcomes):
+    """The posterior of a survey's outcomes, with its moments held row by row."""
+
     layout: SurveyLayout
     mean: np.ndarray
     sd: np.ndarray
@@ -154,7 +158,7 @@ class _ByRow(Outcomes):
 
 @dataclass(frozen=True, eq=False)
 class FilteredOutcome(_ByRow):
-    """Row by row, for a Gaussian model: each draw is made on demand, by backward sampling."""
+    """A Gaussian model's posterior, whose draws are made on demand by backward sampling."""
 
     model: Model
     free: dict[str, np.ndarray]  # each with a leading axis of draws
@@ -165,7 +169,7 @@ class FilteredOutcome(_ByRow):
         shape = self.layout.latent_shape
         places = self.layout.to_rows(np.arange(self.cells).reshape(shape))
         households, places, moments = to_device((self._households, places, self._moments))
-        choose = _chooser(self.seed, len(self.free["log_error_sd"]))
+        choose = draw_chooser(self.seed, len(self.free["log_error_sd"]))
 
         def draw(numbers: np.ndarray) -> tuple[AnyArray, AnyArray]:
             normals, chosen = _normals(self.seed, numbers, shape), choose(numbers)
@@ -173,7 +177,7 @@ class FilteredOutcome(_ByRow):
 
         return draw
 
-    def _grids(self, chosen: np.ndarray, households: Any, normals: AnyArray) -> AnyArray:
+    def _grids(self, chosen: np.ndarray, households: Households, normals: AnyArray) -> AnyArray:
         """The filter is in JAX. A CPU takes a draw at a time, so that one program serves."""
         with compute_on():
             if takes_gpu_route():
@@ -186,13 +190,13 @@ class FilteredOutcome(_ByRow):
             return np.stack(jax.device_get(grids))
 
     @cached_property
-    def _households(self) -> Any:
+    def _households(self) -> Households:
         return self.layout.households()
 
 
 @dataclass(frozen=True, eq=False)
 class SampledOutcome(_ByRow):
-    """Some of the joint chains' own draws, standardised: (draw, row)."""
+    """A posterior held as some of the joint chains' draws, standardised: (draw, row)."""
 
     stored: np.ndarray
 
@@ -219,37 +223,14 @@ def filtered_moments(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's standardised mean and SD, over evenly spaced draws of the globals."""
     spaced = np.linspace(0, len(free["log_error_sd"]) - 1, MOMENT_DRAWS).round().astype(int)
-    found = _average_moments(survey, model, _take(free, spaced), layout.households())
-    mean, variance = layout.to_rows(jax.device_get(found))
+    moments = _average_moments(survey, model, _take(free, spaced), layout.households())
+    mean, variance = layout.to_rows(jax.device_get(moments))
     return mean, np.sqrt(variance.clip(0))
 
 
-def sampled_moments(draws: np.ndarray, layout: SurveyLayout) -> tuple[np.ndarray, np.ndarray]:
-    """The same from the chains' draws, (draw, wave, household), without a copy of them."""
-    mean = draws.mean(axis=0, dtype=float)
-    variance = sum((draw - mean) ** 2 for draw in draws) / (len(draws) - 1)
-    return layout.to_rows(mean), layout.to_rows(np.sqrt(variance))
-
-
-def draws_to_store(draws: np.ndarray, layout: SurveyLayout, seed: int) -> np.ndarray:
-    count = len(draws)
-    return layout.to_rows(draws[_chooser(seed, count)(np.arange(min(count, STORED_DRAWS)))])
-
-
-def _take(free: dict[str, np.ndarray], draws: Any) -> dict[str, np.ndarray]:
+def _take(free: dict[str, np.ndarray], draws: np.ndarray) -> dict[str, np.ndarray]:
     return {name: values[draws] for name, values in free.items()}
 
 
-def _chooser(seed: int, count: int) -> Callable[[np.ndarray], np.ndarray]:
-    """Which draws of the globals the numbered draws use."""
-    # NumPy promises never to change the streams of RandomState.
-    order = np.random.RandomState(np.random.PCG64(_seed(seed, 0))).permutation(count)
-    return lambda numbers: order[numbers % count]
-
-
-def _normals(seed: int, numbers: Iterable[int], shape: tuple[int, ...]) -> AnyArray:
-    return _standard_normals(Streams.of([_seed(seed, 1, int(each)) for each in numbers]), shape)
-
-
-def _seed(seed: int, *purpose: int) -> np.random.SeedSequence:
-    return np.random.SeedSequence(seed, spawn_key=(100, *purpose))
+def _normals(seed: int, numbers: np.ndarray, shape: tuple[int, ...]) -> AnyArray:
+    return _standard_normals(normal_streams(seed, numbers), shape)

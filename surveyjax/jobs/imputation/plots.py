@@ -1,12 +1,11 @@
 """The figures of Smith and Tonetti (2014), and of the checks. Import this module lazily."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
+from surveyjax.data.two_surveys import Pair
 from surveyjax.jobs.imputation.inputs import Origin
 from surveyjax.jobs.imputation.parameters import Naming
 from surveyjax.jobs.imputation.predictive import replicated_residuals
@@ -22,7 +21,7 @@ PANELS = {
 }
 
 
-def draw_inequality(figure: Any, table: pd.DataFrame, outcome: str) -> None:
+def draw_inequality(figure: Figure | SubFigure, table: pd.DataFrame, outcome: str) -> None:
     """Lines over a numeric group such as the year, and points with bars over any other."""
     if table.index.nlevels == 1:
         table = pd.concat({"all households": table})
@@ -39,7 +38,7 @@ def draw_inequality(figure: Any, table: pd.DataFrame, outcome: str) -> None:
         if ordered:
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         else:
-            axes.set_xticks(places, map(plain, rows.index), rotation=30 * (len(rows) > 4))
+            axes.set_xticks(places, map(plain, rows.index), rotation=30 if len(rows) > 4 else 0)
             axes.set_xlim(-0.5, len(rows) - 0.5)
         axes.set(title=title, xlabel=plain(by or ""))
     figure.axes[0].set_ylabel(plain(outcome))
@@ -55,14 +54,14 @@ def plot_proxies(fitted: FittedImputation, origin: Origin) -> Figure:
     figure = new_figure(10, 0.7 + 3 * len(proxies))
     grid = figure.subplots(len(proxies), 2, squeeze=False)
     for (survey, proxy), (observed, *replicas) in series.items():
-        axes = grid[proxies.index(proxy), int(survey == "recipient")]
+        axes = grid[proxies.index(proxy), Pair._fields.index(survey)]
         edges = np.histogram_bin_edges(observed, 40)
         for values in replicas:
             axes.stairs(
                 np.histogram(values, edges)[0], edges, color="C0", alpha=0.25, label="Replicated"
             )
         axes.stairs(np.histogram(observed, edges)[0], edges, color="k", label="Observed")
-        axes.set(yscale="log", title=f"{survey.capitalize()}", ylabel="Rows")
+        axes.set(yscale="log", title=survey.capitalize(), ylabel="Rows")
         axes.set_xlabel(f"Residual of {plain(proxy)}")
     _legend(figure)
     return figure
@@ -93,7 +92,7 @@ def plot_priors(naming: Naming, posterior: dict[str, np.ndarray]) -> Figure:
     return figure
 
 
-def _legend(figure: Figure) -> None:
+def _legend(figure: Figure | SubFigure) -> None:
     handles, labels = figure.axes[0].get_legend_handles_labels()
     distinct = dict(zip(labels, handles, strict=True))
     figure.legend(distinct.values(), distinct.keys(), loc="outside lower center", ncols=3)

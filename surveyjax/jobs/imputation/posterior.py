@@ -1,13 +1,13 @@
 """From finished chains to the fitted model and the donor's true outcomes."""
 
-from typing import Any
-
 import numpy as np
 
 import samplers
+from estimators.imputation.latent import draws_to_store, sampled_moments
 from estimators.imputation.layout import SurveyLayout
 from jaxmodels.imputation.parameters import Units
 from samplers.target import Layout as FlatLayout
+from surveyjax.data.two_surveys import Pair
 from surveyjax.jobs.imputation import latent
 from surveyjax.jobs.imputation.model import Built
 from surveyjax.jobs.imputation.standard_errors import (
@@ -32,9 +32,9 @@ def gather(
     scaling = float(units.outcome_centre), float(units.outcome_scale)
     donor, recipient = built.layouts
     if isinstance(run.draws.recipient, tuple):
-        here = _by_pattern(donor, run.draws.donor, scaling, seed)
-        there = _by_pattern(recipient, run.draws.recipient, scaling, seed)
-        return FittedModel(*shared, here, there), (here.mean, here.sd)
+        of_donor = _by_pattern(donor, run.draws.donor, scaling, seed)
+        of_recipient = _by_pattern(recipient, run.draws.recipient, scaling, seed)
+        return FittedModel(*shared, of_donor, of_recipient), (of_donor.mean, of_donor.sd)
 
     def moments(survey: str, layout: SurveyLayout) -> Moments:
         if layout.all_exact:
@@ -42,7 +42,7 @@ def gather(
         elif built.is_gaussian:
             mean, sd = latent.filtered_moments(survey, built.model, unflatten(flat), layout)
         else:
-            mean, sd = latent.sampled_moments(_pooled(getattr(run.draws, survey)), layout)
+            mean, sd = sampled_moments(_pooled(getattr(run.draws, survey)), layout)
         if layout.exact is not None:  # free of rounding error
             mean = np.where(layout.exact, _first_measure(layout), mean)
             sd = sd * ~layout.exact
@@ -53,16 +53,16 @@ def gather(
     if built.is_gaussian:
         outcome = latent.FilteredOutcome(*by_row, built.model, unflatten(flat), seed)
     else:
-        stored = latent.draws_to_store(_pooled(run.draws.recipient), recipient, seed)
+        stored = draws_to_store(_pooled(run.draws.recipient), recipient, seed)
         outcome = latent.SampledOutcome(*by_row, stored)
     effects = None
     if built.demand is not None:
-        effects = tabulate_effects(*shared[:2], built.layouts, built.demand.function, seed)
+        effects = tabulate_effects(*shared[:2], Pair(donor, recipient), built.demand.function, seed)
     return FittedByRow(*shared, donor, outcome, seed, effects), moments("donor", donor)
 
 
 def _by_pattern(
-    layout: SurveyLayout, forms: Any, scaling: tuple[float, float], seed: int
+    layout: SurveyLayout, forms: tuple[np.ndarray, ...], scaling: tuple[float, float], seed: int
 ) -> latent.LatentOutcome:
     means, variances = map(_pooled, forms)
     sds = variances.clip(0) ** 0.5
@@ -72,8 +72,7 @@ def _by_pattern(
 
 
 def _first_measure(layout: SurveyLayout) -> np.ndarray:
-    rows = layout.rows
-    return rows.values[:, layout.n_proxy - rows.observed.shape[1]]
+    return layout.rows.measures[:, layout.n_proxy]
 
 
 def _pooled(draws: np.ndarray) -> np.ndarray:

@@ -2,89 +2,61 @@
 
 import numpy as np
 
-from estimators.basis import find_basis
 from estimators.design import degrees_of_freedom
+from estimators.imputation.regression import new_columns, of_imputed, on_imputed
 from jaxmodels.imputation.models import PaperModel
 from surveyjax.data.equations import regression_basis, split_at_tilde
 from surveyjax.data.formulas import DesignMatrix, Formulas, Terms
 from surveyjax.data.survey import Survey
 from surveyjax.errors import AttenuationWarning, DataError, listing
 from surveyjax.jobs.imputation.standard_errors import FittedImputation
-from surveyjax.log import Log
-from surveyjax.results.base import Regression, Report
-
-# Coefficients; by row, their own influence and their derivatives by the conditional mean and SD.
-Solution = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]
+from surveyjax.log import Log, Report
+from surveyjax.results.base import Regression
 
 
 def regress_imputed(
     fitted: FittedImputation,
-    analysis: Survey,
+    survey: Survey,
     formula: Formulas,
     *,
     outcome: str,
     regressors: tuple[str, ...],
     nonpositive: str,
-    failure: str | None,
 ) -> Regression:
     """Least squares on cross-products that are averaged over all draws, in closed form."""
-    sample, log = analysis, analysis.log
     dependent, terms = _sides(formula, outcome, regressors)
     for each in filter(None, (dependent, terms)):
-        each.screen(sample, nonpositive)
-    design, names = terms.encode(sample)
-    weights, rows = analysis.weights(), analysis.domain
-    _warn_of_attenuation(fitted, design, names, rows, log)
+        each.screen(survey, nonpositive)
+    columns, names = terms.encode(survey)
+    weights, rows = survey.weights(), survey.domain
+    _warn_of_attenuation(fitted, columns, names, rows, survey.log)
     response = fitted.recipient.mean[rows]
     if dependent is not None:
-        design, names = np.column_stack([design, response]), (*names, outcome)
-        response = dependent.encode_variable(sample)
-    basis = regression_basis(DesignMatrix(design, names), weights, sample)
+        columns, names = np.column_stack([columns, response]), (*names, outcome)
+        response = dependent.encode_variable(survey)
+    basis = regression_basis(DesignMatrix(columns, names), weights, survey)
 
-    design, shares = design @ basis.from_design, weights / len(weights)
+    columns, shares = columns @ basis.from_design, weights / len(weights)
     if dependent is None:
-        solution = of_imputed(design, response, shares)
+        fit = of_imputed(columns, response, shares)
     else:
         sd = fitted.recipient.sd[rows]
-        solution = _on_imputed(design, response, shares, basis.from_design[-1], sd)
-    (coefficients, own, by_mean, by_sd), sampling = solution, analysis.fitted_design()
-    covariance = fitted.covariance(rows, own, by_mean, by_sd, sampling.clusters)
+        fit = on_imputed(columns, response, shares, basis.from_design[-1], sd)
+    design = survey.fitted_design()
+    covariance = fitted.covariance(rows, fit.direct, fit.by_mean, fit.by_sd, design)
     facts = {
-        "Recipient": analysis.describe(),
+        "Recipient": survey.describe(),
         "Errors": "sandwich stacked over both surveys; the estimate is the average over draws",
     }
     subject = f"{dependent.labels[0]} on imputed" if dependent else "imputed"
     return Regression(
-        nobs=len(sample),
+        nobs=len(survey),
         _names=tuple(names[column] for column in basis.kept),
-        _estimates=basis.from_kept @ coefficients,
+        _estimates=basis.from_kept @ fit.coefficients,
         _covariance=basis.from_kept @ covariance @ basis.from_kept.T,
-        _df=degrees_of_freedom(sampling, fitted.donor_design),
-        _report=Report.of(f"Regression of {subject} {outcome}", facts, log, failure),
+        _df=degrees_of_freedom(design, fitted.donor_design),
+        _report=Report.of(f"Regression of {subject} {outcome}", facts, survey.log),
     )
-
-
-def of_imputed(design: np.ndarray, mean: np.ndarray, shares: np.ndarray) -> Solution:
-    """The imputed outcome on an orthonormal design, which is linear in the posterior means."""
-    by_mean = design * shares[:, None]
-    coefficients = mean @ by_mean
-    return coefficients, by_mean * (mean - design @ coefficients)[:, None], by_mean, None
-
-
-def _on_imputed(
-    design: np.ndarray, response: np.ndarray, shares: np.ndarray, unit: np.ndarray, sd: np.ndarray
-) -> Solution:
-    """The orthonormal design holds the posterior means, and moves by `unit` with each of them.
-
-    A draw's square is on average its mean's square plus its variance.
-    """
-    bread = np.linalg.inv(np.eye(len(unit)) + shares @ sd**2 * np.outer(unit, unit))
-    coefficients = bread @ ((shares * response) @ design)
-    residuals, slope = response - design @ coefficients, unit @ coefficients
-    own = design * residuals[:, None] - np.outer(slope * sd**2, unit)
-    by_mean, by_sd = np.outer(residuals, unit) - slope * design, np.outer(-2 * slope * sd, unit)
-    own, by_mean, by_sd = (shares[:, None] * each @ bread for each in (own, by_mean, by_sd))
-    return coefficients, own, by_mean, by_sd
 
 
 def _sides(
@@ -135,14 +107,8 @@ def _warn_of_attenuation(
         )
         return
     known = fitted.recipient.rows.values
-    known = known if rows.all() else known[rows]
-    both = find_basis([known, design], np.ones(len(design)))
-    first_new = int((both.kept < known.shape[1]).sum())
-    columns = both.coordinates[:, known.shape[1] :]
-    is_new = np.linalg.norm(columns[first_new:], axis=0) > 1e-5 * np.linalg.norm(
-        columns[1:], axis=0
-    )
-    if unknown := [names[column] for column in np.flatnonzero(is_new & (np.ptp(design, 0) > 0))]:
+    new = new_columns(known if rows.all() else known[rows], design)
+    if unknown := [names[column] for column in new]:
         log.warn(
             AttenuationWarning,
             f"The imputation did not use {listing(unknown)}, so the coefficient is biased toward "

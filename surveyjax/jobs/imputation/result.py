@@ -1,24 +1,29 @@
 """What `impute` returns."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
+from estimators.imputation.stacking import keeps_households_whole
 from estimators.inequality_draws import OutcomeScale
 from surveyjax.data.design import DesignColumn
-from surveyjax.data.formulas import Formulas
+from surveyjax.data.formulas import Formulas, Nonpositive
 from surveyjax.data.groups import By, group_columns
-from surveyjax.data.placing import on_all_rows, on_index
+from surveyjax.data.placing import on_all_rows
 from surveyjax.data.survey import KeptSurvey, Survey
 from surveyjax.errors import DataError
 from surveyjax.io.write.summary import noted
+from surveyjax.jobs.imputation.direct_effect import slope_by_direct_effect
 from surveyjax.jobs.imputation.inequality import ImputedRecipient
 from surveyjax.jobs.imputation.inputs import Origin
+from surveyjax.jobs.imputation.inversion import invert_proxies
+from surveyjax.jobs.imputation.predictive import check_proxies
 from surveyjax.jobs.imputation.regression import regress_imputed
 from surveyjax.jobs.imputation.standard_errors import FittedImputation
+from surveyjax.jobs.imputation.validation import Donors, FoldFit, validate
 from surveyjax.log import Log
 from surveyjax.results.base import Regression
 from surveyjax.results.bayesian import BayesianResult
@@ -28,13 +33,20 @@ from surveyjax.validate import require_choice, require_count
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+ImputationPlot = Literal["all", "inequality", "chains", "proxies", "priors"]
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Imputation(BayesianResult):
     """The posterior of the model's parameters, and of the outcome in each household.
 
     Imputed values are in the units of the outcome term: logs for `log(ndur)`. Tables of them are
-    on the survey's own index, and empty in rows that were dropped.
+    on the survey's own index, and empty in rows that were dropped. Whatever is derived from the fit
+    repeats its warnings, and any failure to converge.
+
+    Attributes:
+        outcome: The outcome's term, such as `"log(ndur)"`.
+        overlap: The share of recipients within the donor's range on every control and proxy.
     """
 
     outcome: str
@@ -50,32 +62,59 @@ class Imputation(BayesianResult):
 
     @property
     def imputed(self) -> pd.DataFrame:
-        """Each recipient's posterior `mean` and `sd`. The means alone understate inequality."""
-        latent = self._fitted.recipient
-        return self._on_index(np.column_stack([latent.mean, latent.sd]), ["mean", "sd"])
+        """The posterior of each recipient's outcome.
+
+        Returns:
+            Its `mean` and `sd`. The means alone understate inequality.
+        """
+        outcome = self._fitted.recipient
+        return self._on_index(np.column_stack([outcome.mean, outcome.sd]), ["mean", "sd"])
 
     @property
     def donor_imputed(self) -> pd.DataFrame:
-        """Each donor's true outcome: the measured one, with `sd` 0, unless it has error."""
-        return self._donor_imputed.copy()
+        """The posterior of each donor's true outcome.
+
+        Returns:
+            Its `mean` and `sd`, which are the measured outcome and 0 unless that has error.
+        """
+        return noted(self._donor_imputed.copy(), Log.after(self._report).footnotes)
 
     @property
     def first_stage(self) -> pd.Series:
-        """The proxies' partial `r_squared` and robust `f` in the donor."""
+        """How strong the proxies are in the donor.
+
+        Returns:
+            Their partial `r_squared` and robust `f`.
+        """
         return pd.Series(self._first_stage)
 
     @property
     def gap(self) -> pd.DataFrame:
-        """By proxy, the recipient's mean less that of donors with the same controls."""
+        """How far the recipient's mean proxy exceeds that of donors with the same controls.
+
+        Returns:
+            By proxy, the `gap` and its `se`.
+        """
         return self._gap.copy()
 
     @property
     def exclusion(self) -> pd.DataFrame:
-        """The tests of the exclusion restriction that these data allow; there may be none."""
+        """The tests of the exclusion restriction that these data allow.
+
+        Returns:
+            By test, `chi2`, `df` and `p`. There may be no rows.
+        """
         return self._exclusion.copy()
 
     def draws(self, m: int = 20) -> pd.DataFrame:
-        """`m` draws of every recipient's outcome. A larger `m` extends a smaller one."""
+        """Posterior draws of every recipient's outcome.
+
+        Args:
+            m: How many draws. A larger `m` extends a smaller one.
+
+        Returns:
+            The columns `draw_1` to `draw_m`.
+        """
         m = require_count("m", m, 1)
         values, _ = self._fitted.recipient.draw(range(m))
         return self._on_index(values.T, [f"draw_{number + 1}" for number in range(m)])
@@ -86,23 +125,29 @@ class Imputation(BayesianResult):
         *,
         weights: DesignColumn = None,
         cluster: DesignColumn = None,
-        nonpositive: str | None = None,
+        nonpositive: Nonpositive | None = None,
     ) -> Regression:
-        """Regress the imputed outcome on the terms of `formula`.
+        """A regression with the imputed outcome, with errors stacked over both surveys.
 
-        `"y ~ log(ndur) + age"` has the imputed outcome as a regressor instead, which is valid only
-        if y was among `regressors`. Errors come from a sandwich stacked over both surveys.
-        `weights`, `cluster` and `nonpositive` default to those given to `impute`; False turns the
-        first two off.
+        Args:
+            formula: What the outcome is regressed on: `"x + z"`, or `"log(ndur) ~ x + z"`.
+                `"y ~ log(ndur) + z"` has the outcome as a regressor instead, which is valid only
+                if y was among `regressors`.
+            weights: A column of weights; by default the fit's, and False for none.
+            cluster: A column of clusters; by default the fit's, and False for none.
+            nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined; by default
+                as in the fit.
+
+        Returns:
+            A `Regression`, whose coefficients are their averages over all posterior draws.
         """
         return regress_imputed(
             self._fitted,
-            self._analyse(weights, cluster, self._inherited_log()),
+            self._analyse(weights, cluster, Log.after(self._report)),
             formula,
             outcome=self.outcome,
             regressors=self._origin.regressors if self._origin else (),
             nonpositive=nonpositive or self._recipient.nonpositive,
-            failure=self._report.failure,
         )
 
     def inequality(
@@ -152,21 +197,44 @@ class Imputation(BayesianResult):
     ) -> pd.DataFrame:
         """Hide the outcome in each fold of the donor in turn, impute it, and compare.
 
-        The rows are the RMSE, the coverage of intervals at `level`, and measures of inequality.
-        The columns are their true values, and those of this model, regression prediction and BPP.
-        `logged` is as in `inequality`.
-        """
-        from surveyjax.jobs.imputation.validation import validate
+        Args:
+            folds: How many parts the donor is divided into. A cluster stays in one.
+            level: The level of the intervals whose coverage is measured.
+            logged: True if the outcome's column holds natural logs already.
+            seed: For the division into folds, and for their chains.
 
-        return validate(self, folds, level, logged, seed)
+        Returns:
+            Rows for the RMSE, the coverage, and measures of inequality with their errors. The
+            columns are the `truth`, this model, regression prediction and BPP.
+        """
+        log = Log.after(self._report)
+        table = validate(
+            self._fitted,
+            self._made_from(),
+            _refit,
+            donor_kept=self._donor_imputed["mean"].notna().to_numpy(),
+            folds=folds,
+            level=level,
+            logarithm=self._logarithm_if(logged, log),
+            seed=seed,
+            log=log,
+        )
+        return noted(table, log.footnotes)
 
     def check_proxies(self, replications: int = 200, *, seed: int = 0) -> pd.DataFrame:
-        """A posterior predictive check: the proxies' residuals, against replicated surveys'."""
-        from surveyjax.jobs.imputation.predictive import check_proxies
+        """A posterior predictive check: the proxies' residuals, against replicated surveys'.
 
-        count = require_count("replications", replications, 40)
-        table = check_proxies(self._fitted, self._made_from(), count, seed)
-        return noted(table, [*self._report.caveats, *table.notes])
+        Args:
+            replications: How many surveys to replicate from the posterior; at least 40.
+            seed: For those surveys.
+
+        Returns:
+            By survey, proxy and statistic: the `observed` value, the `replicated` mean, the
+            `lower` and `upper` ends of 95% of the replicas, and a two-sided `p`.
+        """
+        count, log = require_count("replications", replications, 40), Log.after(self._report)
+        table = check_proxies(self._fitted, self._made_from(), count, seed, log)
+        return noted(table, log.footnotes)
 
     def sensitivity(
         self,
@@ -175,24 +243,53 @@ class Imputation(BayesianResult):
         *,
         alpha: float = 0.05,
     ) -> pd.DataFrame:
-        """A regressor's slope, were it to move the first proxy directly by each of `direct`."""
-        from surveyjax.jobs.imputation.direct_effect import slope_by_direct_effect
+        """A regressor's slope, were that regressor to move the first proxy directly.
 
-        return slope_by_direct_effect(self, regressor, direct, alpha)
+        Args:
+            regressor: One of the fit's regressors; needed only if there are several.
+            direct: Its coefficients to try in the proxy's equation. By default they run from −30%
+                to 30% of its whole effect on the proxy.
+            alpha: One less the level of the intervals.
+
+        Returns:
+            By direct effect, the slope's `estimate`, `lower` and `upper`.
+        """
+        log = Log.after(self._report)
+        table = slope_by_direct_effect(
+            self._fitted,
+            self._made_from(),
+            params=self.params,
+            donor_imputed=self._donor_imputed,
+            regressor=regressor,
+            direct=direct,
+            alpha=alpha,
+            log=log,
+        )
+        return noted(table, log.footnotes)
 
     def plot(
-        self, kind: str = "all", *, by: str | None = None, terms: str | Sequence[str] | None = None
+        self,
+        kind: ImputationPlot = "all",
+        *,
+        by: str | None = None,
+        terms: str | Sequence[str] | None = None,
     ) -> "Figure":
-        """The mean, SD and quantiles by group (`"inequality"`), the `"chains"`, or `"all"`.
+        """A figure of the fit.
 
-        `"proxies"` draws the predictive check, and `"priors"` each prior against its posterior.
-        `by` defaults to the recipient's column `year`, if it has one; `terms` names parameters.
+        Args:
+            kind: The mean, SD and quantiles by group (`"inequality"`), the `"chains"`, or `"all"`
+                for both. `"proxies"` draws the predictive check, and `"priors"` each prior against
+                its posterior.
+            by: The column that makes the groups; by default the recipient's `year`, if any.
+            terms: The parameters whose chains or priors are drawn.
+
+        Returns:
+            A Matplotlib figure.
         """
         from surveyjax.jobs.imputation import plots as figures
-        from surveyjax.jobs.imputation.plots import draw_inequality
         from surveyjax.results import plots
 
-        require_choice("kind", kind, ("all", "inequality", "chains", "proxies", "priors"))
+        require_choice("kind", kind, get_args(ImputationPlot))
         if len(group_columns(by)) > (kind in ("all", "inequality")):
             raise DataError("by takes one column, and applies to the inequality figures only.")
         if terms is not None and kind in ("inequality", "proxies"):
@@ -211,17 +308,15 @@ class Imputation(BayesianResult):
         table = self.inequality(by or years[:1])
         figure = plots.new_figure(12, 4 if kind == "inequality" else 10.5)
         if kind == "inequality":
-            draw_inequality(figure, table, self.outcome)
+            figures.draw_inequality(figure, table, self.outcome)
         else:
             top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[4, 6.5]).flat
-            draw_inequality(top, table, self.outcome)
+            figures.draw_inequality(top, table, self.outcome)
             plots.draw_chains(bottom, self._chains_of(terms))
         return figure
 
     def _inverted_proxy(self) -> tuple[np.ndarray, np.ndarray]:
         """The series whose error is classical, and independent one-SE perturbations of it."""
-        from surveyjax.jobs.imputation.inversion import invert_proxies
-
         values, perturbations = invert_proxies(self._fitted, self._made_from())
         kept = self._recipient.kept
         return on_all_rows(values, kept), on_all_rows(perturbations, kept)
@@ -244,23 +339,21 @@ class Imputation(BayesianResult):
         return self._origin
 
     def _analyse(self, weights: DesignColumn, cluster: DesignColumn, log: Log) -> Survey:
-        analysis = self._recipient.reopen(log, weights, cluster)
-        if cluster is not None and (waves := self._fitted.layouts[1].waves) is not None:
-            clusters = analysis.fitted_design().clusters
-            first = waves.first_rows[waves.household]
-            if clusters is None or (clusters.codes != clusters.codes[first]).any():
-                raise DataError(
-                    "A household's waves were imputed together, so each cluster must hold whole "
-                    "households. Leave cluster out, or name a column that is fixed within them."
-                )
-        return analysis
-
-    def _inherited_log(self) -> Log:
-        """An analysis lacks the rows that the imputation dropped, and shares its doubts."""
-        return Log(dict(self._report.dropped), [], list(self._report.warnings))
+        survey = self._recipient.reopen(log, weights, cluster)
+        waves = self._fitted.layouts.recipient.waves
+        if (
+            cluster is None
+            or waves is None
+            or keeps_households_whole(survey.fitted_design(), waves)
+        ):
+            return survey
+        raise DataError(
+            "A household's waves were imputed together, so each cluster must hold whole "
+            "households. Leave cluster out, or name a column that is fixed within them."
+        )
 
     def _on_index(self, values: np.ndarray, columns: list[str]) -> pd.DataFrame:
-        return on_index(values, self._recipient.kept, self._recipient.table.index, columns)
+        return noted(self._recipient.on_index(values, columns), Log.after(self._report).footnotes)
 
     def _source_table(self) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
         return self._recipient.table, self._recipient.codes
@@ -268,3 +361,11 @@ class Imputation(BayesianResult):
     def _exports(self) -> dict[str, pd.DataFrame]:
         tables = {"imputed": self.imputed, "donor_imputed": self.donor_imputed}
         return super()._exports() | tables | {"draws": self.draws()}
+
+
+def _refit(donors: Donors, recipient: pd.DataFrame, arguments: Mapping[str, Any]) -> FoldFit:
+    from surveyjax.jobs.imputation.api import impute
+
+    fit = impute(donors, recipient, **arguments)
+    error = fit.params.get(f"sd:{fit.outcome}", fit._made_from().spec.outcome_error)
+    return FoldFit(fit._fitted, fit._recipient.kept, error, fit.converged)

@@ -1,25 +1,19 @@
-"""Errors for statistics of the imputed outcome, from a sandwich stacked over both surveys.
-
-The posterior treats rows as independent and equally noisy, which real surveys are not. So a
-statistic's error is linearised instead: each row contributes its own term, plus its score in the
-imputation model times the effect of that model's parameters on the statistic.
-"""
+"""A fitted model, which compiles the derivatives that `estimators.imputation.stacking` needs."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
 
 from estimators.design import SurveyDesign
 from estimators.imputation.layout import SurveyLayout
-from estimators.imputation.rows import rows_by_pattern
-from estimators.sandwich import Clusters, sandwich
+from estimators.imputation.stacking import ModelDerivatives, RowInfluence, StackedSandwich
 from jaxmodels.imputation import derivatives
-from jaxmodels.imputation.factor import Rows
+from jaxmodels.imputation.demand import DemandFunction
 from jaxmodels.imputation.models import Model
 from samplers.hardware import LOOP_COMPILE, QUICK_COMPILE, compute_on
+from surveyjax.data.two_surveys import Pair
 from surveyjax.jobs.imputation.latent import FilteredOutcome, LatentOutcome, SampledOutcome
 
 _linearise = jax.jit(derivatives.linearise, compiler_options=QUICK_COMPILE)
@@ -34,11 +28,11 @@ class FittedImputation:
     model: Model
     mode: dict[str, np.ndarray]
     bread: np.ndarray
-    donor: Any
-    recipient: Any
+    donor: LatentOutcome | SurveyLayout
+    recipient: LatentOutcome | FilteredOutcome | SampledOutcome
 
     @property
-    def layouts(self) -> tuple[SurveyLayout, SurveyLayout]:
+    def layouts(self) -> Pair[SurveyLayout]:
         raise NotImplementedError
 
     @property
@@ -48,66 +42,25 @@ class FittedImputation:
     def covariance(
         self,
         rows: np.ndarray,
-        own: np.ndarray,
+        direct: np.ndarray,
         by_mean: np.ndarray,
         by_sd: np.ndarray | None,
-        clusters: Clusters | None,
+        design: SurveyDesign,
     ) -> np.ndarray:
-        """The covariance of some statistics of the recipient's rows marked by the mask `rows`.
-
-        The matrices are (those rows, statistics): each row's influence with the model held fixed,
-        and the statistics' derivatives with respect to its conditional mean and SD.
-        """
-        directions = self.recipient.scale * self.bread @ self._effect(rows, by_mean, by_sd)
-        there = self._scores(1, directions)
-        if rows.all():
-            there += own
-        else:
-            there[rows] += own
-        if "gap" in self.mode:
-            there -= self._centring_influence(rows, by_mean)
-        return self._stacked(directions, there, clusters)
+        """The covariance of statistics with this `RowInfluence`, under the recipient's `design`."""
+        influence, outcome = RowInfluence(rows, direct, by_mean, by_sd), self.recipient
+        uncertain = outcome.conditional_sd > 0
+        return self._sandwich.of_statistics(influence, design, outcome.scale, uncertain)
 
     def parameter_covariance(self) -> np.ndarray:
-        """Of the free parameters, allowing for the survey design."""
-        return self._stacked(
-            self.bread, self._scores(1, self.bread), self.recipient.design.clusters
-        )
+        """The covariance of the free parameters, allowing for the survey designs."""
+        return self._sandwich.of_parameters()
 
-    def _stacked(
-        self, directions: np.ndarray, there: np.ndarray, clusters: Clusters | None
-    ) -> np.ndarray:
-        return (
-            sandwich(
-                self._scores(0, directions), self.donor.design.clusters, _width(self.donor.rows)
-            )
-            + sandwich(there, clusters, _width(self.recipient.rows))
-            # Where a prior identifies a parameter, its uncertainty is in no row's score.
-            + directions.T @ self._prior_precision @ directions
-        )
+    @cached_property
+    def _sandwich(self) -> StackedSandwich:
+        return StackedSandwich(self.mode, self.bread, self._differentiate(), *self.layouts)
 
-    def _centring_influence(self, rows: np.ndarray, by_mean: np.ndarray) -> np.ndarray:
-        """With `survey_gap="proxy"` the regressors are centred on the controls in this sample."""
-        survey, slopes = self.recipient.rows, self.mode["recipient"] * self.recipient.scale
-        controls, regressors = np.split(
-            survey.values[:, : _width(survey)], [len(self.mode["gap"])], 1
-        )
-        moved = controls[rows].T @ (by_mean * (self.recipient.conditional_sd[rows, None] > 0))
-        shift = survey.weights * (regressors @ slopes)
-        return (controls @ moved) * (shift / len(shift))[:, None]
-
-    @property
-    def _prior_precision(self) -> np.ndarray:
-        raise NotImplementedError
-
-    def _effect(
-        self, rows: np.ndarray, by_mean: np.ndarray, by_sd: np.ndarray | None
-    ) -> np.ndarray:
-        """The statistics' derivatives, (parameter, statistic), per unit of the outcome's scale."""
-        raise NotImplementedError
-
-    def _scores(self, side: int, directions: np.ndarray) -> np.ndarray:
-        """Each row's weighted log-likelihood, differentiated along each direction."""
+    def _differentiate(self) -> ModelDerivatives:
         raise NotImplementedError
 
 
@@ -119,60 +72,18 @@ class FittedModel(FittedImputation):
     recipient: LatentOutcome
 
     @property
-    def layouts(self) -> tuple[SurveyLayout, SurveyLayout]:
-        donor, recipient = (
-            SurveyLayout(
-                latent.rows,
-                len(self.mode["log_error_sd"]),
-                latent.design,
-                latent.conditional_sd == 0,
-            )
-            for latent in (self.donor, self.recipient)
+    def layouts(self) -> Pair[SurveyLayout]:
+        n_proxy = len(self.mode["log_error_sd"])
+        return Pair(self.donor, self.recipient).map(
+            lambda each: SurveyLayout(each.rows, n_proxy, each.design, each.conditional_sd == 0)
         )
-        return donor, recipient
 
-    @cached_property
-    def _linear(self) -> derivatives.Linearisation:
-        patterns = self.donor.rows.patterns, self.recipient.rows.patterns
+    def _differentiate(self) -> ModelDerivatives:
+        donor, recipient = self.donor.rows, self.recipient.rows
         with compute_on():
-            return jax.device_get(_linearise(self.model, self.mode, patterns))
-
-    @property
-    def _prior_precision(self) -> np.ndarray:
-        return np.asarray(self._linear.prior_precision)
-
-    def _effect(
-        self, rows: np.ndarray, by_mean: np.ndarray, by_sd: np.ndarray | None
-    ) -> np.ndarray:
-        recipient = self.recipient.rows
-        form, slope = self._linear.forms[1], self._linear.slopes[1]
-        place = np.cumsum(rows) - 1
-        moments = np.zeros((*form.mean.shape, by_mean.shape[1]))
-        for pattern, members in rows_by_pattern(recipient):
-            members = members[rows[members]]
-            moments[pattern] += recipient.values[members].T @ by_mean[place[members]]
-        effect = np.einsum("grp,grs->ps", slope.mean, moments)
-        if by_sd is not None:
-            for pattern in np.flatnonzero(self.recipient.sds[0] > 0).tolist():
-                total = by_sd[recipient.pattern[rows] == pattern].sum(axis=0)
-                effect += np.outer(
-                    slope.variance[pattern], total / (2 * form.variance[pattern] ** 0.5)
-                )
-        return effect
-
-    def _scores(self, side: int, directions: np.ndarray) -> np.ndarray:
-        rows = (self.donor, self.recipient)[side].rows
-        form, slope = self._linear.forms[side], self._linear.slopes[side]
-        moves = np.asarray(slope.innovations) @ directions
-        constants = np.asarray(slope.log_determinant) @ directions / 2
-        scores = np.empty((len(rows.values), directions.shape[1]))
-        for pattern, members in rows_by_pattern(rows):
-            values = rows.values[members]
-            innovations = values @ form.innovations[pattern]
-            changes = np.tensordot(values, moves[pattern], axes=1)
-            falls = np.einsum("nm,nms->ns", innovations, changes) + constants[pattern]
-            scores[members] = -rows.weights[members, None] * falls
-        return scores
+            linear = _linearise(self.model, self.mode, (donor.patterns, recipient.patterns))
+        uncertain = self.recipient.sds[0] > 0
+        return ModelDerivatives.by_pattern(jax.device_get(linear), donor, recipient, uncertain)
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,48 +96,27 @@ class FittedByRow(FittedImputation):
     effects: derivatives.RowEffects | None
 
     @property
-    def layouts(self) -> tuple[SurveyLayout, SurveyLayout]:
-        return self.donor, self.recipient.layout
+    def layouts(self) -> Pair[SurveyLayout]:
+        return Pair(self.donor, self.recipient.layout)
 
-    @cached_property
-    def _effects(self) -> derivatives.RowEffects:
-        if self.effects is not None:
-            return self.effects
-        return tabulate_effects(self.model, self.mode, self.layouts, None, self.seed)
-
-    @cached_property
-    def _prior_precision(self) -> np.ndarray:
+    def _differentiate(self) -> ModelDerivatives:
+        layouts = self.layouts
+        effects = self.effects or tabulate_effects(self.model, self.mode, layouts, None, self.seed)
         with compute_on():
-            return np.asarray(_prior_precision(self.model, self.mode))
-
-    def _effect(
-        self, rows: np.ndarray, by_mean: np.ndarray, by_sd: np.ndarray | None
-    ) -> np.ndarray:
-        effect = self._effects.mean[:, rows] @ by_mean
-        return effect if by_sd is None else effect + self._effects.sd[:, rows] @ by_sd
-
-    def _scores(self, side: int, directions: np.ndarray) -> np.ndarray:
-        layout = self.layouts[side]
-        scores = layout.household_weights[:, None] * (self._effects[side].T @ directions)
-        if layout.waves is None:
-            return scores
-        by_row = np.zeros((len(layout.rows.values), scores.shape[1]))
-        by_row[layout.waves.first_rows] = scores  # a cluster holds whole households
-        return by_row
+            precision = np.asarray(_prior_precision(self.model, self.mode))
+        return ModelDerivatives.by_row(effects, layouts.donor, layouts.recipient, precision)
 
 
 def tabulate_effects(
     model: Model,
     mode: dict[str, np.ndarray],
-    layouts: tuple[SurveyLayout, SurveyLayout],
-    demand: Any,
+    layouts: Pair[SurveyLayout],
+    demand: DemandFunction | None,
     seed: int,
 ) -> derivatives.RowEffects:
+    """The derivatives of each household's likelihood, and of each recipient row's mean and SD."""
     with compute_on():
-        surveys = [layout.row_by_row(demand, seed) for layout in layouts]
-        found = jax.device_get(_row_effects(model, mode, *surveys))
-    return found._replace(mean=layouts[1].to_rows(found.mean), sd=layouts[1].to_rows(found.sd))
-
-
-def _width(rows: Rows) -> int:
-    return rows.values.shape[1] - rows.observed.shape[1]
+        surveys = layouts.map(lambda layout: layout.row_by_row(demand, seed))
+        effects: derivatives.RowEffects = jax.device_get(_row_effects(model, mode, *surveys))
+    to_rows = layouts.recipient.to_rows
+    return effects._replace(mean=to_rows(effects.mean), sd=to_rows(effects.sd))

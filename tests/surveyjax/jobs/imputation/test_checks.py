@@ -130,8 +130,10 @@ def test_the_inverted_proxy_is_the_demand_equation_solved_for_the_outcome(fit, s
 def test_checks_repeat_the_fits_doubts(fit):
     report = dataclasses.replace(fit._report, warnings=("Weak.",), failure="Stalled.")
     doubted = dataclasses.replace(fit, _report=report)
-    for table in (doubted.sensitivity(), doubted.check_proxies(40)):
-        assert table.notes[:2] == ("Stalled.", "Weak.")
+    tables = doubted.imputed, doubted.donor_imputed, doubted.draws(2)
+    for table in (*tables, doubted.sensitivity(), doubted.check_proxies(40)):
+        assert table.notes[:2] == ("Warning: Stalled.", "Warning: Weak.")
+    assert not doubted.regress("log(income) + size").converged
 
 
 @pytest.mark.slow
@@ -139,5 +141,8 @@ def test_validation_takes_a_column_of_logs(surveys):
     donor, recipient, model = surveys
     model = model | {"outcome": "logs"}
     fit = sj.impute(donor.assign(logs=np.log(donor["ndur"])), recipient, **model, **SHORT)
-    truth = fit.validate(2, logged=True).loc["gini", "truth"]
+    failed = dataclasses.replace(fit, _report=dataclasses.replace(fit._report, failure="Stalled."))
+    table = failed.validate(2, logged=True)
+    assert table.notes[0] == "Warning: Stalled."
+    truth = table.loc["gini", "truth"]
     assert truth == pytest.approx(cex_split.gini(donor["ndur"].to_numpy()), rel=1e-3)

@@ -134,7 +134,7 @@ def test_the_size_and_power_of_the_test_by_two_proxies(direct_effect, low, high)
         tests = exclusion.exclusion_tests(
             prepared, data, proxy_regressions.ProxyRegressions(data), log
         )
-        p_values.append(tests["agreement of the proxies"]["p"])
+        p_values.append(tests.figures["agreement of the proxies"]["p"])
     assert low < np.mean(np.less(p_values, 0.05)) <= high
 
 

@@ -1,0 +1,185 @@
+"""Errors for statistics of the imputed outcome, from a sandwich stacked over both surveys.
+
+The posterior treats rows as independent and equally noisy, which real surveys are not. So a
+statistic's error is linearised instead: each row contributes its own term, plus its score in the
+imputation model times the effect of that model's parameters on the statistic.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.design import SurveyDesign
+from estimators.imputation.layout import SurveyLayout, Waves
+from estimators.imputation.rows import rows_by_pattern
+from jaxmodels.imputation.derivatives import Linearisation, RowEffects
+from jaxmodels.imputation.factor import ReducedForm, Rows
+
+
+class RowInfluence(NamedTuple):
+    """How statistics depend on the recipient's rows that the mask `rows` marks.
+
+    The matrices are (those rows, statistics): each row's `direct` influence, with the model held
+    fixed, and the statistics' derivatives with respect to its conditional mean and SD.
+    """
+
+    rows: np.ndarray
+    direct: np.ndarray
+    by_mean: np.ndarray
+    by_sd: np.ndarray | None
+
+
+class ModelDerivatives(NamedTuple):
+    """The model's derivatives by its free parameters, at the mode.
+
+    The scores are each row's weighted log-likelihood, differentiated along some directions. The
+    `effect` on statistics is (parameter, statistic), per unit of the outcome's scale.
+    """
+
+    donor_scores: Callable[[np.ndarray], np.ndarray]
+    recipient_scores: Callable[[np.ndarray], np.ndarray]
+    effect: Callable[[RowInfluence], np.ndarray]
+    prior_precision: np.ndarray
+
+    @classmethod
+    def by_pattern(
+        cls, linear: Linearisation, donor: Rows, recipient: Rows, uncertain: np.ndarray
+    ) -> "ModelDerivatives":
+        """As linear maps of the rows. `uncertain` marks the recipient's patterns with an SD."""
+        donor_form, recipient_form = linear.forms
+        donor_slope, recipient_slope = linear.slopes
+        return cls(
+            partial(_pattern_scores, donor, donor_form, donor_slope),
+            partial(_pattern_scores, recipient, recipient_form, recipient_slope),
+            partial(_pattern_effect, recipient, recipient_form, recipient_slope, uncertain),
+            np.asarray(linear.prior_precision),
+        )
+
+    @classmethod
+    def by_row(
+        cls,
+        effects: RowEffects,
+        donor: SurveyLayout,
+        recipient: SurveyLayout,
+        prior_precision: np.ndarray,
+    ) -> "ModelDerivatives":
+        """From a table of every row's derivatives."""
+        return cls(
+            partial(_household_scores, donor, effects.donor_loglik),
+            partial(_household_scores, recipient, effects.recipient_loglik),
+            partial(_row_effect, effects),
+            prior_precision,
+        )
+
+
+class StackedSandwich(NamedTuple):
+    """The sandwich of a model whose `bread` is the inverse of minus the Hessian at its `mode`."""
+
+    mode: dict[str, np.ndarray]
+    bread: np.ndarray
+    derivatives: ModelDerivatives
+    donor: SurveyLayout
+    recipient: SurveyLayout
+
+    def of_statistics(
+        self, influence: RowInfluence, design: SurveyDesign, scale: float, uncertain: np.ndarray
+    ) -> np.ndarray:
+        """The covariance under the recipient's `design`. `uncertain` marks its rows with an SD."""
+        directions = scale * self.bread @ self.derivatives.effect(influence)
+        recipient = self.derivatives.recipient_scores(directions)
+        if influence.rows.all():
+            recipient += influence.direct
+        else:
+            recipient[influence.rows] += influence.direct
+        if "gap" in self.mode:
+            recipient -= self._centring_influence(influence, scale, uncertain)
+        return self._stacked(directions, recipient, design)
+
+    def of_parameters(self) -> np.ndarray:
+        """The covariance of the free parameters, under the designs of the fit."""
+        scores = self.derivatives.recipient_scores(self.bread)
+        return self._stacked(self.bread, scores, self.recipient.design)
+
+    def _stacked(
+        self, directions: np.ndarray, recipient: np.ndarray, design: SurveyDesign
+    ) -> np.ndarray:
+        donor = self.derivatives.donor_scores(directions)
+        return (
+            self.donor.design.covariance(donor, self.donor.rows.n_design)
+            + design.covariance(recipient, self.recipient.rows.n_design)
+            # Where a prior identifies a parameter, its uncertainty is in no row's score.
+            + directions.T @ self.derivatives.prior_precision @ directions
+        )
+
+    def _centring_influence(
+        self, influence: RowInfluence, scale: float, uncertain: np.ndarray
+    ) -> np.ndarray:
+        """With a gap in the proxies, the regressors are centred on the controls in this sample."""
+        survey, rows = self.recipient.rows, influence.rows
+        controls, regressors = np.split(survey.design, [len(self.mode["gap"])], axis=1)
+        moved = controls[rows].T @ (influence.by_mean * uncertain[rows, None])
+        shift = survey.weights * (regressors @ (self.mode["recipient"] * scale))
+        return (controls @ moved) * (shift / len(shift))[:, None]
+
+
+def keeps_households_whole(design: SurveyDesign, waves: Waves) -> bool:
+    """Whether each household lies in one sampled unit, as its single score needs."""
+    if design.clusters is None:
+        return False
+    codes = design.clusters.codes
+    return bool((codes == codes[waves.first_rows[waves.household]]).all())
+
+
+def _pattern_scores(
+    rows: Rows, form: ReducedForm, slope: ReducedForm, directions: np.ndarray
+) -> np.ndarray:
+    moves = np.asarray(slope.innovations) @ directions
+    constants = np.asarray(slope.log_determinant) @ directions / 2
+    scores = np.empty((len(rows.values), directions.shape[1]))
+    for pattern, members in rows_by_pattern(rows):
+        values = rows.values[members]
+        innovations = values @ form.innovations[pattern]
+        changes = np.tensordot(values, moves[pattern], axes=1)
+        falls = np.einsum("nm,nms->ns", innovations, changes) + constants[pattern]
+        scores[members] = -rows.weights[members, None] * falls
+    return scores
+
+
+def _pattern_effect(
+    recipient: Rows,
+    form: ReducedForm,
+    slope: ReducedForm,
+    uncertain: np.ndarray,
+    influence: RowInfluence,
+) -> np.ndarray:
+    rows, _, by_mean, by_sd = influence
+    place = np.cumsum(rows) - 1
+    moments = np.zeros((*form.mean.shape, by_mean.shape[1]))
+    for pattern, members in rows_by_pattern(recipient):
+        members = members[rows[members]]
+        moments[pattern] += recipient.values[members].T @ by_mean[place[members]]
+    effect = np.einsum("grp,grs->ps", slope.mean, moments)
+    if by_sd is not None:
+        for pattern in np.flatnonzero(uncertain).tolist():
+            total = by_sd[recipient.pattern[rows] == pattern].sum(axis=0)
+            effect += np.outer(slope.variance[pattern], total / (2 * form.variance[pattern] ** 0.5))
+    return effect
+
+
+def _household_scores(
+    layout: SurveyLayout, loglik: np.ndarray, directions: np.ndarray
+) -> np.ndarray:
+    scores = layout.household_weights[:, None] * (loglik.T @ directions)
+    if layout.waves is None:
+        return scores
+    by_row = np.zeros((len(layout.rows.values), scores.shape[1]))
+    by_row[layout.waves.first_rows] = scores  # a cluster holds whole households
+    return by_row
+
+
+def _row_effect(effects: RowEffects, influence: RowInfluence) -> np.ndarray:
+    rows, _, by_mean, by_sd = influence
+    effect = effects.mean[:, rows] @ by_mean
+    return effect if by_sd is None else effect + effects.sd[:, rows] @ by_sd
