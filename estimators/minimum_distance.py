@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import PyTree
 
 from estimators.arrays import AnyArray, namespace
 from estimators.moments import Moments
@@ -16,8 +17,9 @@ from estimators.newton import Quadratic
 from estimators.sandwich import Wald
 from estimators.search import Box, Minima, Objective
 
-WEIGHTINGS = ("equal", "diagonal", "diagonal-of-inverse", "optimal")
+Weighting = Literal["equal", "diagonal", "diagonal-of-inverse", "optimal"]
 INVERTING = ("diagonal-of-inverse", "optimal")
+MomentFunction = Callable[[jax.Array, PyTree], jax.Array]  # of the parameters and any data
 WIDTH = 4
 SINGULAR = 1e-11  # the least share of a moment's variance that the others must leave unexplained
 FLAT = 1e-12  # the least eigenvalue of a curvature with unit diagonal
@@ -27,13 +29,17 @@ class SingularWeightsError(ValueError):
     """The moments' covariance cannot be inverted."""
 
 
-def with_jacobian(function: Callable[..., Any], point: jax.Array, data: Any) -> Any:
+def with_jacobian(
+    function: MomentFunction, point: jax.Array, data: PyTree
+) -> tuple[jax.Array, jax.Array]:
     """The Jacobian and the value of `function(point, data)`."""
     return jax.jacfwd(lambda point: (function(point, data),) * 2, has_aux=True)(point)
 
 
 @partial(jax.jit, static_argnums=0)
-def with_jacobians(function: Callable[..., Any], points: jax.Array, data: Any) -> Any:
+def with_jacobians(
+    function: MomentFunction, points: jax.Array, data: PyTree
+) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(lambda point: with_jacobian(function, point, data))(points)
 
 
@@ -42,8 +48,8 @@ def with_jacobians(function: Callable[..., Any], points: jax.Array, data: Any) -
 class MomentModel:
     """A pure JAX `function(parameters, data)`. NumPy runs it `width` points at a time."""
 
-    function: Callable[..., Any] = field(metadata={"static": True})
-    data: Any = None
+    function: MomentFunction = field(metadata={"static": True})
+    data: PyTree = None
     width: int = field(default=WIDTH, metadata={"static": True})
 
     def __call__(self, points: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -96,7 +102,7 @@ def _provided(regular: AnyArray, array: AnyArray) -> AnyArray:
 
 
 def weight_matrix(covariance: AnyArray, weighting: str) -> AnyArray:
-    """The weights of one of `WEIGHTINGS`: a matrix, or the diagonal of a diagonal one."""
+    """The weights of a `Weighting`: a matrix, or the diagonal of a diagonal one."""
     if weighting == "equal":
         return np.ones(len(covariance))
     if weighting == "diagonal":
@@ -182,7 +188,9 @@ class DistanceEstimate(NamedTuple):
     replicates: Minima | None = None
 
     @classmethod
-    def at(cls, minimum: Minima, errors: np.ndarray | Minima, responses: Any) -> "DistanceEstimate":
+    def at(
+        cls, minimum: Minima, errors: np.ndarray | Minima, responses: np.ndarray | None
+    ) -> "DistanceEstimate":
         """`errors` is a sandwich covariance, or the minima of the bootstrap samples."""
         replicates = errors if isinstance(errors, Minima) else None
         if isinstance(errors, Minima):

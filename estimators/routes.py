@@ -2,11 +2,15 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+if TYPE_CHECKING:
+    from jax.extend.core import Jaxpr
+
+Tree = TypeVar("Tree")
 WORKING_COPIES = 8  # arrays as large as the largest that a program is taken to hold at once
 
 
@@ -36,7 +40,7 @@ def equal_batches(count: int, size: int) -> np.ndarray:
     return np.arange(count + -count % size).clip(max=count - 1).reshape(-1, size)
 
 
-def in_batches(program: Callable[..., Any], size: int, *items: np.ndarray) -> Any:
+def in_batches(program: Callable[..., Tree], size: int, *items: np.ndarray) -> Tree:
     """`program(*items)` in NumPy arrays, computed `size` rows at a time."""
     count = len(items[0])
     parts = [
@@ -46,13 +50,13 @@ def in_batches(program: Callable[..., Any], size: int, *items: np.ndarray) -> An
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
-def largest_array(function: jax.tree_util.Partial, *arguments: Any) -> int:
-    """The cells of the largest array that a call makes, found without running it."""
+def largest_array(function: Callable[..., object], *arguments: object) -> int:
+    """The cells of the largest array that a `jax.tree_util.Partial` makes, without running it."""
     return _largest_in(_call.trace(function, *arguments).jaxpr.jaxpr)
 
 
 @lru_cache
-def _largest_in(jaxpr: Any) -> int:
+def _largest_in(jaxpr: "Jaxpr") -> int:
     from jax.extend.core import subjaxprs
 
     made = [getattr(array.aval, "size", 1) for equation in jaxpr.eqns for array in equation.outvars]
@@ -60,5 +64,5 @@ def _largest_in(jaxpr: Any) -> int:
 
 
 @jax.jit
-def _call(function: jax.tree_util.Partial, *arguments: Any) -> Any:
+def _call(function: Callable[..., Tree], *arguments: object) -> Tree:
     return function(*arguments)

@@ -6,7 +6,7 @@ problem as it ends. The compiled route is one optax loop, vmapped over the probl
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from estimators.routes import IN_NUMPY, Route, in_batches, largest_array
 
 MOST_STEPS = 400
 HELD_STEPS = 3
+Index = int | slice | np.ndarray | tuple[int | slice | np.ndarray, ...]
 
 
 class Objective(NamedTuple):
@@ -28,7 +29,7 @@ class Objective(NamedTuple):
     a `jax.tree_util.Partial`, whose data are then arguments, and serves one problem in JAX.
     """
 
-    evaluate: Any
+    evaluate: Callable[[AnyArray, AnyArray], Quadratic]
     floor: AnyArray
 
 
@@ -37,7 +38,7 @@ class Minima(NamedTuple):
     values: np.ndarray
     converged: np.ndarray
 
-    def take(self, rows: Any) -> "Minima":
+    def take(self, rows: Index) -> "Minima":
         return Minima(*(field[rows] for field in self))
 
 
@@ -99,7 +100,7 @@ class _Search(NamedTuple):
     trial: AnyArray
     point: AnyArray
     best: Quadratic
-    state: Any
+    state: NewtonState
 
 
 @jax.jit

@@ -37,12 +37,12 @@ _EXPORTS = {
     "checkpointing": "io.checkpoints",
     "Table": "results.table",
     # Income risk and insurance
-    "income_process": "jobs.income.process_api",
-    "insurance": "jobs.income.insurance_api",
+    "income_process": "jobs.income.api",
+    "insurance": "jobs.income.api",
     "minimum_distance": "jobs.income.distance_api",
     "life_cycle_economy": "jobs.income.economy",
     "simulate_panel": "jobs.income.simulate",
-    "simulate_panel_surveys": "jobs.income.simulate_surveys",
+    "simulate_panel_surveys": "jobs.income.simulate",
     "DistanceFit": "jobs.income.result",
     "IncomeFit": "jobs.income.result",
     "IncomePosterior": "jobs.income.result",
@@ -101,16 +101,16 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from surveyjax.jobs.imputation.api import impute as impute
     from surveyjax.jobs.imputation.result import Imputation as Imputation
     from surveyjax.jobs.imputation.simulate import simulate_surveys as simulate_surveys
+    from surveyjax.jobs.income.api import income_process as income_process
+    from surveyjax.jobs.income.api import insurance as insurance
     from surveyjax.jobs.income.distance_api import minimum_distance as minimum_distance
     from surveyjax.jobs.income.economy import LifeCycleEconomy as LifeCycleEconomy
     from surveyjax.jobs.income.economy import life_cycle_economy as life_cycle_economy
-    from surveyjax.jobs.income.insurance_api import insurance as insurance
-    from surveyjax.jobs.income.process_api import income_process as income_process
     from surveyjax.jobs.income.result import DistanceFit as DistanceFit
     from surveyjax.jobs.income.result import IncomeFit as IncomeFit
     from surveyjax.jobs.income.result import IncomePosterior as IncomePosterior
     from surveyjax.jobs.income.simulate import simulate_panel as simulate_panel
-    from surveyjax.jobs.income.simulate_surveys import (
+    from surveyjax.jobs.income.simulate import (
         simulate_panel_surveys as simulate_panel_surveys,
     )
     from surveyjax.jobs.multiple_imputation.api import multiple_impute as multiple_impute

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surveyjax.jobs.income.simulate import accumulate
+from estimators.income.simulation import accumulate
 
 WEIGHTINGS = ("equal", "optimal", "diagonal-of-inverse")
 # var_fixed, var_transitory and var_persistent in each row of the tables.

@@ -18,13 +18,13 @@ from benchmarks.harness import describe_machine, markdown
 from benchmarks.income.paper import DESIGNS, ROWS, WEIGHTINGS, Design
 from estimators.design import SurveyDesign
 from estimators.income.likelihood_stages import search_moments
+from estimators.income.moment_table import MomentTable, Series
 from estimators.income.quasidifferences import PAPER_GRID, search_balanced_grid
 from estimators.minimum_distance import MomentModel
 from estimators.moments import Moments, Products, sample_moments, symmetric
 from jaxmodels.income.process import implied_moments
 from samplers.hardware import compute_on
-from surveyjax.jobs.income.likelihood import starting_box
-from surveyjax.jobs.income.moment_tables import MomentTable, Series
+from surveyjax.jobs.income.options import current_route
 from surveyjax.jobs.income.specification import parameterise, specify
 
 HERE = Path(__file__).parent
@@ -45,7 +45,7 @@ def likelihood_estimates(samples: np.ndarray) -> dict[str, np.ndarray]:
     table = MomentTable(series, *np.triu_indices(years), typical, ones, (), ones[None])
     parameters = parameterise(specify(), table)
     model = MomentModel(implied_moments, jax.device_put(parameters.pooled), width=16)
-    found = search_moments(model, starting_box(parameters), samples)
+    found = search_moments(model, parameters.box(current_route()), samples)
     return {"qml": found.points[:, 0, 0], "converged": found.converged[:, 0]}
 
 

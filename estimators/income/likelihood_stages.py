@@ -8,6 +8,8 @@ import numpy as np
 
 from estimators.arrays import AnyArray
 from estimators.blockwise import blockwise_sandwich
+from estimators.design import SurveyDesign
+from estimators.income.moment_table import MomentTable
 from estimators.income.quasi_likelihood import (
     HouseholdLikelihood,
     discrepancy,
@@ -109,10 +111,13 @@ def fit_moments(
 
 
 def fit_households(
-    stages: list[LikelihoodStage], box: Box, starts: np.ndarray, resampling: Resampling
+    stages: list[LikelihoodStage],
+    box: Box,
+    starts: np.ndarray,
+    design: SurveyDesign,
+    resampling: Resampling | None,
 ) -> DistanceEstimate:
-    """The fit of stages `on_households`, with bootstrap errors if there are replications."""
-    design = resampling.design
+    """The fit of stages `on_households`, with bootstrap errors if there is a `resampling`."""
     sample, count = design.weights[None], len(design.weights)
     found = stages[0].descend(box, np.broadcast_to(sample, (len(starts), count)), starts)
     found = _in_turn(stages[1:], box, sample, found.take(found.values.argsort()[:1]))
@@ -120,7 +125,7 @@ def fit_households(
     def meat(influence: np.ndarray) -> np.ndarray:
         return blockwise_sandwich(influence.__getitem__, influence.shape[1], design)
 
-    if not resampling.replications:
+    if resampling is None:
         return _with_sandwich(stages, found, meat)
     size = box.route.batch_size(resampling.replications, count) if box.route.compiled else 1
     return _with_bootstrap(stages, box, found, resampling.samples(size), resampling.replications)
@@ -131,14 +136,13 @@ def search_moments(model: MomentModel, box: Box, samples: np.ndarray) -> Minima:
     return box.search(partial(discrepancy, model, np.arange(samples.shape[1])), samples)
 
 
-def starts_from_moments(
-    model: MomentModel, box: Box, means: np.ndarray, households: np.ndarray, is_covariance: bool
-) -> np.ndarray:
+def starts_from_moments(model: MomentModel, box: Box, table: MomentTable) -> np.ndarray:
     """A pass over the households is dear, so start from each distinct fit to their moments."""
-    found = search_moments(model, box, means[None]) if is_covariance else None
+    sample = table.moments.means[None]
+    found = search_moments(model, box, sample) if table.is_covariance_matrix else None
     if found is None or not found.converged[0, 0]:
-        weights = [1.0 * households]
-        found = box.search(lambda targets: distance(model, targets, weights), means[None])
+        weights = [1.0 * table.households]
+        found = box.search(lambda targets: distance(model, targets, weights), sample)
     points = found.points[0]
     if box.held is not None:
         rhos = points[:, box.held]

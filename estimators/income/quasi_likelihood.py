@@ -4,17 +4,18 @@ Both objectives are the mean over households of (log|Σ| + y'Σ⁻¹y) / 2. The 
 the covariances to be right, and the sandwich allows for shocks that are not normal.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import PyTree
 
 from estimators.arrays import AnyArray, namespace
-from estimators.minimum_distance import Bread, MomentModel, with_jacobian
+from estimators.minimum_distance import Bread, MomentFunction, MomentModel, with_jacobian
 from estimators.moments import symmetric
 from estimators.newton import Quadratic
 from estimators.routes import Route
@@ -86,13 +87,15 @@ def _whitener(covariances: AnyArray) -> AnyArray:
 class Chunks(NamedTuple):
     """Households in chunks of one cohort each. Gaps are NaN: data, and not part of the program."""
 
-    values: Any  # (chunk, household, series)
-    weights: Any
-    cohort: Any
+    values: AnyArray  # (chunk, household, series)
+    weights: AnyArray
+    cohort: AnyArray
 
 
 @partial(jax.jit, static_argnums=0)
-def score_chunks(function: Callable[..., Any], point: Any, data: Any, chunks: Chunks) -> Any:
+def score_chunks(
+    function: MomentFunction, point: AnyArray, data: PyTree, chunks: Chunks
+) -> tuple[jax.Array, ...]:
     """The objective's weighted sum, each household's gradient, and the average information."""
     slopes, covariances = with_jacobian(function, point, data)
     identity = jnp.eye(covariances.shape[1])
@@ -118,7 +121,12 @@ def score_chunks(function: Callable[..., Any], point: Any, data: Any, chunks: Ch
 
 
 def _over_households(
-    model: MomentModel, chunks: Chunks, rows: Any, samples: Any, point: Any, problem: Any
+    model: MomentModel,
+    chunks: Chunks,
+    rows: jax.Array,
+    samples: jax.Array,
+    point: jax.Array,
+    problem: jax.Array,
 ) -> Quadratic:
     """The compiled objective under one sample's weights, which `rows` puts in the chunks' order."""
     weights = samples[problem]
@@ -155,17 +163,17 @@ class HouseholdLikelihood:
 
         return Objective(evaluate, 1.0)
 
-    def score(self, point: np.ndarray, weights: np.ndarray) -> tuple[Any, np.ndarray, Any]:
+    def score(self, point: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         """The objective, each household's part of its gradient, and its curvature."""
-        shares, value, information = weights / weights.sum(), 0.0, 0.0
-        gradients = np.zeros((len(weights), len(point)))
+        shares, value = weights / weights.sum(), 0.0
+        gradients, information = np.zeros((len(weights), len(point))), np.zeros((len(point),) * 2)
         for rows, cohort in zip(self.rows, self.cohorts, strict=True):
             real = rows >= 0
             chunks = Chunks(self._values(rows), shares[rows] * real, cohort)
             found = score_chunks(self.model.function, point, self.model.data, chunks)
             found = jax.device_get(found)
             value, gradients[rows[real]] = value + found[0], found[1][real]
-            information = information + found[2]
+            information += found[2]
         return value, gradients, information
 
     def _values(self, rows: np.ndarray) -> np.ndarray:

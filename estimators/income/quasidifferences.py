@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from estimators.arrays import AnyArray, namespace
-from estimators.income.balanced_grid import GRID_BATCH, profiles_of_samples
+from estimators.income.balanced_grid import GRID_BATCH, Profile, profiles_of_samples
 from estimators.minimum_distance import (
     INVERTING,
     DistanceEstimate,
@@ -169,7 +169,7 @@ def search_balanced_grid(
     precision = inverse(moments.covariance) if set(weightings) & set(INVERTING) else None
     levels, precision = symmetric(samples), jax.device_put(precision)
 
-    def batch(levels: np.ndarray, grid: np.ndarray = grid) -> dict[str, Minima]:
+    def batch(levels: np.ndarray, grid: np.ndarray = grid) -> dict[str, Profile]:
         return profiles_of_samples(levels, precision, grid, weightings)
 
     periods, own = levels.shape[1], [grid] if grid.ndim == 2 else []
@@ -180,7 +180,7 @@ def search_balanced_grid(
     minima = {}
     for name, (values, variances) in in_batches(batch, size, levels, *own).items():
         points = np.dstack([np.broadcast_to(grid, values.shape), variances])
-        minima[name] = Minima(points, values, np.isfinite(values))
+        minima[name] = Minima(points, np.asarray(values), np.isfinite(values))
     return minima
 
 

@@ -4,53 +4,59 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from estimators.minimum_distance import (
     Bread,
     MomentModel,
+    Weighting,
     fit_distance,
     overidentification,
     with_jacobian,
 )
 from estimators.moments import Columns, Moments, sample_moments
 from estimators.search import Box
-from surveyjax.data.design import DesignColumns
+from samplers.devices import DeviceKind
+from surveyjax.data.design import DesignColumn, DesignColumns
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing
 from surveyjax.io.read import Data, as_frame
-from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.execution import fitting_job
-from surveyjax.jobs.income.estimation import Inference, checked_weights, current_route, flag
-from surveyjax.jobs.income.moment_tables import read_covariance, require_one_source
-from surveyjax.jobs.income.result import DistanceFit, describe_test
+from surveyjax.jobs.income.checks import check_estimate, checked_weights
+from surveyjax.jobs.income.moment_tables import Covariance, read_covariance, require_one_source
+from surveyjax.jobs.income.options import DistanceErrors, Inference, current_route
+from surveyjax.jobs.income.reporting import describe_objective, describe_test
+from surveyjax.jobs.income.result import DistanceFit
 from surveyjax.log import Log, Report
 from surveyjax.validate import require_choice, require_number
+
+UserModel = Callable[[dict[str, jax.Array]], ArrayLike]
 
 
 @fitting_job()
 def minimum_distance(
     data: Data | None = None,
     *,
-    model: Callable[[dict[str, Any]], Any],
+    model: UserModel,
     start: Mapping[str, float],
     nonnegative: str | Sequence[str] = (),
-    weights: str | None = None,
-    cluster: str | None = None,
+    weights: DesignColumn = None,
+    cluster: DesignColumn = None,
     missing: Missing = None,
-    moments: Any = None,
-    covariance: Any = None,
-    weighting: str = "equal",
-    errors: str = "sandwich",
+    moments: Data | ArrayLike | None = None,
+    covariance: Covariance | None = None,
+    weighting: Weighting = "equal",
+    errors: DistanceErrors = "sandwich",
     replications: int | None = None,
     seed: int = 0,
-    device: str | None = None,
+    device: DeviceKind | None = None,
 ) -> DistanceFit:
     """Choose the parameters whose implied moments lie nearest to the sample's.
 
@@ -60,8 +66,19 @@ def minimum_distance(
         model: A pure JAX function from a dict of parameters to the moments, in that order.
         start: Each parameter's name and starting value.
         nonnegative: The parameters that cannot fall below zero, such as variances.
-        moments, covariance: In place of data, the moments and their sampling covariance.
-        weighting, errors, replications: As in `income_process`.
+        weights: The column of survey weights; None or False for none.
+        cluster: The column of clusters; None or False for none.
+        missing: Codes that stand for a missing answer, by column.
+        moments: In place of data, a list of moments, or a table with the column `moment`.
+        covariance: The sampling covariance of those moments.
+        weighting: `"equal"`, `"diagonal"`, `"diagonal-of-inverse"` or `"optimal"`.
+        errors: `"sandwich"`, also called `"robust"`, or `"bootstrap"`.
+        replications: The number of bootstrap samples; by default 200.
+        seed: Of the bootstrap.
+        device: `"cpu"` or `"gpu"`; by default, a GPU if JAX sees one.
+
+    Returns:
+        The fit, with the `fitted` moments and the test of `overidentification`.
 
     >>> import pandas as pd, surveyjax as sj
     >>> counts = pd.Series([0, 1, 1, 2, 2, 2, 3, 5])
@@ -72,14 +89,12 @@ def minimum_distance(
     2.0
     """
     require_one_source(data, moments, covariance)
-    inference, log = Inference.of(weighting, errors, replications, seed, data is not None), Log()
-    names, box = _box(start, nonnegative)
+    inference = Inference.checked(weighting, errors, replications, seed, data is not None)
+    (names, box), design, log = _box(start, nonnegative), DesignColumns.of(weights, cluster), Log()
     if data is not None:
-        design = DesignColumns(weights, cluster)
-        source = _from_rows(
-            Survey.open(data, None, log=log, missing=missing, design=design), inference
-        )
-    elif (weights, cluster, missing) != (None, None, None):
+        survey = Survey.open(data, None, log=log, missing=missing, design=design)
+        source = _from_rows(survey, inference)
+    elif design.is_complex or missing is not None:
         raise DataError("Moments have no rows for weights, cluster or missing to apply to.")
     else:
         source = _from_moments(moments, covariance)
@@ -90,18 +105,16 @@ def minimum_distance(
         function = function.known_by_program()
     implied = MomentModel(function, width=1 if source.resampled is None else 16)
     _check_model(implied, box.starts[0], names, len(means))
-    unit = "clusters" if cluster else "households"
-    with checked_weights(weighting, len(means), source.units, unit, log):
+    with checked_weights(weighting, len(means), source.units, source.df, log):
         estimate = fit_distance(implied, source.moments, box, weighting, source.resampled)
     fitted, jacobian = implied.at(estimate.point)
-    on_boundary = flag(estimate, names, box.lower, box.upper, log)
+    on_boundary = check_estimate(estimate, names, box.lower, box.upper, log)
     test, verdict = describe_test(
         overidentification(means - fitted, jacobian, spread), len(means), source.units
     )
     facts = {
-        "Objective": f"{format_number(estimate.objective)}, over {len(means):,} moments with "
-        f"{weighting} weights",
-        "Errors": "sandwich" if data is None else inference.describe(cluster),
+        "Objective": describe_objective(estimate.objective, len(means), weighting),
+        "Errors": "sandwich" if data is None else inference.describe(design),
         "Test of fit": verdict,
     }
     table = pd.DataFrame({"name": source.labels, "moment": means})
@@ -112,7 +125,7 @@ def minimum_distance(
         _names=names,
         _estimates=estimate.point,
         _covariance=estimate.covariance,
-        _df=source.units - 1.0 if cluster else None,
+        _df=source.df,
         _report=Report.of("Minimum distance", facts, log),
         _moment_covariance=spread,
         _frames={
@@ -130,7 +143,7 @@ class _ByName:
     By default no two do, since the function's globals may change between calls.
     """
 
-    model: Callable[[dict[str, Any]], Any] = field(compare=False)
+    model: UserModel = field(compare=False)
     names: tuple[str, ...]
     key: object = field(default_factory=object)
 
@@ -148,14 +161,19 @@ class _ByName:
 
 
 class _Source(NamedTuple):
+    """The moments to match, and what is known of the sample behind them."""
+
     labels: list[str]
     moments: Moments
     resampled: np.ndarray | None = None
     rows: int = 0
     units: float = np.nan
+    df: float | None = None
 
 
-def _box(start: Any, nonnegative: str | Sequence[str]) -> tuple[tuple[str, ...], Box]:
+def _box(
+    start: Mapping[str, float], nonnegative: str | Sequence[str]
+) -> tuple[tuple[str, ...], Box]:
     if not isinstance(start, Mapping) or not start:
         raise DataError('start must map each parameter to a number, as {"variance": 0.1}.')
     point = np.array([require_number(f"start[{name!r}]", value) for name, value in start.items()])
@@ -168,30 +186,30 @@ def _box(start: Any, nonnegative: str | Sequence[str]) -> tuple[tuple[str, ...],
     return tuple(start), Box(point[None], lower, np.full(len(point), np.inf), route=current_route())
 
 
-def _from_rows(sample: Survey, inference: Inference) -> _Source:
-    labels = [name for name in sample.frame.columns if name not in sample.design_columns.names]
+def _from_rows(survey: Survey, inference: Inference) -> _Source:
+    labels = [name for name in survey.frame.columns if name not in survey.design_columns.names]
     if not labels:
-        raise sample.error("no column is left to hold a moment.")
-    sample.screen_for_codes(labels)
-    values = np.column_stack([sample.numbers(name) for name in labels])
-    sample.drop(np.isnan(values).all(axis=1), "every moment empty")
-    for name, column in zip(labels, values[sample.kept].T, strict=True):
+        raise survey.error("no column is left to hold a moment.")
+    survey.screen_for_codes(labels)
+    values = np.column_stack([survey.numbers(name) for name in labels])
+    survey.drop(np.isnan(values).all(axis=1), "every moment empty")
+    for name, column in zip(labels, values[survey.kept].T, strict=True):
         if np.isinf(column).any() or np.isfinite(column).sum() < 2:
-            raise sample.error(f"{name!r} needs at least two values, and none that is infinite.")
-    columns, design = Columns(values[sample.kept]), sample.design()
-    found, resampled = sample_moments(columns, design, current_route()), None
-    if inference.replications:
-        resampled = inference.resampling(design).means(columns, found.means)
-    return _Source(labels, found, resampled, len(sample), design.units)
+            raise survey.error(f"{name!r} needs at least two values, and none that is infinite.")
+    columns, design = Columns(values[survey.kept]), survey.design()
+    moments = sample_moments(columns, design, current_route())
+    resampling = inference.resampling(design)
+    resampled = None if resampling is None else resampling.means(columns, moments.means)
+    return _Source(labels, moments, resampled, len(survey), design.units, design.df)
 
 
-def _from_moments(moments: Any, covariance: Any) -> _Source:
-    if isinstance(moments, pd.Series) or np.ndim(moments) == 1:
+def _from_moments(moments: Data | ArrayLike | None, covariance: Covariance | None) -> _Source:
+    if isinstance(moments, pd.Series) or np.ndim(cast(ArrayLike, moments)) == 1:
         moments = pd.Series(moments).to_frame("moment")
-    sample = Survey(as_frame(moments, "moments"), "moments", Log())
-    means, frame = sample.numbers("moment"), sample.frame
+    survey = Survey(as_frame(moments, "moments"), "moments", Log())
+    means, frame = survey.numbers("moment"), survey.frame
     if not np.isfinite(means).all():
-        raise sample.error(f"a moment is not a number in {sample.where(~np.isfinite(means))}.")
+        raise survey.error(f"a moment is not a number in {survey.where(~np.isfinite(means))}.")
     labels = [str(label) for label in frame.get("name", frame.index)]
     return _Source(labels, Moments(means, read_covariance(covariance, frame.index)))
 

@@ -1,19 +1,28 @@
 """Fits by group, joined into one result."""
 
-import dataclasses
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from surveyjax.errors import SurveyWarning, listing
-from surveyjax.jobs.income.fitting import FittedProcess
+from surveyjax.errors import DataError, SurveyWarning, listing
+from surveyjax.jobs.income.moment_tables import SHARE
 from surveyjax.jobs.income.result import IncomeFit
 from surveyjax.log import Log, Report
 
 
-@dataclasses.dataclass
-class GroupLog(Log):
+class FittedGroup(NamedTuple):
+    """A fit, and its responses to errors in an imputation, which tie it to the other groups."""
+
+    result: IncomeFit
+    responses: np.ndarray
+
+
+@dataclass
+class _GroupLog(Log):
     group: str = ""
 
     def note(self, message: str) -> None:
@@ -23,9 +32,20 @@ class GroupLog(Log):
         super().warn(kind, f"{self.group}: {message}")
 
 
-def side_by_side(
-    fitted: dict[str, FittedProcess], by: str, clusters: list[Any], log: Log
-) -> IncomeFit:
+@contextmanager
+def group_log(log: Log, by: str | None, label: str) -> Iterator[Log]:
+    """The log of one group's fit. Its messages, and any refusal, begin with the group's name."""
+    if by is None:
+        yield log
+        return
+    try:
+        yield _GroupLog(log.dropped, group=f"{by} = {label}")
+    except DataError as error:
+        raise DataError(f"{by} = {label}: {error}") from None
+
+
+def side_by_side(fitted: dict[str, FittedGroup], by: str, overlap: bool, log: Log) -> IncomeFit:
+    """All groups as one fit. `overlap` says that some sampled unit lies in several of them."""
     from scipy.linalg import block_diag
 
     fits = {label: result for label, (result, _) in fitted.items()}
@@ -34,8 +54,7 @@ def side_by_side(
     between = block_diag(*(np.ones_like(fit._covariance) for fit in each)) == 0
     responses = np.hstack([responses for _, responses in fitted.values()])
     covariance[between] = (responses.T @ responses)[between]
-    members = [np.unique(codes) for codes in clusters if codes is not None]
-    if members and len(np.unique(np.concatenate(members))) < sum(map(len, members)):
+    if overlap:
         covariance[between] = np.nan
         log.note("Clusters span the groups, so covariances between groups are not estimated.")
     facts = {"Groups": f"{by}: {listing(fits, most=12)}, each fitted on its own"}
@@ -55,7 +74,7 @@ def side_by_side(
         .reset_index(drop=True)
         for name in each[0]._frames
     }
-    shares = frames["moments"].filter(like="entered_").columns
+    shares = frames["moments"].filter(like=SHARE).columns
     frames["moments"][shares] = frames["moments"][shares].fillna(0.0)
     freedom = [np.full(len(fit._names), fit._df) for fit in each]
     return IncomeFit(

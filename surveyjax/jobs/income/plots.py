@@ -1,10 +1,10 @@
-"""Plots of a fitted income process. Import this module lazily."""
+"""Plots of a fitted income process, and of the life-cycle economy. Import this module lazily."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import pandas as pd
-from matplotlib.figure import Figure
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from surveyjax.results.plots import new_figure, plain
@@ -15,9 +15,13 @@ WORDS = {
     "qy": "quasidifferences",
     "dc": "consumption growth",
 }
+BY_AGE = {
+    "means": ("Means", ["income", "consumption", "wealth"]),
+    "pass_through": ("Pass-through", ["phi", "psi"]),
+}
 
 
-def draw(frames: dict[str, pd.DataFrame], rows: Sequence[str], title: str) -> Figure:
+def plot_fit(frames: dict[str, pd.DataFrame], rows: Sequence[str], title: str) -> Figure:
     """One row of panels for each of `rows`, and for each group."""
     fitted = frames["fitted"]
     groups = list(fitted["group"].unique()) if "group" in fitted else [None]
@@ -25,15 +29,25 @@ def draw(frames: dict[str, pd.DataFrame], rows: Sequence[str], title: str) -> Fi
     figure = new_figure(12 if "dc" in set(fitted["series_b"]) else 9, 0.4 + 2.9 * len(panels))
     strips = figure.subfigures(len(panels), squeeze=False)[:, 0]
     for strip, (group, row) in zip(strips, panels, strict=True):
-        own = {name: x if group is None else x[x["group"] == group] for name, x in frames.items()}
-        ROWS[row](strip, own)
-        if group is not None:
+        if group is None:
+            ROWS[row](strip, frames)
+        else:
+            ROWS[row](strip, {name: x[x["group"] == group] for name, x in frames.items()})
             strip.supylabel(plain(group))
     figure.suptitle(plain(title))
     return figure
 
 
-def _autocovariances(strip: Any, frames: dict[str, pd.DataFrame]) -> None:
+def plot_economy(by_age: pd.DataFrame, kinds: Sequence[str]) -> Figure:
+    """A panel for each of `kinds`, by age."""
+    figure = new_figure(4.5 * len(kinds), 3.4)
+    for axes, kind in zip(figure.subplots(1, len(kinds), squeeze=False)[0], kinds, strict=True):
+        title, names = BY_AGE[kind]
+        by_age[names].dropna().plot(ax=axes, title=title, ylim=(0, None))
+    return figure
+
+
+def _autocovariances(strip: SubFigure, frames: dict[str, pd.DataFrame]) -> None:
     moments = frames["fitted"].assign(lag=lambda table: table["year_b"] - table["year_a"])
     blocks = list(moments.groupby(["series_a", "series_b"], sort=False))
     *by_lag, by_year = strip.subplots(1, len(blocks) + 1)
@@ -51,12 +65,12 @@ def _autocovariances(strip: Any, frames: dict[str, pd.DataFrame]) -> None:
     _label(by_year, "Variance by year", "Year")
 
 
-def _compare(axes: Any, table: pd.DataFrame, colour: str) -> None:
+def _compare(axes: Axes, table: pd.DataFrame, colour: str) -> None:
     axes.plot(table.index, table["moment"], "o", color=colour, markersize=4, label="Observed")
     axes.plot(table.index, table["fitted"], "-", color=colour, label="Fitted")
 
 
-def _variances(strip: Any, frames: dict[str, pd.DataFrame]) -> None:
+def _variances(strip: SubFigure, frames: dict[str, pd.DataFrame]) -> None:
     shocks = list(frames["variances"].groupby("variance", sort=False))
     for axes, (name, rows) in zip(strip.subplots(1, len(shocks)), shocks, strict=True):
         axes.fill_between(rows["year"], rows["lower"].clip(0), rows["upper"], alpha=0.25)
@@ -65,7 +79,7 @@ def _variances(strip: Any, frames: dict[str, pd.DataFrame]) -> None:
         _label(axes, f"{name}, 95% interval", "Year")
 
 
-def _profile(strip: Any, frames: dict[str, pd.DataFrame]) -> None:
+def _profile(strip: SubFigure, frames: dict[str, pd.DataFrame]) -> None:
     axes, profile, minima = strip.subplots(), frames["profile"], frames["minima"]
     axes.plot(profile["rho"], profile["objective"], ".-", markersize=3)
     axes.plot(minima["rho"], minima["objective"], "C3o", label="Minima")
@@ -74,7 +88,7 @@ def _profile(strip: Any, frames: dict[str, pd.DataFrame]) -> None:
     axes.legend(fontsize="small")
 
 
-def _label(axes: Any, title: str, across: str) -> None:
+def _label(axes: Axes, title: str, across: str) -> None:
     axes.set_title(title, fontsize="medium")
     axes.set_xlabel(across)
     axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))

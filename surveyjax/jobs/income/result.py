@@ -1,23 +1,30 @@
 """The results of minimum distance, of an income process, and of its posterior."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from estimators.sandwich import Wald
 from surveyjax.errors import DataError
 from surveyjax.results.base import Result
 from surveyjax.results.bayesian import BayesianResult
+from surveyjax.validate import require_choice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+IncomePlot = Literal["all", "autocovariances", "variances", "profile", "estimates"]
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class DistanceFit(Result):
-    """A model fitted to moments. `on_boundary` names the estimates that lie on a bound."""
+    """A model fitted to moments.
+
+    Attributes:
+        objective: The least value of the distance, or of the quasi-likelihood's discrepancy.
+        on_boundary: The parameters whose estimates lie on a bound.
+    """
 
     objective: float
     on_boundary: tuple[str, ...]
@@ -44,6 +51,18 @@ class DistanceFit(Result):
         """The chi-squared test that the model fits the moments; NaN where it cannot be made."""
         return self._frame("overidentification")
 
+    def plot(self, kind: Literal["estimates"] = "estimates") -> "Figure":
+        """The estimates with their 95% intervals.
+
+        Args:
+            kind: `"estimates"`, the only kind that a model of the user's own has.
+
+        Returns:
+            A matplotlib figure.
+        """
+        require_choice("kind", kind, ("estimates",))
+        return super().plot()
+
     def _frame(self, name: str) -> pd.DataFrame:
         return self._frames[name].copy()
 
@@ -53,7 +72,13 @@ class DistanceFit(Result):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class IncomeFit(DistanceFit):
-    """`nobs` counts household-years. Fitted by group, each table has a column `group`."""
+    """A fitted income process, with consumption's response to it if `insurance` made the fit.
+
+    `nobs` counts household-years. Fitted by group, each table has a column `group`.
+
+    Attributes:
+        households: The number of households used; from a table of moments, its largest count.
+    """
 
     households: int
 
@@ -77,27 +102,51 @@ class IncomeFit(DistanceFit):
         """In quasidifferences, the least minimum and any on the other side of ρ = 1."""
         return self._grid_frame("minima")
 
-    def plot(self) -> "Figure":
-        """The panels of `plot_autocovariances`, `plot_variances` and any `plot_profile`."""
-        return self._figure("autocovariances", "variances", *{"profile"} & set(self._frames))
+    def plot(self, kind: IncomePlot = "all") -> "Figure":
+        """The fit in pictures, with a row of panels for each group.
+
+        Args:
+            kind: `"autocovariances"`, the fitted against the observed by lag and by year;
+                `"variances"`, the shocks' over time with 95% intervals; `"profile"`, the objective
+                of quasidifferences over the grid; `"all"` of those that the fit has; or the
+                `"estimates"` with their intervals.
+
+        Returns:
+            A matplotlib figure.
+        """
+        from surveyjax.jobs.income.plots import plot_fit
+
+        require_choice("kind", kind, get_args(IncomePlot))
+        if kind == "estimates":
+            return super().plot(kind)
+        if kind == "profile":
+            self._grid_frame(kind)
+        every = ["autocovariances", "variances", *{"profile"} & set(self._frames)]
+        return plot_fit(self._frames, every if kind == "all" else [kind], self._report.title)
 
     def plot_autocovariances(self) -> "Figure":
-        """Fitted against observed moments, by lag and by year."""
-        return self._figure("autocovariances")
+        """Fitted against observed moments, by lag and by year.
+
+        Returns:
+            The figure of `plot("autocovariances")`.
+        """
+        return self.plot("autocovariances")
 
     def plot_variances(self) -> "Figure":
-        """The shocks' variances over time, with 95% intervals."""
-        return self._figure("variances")
+        """The shocks' variances over time, with 95% intervals.
+
+        Returns:
+            The figure of `plot("variances")`.
+        """
+        return self.plot("variances")
 
     def plot_profile(self) -> "Figure":
-        """The quasidifference objective over the grid, with its minima."""
-        self._grid_frame("profile")
-        return self._figure("profile")
+        """The quasidifference objective over the grid, with its minima.
 
-    def _figure(self, *rows: str) -> "Figure":
-        from surveyjax.jobs.income.plots import draw
-
-        return draw(self._frames, rows, self._report.title)
+        Returns:
+            The figure of `plot("profile")`.
+        """
+        return self.plot("profile")
 
     def _grid_frame(self, name: str) -> pd.DataFrame:
         if name not in self._frames:
@@ -115,18 +164,19 @@ class IncomeFit(DistanceFit):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class IncomePosterior(IncomeFit, BayesianResult):
-    """`fitted` is the model at the posterior mean; `objective` is that of `qml`."""
+    """The posterior of an income process.
 
+    `fitted` is the model at the posterior mean, and `objective` is that of `method="qml"`.
+    """
 
-def describe_test(test: Wald | None, moments: int, units: float) -> tuple[pd.DataFrame, str]:
-    """The overidentification test as a table and in words."""
-    from scipy import special
+    def plot(self, kind: Literal[IncomePlot, "chains"] = "all") -> "Figure":
+        """The fit or its chains in pictures.
 
-    statistic, df = (np.nan, np.nan) if test is None else test
-    p = special.chdtrc(df, statistic)
-    words = f"chi-squared {statistic:,.1f} on {df:,} degrees of freedom, p = {p:.3f}"
-    if test is None:
-        words = "none: no moments are spare, or their covariance is singular"
-    elif moments**1.5 > units:
-        words += " (it rejects too often with so many moments for each household)"
-    return pd.DataFrame({"statistic": [statistic], "df": [float(df)], "p": [p]}), words
+        Args:
+            kind: `"chains"`, or any that `IncomeFit.plot` takes.
+
+        Returns:
+            A matplotlib figure.
+        """
+        require_choice("kind", kind, (*get_args(IncomePlot), "chains"))
+        return self.plot_chains() if kind == "chains" else super().plot(kind)

@@ -1,28 +1,22 @@
-"""From a job's options and its series to named parameters and the arrays of the model."""
+"""From a job's options and its series to the model's named parameters."""
 
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
-import numpy as np
-
-from jaxmodels.income.process import CONSTANTS, YEARLY, PooledProcess, Process
+from estimators.income.moment_table import MomentTable
+from estimators.income.parameters import Parameters, Shares, mean_squares, waves_of_shocks
+from jaxmodels.income.process import CONSTANTS, YEARLY
 from surveyjax.errors import DataError, listing
-from surveyjax.jobs.income.moment_tables import MomentTable, Series
+from surveyjax.io.names import listed
 from surveyjax.validate import require_choice
 
+Persistent = Literal["ar1", "random-walk"]
+Transitory = Literal["white-noise", "ma1"]
+Names = str | Sequence[str]
+Ties = Mapping[str, Names]
 LASTING = "var_fixed + var_initial"
-ORDER = ("rho", "theta", "phi", "psi", *YEARLY, "var_fixed", "var_initial")
-BOUNDS = {
-    "rho": (0.01, 2.0),
-    "theta": (-1.0, 1.0),
-    "phi": (-np.inf, np.inf),
-    "psi": (-np.inf, np.inf),
-}
-STARTS = {"rho": 0.8, "theta": 0.1, "phi": 0.5, "psi": 0.1}
-# As shares of the variance of the observed series.
-VARIANCE_STARTS = {"var_persistent": 0.1, "var_taste": 0.1, "var_initial": 0.1}
 TIE = re.compile(r"\s*(\d+)\s*[-–]\s*(\d+)\s*(=\s*mean\s*)?")
 
 
@@ -56,23 +50,23 @@ class ProcessSpecification:
 
 
 def specify(
-    persistent: str = "ar1",
-    transitory: str = "white-noise",
-    by_year: bool | str | Sequence[str] = False,
-    ties: Mapping[str, Any] | None = None,
-    without: str | Sequence[str] = (),
+    persistent: Persistent = "ar1",
+    transitory: Transitory = "white-noise",
+    by_year: bool | Names = False,
+    ties: Ties | None = None,
+    without: Names = (),
     *,
     consumption: bool = False,
     aggregation: bool = False,
 ) -> ProcessSpecification:
-    require_choice("persistent", persistent, ("ar1", "random-walk"))
-    require_choice("transitory", transitory, ("white-noise", "ma1"))
+    require_choice("persistent", persistent, get_args(Persistent))
+    require_choice("transitory", transitory, get_args(Transitory))
     require_choice("time_aggregation", aggregation, (False, True))
     if aggregation and persistent != "random-walk":
         raise DataError('time_aggregation is derived for persistent="random-walk" only.')
-    yearly = YEARLY if consumption else YEARLY[:2]
+    yearly: Sequence[str] = YEARLY if consumption else YEARLY[:2]
     without = _names("without", without, ("var_fixed", "var_initial", *yearly[2:]))
-    yearly = tuple(name for name in yearly if name not in without)  # type: ignore[assignment]
+    yearly = [name for name in yearly if name not in without]
     if isinstance(by_year, bool):
         by_year = [name for name in yearly if by_year and name != "var_taste"]
     by_year = _names("by_year", by_year, yearly)
@@ -86,99 +80,36 @@ def specify(
         consumption,
         bool(aggregation),
         by_year,
-        {name: list(map(_tie, _as_list(given))) for name, given in (ties or {}).items()},
+        {name: list(map(_tie, listed(given))) for name, given in (ties or {}).items()},
         without,
     )
 
 
-def _as_list(given: Any) -> list[Any]:
-    return list(given) if isinstance(given, list | tuple | set) else [given]
-
-
-def _names(option: str, given: Any, known: Sequence[str]) -> tuple[str, ...]:
-    for name in _as_list(given):
+def _names(option: str, given: Names, known: Sequence[str]) -> tuple[str, ...]:
+    for name in listed(given):
         require_choice(f"Each name in {option}", name, known)
-    return tuple(name for name in known if name in _as_list(given))
+    return tuple(name for name in known if name in listed(given))
 
 
-def _tie(text: Any) -> Tie:
-    if not isinstance(text, str) or not (found := TIE.fullmatch(text)):
+def _tie(text: object) -> Tie:
+    if not isinstance(text, str) or not (parts := TIE.fullmatch(text)):
         raise DataError(f'A tie is written "1979-1981" or "1986-1989=mean", not {text!r}.')
-    return Tie(int(found[1]), int(found[2]), bool(found[3]))
-
-
-class Parameters(NamedTuple):
-    """The free parameters, and the model that maps them to a table's moments.
-
-    `yearly[name][year]` holds the weights on the parameters that give a variance in a wave.
-    """
-
-    names: tuple[str, ...]
-    start: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    pooled: PooledProcess
-    calendar: np.ndarray
-    yearly: dict[str, dict[int, np.ndarray]]
+    return Tie(int(parts[1]), int(parts[2]), bool(parts[3]))
 
 
 def parameterise(spec: ProcessSpecification, table: MomentTable) -> Parameters:
-    income = [series for series in table.series if series.kind != "dc"]
-    spending = [series for series in table.series if series.kind == "dc"]
-    seen = _years(table.series)
-    entries = np.array(table.entries or seen[:1])
-    calendar = np.arange(min(entries.min(), seen[0]) - 1, seen[-1] + 1)
-    waves = {
-        # The first wave's shock cannot be told from the initial variance.
-        "var_persistent": seen[1:] or seen,
-        "var_transitory": _years(income),
-        "var_taste": sorted(series.year for series in spending),
-        "var_measurement": _years(spending),
+    """The parameters of the model that bear on a table's moments."""
+    shares = {
+        name: _yearly_shares(name, waves, spec, table)
+        for name, waves in waves_of_shocks(table).items()
+        if waves and name not in spec.without
     }
-    constants = _free_constants(spec, table.kinds)
-    names: list[str] = []
-    shares: dict[str, dict[int, dict[str, float]]] = {}
-    for name in ORDER:
-        if name in constants:
-            names.append(constants[name])
-        elif waves.get(name) and name not in spec.without:
-            shares[name] = _yearly_shares(name, waves[name], spec, table)
-            names += sorted({label for year in shares[name].values() for label in year})
-
-    picks = np.array([[constants.get(name) == label for label in names] for name in CONSTANTS])
-    defaults = np.array([name == "rho" and spec.random_walk for name in CONSTANTS])
-    ties = np.zeros((len(YEARLY), len(calendar), len(names)))
-    yearly = {}
-    for name, by_wave in shares.items():
-        rows = np.array([[share.get(label, 0.0) for label in names] for share in by_wave.values()])
-        # Years between waves go with the next wave, and those outside with the nearest.
-        ties[YEARLY.index(name)] = rows[
-            np.searchsorted(waves[name], calendar).clip(max=len(rows) - 1)
-        ]
-        yearly[name] = dict(zip(by_wave, rows, strict=True))
-
-    kinds, years, spans = map(np.array, zip(*table.series, strict=True))
-    now, before = (1.0 * (calendar == dates[:, None]) for dates in (years, years - spans))
-    is_income = (kinds != "dc")[:, None]
-    arrays = (
-        1.0 * defaults,
-        1.0 * picks,
-        ties,
-        now * is_income,
-        before * is_income * (kinds != "y")[:, None],
-        1.0 * spans * (kinds == "qy"),
-        (now - before) * ~is_income if spending else None,
-        entries - calendar[0],
-        spec.aggregation or None,
-    )
-    stems = [name.partition("[")[0] for name in names]
-    lower, upper = np.array([BOUNDS.get(stem, (0.0, np.inf)) for stem in stems]).T
-    pooled = PooledProcess._make([Process._make(arrays), table.first, table.second, table.shares])
-    return Parameters(tuple(names), _starts(stems, table), lower, upper, pooled, calendar, yearly)
-
-
-def _years(series: Sequence[Series]) -> list[int]:
-    return sorted({year for one in series for year in (one.year - one.span, one.year)})
+    if not all(squares.size and (squares > 0).all() for squares in mean_squares(table)):
+        raise DataError(
+            "Each series needs a positive variance among the moments, that is, a mean square "
+            "above zero. Check that the variables change from one wave to the next."
+        )
+    return Parameters.of(table, _free_constants(spec, table.kinds), shares, spec.aggregation)
 
 
 def _free_constants(spec: ProcessSpecification, kinds: set[str]) -> dict[str, str]:
@@ -200,7 +131,7 @@ def _free_constants(spec: ProcessSpecification, kinds: set[str]) -> dict[str, st
 
 def _yearly_shares(
     name: str, waves: list[int], spec: ProcessSpecification, table: MomentTable
-) -> dict[int, dict[str, float]]:
+) -> Shares:
     """For each wave, the parameters whose weighted sum is the variance."""
     if name not in spec.by_year:
         return {year: {name: 1.0} for year in waves}
@@ -235,20 +166,3 @@ def _needed_ties(name: str, waves: list[int], table: MomentTable) -> list[Tie]:
     spans = [Tie(one.year - one.span, one.year) for one in table.series if one.kind in kinds]
     firsts, lasts = {span.first for span in spans}, {span.last for span in spans}
     return [span for span in spans if span.first not in lasts or span.last not in firsts]
-
-
-def _starts(stems: list[str], table: MomentTable) -> np.ndarray:
-    squares = table.first == table.second
-    variances = table.moments.means[squares]
-    is_income = np.array([table.series[k].kind != "dc" for k in table.first[squares]], dtype=bool)
-    parts = [variances[is_income], variances[~is_income]][: 1 + ("dc" in table.kinds)]
-    if not all(part.size and (part > 0).all() for part in parts):
-        raise DataError(
-            "Each series needs a positive variance among the moments, that is, a mean square "
-            "above zero. Check that the variables change from one wave to the next."
-        )
-    income, spending = parts[0].mean(), parts[-1].mean()
-    units = {"var_taste": spending, "var_measurement": spending, "rho": 1.0, "theta": 1.0}
-    units |= dict.fromkeys(("phi", "psi"), (spending / income) ** 0.5)
-    shares = STARTS | VARIANCE_STARTS
-    return np.array([shares.get(stem, 0.3) * units.get(stem, income) for stem in stems])

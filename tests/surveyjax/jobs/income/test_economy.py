@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import surveyjax as sj
+from estimators.income.life_cycle import quadrature
 from jaxmodels.income import life_cycle
-from surveyjax.jobs.income.economy import quadrature
 from surveyjax.workflow.command.running import run_config
 from tests.lowering import assert_gpu_ready
 from tests.surveyjax.jobs.income.panels import assert_recovers, fit, quietly

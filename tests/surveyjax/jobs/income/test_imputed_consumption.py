@@ -195,6 +195,8 @@ def test_the_design_and_codes_of_the_recipient_carry_over(tmp_path):
     np.testing.assert_allclose(result.params, plain.params)
     assert result.bse["var_persistent"] == pytest.approx(plain.bse["var_persistent"], rel=0.01)
     assert "120 of 12,000 rows have no consumption" in str(result.summary())
+    assert "In the imputation: Rows dropped: 120" in str(result.summary())
+    assert result.nobs + result.dropped.sum() == len(data)
     unweighted = insure(fit, weights=False, cluster=False, method="differences")
     np.testing.assert_allclose(unweighted.params, as_column(values, data, **options).params)
     with pytest.raises(sj.DataError, match="whose index repeats"):

@@ -10,7 +10,7 @@ from scipy import optimize, stats
 import surveyjax as sj
 from estimators import minimum_distance
 from estimators.income import quasi_likelihood
-from surveyjax.jobs.income.grid import GridSearch
+from estimators.income.problem import IncomeProblem
 from tests.lowering import assert_gpu_ready, spy_on
 from tests.surveyjax.jobs.income.panels import (
     COLUMNS,
@@ -134,7 +134,7 @@ def test_the_general_grid_agrees_with_the_balanced_one(balanced, monkeypatch, we
     options = {"method": "quasidifferences", "weighting": weighting}
     options["grid"] = np.linspace(0.68, 1.4, 25)
     quick = fit(balanced, **options)
-    monkeypatch.setattr(GridSearch, "_is_canonical", False)
+    monkeypatch.setattr(IncomeProblem, "_is_canonical", False)
     np.testing.assert_allclose(fit(balanced, **options).profile, quick.profile, 1e-5, 1e-8)
 
 

@@ -6,13 +6,15 @@ import pytest
 from scipy import stats
 
 import surveyjax as sj
+from estimators.income.posterior import pose
+from estimators.income.problem import IncomeProblem
 from estimators.minimum_distance import DistanceEstimate
+from estimators.routes import IN_NUMPY
 from jaxmodels.income.posterior import loglikelihood, logposterior, natural
 from jaxmodels.income.process import covariances
 from samplers.hardware import compute_on
-from surveyjax.jobs.income.data import PanelColumns, read_panels
-from surveyjax.jobs.income.observed import observe
-from surveyjax.jobs.income.sampling import pose
+from surveyjax.data.design import DesignColumns
+from surveyjax.jobs.income.data import PanelColumns, observe, read_panels
 from surveyjax.jobs.income.specification import parameterise, specify
 from surveyjax.log import Log
 from tests.lowering import assert_gpu_ready
@@ -22,11 +24,14 @@ from tests.surveyjax.jobs.income.panels import fit, panel, quietly, residuals
 def test_the_density_is_the_normal_likelihood_times_the_stated_prior():
     data = panel(households=400, missing_share=0.15).query("year != 2003")
     data = data.assign(age=data["year"] - 1976 + 3 * (data["id"] % 3 - 1), w=1 + data["id"] % 4)
-    columns = PanelColumns({"income": "log(income)"}, "id", "year", age="age", weights="w")
-    observed = observe(read_panels(data.query("age >= 25"), columns, None, Log())[""], "qml", Log())
+    design = DesignColumns(weights="w")
+    columns = PanelColumns({"income": "log(income)"}, "id", "year", age="age", design=design)
+    panels, households = read_panels(data.query("age >= 25"), columns, None, Log())
+    observed, _ = observe(panels[""], households, "qml", Log())
     parameters = parameterise(specify(transitory="ma1", by_year=True), observed.table)
     start = DistanceEstimate(parameters.start, np.diag(parameters.start**2) / 100, 0.0, True)
-    position, problem = pose(parameters, observed.table, observed, start)
+    matching = IncomeProblem.of(observed.table, observed.table, observed, parameters, IN_NUMPY)
+    position, problem = pose(matching, start)
     assert len(problem.histories.counts) < 300
 
     @jax.jit
