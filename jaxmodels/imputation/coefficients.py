@@ -20,8 +20,16 @@ from jaxmodels.imputation.factor import (
     reduced_form,
 )
 from jaxmodels.imputation.models import (
-    OFFSETS,
-    RECIPIENT_OFFSET,
+    DONOR,
+    GAP,
+    INTERCEPTS,
+    NOISE_MIXING,
+    NOISE_RATIO,
+    NOISE_SD,
+    OUTCOME_ERROR,
+    RECIPIENT,
+    SLOPES,
+    SPREAD,
     DefaultModel,
     Equations,
     Free,
@@ -30,10 +38,13 @@ from jaxmodels.imputation.models import (
 )
 from jaxmodels.imputation.posterior import ImputationData, RowByRow
 
-COEFFICIENTS = ("intercepts", "donor", "recipient", "gap")
-BY_PROXY = ("intercepts", "gap")
-# These shift the constant alone, so they would couple the rotated directions.
-LEVELS = {OFFSETS.key, RECIPIENT_OFFSET.key}
+COEFFICIENTS = (INTERCEPTS.key, DONOR.key, RECIPIENT.key, GAP.key)
+BY_PROXY = (INTERCEPTS.key, GAP.key)
+# These leave the rotated directions apart. An offset, for one, shifts the constant alone.
+SEPARABLE = {
+    *COEFFICIENTS,
+    *(each.key for each in (SLOPES, SPREAD, NOISE_SD, NOISE_MIXING, NOISE_RATIO, OUTCOME_ERROR)),
+}
 
 Axes = dict[str, np.ndarray]  # for each coefficient, (direction, its place in the design)
 
@@ -63,18 +74,18 @@ def rotate(problem: ImputationData, start: Free) -> tuple[Rotated, Axes]:
     model = problem.model
     assert isinstance(model, DefaultModel)
     n_design, n_control = model.embedding.shape
-    n_donor = len(start["donor"])
+    n_donor = len(start[DONOR.key])
     # The recipient's design starts with the columns that span its controls.
-    n_shared = len(start["gap"]) if "gap" in start else min(n_design, n_control)
+    n_shared = len(start[GAP.key]) if GAP.key in start else min(n_design, n_control)
     left, values, right = np.linalg.svd(model.embedding[:n_shared])
     count = n_donor + n_design - n_shared
     donor, recipient = np.eye(count, n_donor), np.eye(count, n_design, n_shared - n_donor)
     donor[:n_control, :n_control] = right
     recipient[:n_donor] = 0.0
     recipient[:n_shared, :n_shared] = left.T
-    axes = {"intercepts": donor[:, :n_control], "donor": donor, "recipient": recipient}
-    if "gap" in start:
-        axes |= {"gap": recipient[:, :n_shared], "recipient": recipient[:, n_shared:]}
+    axes = {INTERCEPTS.key: donor[:, :n_control], DONOR.key: donor, RECIPIENT.key: recipient}
+    if GAP.key in start:
+        axes |= {GAP.key: recipient[:, :n_shared], RECIPIENT.key: recipient[:, n_shared:]}
     rotated = Rotated(
         model._replace(embedding=None),
         _regressions(problem.donor, donor),
@@ -99,7 +110,7 @@ def decouples(problem: ImputationData, start: Free) -> bool:
     def is_one_pattern(survey: CrossProducts | RowByRow) -> bool:
         return isinstance(survey, CrossProducts) and len(survey.weight) == 1
 
-    is_plain = isinstance(problem.model, DefaultModel) and not LEVELS & start.keys()
+    is_plain = isinstance(problem.model, DefaultModel) and start.keys() <= SEPARABLE
     return is_plain and is_one_pattern(problem.donor) and is_one_pattern(problem.recipient)
 
 
@@ -107,7 +118,7 @@ def marginal_logposterior(others: Free, problem: Rotated) -> Float[Array, ""]:
     """Of the free parameters that are not among `COEFFICIENTS`."""
     at_zero, found = _eliminate(others, problem)
     explained = sum(score**2 for score, _ in found.innovations)
-    prior = logprior(problem.model, others | {"recipient": jnp.zeros(0)})
+    prior = logprior(problem.model, others | {RECIPIENT.key: jnp.zeros(0)})
     return prior + at_zero + jnp.sum(explained - found.log_determinant) / 2
 
 
@@ -116,7 +127,7 @@ def completed(
 ) -> Free:
     """All the free parameters, with the draw of the coefficients that `normals` stand for."""
     # Singular vectors differ between machines; turning the normals too cancels that.
-    turn = axes["intercepts"]
+    turn = axes[INTERCEPTS.key]
     normals = normals[:, : turn.shape[1]] @ turn.T + normals * (1 - turn.any(axis=1))
     steps = zip(_eliminate(others, problem)[1].innovations, normals, strict=True)
     unknowns = sum(inverse * (score + normal) for (score, inverse), normal in steps)
@@ -126,7 +137,7 @@ def completed(
 
 def unknown_names(others: Free, problem: Rotated) -> list[str]:
     """The coefficient to which each of a direction's unknowns belongs."""
-    n_proxy = len(others["slopes"])
+    n_proxy = len(others[SLOPES.key])
     names = [name for name in COEFFICIENTS if name in problem.present]
     return [name for name in names for _ in range(n_proxy if name in BY_PROXY else 1)]
 
@@ -138,7 +149,7 @@ def _as_coefficients(unknowns: Float[Array, "n unknown"], others: Free, problem:
         own = problem.model.coefficient_sd * unknowns[:, names.index(name) :]
         free[name] = own[:, : names.count(name)] if name in BY_PROXY else own[:, 0]
     if (scale := recipient_prior_scale(problem.model, others)) is not None:
-        free["recipient"] /= scale
+        free[RECIPIENT.key] /= scale
     return free
 
 
@@ -149,9 +160,9 @@ def _unit_equations(others: Free, problem: Rotated, count: int) -> Equations:
     and the rest its own coefficients.
     """
     free = _as_coefficients(jnp.eye(count), others, problem)
-    first_own = "gap" if "gap" in free else "recipient"
+    first_own = GAP.key if GAP.key in free else RECIPIENT.key
     free[first_own] = jnp.concatenate([jnp.zeros_like(free[first_own]), free[first_own]])
-    embedding = np.eye((2 + ("gap" in free)) * count, count)
+    embedding = np.eye((2 + (GAP.key in free)) * count, count)
     return problem.model._replace(embedding=embedding).equations(others | free)
 
 

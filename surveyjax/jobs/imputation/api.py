@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from estimators.imputation.proxy_regressions import ProxyRegressions
 from jaxmodels.imputation.demand import DemandFunction
+from samplers.devices import DeviceKind
 from samplers.geometry import PreconditionerName
 from samplers.kernels import SamplerName
 from samplers.kernels.manifold import MetricName
@@ -111,7 +112,7 @@ def impute(
     max_draws: int = 10_000,
     seed: int = 0,
     progress: bool | None = None,
-    device: str | None = None,
+    device: DeviceKind | None = None,
     checkpoint: Checkpoint = None,
 ) -> Imputation:
     """Impute an outcome that only the donor survey records into the recipient survey.
@@ -176,8 +177,8 @@ def impute(
         target_ess: They also run until every parameter's effective sample size is at least this.
         max_draws: They stop, short of the targets if need be, once each has kept so many draws.
         seed: Fixes the chains, and the draws of the imputed values.
-        progress: Whether to show the chains' progress. By default it is shown in a terminal.
-        device: `"cpu"` or `"gpu"`. By default, JAX's own device.
+        progress: Whether to show a progress bar; by default, only in a terminal or a notebook.
+        device: `"cpu"` or `"gpu"`; by default, a GPU if JAX sees one.
         checkpoint: A folder in which the chains are saved, and from which the same call resumes.
 
     Returns:
