@@ -13,6 +13,7 @@ from functools import lru_cache, partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from samplers.aliases import AnyArray, Namespace, PyTree
 from samplers.devices import memory_budget, takes_gpu_route
@@ -23,6 +24,8 @@ LEAST_DRAWS = 8
 TAILS = (0.05, 0.95)
 BLOCK_NUMBERS = 2**15
 THREADS = 2
+FEW_LAGS = 24
+MOST_IN_PRODUCT = 10_000  # numbers; BLAS wakes its threads for a longer inner product
 WORKING_COPIES = 16  # of a block of draws on a GPU
 # Among many sound chains this short, a few reject every proposal.
 SHORT_CHAIN, IDLE_SHARE = 50, 0.01
@@ -200,10 +203,10 @@ def _figures(series: np.ndarray) -> np.ndarray:
     low, high = (ordered[:, int(level * (series[0].size - 1)), None, None] for level in TAILS)
     with np.errstate(invalid="ignore", divide="ignore"):
         r_hat = np.fmax(_r_hat(scores), _r_hat(folded))
-        ess_tail = np.fmin(_ess(1.0 * (halves <= low)), _ess(1.0 * (halves <= high)))
-        ess_bulk, ess_mean = _ess(scores), _ess(halves)
+        sizes = _ess(np.concatenate([scores, halves, halves <= low, halves <= high]))
+    ess_bulk, ess_mean, *ess_tails = sizes.reshape(4, -1)
     mcse = series.std(axis=(1, 2), ddof=1) / np.sqrt(ess_mean)
-    return np.stack([r_hat, ess_bulk, ess_tail, mcse, ess_mean / series[0].size])
+    return np.stack([r_hat, ess_bulk, np.fmin(*ess_tails), mcse, ess_mean / series[0].size])
 
 
 def _nested_figures(xp: Namespace, series: AnyArray, members: AnyArray) -> AnyArray:
@@ -267,10 +270,11 @@ def _scores_in_order(order: np.ndarray, ordered: np.ndarray) -> np.ndarray:
     count = ordered.shape[1]
     opens_run = np.ones(ordered.shape, dtype=bool)
     opens_run[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
-    firsts = np.broadcast_to(np.arange(count), ordered.shape)[opens_run]
-    lengths = np.diff(np.flatnonzero(opens_run), append=ordered.size)
+    bounds = np.append(np.flatnonzero(opens_run), ordered.size)
+    firsts, lengths = bounds[:-1], bounds[1:] - bounds[:-1]
+    twice_rank = 2 * (firsts - firsts // count * count) + lengths - 1  # far quicker than %
     scores = np.empty(ordered.size)
-    scores[order.ravel()] = np.repeat(_rank_scores(count)[2 * firsts + lengths - 1], lengths)
+    scores[order.ravel()] = np.repeat(_rank_scores(count).take(twice_rank), lengths)
     return scores
 
 
@@ -284,25 +288,59 @@ def _rank_scores(count: int) -> np.ndarray:
 
 def _r_hat(halves: np.ndarray) -> np.ndarray:
     length = halves.shape[-1]
-    within = halves.var(axis=-1, ddof=1).mean(axis=-1)
-    between = halves.mean(axis=-1).var(axis=-1, ddof=1)
+    means = halves.mean(axis=-1)
+    centred = halves - means[..., None]
+    within = np.einsum("qcd,qcd->q", centred, centred) / (halves.shape[1] * (length - 1))
+    between = means.var(axis=-1, ddof=1)
     return np.sqrt((length - 1) / length + between / within)
 
 
 def _ess(halves: np.ndarray) -> np.ndarray:
-    """Effective sample size, by Geyer's initial monotone sequence. NaN for a constant."""
-    length, total = halves.shape[-1], halves[0].size
+    """Effective sample size, by Geyer's initial monotone sequence. NaN for a constant.
+
+    The sequence mostly ends within a few lags, which cost far less than all of them.
+    """
+    _, chains, length = halves.shape
     means = halves.mean(axis=-1, keepdims=True)
+    ess, needs_all = np.empty(len(halves)), np.ones(len(halves), dtype=bool)
+    if length > 2 * FEW_LAGS and chains * (length + FEW_LAGS) <= MOST_IN_PRODUCT:
+        ess, needs_all = _geyer(_first_autocovariances(halves, means), means, length)
+    if needs_all.any():
+        means = means[needs_all]
+        ess[needs_all] = _geyer(_autocovariances(halves[needs_all] - means), means, length)[0]
+    return ess
+
+
+def _first_autocovariances(halves: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """The first of the `_autocovariances`, from the chains in one row with zeros between them."""
+    count, chains, length = halves.shape
+    padded = np.zeros((count, chains, length + FEW_LAGS))
+    np.subtract(halves, means, out=padded[..., :length])
+    rows = padded.reshape(count, -1)
+    lagged = sliding_window_view(rows, rows.shape[1] - FEW_LAGS + 1, axis=1)
+    return np.vecdot(lagged, lagged[:, :1]) / (chains * length)
+
+
+def _autocovariances(centred: np.ndarray) -> np.ndarray:
+    """By quantity and lag, averaged over the chains."""
+    length = centred.shape[-1]
     padded = min(base << (2 * length // base).bit_length() for base in (2, 3, 5))
-    spectrum = np.fft.rfft(halves - means, padded)
+    spectrum = np.fft.rfft(centred, padded)
     power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
-    autocovariance = np.fft.irfft(power, padded)[:, :length] / length
+    return np.fft.irfft(power, padded)[:, :length] / length
+
+
+def _geyer(
+    autocovariance: np.ndarray, means: np.ndarray, length: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The effective sizes, and whether each sequence was still positive at the last lag."""
+    total = means.shape[1] * length
     within = autocovariance[:, :1] * length / (length - 1)
     pooled = autocovariance[:, :1] + means.var(axis=1, ddof=1)
     rho = 1 - (within - autocovariance) / pooled
     rho[:, 0] = 1.0
 
-    n_pairs = (length - 1) // 2
+    n_pairs = min(rho.shape[1], length - 1) // 2
     pairs = rho[:, 0 : 2 * n_pairs : 2] + rho[:, 1 : 2 * n_pairs : 2]
     used = np.cumprod(pairs[:, :-1] > 0, axis=1).astype(bool)
     monotone = np.where(used, np.minimum.accumulate(pairs[:, :-1], axis=1), 0.0)
@@ -310,4 +348,4 @@ def _ess(halves: np.ndarray) -> np.ndarray:
     last_even = rho[rows, 2 * cut]
     last_even = np.where(pairs[rows, cut] >= 0, last_even, np.maximum(last_even, 0.0))
     time = np.maximum(2 * monotone.sum(axis=1) - 1 + last_even, 1 / np.log10(total))
-    return np.where(pooled[:, 0] > 0, total / time, np.nan)
+    return np.where(pooled[:, 0] > 0, total / time, np.nan), pairs[rows, cut] > 0

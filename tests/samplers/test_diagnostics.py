@@ -34,6 +34,12 @@ def test_agrees_with_arviz(draws):
     assert found.mcse[0] == pytest.approx(np.ravel(arviz.mcse(draws))[0], rel=1e-8)
 
 
+def test_quantities_with_short_and_long_memories_agree_with_arviz_together():
+    draws = np.stack([autoregression(rho, (4, 300)) for rho in np.linspace(-0.5, 0.98, 30)])
+    found = samplers.diagnose(np.moveaxis(draws, 0, -1))
+    np.testing.assert_allclose(found.ess_bulk, [arviz.ess(each) for each in draws], rtol=1e-8)
+
+
 def test_efficiency_is_that_of_an_autoregression():
     found = samplers.diagnose(autoregression(0.8, (4, 50_000)))
     assert found.efficiency[0] == pytest.approx(0.2 / 1.8, rel=0.08)
