@@ -25,13 +25,13 @@ from samplers.data import Pointwise, as_arguments
 from samplers.devices import DeviceKind
 from samplers.drawing import Drawing, Plan
 from samplers.errors import SamplerError, require_count
-from samplers.geometry import Geometry, find_geometry, likely_preconditioner
+from samplers.geometry import Geometry, PreconditionerName, find_geometry, likely_preconditioner
 from samplers.groups import are_many, count_starts, find_groups, share_starts
 from samplers.hardware import compute_on
-from samplers.kernels import choose_sampler, selected_by
+from samplers.kernels import SamplerName, choose_sampler, selected_by
 from samplers.kernels.base import Sampler
 from samplers.kernels.gimala import Gimala, Leapfrog
-from samplers.kernels.manifold import SimplifiedManifoldMala
+from samplers.kernels.manifold import MetricName, SimplifiedManifoldMala
 from samplers.learning import learn_preconditioner
 from samplers.mode import Mode
 from samplers.precision import Precision, require_accurate
@@ -50,7 +50,7 @@ def sample(
     init: PyTree,
     *,
     data: PyTree = None,
-    sampler: str = "auto",
+    sampler: SamplerName = "auto",
     chains: int = 4,
     warmup: int = 1000,
     draws: int = 1000,
@@ -60,7 +60,7 @@ def sample(
     constraints: GivenConstraints | None = None,
     starts: Sequence[PyTree] | None = None,
     log_likelihood: UserFunction | None = None,
-    preconditioner: str = "auto",
+    preconditioner: PreconditionerName = "auto",
     latent: str | Sequence[str] = (),
     conditional: UserFunction | None = None,
     marginal: UserFunction | None = None,
@@ -72,7 +72,7 @@ def sample(
     max_drift: float | None = None,
     leapfrog_steps: int | None = None,
     max_doublings: int | None = None,
-    metric: str | UserFunction | None = None,
+    metric: MetricName | UserFunction | None = None,
     metric_floor: float | None = None,
     precision: Precision = "float64",
     chunk_size: int | None = None,
@@ -303,7 +303,9 @@ def _itself(position: PyTree) -> PyTree:
     return position
 
 
-def _suit_metric(recipe: SimplifiedManifoldMala, layout: Layout, preconditioner: str) -> str:
+def _suit_metric(
+    recipe: SimplifiedManifoldMala, layout: Layout, preconditioner: PreconditionerName
+) -> PreconditionerName:
     """The preconditioner to use under a metric."""
     recipe.structure(layout.n_global, layout.size)
     if not callable(recipe.metric):
