@@ -4,7 +4,7 @@ import dataclasses
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,20 +12,11 @@ import pandas as pd
 from surveyjax.errors import DataError, counted
 from surveyjax.io.write.summary import Summary, build_summary
 from surveyjax.log import Report
-from surveyjax.validate import require_number
+from surveyjax.results.estimates import Estimates, critical_value
+from surveyjax.results.protocols import ImputationLayout
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-ImputationLayout = Literal["flong", "mlong", "wide", "mice"]
-
-
-def critical_value(alpha: float, df: float | np.ndarray | None = None) -> float | np.ndarray:
-    """The two-sided critical value of Student's t, or of the normal if `df` is None."""
-    from scipy import special
-
-    tail = 1 - require_number("alpha", alpha, 0, 1) / 2
-    return special.ndtri(tail) if df is None else special.stdtrit(df, tail)
 
 
 class Writable:
@@ -65,7 +56,7 @@ class Writable:
         Returns:
             The Stata or R code that imports the imputations, if the file has any; else None.
         """
-        from surveyjax.results.writing import write
+        from surveyjax.results.writing import write  # so that a fit does not load the writers
 
         return write(
             self, path, layout=layout, m=m, variable=variable, columns=columns, overwrite=overwrite
@@ -202,6 +193,20 @@ class Result(Writable):
     def _plotted_terms(self) -> tuple[str, ...]:
         """The terms that a comparison plots by default; none, to leave that to the other fits."""
         return ()
+
+    def _as_estimates(self) -> Estimates:
+        df = np.asarray(np.inf if self._df is None else self._df, float)
+        return Estimates(
+            self._names,
+            self._estimates,
+            self._covariance,
+            df=float(np.min(df, initial=np.inf)),
+            nobs=self.nobs,
+            failure=self._report.failure,
+            warnings=self._report.warnings,
+            dropped=self._report.dropped,
+            conf_int=self.conf_int,
+        )
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         """The summary's tables, by caption."""

@@ -2,22 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from surveyjax.errors import DataError, suggest
-from surveyjax.io.write.grid import Cell, Grid
-from surveyjax.io.write.summary import Summary, build_summary, figure
+from surveyjax.errors import DataError
+from surveyjax.io.write.summary import Summary, build_summary
+from surveyjax.log import Report
 from surveyjax.results.base import Result, Writable
-from surveyjax.results.estimates import Estimates
 from surveyjax.results.protocols import HasImputations
-from surveyjax.validate import require_number
+from surveyjax.results.side_by_side import SideBySide, label_fits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Below = Literal["se", "interval", "none"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,7 +70,7 @@ class Comparison(Writable):
             Text, which a notebook shows as HTML.
         """
         caption = "Estimates, with standard errors in brackets"
-        tables = {caption: replace(self._grid(), caption=caption)}
+        tables = {caption: replace(self._side_by_side().grid(), caption=caption)}
         return build_summary(
             "Comparison of fits", facts=self._titles, tables=tables, notes=self._notes
         )
@@ -95,38 +92,10 @@ class Comparison(Writable):
             drawing.set_figheight(max(drawing.get_figheight(), 1.2 + 0.25 * len(tables)))
         return drawing
 
-    def _grid(
-        self,
-        digits: int | None = None,
-        below: Below = "se",
-        stars: Mapping[str, pd.Series] | None = None,
-    ) -> Grid:
-        """A column for each fit. `stars` counts them by fit and term."""
-
-        def cells(fit: str, term: str) -> tuple[Cell, Cell]:
-            if term not in self._tables[fit].index:
-                return Cell(""), Cell("")
-            row = self._tables[fit].loc[term]
-            estimate, se, lower, upper = (figure(value, digits) for value in row)
-            marks = "*" * stars[fit][term] if stars else ""
-            estimate = estimate._replace(text=estimate.text + (marks.ljust(3) if stars else " "))
-            under = se._replace(text=f"({se.text})")
-            if below == "interval":
-                under = Cell(f"[{lower.text}, {upper.text}]", is_figure=True)
-            if stars:
-                under = under._replace(text=f"{under.text}  ")
-            return estimate, Cell("") if pd.isna(row["se"]) else under
-
-        rows: list[list[Cell]] = []
-        for term in self._terms:
-            estimates, unders = zip(*(cells(fit, term) for fit in self._tables), strict=True)
-            rows.append([Cell(term), *estimates])
-            if below != "none":
-                rows.append([Cell(""), *unders])
-        pattern = "{:,}   " if stars else "{:,} "
-        counts = (figure(n, pattern=pattern) if n else Cell("") for n in self._nobs.values())
-        closing = [[Cell("Observations"), *counts]] if any(self._nobs.values()) else []
-        return Grid([["", *self._tables]], rows + closing, closing=len(closing))
+    def _side_by_side(self) -> SideBySide:
+        return SideBySide(
+            self._tables, self._nobs, self._terms, self._notes, self._alpha, self.converged
+        )
 
     def _wide(self, column: str) -> pd.DataFrame:
         columns = {label: table[column] for label, table in self._tables.items()}
@@ -173,70 +142,21 @@ def compare(
             "An imputation holds its model's parameters, not a regression's. Pass the result "
             'of its regress method, such as fit.regress("log(income) + age").'
         )
-    return side_by_side(labelled, terms, alpha)
-
-
-def side_by_side(
-    labelled: dict[str, Result], terms: str | Sequence[str] | None, alpha: float
-) -> Comparison:
-    alpha = require_number("alpha", alpha, 0, 1)
-    known = tuple(dict.fromkeys(term for fit in labelled.values() for term in fit._names))
-    chosen = chosen_terms(terms, known)
+    columns = SideBySide.of(labelled, terms, alpha)
     slopes = {name for fit in labelled.values() for name in fit._plotted_terms}
-    plotted = tuple(term for term in chosen if terms is not None or term in slopes)
-    labels_by_caveat: dict[str, list[str]] = {}
-    for label, fit in labelled.items():
-        for caveat in fit._report.caveats:
-            labels_by_caveat.setdefault(caveat, []).append(label)
-    notes = [
-        f"Warning ({', '.join(labels)}): {caveat}" for caveat, labels in labels_by_caveat.items()
-    ]
+    plotted = tuple(term for term in columns.terms if terms is not None or term in slopes)
     return Comparison(
-        {label: Estimates.of(fit).table(alpha) for label, fit in labelled.items()},
-        chosen,
-        plotted or chosen,
-        {label: fit.nobs for label, fit in labelled.items()},
-        {label: _describe(fit) for label, fit in labelled.items()},
-        tuple(notes),
-        alpha,
-        all(fit.converged for fit in labelled.values()),
+        columns.tables,
+        columns.terms,
+        plotted or columns.terms,
+        columns.nobs,
+        {label: _describe(fit._report) for label, fit in labelled.items()},
+        columns.warnings,
+        columns.alpha,
+        columns.converged,
     )
 
 
-def _describe(fit: Result) -> str:
-    errors = dict(fit._report.facts).get("Errors")
-    return fit._report.title + (f". Errors: {errors}" if errors else "")
-
-
-def label_fits(fits: object, numbered: bool = False) -> dict[str, Result]:
-    """Fits by their given labels, or else by their methods.
-
-    With `numbered`, all are labelled by their places if the method of any has no name.
-    """
-    if not isinstance(fits, Mapping | list | tuple) or not fits:
-        raise DataError('fits must be a list of results, or a mapping such as {"RRP": fit}.')
-    results = list(fits.values() if isinstance(fits, Mapping) else fits)
-    for fit in results:
-        if not isinstance(fit, Result):
-            raise DataError(f"fits must hold results of surveyjax, not a {type(fit).__name__}.")
-    if isinstance(fits, Mapping):
-        return {str(label): fit for label, fit in fits.items()}
-    if numbered and not all(fit._label for fit in results):
-        return {f"({place})": fit for place, fit in enumerate(results, 1)}
-    labels = [fit._label or "fit" for fit in results]
-    return {
-        f"{label} ({place})" if labels.count(label) > 1 else label: fit
-        for place, (label, fit) in enumerate(zip(labels, results, strict=True), 1)
-    }
-
-
-def chosen_terms(terms: str | Sequence[str] | None, known: tuple[str, ...]) -> tuple[str, ...]:
-    if terms is None:
-        return known
-    chosen = [terms] if isinstance(terms, str) else terms
-    if not isinstance(chosen, list | tuple) or not chosen:
-        raise DataError('terms must be one or more names, such as ["log(income)"].')
-    for term in chosen:
-        if term not in known:
-            raise DataError(f"No fit has the term {term!r}. {suggest(term, known)}")
-    return tuple(dict.fromkeys(chosen))
+def _describe(report: Report) -> str:
+    errors = dict(report.facts).get("Errors")
+    return report.title + (f". Errors: {errors}" if errors else "")

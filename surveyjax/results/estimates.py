@@ -7,15 +7,23 @@ import numbers
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from surveyjax.errors import DataError
-from surveyjax.log import not_converged
-from surveyjax.results.base import Result, critical_value
+from surveyjax.log import Report, not_converged
+from surveyjax.validate import require_number
+
+
+def critical_value(alpha: float, df: float | np.ndarray | None = None) -> float | np.ndarray:
+    """The two-sided critical value of Student's t, or of the normal if `df` is None."""
+    from scipy import special
+
+    tail = 1 - require_number("alpha", alpha, 0, 1) / 2
+    return special.ndtri(tail) if df is None else special.stdtrit(df, tail)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +56,8 @@ class Estimates:
         >>> Estimates.of(({"slope": 0.5}, [0.01])).table().round(2).loc["slope"].tolist()
         [0.5, 0.1, 0.3, 0.7]
         """
-        if isinstance(fit, Result):
-            return _of_result(fit)
+        if isinstance(fit, HasEstimates):
+            return fit._as_estimates()
         if isinstance(fit, tuple | list) and len(fit) == 2:
             return _of_numbers(fit[0], fit[1], label)
         if is_fit(fit):
@@ -72,9 +80,27 @@ class Estimates:
         return pd.DataFrame(columns, self.names)
 
 
+@runtime_checkable
+class HasEstimates(Protocol):
+    """A `Result`, as the modules that lay it out and write it know it."""
+
+    @property
+    def _report(self) -> Report: ...
+
+    @property
+    def _label(self) -> str | None: ...
+
+    @property
+    def _plotted_terms(self) -> tuple[str, ...]: ...
+
+    def _as_estimates(self) -> Estimates: ...
+
+    def table(self) -> pd.DataFrame: ...
+
+
 def is_fit(value: object) -> bool:
     """Whether this is a fitted model, of ours or of another library."""
-    if isinstance(value, Result):
+    if isinstance(value, HasEstimates):
         return True
     spreads = ("cov_params", "cov", "bse", "std_errors")
     is_table = isinstance(value, pd.DataFrame | pd.Series)  # whose labels pass for attributes
@@ -93,20 +119,6 @@ def has_converged(value: object) -> bool:
 def term_name(label: object) -> str:
     """An index's label as text, with a colon between its levels."""
     return ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
-
-
-def _of_result(fit: Result) -> Estimates:
-    return Estimates(
-        fit._names,
-        fit._estimates,
-        fit._covariance,
-        df=np.inf if fit._df is None else float(np.min(np.asarray(fit._df, float), initial=np.inf)),
-        nobs=fit.nobs,
-        failure=fit._report.failure,
-        warnings=fit._report.warnings,
-        dropped=fit._report.dropped,
-        conf_int=fit.conf_int,
-    )
 
 
 def _of_other_library(fit: Any, label: str) -> Estimates:

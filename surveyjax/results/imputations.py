@@ -20,8 +20,7 @@ from surveyjax.io.read import unread_columns
 from surveyjax.io.write.data_files import unused_name, with_index
 from surveyjax.io.write.stata import identifier, stata_names, with_names
 from surveyjax.log import not_converged
-from surveyjax.results.base import ImputationLayout
-from surveyjax.results.protocols import ImputesCells, ImputesOutcome
+from surveyjax.results.protocols import ImputationLayout, ImputesCells, ImputesOutcome
 from surveyjax.validate import require_choice, require_count
 
 USUAL_DRAWS = 20

@@ -1,11 +1,13 @@
 """What shared code may ask of a job's result, beyond what every `Result` has."""
 
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from surveyjax.io.codes import Codes
+
+ImputationLayout = Literal["flong", "mlong", "wide", "mice"]
 
 
 @runtime_checkable
@@ -23,6 +25,14 @@ class HasDiagnostics(Protocol):
     @property
     def diagnostics(self) -> pd.DataFrame:
         """The chains' convergence statistics."""
+
+
+@runtime_checkable
+class HasPosterior(Protocol):
+    """A Bayesian fit, whose standard errors are posterior SDs."""
+
+    @property
+    def _draws(self) -> np.ndarray: ...
 
 
 @runtime_checkable

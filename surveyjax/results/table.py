@@ -9,21 +9,22 @@ import pandas as pd
 
 from surveyjax.errors import DataError, suggest
 from surveyjax.io.write import grid as grids
+from surveyjax.io.write.atomic import require_writable
 from surveyjax.io.write.grid import Grid
 from surveyjax.io.write.summary import NotedTable, grid_of
 from surveyjax.log import NOT_CONVERGED, not_converged
-from surveyjax.results.base import Result
-from surveyjax.results.bayesian import BayesianResult
-from surveyjax.results.comparison import Below, Comparison, chosen_terms, label_fits, side_by_side
+from surveyjax.results.estimates import Estimates, HasEstimates
+from surveyjax.results.formats import write_grid
+from surveyjax.results.protocols import HasPosterior
+from surveyjax.results.side_by_side import Below, ComparesFits, SideBySide, chosen_terms, label_fits
 from surveyjax.validate import require_choice, require_count
 
 STAR_LEVELS = (0.1, 0.05, 0.01)
 MOST_ROWS = 10_000
 MOST_DIGITS = 15
 
-Fits: TypeAlias = (
-    Result | Sequence[Result] | Mapping[str, Result] | Comparison | pd.DataFrame | pd.Series
-)
+Results: TypeAlias = HasEstimates | Sequence[HasEstimates] | Mapping[str, HasEstimates]
+Fits: TypeAlias = Results | ComparesFits | pd.DataFrame | pd.Series
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,9 +64,7 @@ class Table:
             path: The file, whose ending names the format.
             overwrite: Replace an existing file.
         """
-        from surveyjax.results.writing import write
-
-        write(self, path, overwrite=overwrite)
+        write_grid(self._grid, require_writable(path, overwrite), overwrite)
 
     def __repr__(self) -> str:
         return grids.to_text(self._grid)
@@ -165,35 +164,34 @@ def _from_fits(
     if alpha is not None and below != "interval":
         raise DataError('alpha sets the level of intervals, so it needs below="interval".')
     counts, errors = None, "Standard errors"
-    if isinstance(fits, Comparison):
+    if isinstance(fits, ComparesFits):
         if stars or alpha is not None:
             raise DataError("For stars or another alpha, pass the fits, not their comparison.")
-        comparison = replace(fits, _terms=chosen_terms(terms, fits._terms))
+        columns = fits._side_by_side()
+        columns = replace(columns, terms=chosen_terms(terms, columns.terms))
     else:
-        labelled = label_fits([fits] if isinstance(fits, Result) else fits, numbered=True)
-        comparison = side_by_side(labelled, terms, 0.05 if alpha is None else alpha)
+        labelled = label_fits([fits] if isinstance(fits, HasEstimates) else fits, numbered=True)
+        columns = SideBySide.of(labelled, terms, 0.05 if alpha is None else alpha)
         counts = {label: _stars(fit) for label, fit in labelled.items()} if stars else None
-        if bayesian := [
-            label for label, fit in labelled.items() if isinstance(fit, BayesianResult)
-        ]:
+        if bayesian := [label for label, fit in labelled.items() if isinstance(fit, HasPosterior)]:
             errors = f"Standard errors (for {', '.join(bayesian)}, posterior SDs)"
             errors = "Posterior SDs" if len(bayesian) == len(labelled) else errors
     key = {
         "se": [f"{errors} are in brackets."],
-        "interval": [f"{100 * (1 - comparison._alpha):g}% intervals are in brackets."],
+        "interval": [f"{100 * (1 - columns.alpha):g}% intervals are in brackets."],
         "none": [],
     }[below]
     if stars:
         key.append("*, ** and ***: the 90%, 95% and 99% intervals exclude zero.")
-    warnings = list(comparison._notes)
-    if not comparison.converged and not any(NOT_CONVERGED in warning for warning in warnings):
+    warnings = list(columns.warnings)
+    if not columns.converged and not any(NOT_CONVERGED in warning for warning in warnings):
         warnings.append(not_converged("a fit fell short"))  # some saved fits word it otherwise
-    grid = comparison._grid(digits, below, counts)
+    grid = columns.grid(digits, below, counts)
     return replace(grid, notes=[" ".join(key)] if key else []), warnings
 
 
-def _stars(fit: Result) -> pd.Series:
-    intervals = map(fit.conf_int, STAR_LEVELS)
+def _stars(fit: HasEstimates) -> pd.Series:
+    intervals = map(Estimates.of(fit).table, STAR_LEVELS)
     return sum(((ends["lower"] > 0) | (ends["upper"] < 0)).astype(int) for ends in intervals)
 
 

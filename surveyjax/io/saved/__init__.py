@@ -22,8 +22,17 @@ def save(result: object, path: str | os.PathLike[str], *, overwrite: bool = Fals
 def load(path: str | os.PathLike[str]) -> Any:
     """Open a result written by its `save` method, in this or any earlier release.
 
+    Args:
+        path: The file, usually ending in `.nc`.
+
     Returns:
         The result, of the class that was saved.
+
+    >>> import surveyjax as sj, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     sj.pool([({"x": 1}, [1]), ({"x": 3}, [1])]).save(Path(folder, "fit.nc"))
+    ...     sj.load(Path(folder, "fit.nc")).params.to_dict()
+    {'x': 2.0}
     """
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"path must be a file's name, not {type(path).__name__}.")

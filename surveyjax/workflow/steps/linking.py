@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from surveyjax.errors import DataError, suggest
-from surveyjax.results.writing import format_of
+from surveyjax.results.formats import format_of
 from surveyjax.workflow.steps.config import Output, Step, replace_leaves
 
 

@@ -12,9 +12,9 @@ from surveyjax.io.write.data_files import write_frame
 from surveyjax.io.write.summary import NotedTable
 from surveyjax.results.base import Result
 from surveyjax.results.comparison import Comparison
+from surveyjax.results.formats import TABLE_FORMATS
 from surveyjax.results.protocols import HasExports
 from surveyjax.results.table import Table
-from surveyjax.results.writing import TABLE_FORMATS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

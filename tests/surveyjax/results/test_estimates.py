@@ -10,8 +10,9 @@ import statsmodels.formula.api as smf
 from linearmodels import IV2SLS
 
 import surveyjax as sj
-from surveyjax.results.estimates import Estimates, has_converged, is_fit
-from surveyjax.results.protocols import HasDiagnostics, ImputesCells, ImputesOutcome
+from surveyjax.results.estimates import Estimates, HasEstimates, has_converged, is_fit
+from surveyjax.results.protocols import HasDiagnostics, HasPosterior, ImputesCells, ImputesOutcome
+from surveyjax.results.side_by_side import ComparesFits
 from tests.pinned.records import SAVED
 
 X, NOISE = np.random.default_rng(0).normal(size=(2, 60))
@@ -85,3 +86,11 @@ def test_saved_results_are_known_for_what_they_are(kind, protocols, label):
             sj.compare([fit])
     else:
         assert list(sj.compare([fit]).params) == [label]
+
+
+@pytest.mark.parametrize("path", sorted(SAVED.glob("*.nc")), ids=lambda path: path.stem)
+def test_no_result_passes_for_another_kind_by_a_members_name(path):
+    result = sj.load(path)
+    assert isinstance(result, HasEstimates) == isinstance(result, sj.Result)
+    assert isinstance(result, HasPosterior) == isinstance(result, sj.BayesianResult)
+    assert isinstance(result, ComparesFits) == isinstance(result, sj.Comparison)

@@ -152,6 +152,17 @@ def test_a_result_is_written_as_its_path_asks(tmp_path):
     assert sj.read(tmp_path / "a.dta").loc[0, ["term", "estimate"]].tolist() == ["a", 1 / 3]
 
 
+def test_a_table_goes_to_no_data_file_and_replaces_no_file_unasked(tmp_path):
+    table = sj.table(fit(["a"], [1 / 3], [0.5]))
+    for write in (table.write, lambda path: sj.write(table, path)):
+        with pytest.raises(sj.DataError, match="takes a DataFrame or one result, not a Table"):
+            write(tmp_path / "a.csv")
+    table.write(tmp_path / "a.md")
+    with pytest.raises(sj.DataError, match="overwrite"):
+        table.write(tmp_path / "a.md")
+    table.write(tmp_path / "a.md", overwrite=True)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
