@@ -1,13 +1,10 @@
 """`impute`, from arguments to result."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from estimators.imputation.proxy_regressions import ProxyRegressions
 from jaxmodels.imputation.demand import DemandFunction
 from samplers.devices import DeviceKind
 from samplers.geometry import PreconditionerName
@@ -16,12 +13,8 @@ from samplers.kernels.manifold import MetricName
 from samplers.precision import Precision
 from surveyjax.data.formulas import Formulas, Nonpositive
 from surveyjax.data.missing_codes import Missing
-from surveyjax.data.placing import on_index
 from surveyjax.io.read import Data
-from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.execution import Checkpoint, fitting_job
-from surveyjax.jobs.imputation.checks import examine
-from surveyjax.jobs.imputation.data import prepare
 from surveyjax.jobs.imputation.demand import Demand
 from surveyjax.jobs.imputation.donors import named_donors
 from surveyjax.jobs.imputation.extensions.base import NumberOrEstimate
@@ -41,24 +34,18 @@ from surveyjax.jobs.imputation.extensions.several_donors import SeveralDonors
 from surveyjax.jobs.imputation.extensions.several_measures import SeveralMeasures
 from surveyjax.jobs.imputation.extensions.slopes import VaryingSlopes
 from surveyjax.jobs.imputation.extensions.spread_groups import SpreadGroups
-from surveyjax.jobs.imputation.identification import require_identified, settle_outcome_error
-from surveyjax.jobs.imputation.inputs import Origin
-from surveyjax.jobs.imputation.model import build
-from surveyjax.jobs.imputation.posterior import gather
-from surveyjax.jobs.imputation.prior_checks import comment_on_priors
+from surveyjax.jobs.imputation.fitting import fit_imputation
 from surveyjax.jobs.imputation.result import Imputation
-from surveyjax.jobs.imputation.sampling import PathName, SamplingOptions, choose_route, run_chains
+from surveyjax.jobs.imputation.sampling import PathName, SamplingOptions
 from surveyjax.jobs.imputation.specification import (
     ModelName,
     PriorSettings,
     Specification,
     Variables,
 )
-from surveyjax.jobs.imputation.stages import Pilot, Prepared, SurveyGap
-from surveyjax.jobs.imputation.standardising import standardise
+from surveyjax.jobs.imputation.stages import SurveyGap
 from surveyjax.log import Log
 from surveyjax.options import ChainOptions
-from surveyjax.results.bayesian import posterior_fields
 from surveyjax.validate import either
 
 
@@ -246,66 +233,4 @@ def impute(
             progress=progress,
         ),
     )
-    log = Log()
-    prepared = prepare(donors, recipient, spec, log)
-    require_identified(spec, prepared, log)
-    return _fit(settle_outcome_error(spec, prepared, log), prepared, settings, log)
-
-
-def _fit(
-    spec: Specification, prepared: Prepared, settings: SamplingOptions, log: Log
-) -> Imputation:
-    opened, surveys = prepared.opened, prepared.surveys
-    donor, recipient = opened.surveys
-    data = standardise(surveys, log)
-    pilot = Pilot(data, ProxyRegressions(data))
-    findings = examine(surveys, data, pilot.regressions, spec, log)
-    facts = {"Extensions": ", ".join(spec.chosen)} if spec.chosen else {}
-    facts |= {"Donor": donor.describe(), "Recipient": recipient.describe()}
-    if len(opened.donors) > 1:
-        facts["Donor"] += f", from {len(opened.donors)} surveys"
-    for extension in spec.extensions:
-        facts |= extension.examine(prepared, pilot, log)
-
-    built = build(spec, prepared, pilot)
-    route = choose_route(built, settings)
-    run = run_chains(built, route, settings)
-    named = built.naming(run.draws.free)
-    fitted, donor_moments = gather(built, run, data.units, settings.chains.seed)
-    comment_on_priors(spec, fitted, built.naming, named, log)
-    # A panel's own clusters need no note, since the model ties their rows together.
-    tied = {extension.recipient_cluster for extension in spec.extensions}
-    if donor.design_columns.is_complex or set(recipient.design_columns.names) - tied:
-        log.note(
-            "Posterior SDs treat rows as independent and weights as counts. The errors of regress "
-            "and inequality allow for the survey design."
-        )
-    facts |= findings.facts(spec.survey_gap)
-    facts["Imputed values"] = (
-        f"mean {format_number(fitted.recipient.mean.mean())}, typical posterior SD "
-        f"{format_number(fitted.recipient.sd.mean())} (unweighted)"
-    )
-    path = route.describe(prepared.waves is not None)
-    return Imputation(
-        **posterior_fields(
-            run,
-            named,
-            title=f"Bayesian imputation of {surveys.outcome_name} ({spec.model} model)",
-            facts=facts,
-            method=f"{path}, {run.sampler}, {run.preconditioner} preconditioner",
-            log=log,
-        ),
-        nobs=len(recipient),
-        outcome=surveys.outcome_name,
-        overlap=findings.overlap,
-        _logarithm=surveys.roles.outcome.logarithm,
-        _fitted=fitted,
-        _recipient=replace(opened.as_given.recipient.keep(opened.nonpositive), kept=recipient.kept),
-        _donor_imputed=on_index(
-            np.column_stack(donor_moments), donor.kept, donor.frame.index, ["mean", "sd"]
-        ),
-        _first_stage=findings.first_stage,
-        _gap=findings.gap,
-        _exclusion=findings.exclusion,
-        _origin=Origin.of(spec, opened, built, run.draws.free),
-    )
+    return Imputation._of(fit_imputation(donors, recipient, spec, settings, Log()))

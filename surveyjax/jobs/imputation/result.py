@@ -1,6 +1,6 @@
 """What `impute` returns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
@@ -17,13 +17,14 @@ from surveyjax.data.survey import KeptSurvey, Survey
 from surveyjax.errors import DataError
 from surveyjax.io.write.summary import noted
 from surveyjax.jobs.imputation.direct_effect import slope_by_direct_effect
+from surveyjax.jobs.imputation.fitting import ImputationParts
 from surveyjax.jobs.imputation.inequality import ImputedRecipient
 from surveyjax.jobs.imputation.inputs import Origin
 from surveyjax.jobs.imputation.inversion import invert_proxies
 from surveyjax.jobs.imputation.predictive import check_proxies
 from surveyjax.jobs.imputation.regression import regress_imputed
 from surveyjax.jobs.imputation.standard_errors import FittedImputation
-from surveyjax.jobs.imputation.validation import Donors, FoldFit, validate
+from surveyjax.jobs.imputation.validation import validate
 from surveyjax.log import Log
 from surveyjax.results.base import Regression
 from surveyjax.results.bayesian import BayesianResult
@@ -59,6 +60,23 @@ class Imputation(BayesianResult):
     _exclusion: pd.DataFrame
     overlap: float
     _origin: Origin | None = None
+
+    @classmethod
+    def _of(cls, parts: ImputationParts) -> "Imputation":
+        return cls(
+            **parts.posterior,
+            nobs=int(parts.recipient.kept.sum()),
+            outcome=parts.origin.naming.measures[0],
+            overlap=parts.findings.overlap,
+            _logarithm=parts.logarithm,
+            _fitted=parts.fitted,
+            _recipient=parts.recipient,
+            _donor_imputed=parts.donor_imputed,
+            _first_stage=parts.findings.first_stage,
+            _gap=parts.findings.gap,
+            _exclusion=parts.findings.exclusion,
+            _origin=parts.origin,
+        )
 
     @property
     def imputed(self) -> pd.DataFrame:
@@ -211,7 +229,6 @@ class Imputation(BayesianResult):
         table = validate(
             self._fitted,
             self._made_from(),
-            _refit,
             donor_kept=self._donor_imputed["mean"].notna().to_numpy(),
             folds=folds,
             level=level,
@@ -361,11 +378,3 @@ class Imputation(BayesianResult):
     def _exports(self) -> dict[str, pd.DataFrame]:
         tables = {"imputed": self.imputed, "donor_imputed": self.donor_imputed}
         return super()._exports() | tables | {"draws": self.draws()}
-
-
-def _refit(donors: Donors, recipient: pd.DataFrame, arguments: Mapping[str, Any]) -> FoldFit:
-    from surveyjax.jobs.imputation.api import impute
-
-    fit = impute(donors, recipient, **arguments)
-    error = fit.params.get(f"sd:{fit.outcome}", fit._made_from().spec.outcome_error)
-    return FoldFit(fit._fitted, fit._recipient.kept, error, fit.converged)

@@ -1,12 +1,12 @@
 """Cross-validation in the donor, beside regression prediction and the inverted demand of BPP."""
 
 import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, TypeAlias
+from dataclasses import fields, replace
 
 import numpy as np
 import pandas as pd
 
+import samplers
 from estimators.imputation.validation import (
     MEASURES,
     Prediction,
@@ -16,33 +16,23 @@ from estimators.imputation.validation import (
 )
 from surveyjax.data.placing import on_all_rows
 from surveyjax.errors import ConvergenceWarning, DataError, SurveyWarning
+from surveyjax.jobs.imputation.fitting import ImputationParts, fit_imputation
 from surveyjax.jobs.imputation.inputs import Origin
+from surveyjax.jobs.imputation.sampling import SamplingOptions
+from surveyjax.jobs.imputation.specification import Specification, Variables
 from surveyjax.jobs.imputation.standard_errors import FittedImputation
 from surveyjax.log import Log
+from surveyjax.options import ChainOptions, on_device
 from surveyjax.results.base import critical_value
 from surveyjax.validate import require_count, require_number
 
 DRAWS = 50
 QUANTILE_DRAWS = 400  # for intervals where the posterior is not normal
-# Predictions need far fewer draws of the parameters than their own intervals do.
-SHORT_CHAINS = {"target_ess": 200, "target_r_hat": 1.05}
-
-Donors: TypeAlias = pd.DataFrame | dict[str, pd.DataFrame]
-
-
-class FoldFit(NamedTuple):
-    """A fit to one fold, which imputed the rows `kept`. `error` is the SD of the outcome's."""
-
-    fitted: FittedImputation
-    kept: np.ndarray
-    error: float
-    converged: bool
 
 
 def validate(
     fitted: FittedImputation,
     origin: Origin,
-    refit: Callable[[Donors, pd.DataFrame, Mapping[str, Any]], FoldFit],
     *,
     donor_kept: np.ndarray,
     folds: int,
@@ -62,7 +52,7 @@ def validate(
     if require_count("folds", folds, 2) > (units := design.units_in_use):
         raise DataError(f"folds is {folds}, but the donor has only {units} to divide.")
     fold = assign_folds(design, folds, rng)
-    arguments = origin.arguments_in_donor(frame, log) | SHORT_CHAINS
+    spec = _specification_in_donor(origin, frame, log)
 
     truth = naming.units.outcome_centre + naming.units.outcome_scale * rows.measures[first, n_proxy]
     scored = rows.seen[first, : n_proxy + 1].min(axis=1) > 0
@@ -75,16 +65,17 @@ def validate(
     parts: dict[str, list[Prediction]] = {"surveyjax": []}
     for number in range(folds):
         hidden = fold == number
-        donors: Donors = {name: frame[~hidden], **dict(others)} if others else frame[~hidden]
+        donors, fold_log = {name: frame[~hidden], **dict(others)}, Log()
         try:
-            with warnings.catch_warnings(action="ignore", category=SurveyWarning):
-                fit = refit(donors, frame[hidden], arguments | {"seed": seed + number})
+            with warnings.catch_warnings(action="ignore", category=SurveyWarning), on_device(None):
+                settings = _short_chains(seed + number)
+                fit = fit_imputation(donors, frame[hidden], spec, settings, fold_log)
         except DataError as error:
             raise DataError(
                 f"Fold {number + 1} cannot be imputed from the others, so use fewer folds or a "
                 f"simpler model. With the fold as the recipient: {error}"
             ) from None
-        stalled += not fit.converged
+        stalled += fold_log.failure is not None
         parts["surveyjax"].append(_predict(fit, scored[hidden], alpha, rng))
         known = design.weights * scored * ~hidden
         rivals = regression_predictions(columns, n_control, truth, known, critical)
@@ -108,14 +99,47 @@ def validate(
     return pd.concat([table, errors.rename("error in {}".format)])
 
 
-def _predict(fit: FoldFit, rows: np.ndarray, alpha: float, rng: np.random.Generator) -> Prediction:
+def _specification_in_donor(origin: Origin, donor: pd.DataFrame, log: Log) -> Specification:
+    """The fit's model, where a part of the `donor` is the recipient."""
+    arguments, extensions = origin.arguments_in_donor(donor, log), []
+    for extension in origin.spec.extensions:
+        if extension.keeps.testable_in_donor:
+            given = extension.arguments()
+            changed = [option for option in given if arguments.get(option) != given[option]]
+            extensions.append(replace(extension, **{key: arguments.get(key) for key in changed}))
+    return Specification.checked(
+        Variables(**{field.name: arguments[field.name] for field in fields(Variables)}),
+        extensions,
+        model=arguments["model"],
+        survey_gap="outcome",
+        proxy_noise_ratio=1.0,
+        outcome_error=arguments["outcome_error"],
+        priors=arguments["priors"],
+    )
+
+
+def _short_chains(seed: int) -> SamplingOptions:
+    """Predictions need far fewer draws of the parameters than their own intervals do."""
+    until = samplers.Until(r_hat=1.05, ess=200, max_draws=10_000)
+    chains = ChainOptions(None, None, None, until, seed, progress=None)
+    return SamplingOptions("auto", "auto", "auto", None, "float64", chains)
+
+
+def _predict(
+    fit: ImputationParts, rows: np.ndarray, alpha: float, rng: np.random.Generator
+) -> Prediction:
     """What is hidden is the measured outcome, so its error is added to the true one's draws."""
+    estimates = dict(zip(fit.posterior["_names"], fit.posterior["_estimates"], strict=True))
+    given = fit.origin.spec.outcome_error
+    error = given if isinstance(given, float) else 0.0
+    error = estimates.get(f"sd:{fit.origin.naming.measures[0]}", error)
     outcome, is_gaussian = fit.fitted.recipient, fit.fitted.layouts.recipient.working is None
     draws, _ = outcome.draw(range(DRAWS if is_gaussian else QUANTILE_DRAWS))
     mean, sd, draws = (
-        on_all_rows(values.T, fit.kept)[rows].T for values in (outcome.mean, outcome.sd, draws)
+        on_all_rows(values.T, fit.recipient.kept)[rows].T
+        for values in (outcome.mean, outcome.sd, draws)
     )
-    draws = draws + fit.error * rng.standard_normal(draws.shape)
+    draws = draws + error * rng.standard_normal(draws.shape)
     if is_gaussian:
-        return Prediction.normal(mean, critical_value(alpha) * np.hypot(sd, fit.error), draws)
+        return Prediction.normal(mean, critical_value(alpha) * np.hypot(sd, error), draws)
     return Prediction(mean, np.quantile(draws, [alpha / 2, 1 - alpha / 2], axis=0), draws[:DRAWS])

@@ -1,6 +1,7 @@
 """Validation, the predictive check, priors, sensitivity, and the imputed outcome as a regressor."""
 
 import dataclasses
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,10 @@ import statsmodels.formula.api as smf
 from matplotlib import pyplot
 
 import surveyjax as sj
+from surveyjax.jobs.imputation import validation
+from surveyjax.jobs.imputation.extensions.censoring import Censoring
+from surveyjax.jobs.imputation.extensions.panel import RecipientPanel
+from surveyjax.jobs.imputation.extensions.spread_groups import SpreadGroups
 from tests.studies.imputation import cex_split, designs, richer_designs
 from tests.studies.imputation.coverage import SHORT
 
@@ -125,6 +130,22 @@ def test_the_inverted_proxy_is_the_demand_equation_solved_for_the_outcome(fit, s
     gradient = np.column_stack([np.ones(len(values)), recipient["size"], expected]) / slope
     variances = np.einsum("ni,ij,nj->n", gradient, demand.cov_params(), gradient)
     np.testing.assert_allclose((shifts**2).sum(axis=1), variances, rtol=0.03)
+
+
+def test_the_folds_have_the_donors_limits_and_nothing_that_only_the_recipient_has(fit):
+    given = (
+        SpreadGroups("absent"),
+        RecipientPanel("id", "year", "ar1"),
+        Censoring(top_coded={"food": {"donor": 9e3, "recipient": 5e3}}),
+    )
+    spec = dataclasses.replace(fit._origin.spec, extensions=given, survey_gap="proxy")
+    extended = dataclasses.replace(fit, _origin=dataclasses.replace(fit._origin, spec=spec))
+    stopped = mock.patch.object(validation, "fit_imputation", side_effect=InterruptedError)
+    with stopped as refit, pytest.raises(InterruptedError):
+        extended.validate()
+    in_donor = refit.call_args.args[2]
+    assert in_donor.extensions == (Censoring({"food": 9e3}, {}),)
+    assert in_donor.survey_gap == "outcome"
 
 
 def test_checks_repeat_the_fits_doubts(fit):

@@ -12,7 +12,7 @@ from linearmodels import IV2SLS
 import surveyjax as sj
 from samplers import runner
 from surveyjax.io.saved.schema import SCHEMA
-from surveyjax.jobs.imputation import api
+from surveyjax.jobs.imputation import fitting
 from surveyjax.jobs.imputation.extensions.base import Extension
 from tests.lowering import assert_gpu_ready, spy_on
 from tests.studies.imputation import cex_split, designs, richer_designs
@@ -270,7 +270,7 @@ def test_a_proxy_or_a_measure_has_no_second_role(options):
 
 def prepared(**arguments):
     """What `impute` makes of its tables, before any fit."""
-    stopped = mock.patch.object(api, "build", side_effect=InterruptedError)
+    stopped = mock.patch.object(fitting, "build", side_effect=InterruptedError)
     with stopped as build, pytest.raises(InterruptedError):
         sj.impute(**arguments)
     return build.call_args.args[1]
