@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -49,35 +48,35 @@ class Origin:
         places = np.linspace(0, len(self.free) - 1, count).round().astype(int)
         return list(map(Layout.of(self.naming.start).unflatten, self.free[places]))
 
-    def arguments_in_donor(self, donor: pd.DataFrame, log: Log) -> dict[str, Any]:
-        """The arguments of `impute` for the same model, with part of `donor` as the recipient."""
+    def specification_in_donor(self, donor: pd.DataFrame, log: Log) -> Specification:
+        """The same model, with a part of `donor` as the recipient."""
         spec, given = self.spec, self.spec.variables
-        codes = {name: codes for name, codes in (given.missing or {}).items() if name in donor}
-        arguments = vars(given) | {
-            "recipient_weights": given.donor_weights,
-            "recipient_cluster": None,
-            "donor_cluster": None,
-            "missing": codes,
-            "model": spec.model,
-            "outcome_error": None if spec.outcome_error == ESTIMATE else spec.outcome_error,
-            "priors": spec.priors,
-        }
-        if spec.is_paper:
-            ratios = {"recipient_mean_ratio": 1.0, "recipient_variance_ratio": 1.0}
-            arguments["priors"] = spec.priors | ratios
+        missing = {name: codes for name, codes in (given.missing or {}).items() if name in donor}
+        survey = Survey(donor, "donor", Log(), declared_codes(missing, [donor]))
         if untestable := spec.breaking("testable_in_donor"):
             log.note(f"Only the recipient has {listing(untestable)}, so the folds do without.")
-
-        def survey() -> Survey:
-            return Survey(donor, "donor", Log(), declared_codes(codes, [donor]))
-
-        if given.regressors and not _is_complete(given.regressors, survey()):
-            arguments["regressors"] = None
+        testable = [each for each in spec.extensions if each.keeps.testable_in_donor]
+        extensions = [each.in_donor(survey, log) for each in testable]
+        if given.regressors and not _is_complete(given.regressors, survey):
+            given = replace(given, regressors=None)
             log.note("In the donor, regressors is incomplete or constant, so the folds do without.")
-        for extension in spec.extensions:
-            if extension.keeps.testable_in_donor:
-                arguments |= extension.arguments_in_donor(survey(), log)
-        return arguments
+        variables = replace(
+            given,
+            recipient_weights=given.donor_weights,
+            recipient_cluster=None,
+            donor_cluster=None,
+            missing=missing,
+        )
+        alike = {"recipient_mean_ratio": 1.0, "recipient_variance_ratio": 1.0}
+        return replace(
+            spec,
+            variables=variables,
+            extensions=tuple(each for each in extensions if each.chosen),
+            survey_gap="outcome",
+            proxy_noise_ratio=1.0,
+            outcome_error=None if spec.outcome_error == ESTIMATE else spec.outcome_error,
+            priors=spec.priors | alike if spec.is_paper else spec.priors,
+        )
 
 
 def _is_complete(regressors: Formulas, survey: Survey) -> bool:

@@ -1,7 +1,6 @@
 """Cross-validation in the donor, beside regression prediction and the inverted demand of BPP."""
 
 import warnings
-from dataclasses import fields, replace
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,6 @@ from surveyjax.errors import ConvergenceWarning, DataError, SurveyWarning
 from surveyjax.jobs.imputation.fitting import ImputationParts, fit_imputation
 from surveyjax.jobs.imputation.inputs import Origin
 from surveyjax.jobs.imputation.sampling import SamplingOptions
-from surveyjax.jobs.imputation.specification import Specification, Variables
 from surveyjax.jobs.imputation.standard_errors import FittedImputation
 from surveyjax.log import Log
 from surveyjax.options import ChainOptions, on_device
@@ -52,7 +50,7 @@ def validate(
     if require_count("folds", folds, 2) > (units := design.units_in_use):
         raise DataError(f"folds is {folds}, but the donor has only {units} to divide.")
     fold = assign_folds(design, folds, rng)
-    spec = _specification_in_donor(origin, frame, log)
+    spec = origin.specification_in_donor(frame, log)
 
     truth = naming.units.outcome_centre + naming.units.outcome_scale * rows.measures[first, n_proxy]
     scored = rows.seen[first, : n_proxy + 1].min(axis=1) > 0
@@ -97,25 +95,6 @@ def validate(
     table = pd.DataFrame(scores, ["rmse", "coverage", *MEASURES])
     errors = table[2:].sub(table["truth"][2:], axis=0)
     return pd.concat([table, errors.rename("error in {}".format)])
-
-
-def _specification_in_donor(origin: Origin, donor: pd.DataFrame, log: Log) -> Specification:
-    """The fit's model, where a part of the `donor` is the recipient."""
-    arguments, extensions = origin.arguments_in_donor(donor, log), []
-    for extension in origin.spec.extensions:
-        if extension.keeps.testable_in_donor:
-            given = extension.arguments()
-            changed = [option for option in given if arguments.get(option) != given[option]]
-            extensions.append(replace(extension, **{key: arguments.get(key) for key in changed}))
-    return Specification.checked(
-        Variables(**{field.name: arguments[field.name] for field in fields(Variables)}),
-        extensions,
-        model=arguments["model"],
-        survey_gap="outcome",
-        proxy_noise_ratio=1.0,
-        outcome_error=arguments["outcome_error"],
-        priors=arguments["priors"],
-    )
 
 
 def _short_chains(seed: int) -> SamplingOptions:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Final, Literal, NamedTuple, Self
+from typing import ClassVar, Final, Literal, NamedTuple, Self
 
 from surveyjax.data.formulas import DesignMatrix, Formulas, Terms
 from surveyjax.data.survey import Survey
@@ -82,13 +82,9 @@ class Extension:
     def extend(self, draft: Draft, prepared: Prepared, pilot: Pilot) -> None:
         """Add its parameters, with their starts and names."""
 
-    def arguments(self) -> dict[str, Any]:
-        """Its options, as `impute` takes them."""
-        return dict(vars(self))
-
-    def arguments_in_donor(self, donor: Survey, log: Log) -> dict[str, Any]:
-        """The same, where a part of the donor is the recipient."""
-        return self.arguments()
+    def in_donor(self, donor: Survey, log: Log) -> Self:
+        """Its options for `validate`, where a part of the donor is the recipient."""
+        return self
 
     def _require_together(self, option: str, needed: str, hint: str = "") -> None:
         if getattr(self, option) is not None and getattr(self, needed) in (None, ""):

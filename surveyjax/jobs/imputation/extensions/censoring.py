@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -77,8 +77,8 @@ class Censoring(Extension):
                     "one proxy."
                 )
 
-    def arguments_in_donor(self, donor: Survey, log: Log) -> dict[str, Any]:
-        return self._limits("donor")
+    def in_donor(self, donor: Survey, log: Log) -> Self:
+        return replace(self, **self._limits("donor"))
 
     def _sides(self, encoded: EncodedSurvey, given: Survey, roles: Roles) -> np.ndarray | None:
         """By (row, proxy): 1 where the true value lies above the one given, and −1 below."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NoReturn, Self
+from typing import NoReturn, Self
 
 import jax
 import numpy as np
@@ -15,12 +15,14 @@ from jaxmodels.imputation.demand import Engel, Tangents, tangents
 from jaxmodels.imputation.factor import Curve
 from jaxmodels.imputation.models import DEMAND, INTERCEPTS, NOISE_SD, SLOPES
 from samplers.hardware import QUICK_COMPILE, compute_on
+from surveyjax.data.survey import Survey
 from surveyjax.data.two_surveys import TwoSurveys
 from surveyjax.errors import DataError, suggest
 from surveyjax.jobs.imputation.assumptions import Assumptions
 from surveyjax.jobs.imputation.demand import Demand
 from surveyjax.jobs.imputation.extensions.base import Extension
 from surveyjax.jobs.imputation.stages import Draft, Pilot, Prepared
+from surveyjax.log import Log
 
 MOST_TURNED = 0.01  # the share of donors that may lie where the curve slopes the other way
 
@@ -64,10 +66,10 @@ class DemandCurve(Extension):
         draft.start |= {INTERCEPTS.key: intercepts, NOISE_SD.key: np.log(noise_sd)}
         del draft.start[SLOPES.key]
 
-    def arguments(self) -> dict[str, Any]:
+    def in_donor(self, donor: Survey, log: Log) -> Self:
         assert self.demand is not None
-        given = self.demand.name if self.demand.built_in else self.demand.function
-        return {"demand": given, "demand_start": self.demand_start}
+        _ = self.demand.function  # refuses a loaded fit, which lacks a user's code
+        return self
 
 
 def _fit_to_donor(

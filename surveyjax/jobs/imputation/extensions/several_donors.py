@@ -1,7 +1,6 @@
 """Several donors, which share the proxies' equations and have their own for the outcome."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -42,9 +41,6 @@ class SeveralDonors(Extension):
         _, *later = prepared.opened.donors
         draft.add_traits("spread", Pair(np.eye(self.count)[prepared.opened.source, 1:], None))
         draft.add(DONOR_SHIFTS, np.zeros(len(later)), [f"sd:donor[{name}]" for name in later])
-
-    def arguments(self) -> dict[str, Any]:
-        return {}
 
 
 def _with_own_designs(donor: EncodedSurvey, source: np.ndarray) -> EncodedSurvey:

@@ -1,7 +1,6 @@
 """More measures of the outcome in the donor, each with its own level and error."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -39,6 +38,3 @@ class SeveralMeasures(Extension):
         draft.add(OFFSETS, offsets, [f"offset:{name}" for name in others])
         log_sds = np.full(len(others), np.log(FIRST_ERROR_SD))
         draft.add(OTHER_ERRORS, log_sds, [f"sd:{name}" for name in others])
-
-    def arguments(self) -> dict[str, Any]:
-        return {}

@@ -1,7 +1,7 @@
 """Groups in which the outcome is more or less spread out. Each survey has its own."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Self
 
 import numpy as np
 
@@ -63,13 +63,13 @@ class SpreadGroups(ByGroup):
                 draft.add(shifts, np.zeros(len(others)), others)
         draft.names[SPREAD.key] = firsts
 
-    def arguments_in_donor(self, donor: Survey, log: Log) -> dict[str, Any]:
+    def in_donor(self, donor: Survey, log: Log) -> Self:
         if self.column in donor.frame:
             values = donor.column(self.column)
             if values.notna().all() and values.nunique() > 1:
-                return self.arguments()
+                return self
         log.note("In the donor, spread_by is incomplete or constant, so the folds do without.")
-        return {}
+        return replace(self, spread_by=None)
 
     def _is_in_donors(self, opened: OpenedSurveys) -> bool:
         return all(self.column in frame for frame in opened.donors.values())
