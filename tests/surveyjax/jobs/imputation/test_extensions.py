@@ -12,7 +12,7 @@ from linearmodels import IV2SLS
 import surveyjax as sj
 from samplers import runner
 from surveyjax.io.saved.schema import SCHEMA
-from surveyjax.jobs.imputation import fitting
+from surveyjax.jobs.imputation import api, fitting
 from surveyjax.jobs.imputation.extensions.base import Extension
 from tests.lowering import assert_gpu_ready, spy_on
 from tests.studies.imputation import cex_split, designs, richer_designs
