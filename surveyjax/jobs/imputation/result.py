@@ -95,7 +95,7 @@ class Imputation(BayesianResult):
         Returns:
             Its `mean` and `sd`, which are the measured outcome and 0 unless that has error.
         """
-        return noted(self._donor_imputed.copy(), Log.after(self._report).footnotes)
+        return self._with_caveats(self._donor_imputed.copy())
 
     @property
     def first_stage(self) -> pd.Series:
@@ -370,7 +370,12 @@ class Imputation(BayesianResult):
         )
 
     def _on_index(self, values: np.ndarray, columns: list[str]) -> pd.DataFrame:
-        return noted(self._recipient.on_index(values, columns), Log.after(self._report).footnotes)
+        return self._with_caveats(self._recipient.on_index(values, columns))
+
+    def _with_caveats(self, households: pd.DataFrame) -> pd.DataFrame:
+        """These are data, so they stay a plain table unless the fit failed or warned."""
+        log = Log.after(self._report)
+        return noted(households, log.footnotes) if log.caveats else households
 
     def _source_table(self) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
         return self._recipient.table, self._recipient.codes

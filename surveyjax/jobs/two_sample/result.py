@@ -124,7 +124,8 @@ class TwoSampleRegression(Regression):
         if reason := why_no_fieller(self.method, self._arrays):
             raise DataError(reason)
         table = fieller_table(self.method, self._arrays, self._coefficients, alpha, self._df)
-        return noted(table, Log.after(self._report).footnotes)
+        caption = f"Fieller {100 * (1 - alpha):g}% sets for the slopes of {self.outcome}."
+        return noted(table, [caption, *Log.after(self._report).footnotes])
 
     def moments(self, by: By = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """The outcome's mean, variance, SD and covariance with each regressor, by group.

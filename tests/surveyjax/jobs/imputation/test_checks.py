@@ -154,6 +154,7 @@ def test_checks_repeat_the_fits_doubts(fit):
     tables = doubted.imputed, doubted.donor_imputed, doubted.draws(2)
     for table in (*tables, doubted.sensitivity(), doubted.check_proxies(40)):
         assert table.notes[:2] == ("Warning: Stalled.", "Warning: Weak.")
+    assert type(fit.imputed) is type(fit.draws(2)) is pd.DataFrame
     assert not doubted.regress("log(income) + size").converged
 
 
