@@ -227,7 +227,8 @@ class Result(Writable):
 class Regression(Result):
     """A regression's coefficients."""
 
+    _method: str | None = None
+
     @property
     def _label(self) -> str | None:
-        # Only the title of a saved regression says which side the imputed outcome was on.
-        return "bayesian" if self._report.title.startswith("Regression of imputed") else None
+        return self._method

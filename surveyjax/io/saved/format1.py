@@ -164,6 +164,9 @@ def _regrouped(kind: str, values: dict[str, Any]) -> dict[str, Any]:
         values["scaling"] = _record("imputation_scaling", maps | taken("units", "slope_recipes"))
     if kind == "imputation" and values.get("inputs"):
         values["inputs"]["values"]["parameters"]["values"]["names"] = values["names"]
+    if kind == "regression":  # only its title said which side the imputed outcome was on
+        is_of_imputed = values["report"]["values"]["title"].startswith("Regression of imputed")
+        values["method"] = "bayesian" if is_of_imputed else None
     if kind == "survey":
         values["label"] = "recipient"
     if kind == "budget_survey":

@@ -53,7 +53,7 @@ SCHEMA: dict[str, Record] = {
         "surveyjax.log:Report",
         keys("title facts dropped failure notes warnings"),
     ),
-    "regression": Record("surveyjax.results.base:Regression", RESULT),
+    "regression": Record("surveyjax.results.base:Regression", RESULT | keys("_method")),
     "comparison": Record(
         "surveyjax.results.comparison:Comparison",
         keys("_tables _terms _plotted _nobs _titles _notes _alpha converged"),
@@ -184,6 +184,7 @@ SCHEMA: dict[str, Record] = {
             first_stage="_strength",
             first_stage_by_group="_by_group",
         ),
+        unsaved=("_method",),
     ),
     "two_sample_coefficients": Record(
         "surveyjax.jobs.two_sample.second_stage:Coefficients", keys("names regressors to_terms")

@@ -50,6 +50,7 @@ def regress_imputed(
     }
     subject = f"{dependent.labels[0]} on imputed" if dependent else "imputed"
     return Regression(
+        _method=None if dependent else "bayesian",
         nobs=len(survey),
         _names=tuple(names[column] for column in basis.kept),
         _estimates=basis.from_kept @ fit.coefficients,
