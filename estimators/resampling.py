@@ -17,7 +17,7 @@ from estimators.arrays import AnyArray, namespace
 from estimators.blockwise import blocks
 from estimators.design import SurveyDesign
 from estimators.moments import Contributions
-from estimators.routes import Route, equal_batches
+from estimators.routes import Route, equal_batches, placed
 
 LEAST_BATCH = 8  # for fewer samples, NumPy sums each sooner than it forms the contributions
 
@@ -36,20 +36,22 @@ class Resampling(NamedTuple):
         The last batch is full too, so it may run past the replications.
         """
         rng, units = np.random.default_rng(self.seed), self.design.units
+        batches = range(0, self.replications, size)
         reweigh: Callable[[np.ndarray], AnyArray] = self.design.resampled_weights
         if self.route.compiled:
-            reweigh = partial(reweighted, jax.device_put(self.design))
-        for _ in range(0, self.replications, size):
+            reweigh = partial(reweighted, placed(self.design, len(batches)))
+        for _ in batches:
             yield reweigh(rng.integers(units, size=(size, units), dtype=np.int32))
 
     def means(self, contributions: Contributions, means: np.ndarray) -> np.ndarray:
         """Each sample's moments. One that a sample lacks keeps its value in `means`."""
         count = len(self.design.weights)
+        size = self.route.batch_size(self.replications, count)
         totals = partial(_totals_in_numpy, contributions, len(means))
         if self.route.compiled:
             rows = equal_batches(count, self.route.batch_size(count, len(means)))
-            totals = partial(sample_totals, *jax.device_put((contributions.block, rows)))
-        size = self.route.batch_size(self.replications, count)
+            shared = placed((contributions.block, rows), -(-self.replications // size))
+            totals = partial(sample_totals, *shared)
         found = np.concatenate([np.asarray(totals(x)) for x in self.samples(size)], axis=1)
         sums, present = found[:, : self.replications]
         return np.divide(sums, present, out=np.tile(means, (len(sums), 1)), where=present > 0)

@@ -1,11 +1,13 @@
 """Where repeated array work runs, and how it is cut into batches that fit in memory."""
 
+import operator
 from collections.abc import Callable
 from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.tree_util import PyTreeDef
 
 if TYPE_CHECKING:
     from jax.extend.core import Jaxpr
@@ -50,19 +52,25 @@ def in_batches(program: Callable[..., Tree], size: int, *items: np.ndarray) -> T
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
+def placed(arrays: Tree, calls: int) -> Tree:
+    """Arguments for so many calls of a program. One call moves them sooner than `device_put`."""
+    return jax.device_put(arrays) if calls > 1 else arrays
+
+
 def largest_array(function: Callable[..., object], *arguments: object) -> int:
     """The cells of the largest array that a `jax.tree_util.Partial` makes, without running it."""
-    return _largest_in(_call.trace(function, *arguments).jaxpr.jaxpr)
+    leaves, structure = jax.tree.flatten((function, *arguments))
+    return _largest_for(structure, tuple((np.shape(x), np.result_type(x)) for x in leaves))
 
 
 @lru_cache
+def _largest_for(structure: PyTreeDef, leaves: tuple[tuple[tuple[int, ...], np.dtype], ...]) -> int:
+    call = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
+    return _largest_in(jax.make_jaxpr(operator.call)(*call).jaxpr)
+
+
 def _largest_in(jaxpr: "Jaxpr") -> int:
     from jax.extend.core import subjaxprs
 
     made = [getattr(array.aval, "size", 1) for equation in jaxpr.eqns for array in equation.outvars]
     return max([1, *made, *map(_largest_in, subjaxprs(jaxpr))])
-
-
-@jax.jit
-def _call(function: Callable[..., Tree], *arguments: object) -> Tree:
-    return function(*arguments)

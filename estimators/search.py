@@ -15,7 +15,7 @@ import numpy as np
 from estimators import newton
 from estimators.arrays import AnyArray
 from estimators.newton import NewtonState, Quadratic
-from estimators.routes import IN_NUMPY, Route, in_batches, largest_array
+from estimators.routes import IN_NUMPY, Route, in_batches, largest_array, placed
 
 MOST_STEPS = 400
 HELD_STEPS = 3
@@ -87,9 +87,8 @@ def minimise(
     lower, upper = np.broadcast_to(lower, starts.shape), np.broadcast_to(upper, starts.shape)
     if not route.compiled:
         return _descend_in_numpy(objective, most_steps, starts, lower, upper)
-    objective = jax.device_put(objective)
     size = route.batch_size(len(starts), largest_array(objective.evaluate, starts[0], 0))
-    program = partial(descend, objective, most_steps)
+    program = partial(descend, placed(objective, -(-len(starts) // size)), most_steps)
     return in_batches(program, size, starts, lower, upper, np.arange(len(starts)))
 
 

@@ -23,7 +23,7 @@ from estimators.minimum_distance import (
     weight_matrix,
 )
 from estimators.moments import Moments, symmetric
-from estimators.routes import IN_NUMPY, Route, equal_batches, in_batches, largest_array
+from estimators.routes import IN_NUMPY, Route, equal_batches, in_batches, largest_array, placed
 from estimators.search import MOST_STEPS, Box, Minima, descend
 
 REFINED_STEP, REFINED_POINTS = 1e-6, 25
@@ -100,8 +100,9 @@ def search_grid(
     groups = equal_batches(count, sharing)
     tasks = np.broadcast_to(grid, (len(groups), points)).ravel(), groups.repeat(points, axis=0)
     if box.route.compiled:
-        shared = jax.device_put((problem, samples, box.starts[0], box.lower, box.upper))
         size = box.route.batch_size(len(tasks[0]), cells)
+        calls = -(-len(tasks[0]) // size)
+        shared = placed((problem, samples, box.starts[0], box.lower, box.upper), calls)
         found, regular = in_batches(partial(search_tasks, weighting, *shared), size, *tasks)
         if not regular.all():
             raise SingularWeightsError

@@ -62,7 +62,7 @@ def describe_test(test: Wald | None, moments: int, units: float) -> tuple[pd.Dat
         words = "none: no moments are spare, or their covariance is singular"
     elif moments**1.5 > units:
         words += " (it rejects too often with so many moments for each household)"
-    return pd.DataFrame({"statistic": [statistic], "df": [float(df)], "p": [p]}), words
+    return pd.DataFrame(np.array([[statistic, df, p]]), columns=["statistic", "df", "p"]), words
 
 
 def describe_objective(objective: float, moments: int, weighting: str) -> str:
