@@ -209,8 +209,8 @@ def fit_distance(
 ) -> DistanceEstimate:
     """Bootstrap samples, and `shifts` of the moments, keep the weights of the whole sample."""
     weights = weight_matrix(moments.covariance, weighting)
-    found = box.search(lambda targets: distance(model, targets, [weights]), moments.means[None])
-    best = found.take((0, 0))
+    minima = box.search(lambda targets: distance(model, targets, [weights]), moments.means[None])
+    best = minima.take((0, 0))
     jacobian = model.at(best.points)[1]
     weighted = weigh(weights, jacobian)
     responses = None if shifts is None else respond(shifts, jacobian, weighted)

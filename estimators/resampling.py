@@ -52,8 +52,8 @@ class Resampling(NamedTuple):
             rows = equal_batches(count, self.route.batch_size(count, len(means)))
             shared = placed((contributions.block, rows), -(-self.replications // size))
             totals = partial(sample_totals, *shared)
-        found = np.concatenate([np.asarray(totals(x)) for x in self.samples(size)], axis=1)
-        sums, present = found[:, : self.replications]
+        by_sample = np.concatenate([np.asarray(totals(x)) for x in self.samples(size)], axis=1)
+        sums, present = by_sample[:, : self.replications]
         return np.divide(sums, present, out=np.tile(means, (len(sums), 1)), where=present > 0)
 
 

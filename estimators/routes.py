@@ -60,7 +60,8 @@ def placed(arrays: Tree, calls: int) -> Tree:
 def largest_array(function: Callable[..., object], *arguments: object) -> int:
     """The cells of the largest array that a `jax.tree_util.Partial` makes, without running it."""
     leaves, structure = jax.tree.flatten((function, *arguments))
-    return _largest_for(structure, tuple((np.shape(x), np.result_type(x)) for x in leaves))
+    arrays = (leaf if isinstance(leaf, jax.Array) else np.asarray(leaf) for leaf in leaves)
+    return _largest_for(structure, tuple((array.shape, array.dtype) for array in arrays))
 
 
 @lru_cache

@@ -59,11 +59,11 @@ class Box(NamedTuple):
         if self.held is not None:
             held = np.arange(points.shape[1]) == self.held
             points = self.holding(held, points).descend(problems, points, HELD_STEPS).points
-        found = self.descend(problems, points)
+        minima = self.descend(problems, points)
         # Of searches that end together, prefer one that met the tolerance.
-        ranks = found.values + 1e-9 * np.abs(found.values) * ~found.converged
+        ranks = minima.values + 1e-9 * np.abs(minima.values) * ~minima.converged
         order = ranks.reshape(-1, count).argsort(axis=1)
-        return found.take(order + count * np.arange(len(samples))[:, None])
+        return minima.take(order + count * np.arange(len(samples))[:, None])
 
     def descend(self, objective: Objective, points: np.ndarray, steps: int = MOST_STEPS) -> Minima:
         """The minimum of each problem from its own point."""
@@ -92,7 +92,7 @@ def minimise(
     return in_batches(program, size, starts, lower, upper, np.arange(len(starts)))
 
 
-class _Search(NamedTuple):
+class _Descent(NamedTuple):
     """One compiled search: the point to try next, and the best so far with its objective."""
 
     steps: AnyArray
@@ -117,11 +117,11 @@ def descend(
     optimiser = optax.GradientTransformationExtraArgs(newton.init, newton.update)
 
     def solve(start: AnyArray, bounds: tuple[AnyArray, AnyArray], problem: AnyArray) -> Minima:
-        def advance(search: _Search) -> _Search:
-            found = objective.evaluate(search.trial, problem)
-            achieved = found.gain_over(search.best)
+        def advance(search: _Descent) -> _Descent:
+            tried = objective.evaluate(search.trial, problem)
+            achieved = tried.gain_over(search.best)
             point, best = optax.tree.where(
-                achieved > 0, (search.trial, found), (search.point, search.best)
+                achieved > 0, (search.trial, tried), (search.point, search.best)
             )
             step, state = optimiser.update(
                 best.gradient,
@@ -134,13 +134,13 @@ def descend(
                 floor=objective.floor,
             )
             trial = optax.projections.projection_box(optax.apply_updates(point, step), *bounds)
-            return _Search(search.steps + 1, trial, point, best, state)
+            return _Descent(search.steps + 1, trial, point, best, state)
 
         start = optax.projections.projection_box(start, *bounds)
         last = jax.lax.while_loop(
             lambda search: search.state.going & (search.steps <= most_steps),
             advance,
-            _Search(
+            _Descent(
                 jnp.zeros((), int), start, start, Quadratic.unknown(start), optimiser.init(start)
             ),
         )
@@ -156,10 +156,10 @@ def _descend_in_numpy(
     points, best, state = trial.copy(), Quadratic.unknown(trial), newton.init(trial)
     converged = np.zeros(len(starts), dtype=bool)
     for _ in range(most_steps + 1):
-        found = objective.evaluate(trial, live)
-        achieved = found.gain_over(Quadratic(*(field[live] for field in best)))
+        tried = objective.evaluate(trial, live)
+        achieved = tried.gain_over(Quadratic(*(field[live] for field in best)))
         better = achieved > 0
-        for kept, new in zip((points, *best), (trial, *found), strict=True):
+        for kept, new in zip((points, *best), (trial, *tried), strict=True):
             kept[live[better]] = new[better]
         bounds = lower[live], upper[live]
         step, state = newton.update(

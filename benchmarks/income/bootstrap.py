@@ -62,9 +62,9 @@ def compiled_share(fit: Callable[[], object]) -> tuple[float, float]:
 
     def timed(program, *arguments):
         began = time.perf_counter()
-        found = jax.block_until_ready(program(*arguments))
+        results = jax.block_until_ready(program(*arguments))
         inside.append(time.perf_counter() - began)
-        return found
+        return results
 
     with ExitStack() as stack:
         for module, name in PROGRAMS:
@@ -83,11 +83,11 @@ def main() -> None:
     process = {"rho": 0.9, "var_persistent": 0.05, "var_initial": 0.3, "phi": 0.6, "psi": 0.1}
     common = {"income": "log(income)", "id": "id", "time": "year", "errors": "bootstrap"}
     rows = []
-    for name, (job, missing, own) in list(FITS.items())[: 1 if QUICK else None]:
+    for name, (job, missing, particular) in list(FITS.items())[: 1 if QUICK else None]:
         panel = sj.simulate_panel(
             households=options.households, years=YEARS, missing_share=missing, **process
         )
-        fit = partial(job, panel, replications=options.replications, **common, **own)
+        fit = partial(job, panel, replications=options.replications, **common, **particular)
         jax.clear_caches()
         times = [seconds(fit), seconds(fit)]
         jax.clear_caches()

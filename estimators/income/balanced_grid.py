@@ -65,8 +65,8 @@ def profiles(
 
     # Whole batches, since a remainder would be compiled a second time.
     places = equal_batches(len(grid), -(-len(grid) // -(-len(grid) // GRID_BATCH)))
-    found = jax.lax.map(jax.vmap(at), grid[places])
-    return jax.tree.map(lambda field: jax.lax.collapse(field, 0, 2)[: len(grid)], found)
+    by_batch = jax.lax.map(jax.vmap(at), grid[places])
+    return jax.tree.map(lambda field: jax.lax.collapse(field, 0, 2)[: len(grid)], by_batch)
 
 
 @partial(jax.jit, static_argnums=3)

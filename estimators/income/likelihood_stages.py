@@ -103,11 +103,11 @@ def fit_moments(
 ) -> DistanceEstimate:
     """The fit of stages `on_moments`, with bootstrap errors if there are `resampled` moments."""
     sample, first = moments.means[None], stages[0]
-    found = box.holding(~first.free, box.starts[0]).search(first.objective, sample)
-    found = _in_turn(stages[1:], box, sample, found.take((slice(None), 0)))
+    minima = box.holding(~first.free, box.starts[0]).search(first.objective, sample)
+    minima = _in_turn(stages[1:], box, sample, minima.take((slice(None), 0)))
     if resampled is None:
-        return _with_sandwich(stages, found, lambda each: each.T @ moments.covariance @ each)
-    return _with_bootstrap(stages, box, found, [resampled], len(resampled))
+        return _with_sandwich(stages, minima, lambda each: each.T @ moments.covariance @ each)
+    return _with_bootstrap(stages, box, minima, [resampled], len(resampled))
 
 
 def fit_households(
@@ -119,16 +119,16 @@ def fit_households(
 ) -> DistanceEstimate:
     """The fit of stages `on_households`, with bootstrap errors if there is a `resampling`."""
     sample, count = design.weights[None], len(design.weights)
-    found = stages[0].descend(box, np.broadcast_to(sample, (len(starts), count)), starts)
-    found = _in_turn(stages[1:], box, sample, found.take(found.values.argsort()[:1]))
+    minima = stages[0].descend(box, np.broadcast_to(sample, (len(starts), count)), starts)
+    minima = _in_turn(stages[1:], box, sample, minima.take(minima.values.argsort()[:1]))
 
     def meat(influence: np.ndarray) -> np.ndarray:
         return blockwise_sandwich(influence.__getitem__, influence.shape[1], design)
 
     if resampling is None:
-        return _with_sandwich(stages, found, meat)
+        return _with_sandwich(stages, minima, meat)
     size = box.route.batch_size(resampling.replications, count) if box.route.compiled else 1
-    return _with_bootstrap(stages, box, found, resampling.samples(size), resampling.replications)
+    return _with_bootstrap(stages, box, minima, resampling.samples(size), resampling.replications)
 
 
 def search_moments(model: MomentModel, box: Box, samples: np.ndarray) -> Minima:
@@ -139,11 +139,11 @@ def search_moments(model: MomentModel, box: Box, samples: np.ndarray) -> Minima:
 def starts_from_moments(model: MomentModel, box: Box, table: MomentTable) -> np.ndarray:
     """A pass over the households is dear, so start from each distinct fit to their moments."""
     sample = table.moments.means[None]
-    found = search_moments(model, box, sample) if table.is_covariance_matrix else None
-    if found is None or not found.converged[0, 0]:
+    minima = search_moments(model, box, sample) if table.is_covariance_matrix else None
+    if minima is None or not minima.converged[0, 0]:
         weights = [1.0 * table.households]
-        found = box.search(lambda targets: distance(model, targets, weights), sample)
-    points = found.points[0]
+        minima = box.search(lambda targets: distance(model, targets, weights), sample)
+    points = minima.points[0]
     if box.held is not None:
         rhos = points[:, box.held]
         points = points[~np.tril(np.abs(rhos[:, None] - rhos) < 0.02, -1).any(axis=1)]
@@ -151,26 +151,26 @@ def starts_from_moments(model: MomentModel, box: Box, table: MomentTable) -> np.
     return np.where(box.lower == 0, np.maximum(points, box.starts[0] / 1000), points)
 
 
-def _in_turn(stages: list[LikelihoodStage], box: Box, samples: AnyArray, found: Minima) -> Minima:
+def _in_turn(stages: list[LikelihoodStage], box: Box, samples: AnyArray, minima: Minima) -> Minima:
     for stage in stages:
-        new = stage.descend(box, samples, found.points)
-        found = new._replace(converged=new.converged & found.converged)
-    return found
+        new = stage.descend(box, samples, minima.points)
+        minima = new._replace(converged=new.converged & minima.converged)
+    return minima
 
 
 def _with_sandwich(
-    stages: list[LikelihoodStage], found: Minima, meat: Callable[[np.ndarray], np.ndarray]
+    stages: list[LikelihoodStage], minima: Minima, meat: Callable[[np.ndarray], np.ndarray]
 ) -> DistanceEstimate:
-    point = found.points[0]
+    point = minima.points[0]
     influence, loose = stacked_influence((x.free, *x.scores(point)) for x in stages)
     covariance = np.where(loose[:, None] | loose, np.nan, meat(influence))
     # Imputed consumption enters the last stage alone.
-    return DistanceEstimate.at(found.take(0), covariance, stages[-1].responses(point))
+    return DistanceEstimate.at(minima.take(0), covariance, stages[-1].responses(point))
 
 
 def _with_bootstrap(
-    stages: list[LikelihoodStage], box: Box, found: Minima, batches: Iterable[AnyArray], count: int
+    stages: list[LikelihoodStage], box: Box, minima: Minima, batches: Iterable[AnyArray], count: int
 ) -> DistanceEstimate:
-    again = [_in_turn(stages, box, x, found.take(np.zeros(len(x), int))) for x in batches]
+    again = [_in_turn(stages, box, x, minima.take(np.zeros(len(x), int))) for x in batches]
     replicates = Minima(*map(np.concatenate, zip(*again, strict=True))).take(slice(count))
-    return DistanceEstimate.at(found.take(0), replicates, stages[-1].responses(found.points[0]))
+    return DistanceEstimate.at(minima.take(0), replicates, stages[-1].responses(minima.points[0]))

@@ -25,7 +25,7 @@ VARIANCE_STARTS = {"var_persistent": 0.1, "var_taste": 0.1, "var_initial": 0.1}
 STARTING_RHOS = (0.5, 0.8, 0.95, 1.05)
 
 
-class Parameters(NamedTuple):
+class ProcessParameters(NamedTuple):
     """The free parameters, and the model that maps them to a table's moments.
 
     `yearly[name][year]` holds the weights on the parameters that give a variance in a wave.
@@ -46,7 +46,7 @@ class Parameters(NamedTuple):
         constants: Mapping[str, str],
         shares: Mapping[str, Shares],
         aggregation: bool,
-    ) -> "Parameters":
+    ) -> "ProcessParameters":
         """`constants` gives each free one's name. The rest are 0, but for ρ, which is 1."""
         names: list[str] = []
         for name in ORDER:

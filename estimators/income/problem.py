@@ -15,7 +15,7 @@ from estimators.income.likelihood_stages import (
 )
 from estimators.income.moment_table import MomentTable
 from estimators.income.observed import Observed
-from estimators.income.parameters import Parameters
+from estimators.income.parameters import ProcessParameters
 from estimators.income.quasi_likelihood import HouseholdLikelihood
 from estimators.income.quasidifferences import (
     Differencing,
@@ -64,7 +64,7 @@ class IncomeProblem(NamedTuple):
     source: MomentTable
     table: MomentTable
     observed: Observed | None
-    parameters: Parameters
+    parameters: ProcessParameters
     model: MomentModel
     shifts: np.ndarray
     route: Route
@@ -75,7 +75,7 @@ class IncomeProblem(NamedTuple):
         source: MomentTable,
         table: MomentTable,
         observed: Observed | None,
-        parameters: Parameters,
+        parameters: ProcessParameters,
         route: Route,
     ) -> "IncomeProblem":
         width = GRID_WIDTH if "qy" in table.kinds else WIDTH
@@ -159,9 +159,9 @@ class IncomeProblem(NamedTuple):
             if self._is_canonical and weighting != "diagonal":
                 # Quasidifferences have fewer moments than levels, so their weights may be regular.
                 with suppress(SingularWeightsError):
-                    found = search_balanced_grid(levels, samples, grid, (weighting,), self.route)
+                    minima = search_balanced_grid(levels, samples, grid, (weighting,), self.route)
                     order = [CANONICAL.index(name) for name in parameters.names]
-                    return found[weighting]._replace(points=found[weighting].points[..., order])
+                    return minima[weighting]._replace(points=minima[weighting].points[..., order])
             return search_grid(problem, weighting, box, samples, grid)
 
         resampled = self._resampled(resampling)

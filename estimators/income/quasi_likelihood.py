@@ -157,8 +157,8 @@ class HouseholdLikelihood:
             return Objective(Partial(_over_households, self.model, *self._on_device, samples), 1.0)
 
         def evaluate(points: np.ndarray, problems: np.ndarray) -> Quadratic:
-            found = map(self.score, points, (samples[k] for k in problems))
-            sums = [(value, each.sum(axis=0), information) for value, each, information in found]
+            scored = map(self.score, points, (samples[k] for k in problems))
+            sums = [(value, each.sum(axis=0), information) for value, each, information in scored]
             return Quadratic(*map(np.array, zip(*sums, strict=True)))
 
         return Objective(evaluate, 1.0)
@@ -170,10 +170,11 @@ class HouseholdLikelihood:
         for rows, cohort in zip(self.rows, self.cohorts, strict=True):
             real = rows >= 0
             chunks = Chunks(self._values(rows), shares[rows] * real, cohort)
-            found = score_chunks(self.model.function, point, self.model.data, chunks)
-            found = jax.device_get(found)
-            value, gradients[rows[real]] = value + found[0], found[1][real]
-            information += found[2]
+            scored = score_chunks(self.model.function, point, self.model.data, chunks)
+            part, each, curvature = jax.device_get(scored)
+            gradients[rows[real]] = each[real]
+            value += part
+            information += curvature
         return value, gradients, information
 
     def _values(self, rows: np.ndarray) -> np.ndarray:

@@ -26,7 +26,7 @@ from estimators.moments import Moments, symmetric
 from estimators.routes import IN_NUMPY, Route, equal_batches, in_batches, largest_array, placed
 from estimators.search import MOST_STEPS, Box, Minima, descend
 
-REFINED_STEP, REFINED_POINTS = 1e-6, 25
+REFINED_ERROR, REFINED_POINTS = 1e-6, 25
 # Minima by (sample, grid point), from samples of moments and one grid, or a grid for each sample.
 Search = Callable[[np.ndarray, np.ndarray], Minima]
 
@@ -103,13 +103,13 @@ def search_grid(
         size = box.route.batch_size(len(tasks[0]), cells)
         calls = -(-len(tasks[0]) // size)
         shared = placed((problem, samples, box.starts[0], box.lower, box.upper), calls)
-        found, regular = in_batches(partial(search_tasks, weighting, *shared), size, *tasks)
+        minima, regular = in_batches(partial(search_tasks, weighting, *shared), size, *tasks)
         if not regular.all():
             raise SingularWeightsError
     else:
-        found = _search_tasks_in_numpy(problem, weighting, box, samples, *tasks)
+        minima = _search_tasks_in_numpy(problem, weighting, box, samples, *tasks)
     sample, point = np.ogrid[:count, :points]
-    return found.take((sample // sharing * points + point, sample % sharing))
+    return minima.take((sample // sharing * points + point, sample % sharing))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -130,8 +130,8 @@ def search_tasks(
         targets = problem.differencing.means(samples[group], rho)
         box = (jnp.tile(side.at[0].set(rho), (len(group), 1)) for side in (start, lower, upper))
         objective = distance(problem.model, targets, [weights])
-        found = descend(objective, MOST_STEPS, *box, jnp.arange(len(group)))
-        return found, ~jnp.isnan(weights).any()
+        minima = descend(objective, MOST_STEPS, *box, jnp.arange(len(group)))
+        return minima, ~jnp.isnan(weights).any()
 
     return jax.vmap(task)(rhos, groups)
 
@@ -144,19 +144,19 @@ def _search_tasks_in_numpy(
     rhos: np.ndarray,
     groups: np.ndarray,
 ) -> Minima:
-    found, width = [], problem.model.width
+    by_block, width = [], problem.model.width
     for first in range(0, len(rhos), width):
-        own = rhos[first : first + width]
-        distinct = own[:1] if weighting == "equal" else own
+        block = rhos[first : first + width]
+        distinct = block[:1] if weighting == "equal" else block
         weights = [problem.weights(rho, weighting) for rho in distinct]
-        starts = np.tile(box.starts[0], (len(own), 1))
-        starts[:, 0] = own
+        starts = np.tile(box.starts[0], (len(block), 1))
+        starts[:, 0] = block
         held, minima = box.holding(np.arange(starts.shape[1]) == 0, starts), []
         for numbers in groups[first : first + width].T:
-            targets = np.array(list(map(problem.differencing.means, samples[numbers], own)))
+            targets = np.array(list(map(problem.differencing.means, samples[numbers], block)))
             minima.append(held.descend(distance(problem.model, targets, weights), starts))
-        found.append([np.stack(field, axis=1) for field in zip(*minima, strict=True)])
-    return Minima(*map(np.concatenate, zip(*found, strict=True)))
+        by_block.append([np.stack(field, axis=1) for field in zip(*minima, strict=True)])
+    return Minima(*map(np.concatenate, zip(*by_block, strict=True)))
 
 
 def search_balanced_grid(
@@ -173,13 +173,13 @@ def search_balanced_grid(
     def batch(levels: np.ndarray, grid: np.ndarray = grid) -> dict[str, Profile]:
         return profiles_of_samples(levels, precision, grid, weightings)
 
-    periods, own = levels.shape[1], [grid] if grid.ndim == 2 else []
-    depth = periods if own and precision is not None else 4
+    periods, grids = levels.shape[1], [grid] if grid.ndim == 2 else []
+    depth = periods if grids and precision is not None else 4
     size = route.batch_size(len(samples), GRID_BATCH * depth * periods**2)
-    if not route.compiled and (own or precision is None):
+    if not route.compiled and (grids or precision is None):
         size = 1  # with no weights to share, a batch saves a CPU less than it costs to compile
     minima = {}
-    for name, (values, variances) in in_batches(batch, size, levels, *own).items():
+    for name, (values, variances) in in_batches(batch, size, levels, *grids).items():
         points = np.dstack([np.broadcast_to(grid, values.shape), variances])
         minima[name] = Minima(points, np.asarray(values), np.isfinite(values))
     return minima
@@ -193,15 +193,16 @@ def refined(
     grids, best = np.tile(grid, (len(rows), 1)), best.take(rows)
     while True:
         low, high = (grids[rows, (places + k).clip(0, grids.shape[1] - 1)] for k in (-1, 1))
-        if not (going := high - low >= 2 * REFINED_STEP).any():
+        # The best point lies within half a step of the minimum; on finer steps rounding decides.
+        if not (going := (high - low) / 4 >= REFINED_ERROR).any():
             return best
         # Samples that have ended stay in, so that shapes do not change.
         grids = np.linspace(low, high, REFINED_POINTS, axis=1)
-        found = search(samples, grids)
-        places = found.values.argmin(axis=1)
-        found = found.take((rows, places))
-        better = going & (found.values < best.values)
-        for kept, new in zip(best, found, strict=True):
+        finer = search(samples, grids)
+        places = finer.values.argmin(axis=1)
+        finer = finer.take((rows, places))
+        better = going & (finer.values < best.values)
+        for kept, new in zip(best, finer, strict=True):
             kept[better] = new[better]
 
 
@@ -232,11 +233,11 @@ def fit_grid(
     """The lowest minimum over ρ. Each bootstrap sample in `resampled` repeats the whole search."""
     model, differencing, moments = problem
     samples = moments.means[None] if resampled is None else np.vstack([moments.means, resampled])
-    found = search(samples, grid)
-    dips = lowest_minima(grid, found.values[0])
+    on_grid = search(samples, grid)
+    dips = lowest_minima(grid, on_grid.values[0])
     owners = np.append([0] * len(dips), np.arange(1, len(samples)))
-    places = np.append(dips, found.values[1:].argmin(axis=1))
-    best = found.take((owners, places))
+    places = np.append(dips, on_grid.values[1:].argmin(axis=1))
+    best = on_grid.take((owners, places))
     if refine:
         best = refined(search, samples[owners], grid, places, best)
     minima = best.take(best.values[: len(dips)].argsort(kind="stable"))
@@ -256,7 +257,7 @@ def fit_grid(
         estimate = DistanceEstimate.at(minima.take(0), covariance, responses)
     else:
         estimate = DistanceEstimate.at(minima.take(0), best.take(slice(len(dips), None)), responses)
-    return GridEstimate(estimate, found.take(0), minima, mapped, shifts, jacobian)
+    return GridEstimate(estimate, on_grid.take(0), minima, mapped, shifts, jacobian)
 
 
 def lowest_minima(grid: np.ndarray, values: np.ndarray) -> list[int]:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.income.moment_table import MomentTable
-from estimators.income.parameters import Parameters
+from estimators.income.parameters import ProcessParameters
 from estimators.income.problem import IncomeProblem
 from estimators.minimum_distance import INVERTING, DistanceEstimate, SingularWeightsError
 from surveyjax.data.design import DesignColumns
@@ -162,7 +162,7 @@ def check_quasidifferences(weighting: str, variances: pd.DataFrame, log: Log) ->
 
 
 def check_posterior_spread(
-    posterior: np.ndarray, likelihood: DistanceEstimate, parameters: Parameters, log: Log
+    posterior: np.ndarray, likelihood: DistanceEstimate, parameters: ProcessParameters, log: Log
 ) -> None:
     """The posterior takes shocks to be normal, which real incomes seldom are."""
     ratios = np.sqrt(np.diag(likelihood.covariance) / np.diag(posterior))

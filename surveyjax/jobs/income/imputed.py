@@ -57,9 +57,8 @@ class ImputedPanel:
         columns = dataclasses.replace(columns, design=recipient.design.overridden(weights, cluster))
         frame = recipient.table
         if data is not None:
-            frame = as_frame(
-                data, "data", needs=(list(columns.arguments.values()), recipient.codes)
-            )
+            needs = list(columns.arguments.values()), recipient.codes
+            frame = as_frame(data, "data", needs)
             places = _places(frame, recipient.table, [columns.id, columns.time])
             values, shifts = values[places], shifts[places]
         name = IMPUTED_COLUMN
@@ -90,7 +89,7 @@ class ImputedPanel:
                 f"{empty:,} of {len(self.frame):,} rows have no consumption: the imputation "
                 "dropped them, or had no proxy to invert. Their income is still used."
             )
-        # Rows that the imputation lost are no rows lost here, so they stay out of `dropped`.
+        # The income in those rows is used, so the imputation's losses stay out of `dropped`.
         notes += [f"In the imputation: {line}" for line in Log(imputation.dropped).footnotes]
         failures = [report.failure] if report.failure else []
         if imputation.failure:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.income.moment_table import years_of
-from estimators.income.parameters import Parameters
+from estimators.income.parameters import ProcessParameters
 from estimators.income.problem import IncomeProblem
 from estimators.income.quasidifferences import GridEstimate
 from estimators.minimum_distance import DistanceEstimate
@@ -130,7 +130,7 @@ def _sums(
 
 
 def _variances(
-    parameters: Parameters, estimate: DistanceEstimate, draws: np.ndarray | None
+    parameters: ProcessParameters, estimate: DistanceEstimate, draws: np.ndarray | None
 ) -> pd.DataFrame:
     rows = {(name, year): row for name, x in parameters.yearly.items() for year, row in x.items()}
     names, years = zip(*rows, strict=True)
@@ -139,7 +139,7 @@ def _variances(
 
 
 def _combined(
-    parameters: Parameters, estimate: DistanceEstimate, draws: np.ndarray | None, log: Log
+    parameters: ProcessParameters, estimate: DistanceEstimate, draws: np.ndarray | None, log: Log
 ) -> pd.DataFrame:
     """The sum of the fixed and initial variances; empty where the series do not reveal it."""
     parts = np.isin(parameters.names, ["var_fixed", "var_initial"])

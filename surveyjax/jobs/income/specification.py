@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple, get_args
 
 from estimators.income.moment_table import MomentTable
-from estimators.income.parameters import Parameters, Shares, mean_squares, waves_of_shocks
+from estimators.income.parameters import ProcessParameters, Shares, mean_squares, waves_of_shocks
 from jaxmodels.income.process import CONSTANTS, YEARLY
 from surveyjax.errors import DataError, listing
 from surveyjax.io.names import listed
@@ -97,7 +97,7 @@ def _tie(text: object) -> Tie:
     return Tie(int(parts[1]), int(parts[2]), bool(parts[3]))
 
 
-def parameterise(spec: ProcessSpecification, table: MomentTable) -> Parameters:
+def parameterise(spec: ProcessSpecification, table: MomentTable) -> ProcessParameters:
     """The parameters of the model that bear on a table's moments."""
     shares = {
         name: _yearly_shares(name, waves, spec, table)
@@ -109,7 +109,7 @@ def parameterise(spec: ProcessSpecification, table: MomentTable) -> Parameters:
             "Each series needs a positive variance among the moments, that is, a mean square "
             "above zero. Check that the variables change from one wave to the next."
         )
-    return Parameters.of(table, _free_constants(spec, table.kinds), shares, spec.aggregation)
+    return ProcessParameters.of(table, _free_constants(spec, table.kinds), shares, spec.aggregation)
 
 
 def _free_constants(spec: ProcessSpecification, kinds: set[str]) -> dict[str, str]:
