@@ -41,7 +41,7 @@ WARMUP = {
     "collapsed": {"auto": 200, "gimala": 200, "mala": 400, "hmc": 200, "nuts": 200},
     "joint": {"auto": 100, "hmc": 100, "nuts": 100},
 }
-FIRST_CHECK = {"collapsed": {"auto": 600, "gimala": 600, "mala": 500}, "joint": {}}
+FIRST_CHECK = {"collapsed": {"auto": 500, "gimala": 600, "mala": 500}, "joint": {}}
 
 
 @dataclass(frozen=True)
