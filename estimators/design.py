@@ -26,11 +26,19 @@ class SurveyDesign:
         return len(self.weights) if self.clusters is None else self.clusters.count
 
     @property
+    def unit_codes(self) -> AnyArray:
+        """Each row's unit, from 0 to `units` − 1."""
+        return np.arange(len(self.weights)) if self.clusters is None else self.clusters.codes
+
+    @property
     def units_in_use(self) -> int:
         """How many of the units have any weight."""
-        if self.clusters is None:
-            return int(np.count_nonzero(self.weights))
-        return int(np.count_nonzero(np.bincount(self.clusters.codes, self.weights)))
+        return int(np.count_nonzero(np.bincount(self.unit_codes, self.weights)))
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether rows were sampled one by one, and weigh the same."""
+        return self.clusters is None and bool(np.ptp(self.weights) == 0)
 
     @property
     def df(self) -> float | None:
@@ -48,6 +56,24 @@ class SurveyDesign:
         """The design of some rows, whose clusters keep their numbers."""
         clusters = self.clusters and Clusters(self.clusters.codes[rows], self.clusters.count)
         return SurveyDesign(self.weights[rows], clusters)
+
+    def compacted(self) -> "SurveyDesign":
+        """The design without the clusters that have no rows. The rest are numbered as they come."""
+        if self.clusters is None:
+            return self
+        _, firsts, codes = np.unique(self.clusters.codes, return_index=True, return_inverse=True)
+        return replace(self, clusters=Clusters(firsts.argsort().argsort()[codes], len(firsts)))
+
+    def separated(self, source: np.ndarray) -> "SurveyDesign":
+        """The design of several surveys in one table, given each row's `source`.
+
+        Each survey's weights average one, and no cluster spans two.
+        """
+        means, clusters = np.bincount(source, self.weights) / np.bincount(source), self.clusters
+        if clusters is not None:
+            levels, codes = np.unique(source * clusters.count + clusters.codes, return_inverse=True)
+            clusters = Clusters(codes, len(levels))
+        return SurveyDesign(self.weights / means[source], clusters)
 
     def with_weights(self, weights: AnyArray) -> "SurveyDesign":
         return replace(self, weights=weights)

@@ -4,7 +4,7 @@ import numpy as np
 
 from estimators.design import SurveyDesign
 from estimators.imputation.layout import SurveyLayout
-from jaxmodels.imputation.models import Model, PaperModel
+from jaxmodels.imputation.models import RECIPIENT_SHIFTS, STEP, Model, PaperModel
 
 
 def surprise_moments(
@@ -24,10 +24,10 @@ def surprise_moments(
     surprises = mean - design @ ((rows.weights * mean) @ design / len(design))
     squares = surprises**2 + conditional_sd**2
     if rows.traits.spread is not None:
-        squares /= np.exp(2 * mode["shift_recipient"] @ rows.traits.spread)[rows.pattern]
-    if waves is not None and "log_step" in mode:
+        squares /= np.exp(2 * mode[RECIPIENT_SHIFTS.key] @ rows.traits.spread)[rows.pattern]
+    if waves is not None and STEP.is_in(mode):
         elapsed = waves.year - waves.year[waves.first_rows][waves.household]
-        squares /= 1 + np.exp(2 * mode["log_step"]) * elapsed
+        squares /= 1 + np.exp(2 * mode[STEP.key]) * elapsed
     moments = np.column_stack([surprises, squares / np.average(squares, weights=rows.weights) - 1])
     return moments * rows.observed.any(axis=1)[rows.pattern, None]
 

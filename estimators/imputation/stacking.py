@@ -16,6 +16,7 @@ from estimators.imputation.layout import SurveyLayout, Waves
 from estimators.imputation.rows import rows_by_pattern
 from jaxmodels.imputation.derivatives import Linearisation, RowEffects
 from jaxmodels.imputation.factor import ReducedForm, Rows
+from jaxmodels.imputation.models import GAP, RECIPIENT
 
 
 class RowInfluence(NamedTuple):
@@ -93,7 +94,7 @@ class StackedSandwich(NamedTuple):
             recipient += influence.direct
         else:
             recipient[influence.rows] += influence.direct
-        if "gap" in self.mode:
+        if GAP.is_in(self.mode):
             recipient -= self._centring_influence(influence, scale, uncertain)
         return self._stacked(directions, recipient, design)
 
@@ -118,17 +119,15 @@ class StackedSandwich(NamedTuple):
     ) -> np.ndarray:
         """With a gap in the proxies, the regressors are centred on the controls in this sample."""
         survey, rows = self.recipient.rows, influence.rows
-        controls, regressors = np.split(survey.design, [len(self.mode["gap"])], axis=1)
+        controls, regressors = np.split(survey.design, [len(self.mode[GAP.key])], axis=1)
         moved = controls[rows].T @ (influence.by_mean * uncertain[rows, None])
-        shift = survey.weights * (regressors @ (self.mode["recipient"] * scale))
+        shift = survey.weights * (regressors @ (self.mode[RECIPIENT.key] * scale))
         return (controls @ moved) * (shift / len(shift))[:, None]
 
 
 def keeps_households_whole(design: SurveyDesign, waves: Waves) -> bool:
     """Whether each household lies in one sampled unit, as its single score needs."""
-    if design.clusters is None:
-        return False
-    codes = design.clusters.codes
+    codes = design.unit_codes
     return bool((codes == codes[waves.first_rows[waves.household]]).all())
 
 

@@ -70,8 +70,5 @@ def regression_predictions(
 
 def assign_folds(design: SurveyDesign, folds: int, rng: np.random.Generator) -> np.ndarray:
     """Each row's fold. A cluster stays in one."""
-    units = np.arange(len(design.weights))
-    if design.clusters is not None:
-        _, first, codes = np.unique(design.clusters.codes, return_index=True, return_inverse=True)
-        units = np.argsort(np.argsort(first))[codes]  # numbered as they appear
-    return (rng.permutation(units.max() + 1) % folds)[units]
+    design = design.compacted()
+    return (rng.permutation(design.units) % folds)[design.unit_codes]

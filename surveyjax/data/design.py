@@ -11,7 +11,7 @@ from surveyjax.errors import DataError, InferenceWarning
 from surveyjax.log import Log
 
 FEW_CLUSTERS = 30
-# A column's name; None for the one given to the fit; False for none at all.
+# A column's name; None for the one given to the fit; False or "" for none at all.
 DesignColumn = str | Literal[False] | None
 
 
@@ -37,10 +37,7 @@ class DesignColumns:
 
     def overridden(self, weights: DesignColumn, cluster: DesignColumn) -> "DesignColumns":
         """The design of a later analysis, which may name other columns or turn these off."""
-        return DesignColumns(
-            self.weights if weights is None else None if weights is False else weights,
-            self.cluster if cluster is None else None if cluster is False else cluster,
-        )
+        return DesignColumns(_chosen(weights, self.weights), _chosen(cluster, self.cluster))
 
     def describe(self, rows: int | str) -> str:
         """The design in words, after a number of rows or other words for them."""
@@ -51,6 +48,12 @@ class DesignColumns:
 
 
 NO_DESIGN = DesignColumns()
+
+
+def _chosen(given: DesignColumn, usual: str | None) -> str | None:
+    if given is False or (isinstance(given, str) and not given):
+        return None
+    return usual if given is None else given
 
 
 def code_clusters(values: AnyArray, subject: str, log: Log, sort: bool = False) -> Clusters:

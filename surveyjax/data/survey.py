@@ -221,7 +221,8 @@ class Survey:
         table, codes = self.frame, self.codes
         if columns is not None:
             names = list(dict.fromkeys([*columns, *self.design_columns.names]))
-            table = table[names]
+            spelt = (match_name(name, table.columns) for name in names)
+            table = table[list(dict.fromkeys(filter(None, spelt)))]
             codes = {name: own for name, own in codes.items() if match_name(name, names)}
         table = table.copy(deep=not PANDAS_COPIES_ON_WRITE)  # safe from the user's later edits
         return KeptSurvey(table, self.kept, codes, self.design_columns, nonpositive, self.label)

@@ -89,14 +89,13 @@ class Population(NamedTuple):
     @classmethod
     def of(cls, survey: Survey, by: By, persons: str | None) -> "Population":
         sizes = None if persons is None else count_people(survey, persons, "persons", 1)
-        design, rows = survey.fitted_design(), survey.domain
-        weights = design.weights[rows] * (1.0 if sizes is None else sizes[survey.kept])
+        rows = survey.domain
+        weights = survey.weights() * (1.0 if sizes is None else sizes[survey.kept])
         groups = find_groups(survey, by)
         places = np.flatnonzero(survey.domain[rows])
         groups = {key: places[members] for key, members in groups.items()}
-        return cls(
-            survey, design.with_weights(design.weights * survey.domain), rows, weights, groups
-        )
+        # Only now, so that it is the groups' clusters that are counted, and may be too few.
+        return cls(survey, survey.fitted_design(), rows, weights, groups)
 
 
 class GroupFigures(NamedTuple):

@@ -9,7 +9,7 @@ import pandas as pd
 from surveyjax.errors import DataError
 from surveyjax.io.write import data_files
 from surveyjax.io.write.atomic import require_writable
-from surveyjax.io.write.summary import NotedTable
+from surveyjax.io.write.summary import NotedData, NotedTable
 from surveyjax.results.estimates import HasEstimates
 from surveyjax.results.formats import SET_AS_TEXT, TABLE_FORMATS, format_of, not_data, write_grid
 from surveyjax.results.imputations import lay_out
@@ -74,7 +74,7 @@ def write(
 
 def _is_data(result: object) -> bool:
     """Whether it is a plain table, and not one of ours whose notes belong with it."""
-    if isinstance(result, NotedTable):
+    if isinstance(result, NotedTable) and not isinstance(result, NotedData):
         return len(result) > MOST_ROWS
     return isinstance(result, pd.DataFrame | pd.Series)
 

@@ -68,3 +68,19 @@ def test_patterns_are_the_distinct_rows_in_order(mask, groups):
     assert [set(found.codes[rows]) for rows in found.members()] == [
         {k} for k in np.unique(found.codes)
     ]
+
+
+def test_units_are_clusters_or_else_rows():
+    equal = np.ones(ROWS)
+    assert SurveyDesign(equal).unit_codes.tolist() == list(range(ROWS))
+    designs = SurveyDesign(equal), SurveyDesign(DESIGN.weights), DESIGN.with_weights(equal)
+    assert [design.is_simple for design in designs] == [True, False, False]
+    part = DESIGN.take(np.array([7, 3, 47, 5])).compacted()
+    assert (part.units, part.unit_codes.tolist()) == (3, [0, 1, 0, 2])
+
+
+def test_stacked_surveys_keep_their_own_weights_and_clusters():
+    stacked = SurveyDesign(np.array([1.0, 3, 10, 10]), Clusters(np.array([0, 1, 0, 0]), 2))
+    design = stacked.separated(np.array([0, 0, 1, 1]))
+    assert design.weights.tolist() == [0.5, 1.5, 1, 1]
+    assert (design.units, design.unit_codes.tolist()) == (3, [0, 1, 2, 2])

@@ -136,6 +136,19 @@ class NotedTable(pd.DataFrame):
         return replace(head, rows=rows, notes=[f"{len(self):,} rows.", *self.notes])
 
 
+class NotedData(NotedTable):
+    """Households' values. They print their notes, but go to a file as any other data do."""
+
+
+def noted_data(households: pd.DataFrame, notes: Sequence[str]) -> pd.DataFrame:
+    """The table stays a plain one if there is nothing to note."""
+    if not notes:
+        return households
+    result = NotedData(households)
+    result.notes = tuple(notes)
+    return result
+
+
 def noted(table: pd.DataFrame, notes: Sequence[str]) -> NotedTable:
     result = NotedTable(table)
     result.notes = tuple(notes)

@@ -9,6 +9,7 @@ from estimators.arrays import AnyArray
 from estimators.design import SurveyDesign
 from estimators.inequality import OF_LEVELS, STATISTICS
 from estimators.inequality_draws import GroupStack, OutcomeScale, measure_draws, project_influence
+from jaxmodels.imputation.models import NOISE_RATIO
 from samplers.routes import Routed, batch_size, batches
 from surveyjax.data.groups import Key
 from surveyjax.data.survey import Survey
@@ -96,7 +97,7 @@ class ImputedRecipient:
             f"{options.draws:,} draws. 'point' uses the posterior means alone and understates "
             "spread."
         )
-        if "log_noise_ratio" not in self.fitted.mode:
+        if not NOISE_RATIO.is_in(self.fitted.mode):
             survey.log.note(
                 "The spread assumes that the proxies' noise is "
                 f"{float(self.fitted.model.noise_ratio):g} times as large in the recipient as in "

@@ -32,7 +32,7 @@ from estimators.normals import standard_normals
 from jaxmodels.imputation import posterior
 from jaxmodels.imputation.factor import Rows
 from jaxmodels.imputation.households import Households
-from jaxmodels.imputation.models import Model
+from jaxmodels.imputation.models import NOISE_SD, Model
 from samplers.devices import takes_gpu_route
 from samplers.hardware import LOOP_COMPILE, compute_on
 from samplers.routes import Routed, batch_size, batches, to_device
@@ -169,7 +169,7 @@ class FilteredOutcome(_ByRow):
         shape = self.layout.latent_shape
         places = self.layout.to_rows(np.arange(self.cells).reshape(shape))
         households, places, moments = to_device((self._households, places, self._moments))
-        choose = draw_chooser(self.seed, len(self.free["log_error_sd"]))
+        choose = draw_chooser(self.seed, len(self.free[NOISE_SD.key]))
 
         def draw(numbers: np.ndarray) -> tuple[AnyArray, AnyArray]:
             normals, chosen = _normals(self.seed, numbers, shape), choose(numbers)
@@ -222,7 +222,7 @@ def filtered_moments(
     survey: str, model: Model, free: dict[str, np.ndarray], layout: SurveyLayout
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's standardised mean and SD, over evenly spaced draws of the globals."""
-    spaced = np.linspace(0, len(free["log_error_sd"]) - 1, MOMENT_DRAWS).round().astype(int)
+    spaced = np.linspace(0, len(free[NOISE_SD.key]) - 1, MOMENT_DRAWS).round().astype(int)
     moments = _average_moments(survey, model, _take(free, spaced), layout.households())
     mean, variance = layout.to_rows(jax.device_get(moments))
     return mean, np.sqrt(variance.clip(0))

@@ -15,7 +15,7 @@ from surveyjax.data.groups import By, group_columns
 from surveyjax.data.placing import on_all_rows
 from surveyjax.data.survey import KeptSurvey, Survey
 from surveyjax.errors import DataError
-from surveyjax.io.write.summary import noted
+from surveyjax.io.write.summary import noted, noted_data
 from surveyjax.jobs.imputation.direct_effect import slope_by_direct_effect
 from surveyjax.jobs.imputation.fitting import ImputationParts
 from surveyjax.jobs.imputation.inequality import ImputedRecipient
@@ -375,7 +375,7 @@ class Imputation(BayesianResult):
     def _with_caveats(self, households: pd.DataFrame) -> pd.DataFrame:
         """These are data, so they stay a plain table unless the fit failed or warned."""
         log = Log.after(self._report)
-        return noted(households, log.footnotes) if log.caveats else households
+        return noted_data(households, log.footnotes if log.caveats else ())
 
     def _source_table(self) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
         return self._recipient.table, self._recipient.codes

@@ -11,7 +11,7 @@ from estimators.imputation.layout import SurveyLayout
 from estimators.imputation.stacking import ModelDerivatives, RowInfluence, StackedSandwich
 from jaxmodels.imputation import derivatives
 from jaxmodels.imputation.demand import DemandFunction
-from jaxmodels.imputation.models import Model
+from jaxmodels.imputation.models import NOISE_SD, Model
 from samplers.hardware import LOOP_COMPILE, QUICK_COMPILE, compute_on
 from surveyjax.data.two_surveys import Pair
 from surveyjax.jobs.imputation.latent import FilteredOutcome, LatentOutcome, SampledOutcome
@@ -73,7 +73,7 @@ class FittedModel(FittedImputation):
 
     @property
     def layouts(self) -> Pair[SurveyLayout]:
-        n_proxy = len(self.mode["log_error_sd"])
+        n_proxy = len(self.mode[NOISE_SD.key])
         return Pair(self.donor, self.recipient).map(
             lambda each: SurveyLayout(each.rows, n_proxy, each.design, each.conditional_sd == 0)
         )

@@ -25,7 +25,7 @@ from surveyjax.data.groups import Key
 from surveyjax.data.placing import on_all_rows
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
-from surveyjax.io.write.summary import format_number, noted
+from surveyjax.io.write.summary import format_number, noted_data
 from surveyjax.jobs.scales.comparison import Count, People
 from surveyjax.jobs.scales.data import BudgetSurvey
 from surveyjax.jobs.scales.fitted import FittedCurves
@@ -91,7 +91,7 @@ def equivalised_income(
     values = budgets.income[:, None] * factors
     values[:, 1], values[:, 2:] = np.abs(values[:, 1]), np.sort(values[:, 2:], axis=1)
     table = budgets.source.on_index(values, ["estimate", "sd", "lower", "upper"])
-    return noted(table, log.footnotes)
+    return noted_data(table, log.footnotes)
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,8 @@ class EquivalisedIncome:
             typical = income / self.conventional[population.rows]
             varied = _measure_groups(typical, weights, np.ones((1, 1)), 0 * kinds, groups, line)
 
-        amount, design = line.find(typical, weights), population.design.take(population.rows)
+        amount = line.find(typical, weights)
+        design = population.design.take(population.rows).compacted()
         on_line = np.zeros(len(typical))
         if line.share is not None:
             on_line = line.share * _influence(_measure(typical, weights, amount))[MEDIAN]

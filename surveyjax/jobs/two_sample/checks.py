@@ -141,7 +141,7 @@ def _examine_demand(
         strengths.append(weakest_f(demand_terms(group), stage.to_terms, design))
         if (classical := sargan(demand, design.weights)).df > 0:
             name = "the demand equation" + (f" where {stage.label}" if stage.label else "")
-            if design.df is None and np.ptp(design.weights) == 0:  # a simple sample
+            if design.is_simple:
                 evidence.tests.add(f"Sargan, {name}", classical)
             unmatched = robust_sargan(demand, design)
             p = evidence.tests.add_contrast(f"Hansen's J, {name}", unmatched, log)

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from estimators.two_sample.moments import SeriesMoments
-from surveyjax.data.groups import By, group_columns
+from surveyjax.data.groups import By
 from surveyjax.data.survey import Survey
 from surveyjax.errors import ComparabilityWarning, listing
-from surveyjax.results.inequality import find_groups
+from surveyjax.results.inequality import find_groups, statistics_table
 
 PREMISES = (
     "The variance is that of the rescaled series less its noise, which is taken to be as large "
@@ -39,9 +39,9 @@ def moments_table(
             "less there than the donor's noise alone would make them.",
         )
     statistics = ["mean", "variance", "sd", *(f"cov({name})" for name in regressors)]
-    index = pd.MultiIndex.from_tuples(
-        [(*key, statistic) for key in figures for statistic in statistics],
-        names=[*group_columns(by), "statistic"],
-    )
-    values = np.vstack(list(figures.values()))
-    return pd.DataFrame(values, index if index.nlevels > 1 else index.get_level_values(0), COLUMNS)
+    rows = {
+        (*key, statistic): row
+        for key, table in figures.items()
+        for statistic, row in zip(statistics, table, strict=True)
+    }
+    return statistics_table(rows, by, COLUMNS)

@@ -57,3 +57,13 @@ def test_a_panel_index_places_rows_and_refuses_a_repeat(index):
     assert found.times[found.wave].tolist() == frame["year"].tolist()
     with pytest.raises(sj.DataError, match="id a appears twice in year 2001"):
         index(opened(frame.replace(2003, 2001)), "id", "year")
+
+
+def test_kept_columns_may_be_spelt_in_two_ways():
+    kept = opened(design=DesignColumns("W", "Town")).keep(columns=["w"])
+    assert list(kept.table) == ["w", "town"]
+    np.testing.assert_allclose(kept.reopen(Log()).weights(), np.arange(1, 99) / 49.5)
+
+
+def test_an_empty_name_turns_a_design_column_off():
+    assert DesignColumns("w", "town").overridden("", None) == DesignColumns(None, "town")

@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -150,3 +151,14 @@ def test_bad_options(mi, tmp_path, name, options, message):
     with pytest.raises(sj.DataError, match=message):
         mi.write(tmp_path / name, **options)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_households_values_go_to_excel_as_data_although_they_have_notes(tmp_path):
+    saved = Path(__file__).parents[2] / "saved"
+    imputation = sj.load(saved / "measures-imputation-format-1.nc")
+    scales = sj.load(saved / "bayesian-scales-format-1.nc")
+    for values in (imputation.imputed, imputation.draws(2), scales.equivalised_income()):
+        assert "NOT CONVERGED" in repr(values)
+        sj.write(values, tmp_path / "a.xlsx", overwrite=True)
+        found = pd.read_excel(tmp_path / "a.xlsx")
+        np.testing.assert_allclose(found[values.columns], values)

@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estimators.basis import find_basis
-from estimators.sandwich import Clusters
 from jaxmodels.imputation.models import DONOR_SHIFTS
 from surveyjax.data.formulas import DesignMatrix
-from surveyjax.data.two_surveys import EncodedSurvey, Pair
+from surveyjax.data.two_surveys import Pair
 from surveyjax.errors import DataError
 from surveyjax.jobs.imputation.extensions.base import Extension
 from surveyjax.jobs.imputation.stages import Draft, Pilot, Prepared
@@ -29,7 +28,8 @@ class SeveralDonors(Extension):
         for name, rows in zip(names, np.bincount(source, minlength=self.count), strict=True):
             if rows == 0:
                 raise DataError(f"donor {name}: no rows are left after those with empty cells.")
-        donor = _with_own_designs(prepared.surveys.donor, source)
+        donor = prepared.surveys.donor
+        donor = replace(donor, design=donor.design.separated(source))
         basis = find_basis([donor.controls.matrix], donor.weights)
         return replace(
             prepared,
@@ -41,16 +41,6 @@ class SeveralDonors(Extension):
         _, *later = prepared.opened.donors
         draft.add_traits("spread", Pair(np.eye(self.count)[prepared.opened.source, 1:], None))
         draft.add(DONOR_SHIFTS, np.zeros(len(later)), [f"sd:donor[{name}]" for name in later])
-
-
-def _with_own_designs(donor: EncodedSurvey, source: np.ndarray) -> EncodedSurvey:
-    """Each donor's weights average one, and no cluster spans two donors."""
-    means = np.bincount(source, donor.weights) / np.bincount(source)
-    design = donor.design.with_weights(donor.weights / means[source])
-    if (clusters := design.clusters) is not None:
-        levels, codes = np.unique(source * clusters.count + clusters.codes, return_inverse=True)
-        design = replace(design, clusters=Clusters(codes, len(levels)))
-    return replace(donor, design=design)
 
 
 def _with_own_equations(design: DesignMatrix, source: np.ndarray, names: list[str]) -> DesignMatrix:
