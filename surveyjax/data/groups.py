@@ -74,7 +74,7 @@ class Groups(NamedTuple):
 
 
 def group_columns(by: By) -> list[str]:
-    return [] if by is None else listed(by)
+    return [] if by is None else list(dict.fromkeys(listed(by)))
 
 
 def as_written(value: Hashable) -> Hashable:
