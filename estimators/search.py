@@ -6,7 +6,7 @@ problem as it ends. The compiled route is one optax loop, vmapped over the probl
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +15,11 @@ import numpy as np
 from estimators import newton
 from estimators.arrays import AnyArray
 from estimators.newton import NewtonState, Quadratic
-from estimators.routes import IN_NUMPY, Route, in_batches, largest_array
+from estimators.routes import IN_NUMPY, Route, in_batches, largest_array, placed
 
 MOST_STEPS = 400
 HELD_STEPS = 3
+Index = int | slice | np.ndarray | tuple[int | slice | np.ndarray, ...]
 
 
 class Objective(NamedTuple):
@@ -28,7 +29,7 @@ class Objective(NamedTuple):
     a `jax.tree_util.Partial`, whose data are then arguments, and serves one problem in JAX.
     """
 
-    evaluate: Any
+    evaluate: Callable[[AnyArray, AnyArray], Quadratic]
     floor: AnyArray
 
 
@@ -37,7 +38,7 @@ class Minima(NamedTuple):
     values: np.ndarray
     converged: np.ndarray
 
-    def take(self, rows: Any) -> "Minima":
+    def take(self, rows: Index) -> "Minima":
         return Minima(*(field[rows] for field in self))
 
 
@@ -58,11 +59,11 @@ class Box(NamedTuple):
         if self.held is not None:
             held = np.arange(points.shape[1]) == self.held
             points = self.holding(held, points).descend(problems, points, HELD_STEPS).points
-        found = self.descend(problems, points)
+        minima = self.descend(problems, points)
         # Of searches that end together, prefer one that met the tolerance.
-        ranks = found.values + 1e-9 * np.abs(found.values) * ~found.converged
+        ranks = minima.values + 1e-9 * np.abs(minima.values) * ~minima.converged
         order = ranks.reshape(-1, count).argsort(axis=1)
-        return found.take(order + count * np.arange(len(samples))[:, None])
+        return minima.take(order + count * np.arange(len(samples))[:, None])
 
     def descend(self, objective: Objective, points: np.ndarray, steps: int = MOST_STEPS) -> Minima:
         """The minimum of each problem from its own point."""
@@ -86,20 +87,19 @@ def minimise(
     lower, upper = np.broadcast_to(lower, starts.shape), np.broadcast_to(upper, starts.shape)
     if not route.compiled:
         return _descend_in_numpy(objective, most_steps, starts, lower, upper)
-    objective = jax.device_put(objective)
     size = route.batch_size(len(starts), largest_array(objective.evaluate, starts[0], 0))
-    program = partial(descend, objective, most_steps)
+    program = partial(descend, placed(objective, -(-len(starts) // size)), most_steps)
     return in_batches(program, size, starts, lower, upper, np.arange(len(starts)))
 
 
-class _Search(NamedTuple):
+class _Descent(NamedTuple):
     """One compiled search: the point to try next, and the best so far with its objective."""
 
     steps: AnyArray
     trial: AnyArray
     point: AnyArray
     best: Quadratic
-    state: Any
+    state: NewtonState
 
 
 @jax.jit
@@ -117,11 +117,11 @@ def descend(
     optimiser = optax.GradientTransformationExtraArgs(newton.init, newton.update)
 
     def solve(start: AnyArray, bounds: tuple[AnyArray, AnyArray], problem: AnyArray) -> Minima:
-        def advance(search: _Search) -> _Search:
-            found = objective.evaluate(search.trial, problem)
-            achieved = found.gain_over(search.best)
+        def advance(search: _Descent) -> _Descent:
+            tried = objective.evaluate(search.trial, problem)
+            achieved = tried.gain_over(search.best)
             point, best = optax.tree.where(
-                achieved > 0, (search.trial, found), (search.point, search.best)
+                achieved > 0, (search.trial, tried), (search.point, search.best)
             )
             step, state = optimiser.update(
                 best.gradient,
@@ -134,13 +134,13 @@ def descend(
                 floor=objective.floor,
             )
             trial = optax.projections.projection_box(optax.apply_updates(point, step), *bounds)
-            return _Search(search.steps + 1, trial, point, best, state)
+            return _Descent(search.steps + 1, trial, point, best, state)
 
         start = optax.projections.projection_box(start, *bounds)
         last = jax.lax.while_loop(
             lambda search: search.state.going & (search.steps <= most_steps),
             advance,
-            _Search(
+            _Descent(
                 jnp.zeros((), int), start, start, Quadratic.unknown(start), optimiser.init(start)
             ),
         )
@@ -156,10 +156,10 @@ def _descend_in_numpy(
     points, best, state = trial.copy(), Quadratic.unknown(trial), newton.init(trial)
     converged = np.zeros(len(starts), dtype=bool)
     for _ in range(most_steps + 1):
-        found = objective.evaluate(trial, live)
-        achieved = found.gain_over(Quadratic(*(field[live] for field in best)))
+        tried = objective.evaluate(trial, live)
+        achieved = tried.gain_over(Quadratic(*(field[live] for field in best)))
         better = achieved > 0
-        for kept, new in zip((points, *best), (trial, *found), strict=True):
+        for kept, new in zip((points, *best), (trial, *tried), strict=True):
             kept[live[better]] = new[better]
         bounds = lower[live], upper[live]
         step, state = newton.update(

@@ -13,7 +13,7 @@ from surveyjax.log import Log
 
 FEW_CLUSTERS = 30
 FEW_EFFECTIVE = 100  # rows, if weights have also cost three quarters of the sample
-# A column's name; None for the one given to the fit; False for none at all.
+# A column's name; None for the one given to the fit; False or "" for none at all.
 DesignColumn = str | Literal[False] | None
 
 
@@ -39,10 +39,7 @@ class DesignColumns:
 
     def overridden(self, weights: DesignColumn, cluster: DesignColumn) -> "DesignColumns":
         """The design of a later analysis, which may name other columns or turn these off."""
-        return DesignColumns(
-            self.weights if weights is None else None if weights is False else weights,
-            self.cluster if cluster is None else None if cluster is False else cluster,
-        )
+        return DesignColumns(_chosen(weights, self.weights), _chosen(cluster, self.cluster))
 
     def describe(self, rows: int | str) -> str:
         """The design in words, after a number of rows or other words for them."""
@@ -53,6 +50,12 @@ class DesignColumns:
 
 
 NO_DESIGN = DesignColumns()
+
+
+def _chosen(given: DesignColumn, usual: str | None) -> str | None:
+    if given is False or (isinstance(given, str) and not given):
+        return None
+    return usual if given is None else given
 
 
 def warn_of_few_effective(weights: np.ndarray, subject: str, units: str, log: Log) -> None:

@@ -9,6 +9,7 @@ from estimators.arrays import AnyArray
 from estimators.design import SurveyDesign
 from estimators.inequality import OF_LEVELS, STATISTICS
 from estimators.inequality_draws import GroupStack, OutcomeScale, measure_draws, project_influence
+from jaxmodels.imputation.models import NOISE_RATIO
 from samplers.routes import Routed, batch_size, batches
 from surveyjax.data.groups import Key
 from surveyjax.data.survey import Survey
@@ -69,7 +70,7 @@ class ImputedRecipient:
         }
         estimates, projections = _measure_draws(latent, StackedGroups(groups), self.scale, options)
         if len(groups) > 1:
-            warn_of_shrunken_differences(fitted, groups, design.clusters, log)
+            warn_of_shrunken_differences(fitted, groups, design, log)
         conditional_sd = np.where(latent.conditional_sd > 0, latent.conditional_sd, np.inf)
         figures = {}
         for key, (members, weights) in groups.items():
@@ -79,7 +80,7 @@ class ImputedRecipient:
                 rows[members] = True
                 own, by_mean, by_sd = (_without_nan(total).T for total in projections.pop(key))
                 by_mean, by_sd = (each / conditional_sd[members, None] for each in (by_mean, by_sd))
-                variance = np.diag(fitted.covariance(rows, own, by_mean, by_sd, design.clusters))
+                variance = np.diag(fitted.covariance(rows, own, by_mean, by_sd, design))
                 variance = variance + draws.var(axis=0) / len(draws)
             point, _ = self.scale.measure(latent.mean[members], weights, options.line.amount or 0.0)
             figures[key] = GroupFigures(draws, draws.mean(axis=0), point, variance)
@@ -96,7 +97,7 @@ class ImputedRecipient:
             f"{options.draws:,} draws. 'point' uses the posterior means alone and understates "
             "spread."
         )
-        if "log_noise_ratio" not in self.fitted.mode:
+        if not NOISE_RATIO.is_in(self.fitted.mode):
             survey.log.note(
                 "The spread assumes that the proxies' noise is "
                 f"{float(self.fitted.model.noise_ratio):g} times as large in the recipient as in "

@@ -1,6 +1,7 @@
 """Validation, the predictive check, priors, sensitivity, and the imputed outcome as a regressor."""
 
 import dataclasses
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,10 @@ import statsmodels.formula.api as smf
 from matplotlib import pyplot
 
 import surveyjax as sj
+from surveyjax.jobs.imputation import validation
+from surveyjax.jobs.imputation.extensions.censoring import Censoring
+from surveyjax.jobs.imputation.extensions.panel import RecipientPanel
+from surveyjax.jobs.imputation.extensions.spread_groups import SpreadGroups
 from tests.studies.imputation import cex_split, designs, richer_designs
 from tests.studies.imputation.coverage import SHORT
 
@@ -127,11 +132,30 @@ def test_the_inverted_proxy_is_the_demand_equation_solved_for_the_outcome(fit, s
     np.testing.assert_allclose((shifts**2).sum(axis=1), variances, rtol=0.03)
 
 
+def test_the_folds_have_the_donors_limits_and_nothing_that_only_the_recipient_has(fit):
+    given = (
+        SpreadGroups("absent"),
+        RecipientPanel("id", "year", "ar1"),
+        Censoring(top_coded={"food": {"donor": 9e3, "recipient": 5e3}}),
+    )
+    spec = dataclasses.replace(fit._origin.spec, extensions=given, survey_gap="proxy")
+    extended = dataclasses.replace(fit, _origin=dataclasses.replace(fit._origin, spec=spec))
+    stopped = mock.patch.object(validation, "fit_imputation", side_effect=InterruptedError)
+    with stopped as refit, pytest.raises(InterruptedError):
+        extended.validate()
+    in_donor = refit.call_args.args[2]
+    assert in_donor.extensions == (Censoring({"food": 9e3}, {}),)
+    assert in_donor.survey_gap == "outcome"
+
+
 def test_checks_repeat_the_fits_doubts(fit):
     report = dataclasses.replace(fit._report, warnings=("Weak.",), failure="Stalled.")
     doubted = dataclasses.replace(fit, _report=report)
-    for table in (doubted.sensitivity(), doubted.check_proxies(40)):
-        assert table.notes[:2] == ("Stalled.", "Weak.")
+    tables = doubted.imputed, doubted.donor_imputed, doubted.draws(2)
+    for table in (*tables, doubted.sensitivity(), doubted.check_proxies(40)):
+        assert table.notes[:2] == ("Warning: Stalled.", "Warning: Weak.")
+    assert type(fit.imputed) is type(fit.draws(2)) is pd.DataFrame
+    assert not doubted.regress("log(income) + size").converged
 
 
 @pytest.mark.slow
@@ -139,5 +163,8 @@ def test_validation_takes_a_column_of_logs(surveys):
     donor, recipient, model = surveys
     model = model | {"outcome": "logs"}
     fit = sj.impute(donor.assign(logs=np.log(donor["ndur"])), recipient, **model, **SHORT)
-    truth = fit.validate(2, logged=True).loc["gini", "truth"]
+    failed = dataclasses.replace(fit, _report=dataclasses.replace(fit._report, failure="Stalled."))
+    table = failed.validate(2, logged=True)
+    assert table.notes[0] == "Warning: Stalled."
+    truth = table.loc["gini", "truth"]
     assert truth == pytest.approx(cex_split.gini(donor["ndur"].to_numpy()), rel=1e-3)
