@@ -58,14 +58,14 @@ def _chosen(given: DesignColumn, usual: str | None) -> str | None:
     return usual if given is None else given
 
 
-def warn_of_few_effective(weights: np.ndarray, subject: str, units: str, log: Log) -> None:
-    """Of weights so unequal that a few `units` decide the result, by Kish's (1965) measure."""
+def warn_of_few_effective(weights: np.ndarray, subject: str, log: Log) -> None:
+    """Of weights so unequal that a few rows decide the result, by Kish's (1965) measure."""
     shares = weights / weights.sum()
     if (effective := 1 / (shares @ shares)) >= min(FEW_EFFECTIVE, len(shares) / 4):
         return
     heavy = np.searchsorted(np.cumsum(np.sort(shares)[::-1]), 0.5) + 1
     message = (
-        f"{subject} leaves an effective sample of {effective:.0f} among {len(shares):,} {units}, "
+        f"{subject} leaves an effective sample of {effective:.0f} among {len(shares):,} rows, "
         f"with half of all weight on {heavy:,}. Intervals are then far too narrow. Check the "
         "largest weights, and trim them or declare any code with missing=."
     )

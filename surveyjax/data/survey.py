@@ -70,8 +70,8 @@ class Survey:
         `needs` holds the job's formulas and names, in any nesting, or is None for every column.
         """
         keys = list(keys)
-        needs = None if needs is None else (needs, keys, design.names, missing)
-        frame = as_frame(data, label, needs, missing=missing)
+        named = needs, keys, design.names, missing
+        frame = as_frame(data, label, named, whole=needs is None, missing=missing)
         survey = cls(frame, label, log, declared_codes(missing, [frame]), design)
         survey.drop_empty(keys)
         survey.drop_by_design()
@@ -205,7 +205,7 @@ class Survey:
         name = self.design_columns.weights
         values = np.ones(len(self)) if name is None else self.numbers(name)[self.kept]
         if name is not None:
-            warn_of_few_effective(values, f"{self.label}: the weight {name!r}", "rows", self.log)
+            warn_of_few_effective(values, f"{self.label}: the weight {name!r}", self.log)
         return values / values.mean()
 
     def design(self) -> SurveyDesign:

@@ -36,7 +36,10 @@ def without_declared(column: pd.Series, codes: Codes, frame: pd.DataFrame, name:
 def without_codes(column: pd.Series, codes: Codes) -> pd.Series:
     """The column with the codes emptied. A code matches as a number, or as text in any case."""
     as_numbers = pd.to_numeric(pd.Series(codes, dtype=object), errors="coerce").dropna()
-    hits = column.isin([*codes, *as_numbers, *map(str, codes)])
+    is_arrow = isinstance(column.dtype, pd.ArrowDtype)  # which takes no list of mixed types
+    hits = (column.astype(object) if is_arrow else column).isin(
+        [*codes, *as_numbers, *map(str, codes)]
+    )
     if pd.api.types.is_float_dtype(column):
         with np.errstate(over="ignore"):  # Stata's usual type holds 99999999 as 100000000
             rounded = as_numbers.to_numpy(np.float32).astype(float)

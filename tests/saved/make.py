@@ -66,7 +66,7 @@ def designed(*features, **options):
     """A small imputation from surveys with weights and clusters."""
     arguments = richer_designs.simulate(0, *features, rows=(100, 120)).arguments
     for name in ("donor", "recipient"):
-        used = arguments[name].filter(["size", "food", "ndur", "diary", "income"])
+        used = arguments[name].filter(["size", "food", "fuel", "ndur", "diary", "income"])
         arguments |= {name: with_design(used), f"{name}_weights": "w", f"{name}_cluster": "psu"}
     return sj.impute(**arguments | options, **BRIEF)
 
@@ -147,6 +147,14 @@ KINDS = {
         lambda fit: fit.draws(2).head(3),
     ),
     "measures-imputation": (lambda: designed("diary"), lambda fit: fit.donor_imputed.head(3)),
+    "groups-and-instruments-imputation": (
+        lambda: imputation("reporting", "noise", "instruments", "measured waves"),
+        lambda fit: fit.draws(2).head(3),
+    ),
+    "student-imputation": (
+        lambda: designed("student", proxy_correlation=False, proxies="log(food) + log(fuel)"),
+        lambda fit: fit.draws(2).head(3),
+    ),
     "fixed-effects": (lambda: two_sample_panel("fixed-effects"), lambda fit: fit.fieller()),
     "first-differences": (
         lambda: two_sample_panel("first-differences", method="bpp"),

@@ -11,6 +11,7 @@ from jaxmodels.choice.ghk import choice_probabilities
 from samplers.devices import DeviceKind
 from surveyjax.data.placing import on_index
 from surveyjax.io.read import Data, as_frame
+from surveyjax.io.read.frames import with_levels
 from surveyjax.jobs.choice.multinomial_data import ChoiceColumns, ChoiceReader
 from surveyjax.jobs.choice.probit_result import ChoiceFit
 from surveyjax.log import Log, Silent
@@ -55,7 +56,7 @@ class MultinomialFit(ChoiceFit):
         reader = ChoiceReader(self._columns)
         choices = reader.read(self._table, Silent())
         if data is not None:
-            frame = as_frame(data, "data", missing=self._columns.codes)
+            frame = with_levels(as_frame(data, "data", missing=self._columns.codes))
             choices = reader.read(frame, Log(), with_choices=False)
         flat = self._draws.reshape(-1, len(self._names))
         spaced = np.linspace(0, len(flat) - 1, require_count("draws", draws, 1)).astype(int)

@@ -11,6 +11,7 @@ from samplers.groups import usual_groups
 from surveyjax.data.placing import on_index
 from surveyjax.errors import DataError
 from surveyjax.io.read import Data, as_frame
+from surveyjax.io.read.frames import with_levels
 from surveyjax.jobs.choice.effects import Encoder, FittedRows, average_effects, predictions
 from surveyjax.log import Log, Report
 from surveyjax.results.bayesian import BayesianResult, fields_of_draws
@@ -63,7 +64,7 @@ class ProbitFit(ChoiceFit):
         frame = (
             self._rows.survey.table
             if data is None
-            else as_frame(data, "data", missing=self._rows.survey.codes)
+            else with_levels(as_frame(data, "data", missing=self._rows.survey.codes))
         )
         design, kept = (
             (encoder.design, self._rows.survey.kept) if data is None else encoder.encode(frame)

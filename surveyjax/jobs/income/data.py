@@ -174,7 +174,7 @@ def _entry(rows: PanelIndex, survey: Survey, name: str, entry_age: int | None) -
             f"{name!r} must be an age in years, but is {ages[odd][0]:g} in "
             f"{survey.where(survey.widen(odd))}. Correct it, or declare it with missing=."
         )
-    rows.require_years(sample, "age")
+    rows.require_years(survey, "age")
     entry_age = int(ages.min()) if entry_age is None else entry_age
     if (young := ages < require_count("entry_age", entry_age, 0)).any():
         raise survey.error(

@@ -14,7 +14,6 @@ from surveyjax.errors import DataError
 from surveyjax.jobs.multiple_imputation.patterns import named_columns
 from surveyjax.validate import require_choice, require_number
 
-FOR_NUMBERS = ("pmm", "normal", "poisson")
 FOR_CATEGORIES = ("binary", "ordered", "unordered")
 MethodName = Literal["pmm", "normal", "poisson", "binary", "ordered", "unordered"]
 METHODS = get_args(MethodName)

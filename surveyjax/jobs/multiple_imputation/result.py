@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.pooling import Rubin
-from surveyjax.data.design import DesignColumn, DesignColumns
+from surveyjax.data.design import DesignColumn, DesignColumns, warn_of_few_effective
 from surveyjax.data.equations import split_at_tilde
 from surveyjax.data.formulas import Nonpositive
 from surveyjax.data.survey import Survey
@@ -193,6 +193,9 @@ def pooled_rows(survey: Survey, columns: DesignColumns) -> Survey:
     pooled.drop_by_design()
     for reason, rows in pooled.log.dropped.items():
         survey.log.note(f"{rows:,} rows are imputed, but not in the pooled means ({reason}).")
+    if (name := columns.weights) is not None:
+        survey.screen_for_codes([name])
+        warn_of_few_effective(pooled.weights(), f"data: the weight {name!r}", survey.log)
     return pooled
 
 

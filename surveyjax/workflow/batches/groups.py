@@ -3,9 +3,13 @@
 from collections.abc import Hashable, Sequence
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
+from surveyjax.data.groups import Groups
 from surveyjax.errors import DataError, listing, suggest
+from surveyjax.io.origin import refreshed
+from surveyjax.io.read.frames import with_levels
 
 Group: TypeAlias = tuple[Hashable, ...]  # a value of each column of `by`
 
@@ -34,14 +38,16 @@ def split_table(
     table: pd.DataFrame, name: str, by: list[str]
 ) -> tuple[dict[Group, pd.DataFrame], int]:
     """The rows of each group, with their index, and how many rows belong to none."""
+    columns = with_levels(table, by)
     for column in by:
-        if column not in table:
+        if column not in columns:
             raise DataError(
                 f"by: {name} has no column {column!r}. {suggest(column, table.columns)} To give "
                 "every group the whole of one table, name the others in split."
             )
-    rows = table[by].reset_index(drop=True).groupby(by, observed=True)
-    pieces = {tuple(key): table.iloc[piece.index] for key, piece in rows}
-    if not pieces:
+    rows = np.flatnonzero(columns[by].notna().all(axis=1))
+    if not len(rows):
         raise DataError(f"by: no row of {name} has a value of {listing(by)}.")
-    return pieces, len(table) - sum(map(len, pieces.values()))
+    groups = Groups.of_columns({column: columns[column].iloc[rows] for column in by})
+    pieces = {key: refreshed(table.iloc[rows[own]]) for key, own in groups.members().items()}
+    return pieces, len(table) - len(rows)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from surveyjax.errors import DataError, listing
 from surveyjax.io.write.atomic import write_text
-from surveyjax.io.write.summary import NotedTable
+from surveyjax.io.write.summary import NotedData, NotedTable
 from surveyjax.results.base import Result
 from surveyjax.results.comparison import Comparison
 from surveyjax.results.estimates import has_converged
@@ -80,7 +80,8 @@ def _files_in(folder: Path) -> set[tuple[str, int]]:
 def _run_step(step: Step, folder: Path, earlier: dict[str, object], report: RunReport) -> None:
     def keep(value: object, name: str = "", households: int = 0) -> None:
         write_value(value, folder, name or ("import" if isinstance(value, str) else ""))
-        if isinstance(value, NotedTable | Table | Result | Comparison):
+        is_shown = isinstance(value, NotedTable | Table | Result | Comparison)
+        if is_shown and not isinstance(value, NotedData):
             print(repr(value), end="\n\n")
         shown = folder / f"{name}.png" if isinstance(value, Drawing) else value
         report.add(step, shown, name, households)

@@ -1,5 +1,6 @@
 """Every job reads a dirty file as a clean one, and meets the same faults in the same way."""
 
+import warnings
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -135,3 +136,23 @@ def test_a_logarithm_of_zero_is_refused_or_counted(job, inputs):
     with pytest.raises(sj.DataError, match=r'in 6 of .*nonpositive="drop"'):
         inputs(job, spoilt(job, 0))
     assert sum(inputs(job, spoilt(job, 0), nonpositive="drop").log.dropped.values()) == 6
+
+
+@pytest.mark.parametrize(
+    ("heavy", "kind", "message"),
+    [
+        (99999999, sj.MissingCodeWarning, r'missing=\{"w": \[99999999\]\}'),
+        (2500, sj.InferenceWarning, r"'w' leaves an effective sample of \d+ among"),
+    ],
+)
+def test_weights_that_rest_on_a_few_rows_are_reported(job, request, heavy, kind, message):
+    name = request.node.callspec.params["job"]
+    if name == "multinomial_probit":
+        pytest.skip("the job takes no weights")
+    table = job.table.assign(w=np.random.default_rng(0).uniform(0.5, 1.5, len(job.table)))
+    table.iloc[:4, -1] = heavy
+    option = "recipient_weights" if name in ("impute", "two_sample") else "weights"
+    with warnings.catch_warnings(action="ignore", category=sj.SurveyWarning):
+        warnings.filterwarnings("error", f".*{message}", kind)
+        with pytest.raises(kind, match=message):
+            job.run(table, **{option: "w"})
