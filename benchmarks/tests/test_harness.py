@@ -30,7 +30,8 @@ def test_the_catalogue_lists_every_module_that_gives_a_table():
     tabling = {
         f"{path.parent.name}.{path.stem}"
         for path in folder.glob("*/*.py")
-        if re.search(r"\b(record|markdown)\(", path.read_text(encoding="utf-8"))
+        if path.parent.name != "tests"
+        and re.search(r"\b(record|markdown)\(", path.read_text(encoding="utf-8"))
     }
     listed = {each.name for each in catalogue.BENCHMARKS}
     assert tabling - listed == set()

@@ -148,7 +148,7 @@ KINDS = {
     ),
     "measures-imputation": (lambda: designed("diary"), lambda fit: fit.donor_imputed.head(3)),
     "groups-and-instruments-imputation": (
-        lambda: imputation("reporting", "noise", "instruments", "measured waves"),
+        lambda: imputation("reporting", "noise", "spread", "instruments", "measured waves"),
         lambda fit: fit.draws(2).head(3),
     ),
     "student-imputation": (

@@ -60,7 +60,9 @@ def test_a_panel_index_places_rows_and_refuses_a_repeat(index):
 
 
 def test_kept_columns_may_be_spelt_in_two_ways():
-    kept = opened(design=DesignColumns("W", "Town")).keep(columns=["w"])
+    survey = Survey(FRAME, "data", Log(), design=DesignColumns("W", "Town"))
+    survey.drop_by_design()
+    kept = survey.keep(columns=["w"])
     assert list(kept.table) == ["w", "town"]
     np.testing.assert_allclose(kept.reopen(Log()).weights(), np.arange(1, 99) / 49.5)
 
