@@ -7,6 +7,7 @@ plain aliases for its columns, before formulaic runs it.
 
 import ast
 import functools
+import keyword
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -18,8 +19,17 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.algos import tokenize
 from formulaic.transforms import TRANSFORMS
 
-from surveyjax.data.expressions import NUMPY_FUNCTIONS, Expression, function_name, is_condition
+from surveyjax.data.expressions import (
+    CONTRASTS,
+    NUMPY_FUNCTIONS,
+    TYPES,
+    Expression,
+    function_name,
+    is_condition,
+    is_module,
+)
 from surveyjax.data.variables import Variable
+from surveyjax.errors import DataError, FormulaWarning
 from surveyjax.io.limits import EXACT
 from surveyjax.validate import require_choice
 
@@ -36,18 +46,25 @@ LOGICAL = {ast.BitAnd: "logical_and", ast.BitOr: "logical_or", ast.BitXor: "logi
 def in_python_syntax(formula: str) -> str:
     """The formula with the brackets that Python needs, and ** for ^, inside its calls.
 
+    A name that Python reserves, which backticks do not protect there, goes into Q().
+
     >>> in_python_syntax("a + I(age > 40 & size^2 > 3)")
     'a + I((age > 40) & (size ** 2 > 3))'
     """
-    if not re.search("[&|^]", formula):
+    if not re.search("[&|^`]", formula):
         return formula
     try:
         calls = [token.token for token in tokenize(formula) if token.kind.value == "python"]
     except FormulaicError:
         return formula  # the parser then says why
     for call in sorted(calls, key=len, reverse=True):
-        formula = formula.replace(call, _bracketed(call))
+        formula = formula.replace(call, _bracketed(re.sub(QUOTED, _unreserved, call)))
     return formula
+
+
+def _unreserved(quoted: re.Match[str]) -> str:
+    name = quoted[0].strip("`")
+    return f"Q({name!r})" if keyword.iskeyword(name) else quoted[0]
 
 
 def _bracketed(code: str) -> str:
@@ -61,18 +78,22 @@ def _bracketed(code: str) -> str:
     if not re.search("[&|^]", bare) or re.search(r"\b(and|or)\b", bare):
         return code
     try:
-        loose = bare.replace("&", " and ").replace("|", " or ").replace("^", "**")
-        tree = _Tightened("**" not in bare).visit(ast.parse(loose.strip(), mode="eval"))
+        if "^" in bare and _joins_only_conditions(ast.parse(bare.strip(), mode="eval")):
+            return code
+        loose = bare.replace("&", " and ").replace("|", " or ").replace("^", "** _caret_ **")
+        tree = _Tightened().visit(ast.parse(loose.strip(), mode="eval"))
         return re.sub(r"_quoted_(\d+)_", lambda match: quoted[int(match[1])], ast.unparse(tree))
     except (SyntaxError, RecursionError):
         return code
 
 
-class _Tightened(ast.NodeTransformer):
-    """`and` and `or` as & and | again. Between two conditions, ^ stays an exclusive or."""
+def _joins_only_conditions(tree: ast.AST) -> bool:
+    joins = (n for n in ast.walk(tree) if isinstance(n, ast.BinOp) and type(n.op) in LOGICAL)
+    return all(is_condition(join.left) and is_condition(join.right) for join in joins)
 
-    def __init__(self, powers_were_carets: bool) -> None:
-        self.powers_were_carets = powers_were_carets
+
+class _Tightened(ast.NodeTransformer):
+    """`and` and `or` as & and | again. After a condition, ^ stays an exclusive or."""
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
@@ -81,9 +102,10 @@ class _Tightened(ast.NodeTransformer):
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
         self.generic_visit(node)
-        is_caret = self.powers_were_carets and isinstance(node.op, ast.Pow)
-        if is_caret and is_condition(node.left) and is_condition(node.right):
-            node.op = ast.BitXor()
+        match node.right:
+            case ast.BinOp(ast.Name(id="_caret_"), ast.Pow(), right):
+                is_power = not is_condition(node.left) or isinstance(right, ast.Constant)
+                return ast.BinOp(node.left, ast.Pow() if is_power else ast.BitXor(), right)
         return node
 
 
@@ -105,6 +127,18 @@ class Translation:
         self.as_levels.add(name)
         return f"{self._aliases[name]}.values"
 
+    def _labelled(self, node: ast.expr) -> str:
+        """Where labels are wanted, also from within `I` and `where`."""
+        match node:
+            case ast.Call(args=[inner]) if function_name(node) == "I":
+                return self._labelled(inner)
+            case ast.Call(args=[condition, yes, no]) if function_name(node) == "where":
+                outcomes = _outcomes(node)
+                if any(map(_is_word, outcomes)) or all(map(self._expression.column_of, outcomes)):
+                    choices = f"{self._labelled(yes)}, {self._labelled(no)}"
+                    return f"where({self._truth(condition)}, {choices})"
+        return self._whole(node)
+
     def _number(self, node: ast.expr) -> str:
         if (name := self._expression.column_of(node)) is not None:
             self.as_numbers.add(name)
@@ -112,14 +146,28 @@ class Translation:
         is_setting = not self._expression.part(node).columns
         return f"({self._computed(node)})" if is_setting else f"_number({self._computed(node)})"
 
-    def _operand(self, node: ast.expr) -> str:
-        name = self._expression.column_of(node)
-        return self._computed(node) if name is None else self._aliases[name]
+    def _amount(self, node: ast.expr) -> str:
+        """An operand that Python would otherwise repeat as text, or raise to its last digit."""
+        has_name = any(isinstance(part, ast.Name) for part in ast.walk(node))
+        is_checked = not has_name or self._expression.column_of(node) is not None
+        return self._number(node) if is_checked else f"_amount({self._number(node)})"
+
+    def _operand(self, node: ast.expr, beside: ast.expr | None = None) -> str:
+        if (name := self._expression.column_of(node)) is not None:
+            return self._aliases[name]
+        return self._labelled(node) if beside and _is_word(beside) else self._computed(node)
+
+    def _literal(self, node: ast.expr) -> str:
+        """A setting as written. A column's name there would be looked up among Python's own."""
+        is_known = isinstance(node, ast.Name) and node.id in CONTRASTS | TYPES
+        if not is_known and self._expression.part(node).columns:
+            raise self._expression.refusal(node)
+        return ast.unparse(node)
 
     def _computed(self, node: ast.expr) -> str:
         match node:
             case ast.Compare(left, [sign], [right]) if type(sign).__name__ in COMPARISONS:
-                operands = f"{self._operand(left)}, {self._operand(right)}"
+                operands = f"{self._operand(left, right)}, {self._operand(right, left)}"
                 return f"_{type(sign).__name__}({operands})"
             case ast.Compare():
                 raise self._expression.unclear_comparison(node)
@@ -127,7 +175,8 @@ class Translation:
                 function = LOGICAL.get(type(sign), "logical_and")
                 return f"np.{function}({self._truth(left)}, {self._truth(right)})"
             case ast.BinOp(left, sign, right):
-                sides = ast.Name(self._number(left)), ast.Name(self._number(right))
+                side = self._number if isinstance(sign, ast.Add) else self._amount
+                sides = ast.Name(side(left)), ast.Name(side(right))
                 return f"({ast.unparse(ast.BinOp(sides[0], sign, sides[1]))})"
             case ast.UnaryOp(ast.Invert() | ast.Not(), operand):
                 return f"np.logical_not({self._truth(operand)})"
@@ -137,7 +186,7 @@ class Translation:
                 return f"[{', '.join(map(self._whole, parts))}]"
             case ast.Call():
                 return self._call(node)
-        return ast.unparse(node)
+        return self._literal(node)
 
     def _truth(self, node: ast.expr) -> str:
         return self._computed(node) if is_condition(node) else f"_truth({self._operand(node)})"
@@ -146,49 +195,75 @@ class Translation:
         name, function = function_name(call), ast.unparse(call.func)
         translate: Callable[[ast.expr], str] = self._number
         arguments, first = list(call.args), list[str]()
-        if isinstance(call.func, ast.Attribute) and self._expression.part(call.func.value).columns:
+        if isinstance(call.func, ast.Attribute) and not is_module(call.func.value):
             subject = call.func.value
             if name in ("isin", "between"):
-                function, first, translate = f"_{name}", [self._operand(subject)], self._operand
-            elif name == "astype" and re.search(r"(str|category|object)\W*$", ast.unparse(call)):
-                function = f"{self._whole(subject)}.astype"
+                function, translate = f"_{name}", self._operand
+                first = [
+                    self._operand(subject, next(filter(_is_word, _constants(arguments)), None))
+                ]
+            elif name == "astype" and re.search(
+                r"(str|string|category|object)\W*$", ast.unparse(call)
+            ):
+                function = f"{self._labelled(subject)}.astype"
             else:
                 function = f"_number({self._number(subject)}).{name}"
             if name == "astype":
-                translate = ast.unparse
+                translate = self._literal
         elif name == "C" and arguments:
-            first, translate = [self._whole(arguments[0])], self._setting_of(arguments.pop(0))
+            subject = arguments.pop(0)
+            settings = self._settings(call, self._expression.column_of(subject), arguments)
+            return f"C({', '.join([self._labelled(subject), *settings])})"
+        elif name in ("maximum", "minimum") and all(map(is_condition, arguments)):
+            translate = self._computed
         elif name == "I" and len(arguments) == 1:
             return f"I(_number_or_text({self._operand(arguments[0])}))"
         elif name == "where" and arguments:
-            first = [self._truth(arguments.pop(0))]
-            has_text = any(isinstance(getattr(each, "value", None), str) for each in arguments)
-            translate = (
-                self._whole if has_text else lambda node: f"_number_or_text({self._operand(node)})"
-            )
+            if len(arguments) == 3 and any(map(_is_word, _outcomes(call))):
+                return self._labelled(call)
+            first, translate = [self._truth(arguments.pop(0))], self._outcome
         keywords = [f"{each.arg}={translate(each.value)}" for each in call.keywords]
         return f"{function}({', '.join([*first, *map(translate, arguments), *keywords])})"
 
-    def _setting_of(self, subject: ast.expr) -> Callable[[ast.expr], str]:
-        """For the contrasts and levels of `C`, which may name a category by its code or label."""
-        column = self._expression.column_of(subject)
+    def _outcome(self, node: ast.expr) -> str:
+        return f"_number_or_text({self._operand(node)})"
 
-        def translate(node: ast.expr, names_levels: bool = False) -> str:
+    def _settings(self, call: ast.Call, column: str | None, arguments: list[ast.expr]) -> list[str]:
+        """The arguments of `C` or a contrast. A base and `levels` are each a code or a label."""
+        has_base = function_name(call) in ("Treatment", "treatment", "SAS")
+
+        def translate(node: ast.expr, names_levels: bool) -> str:
             match node:
-                case ast.Call(function, arguments, keywords):
-                    is_base = function_name(node) in ("Treatment", "treatment", "SAS")
-                    parts = [translate(each, is_base) for each in arguments]
-                    parts += [f"{each.arg}={translate(each.value, is_base)}" for each in keywords]
+                case ast.Call(function, inner) if isinstance(function, ast.Name) or is_module(
+                    getattr(function, "value", node)
+                ):
+                    parts = self._settings(node, column, inner)
                     return f"{ast.unparse(function)}({', '.join(parts)})"
-                case ast.List(parts) | ast.Tuple(parts):
-                    is_flat = not any(isinstance(part, ast.List | ast.Tuple) for part in parts)
-                    if is_flat:
-                        return f"[{', '.join(translate(part, True) for part in parts)}]"
+                case ast.List(items) | ast.Tuple(items) if names_levels:
+                    return f"[{', '.join(translate(item, True) for item in items)}]"
                 case ast.Constant() | ast.UnaryOp() if names_levels and column is not None:
-                    return f"{self._aliases[column]}.level({ast.unparse(node)})"
-            return ast.unparse(node)
+                    return f"{self._aliases[column]}.level({self._literal(node)})"
+            return self._literal(node)
 
-        return translate
+        return [translate(each, has_base) for each in arguments] + [
+            f"{each.arg}={translate(each.value, has_base or each.arg == 'levels')}"
+            for each in call.keywords
+        ]
+
+
+def _outcomes(node: ast.expr) -> list[ast.expr]:
+    """What a `where`, and those nested in it, choose among."""
+    if isinstance(node, ast.Call) and function_name(node) == "where":
+        return [outcome for branch in node.args[1:] for outcome in _outcomes(branch)]
+    return [node]
+
+
+def _constants(nodes: list[ast.expr]) -> list[ast.expr]:
+    return [part for node in nodes for part in ast.walk(node) if isinstance(part, ast.Constant)]
+
+
+def _is_word(node: ast.expr) -> bool:
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
 
 
 def _number(values: Operand) -> Operand:
@@ -197,6 +272,12 @@ def _number(values: Operand) -> Operand:
     is_narrow = kind == "b" or (kind in "iu" and np.abs(values).max() <= EXACT)
     values = values.astype(float) if is_narrow else values
     return pd.Series(values) if isinstance(values, np.ndarray) and values.ndim == 1 else values
+
+
+def _amount(values: Operand) -> Operand:
+    if isinstance(values, list | bytes) or _is_text(values):
+        raise TypeError("it computes with text or a list")
+    return np.float64(values) if isinstance(values, int) else values
 
 
 def _number_or_text(operand: Operand) -> Operand:
@@ -208,12 +289,17 @@ def _number_or_text(operand: Operand) -> Operand:
 def _truth(operand: Operand) -> Operand:
     if not isinstance(operand, Variable):
         return operand != 0
-    if (operand.numbers != 0).all() and operand.numbers.nunique() == 2:
+    if (
+        not operand.coding.is_condition
+        and (operand.numbers != 0).all()
+        and operand.numbers.nunique() == 2
+    ):
         low, high = sorted(operand.numbers.unique())
         raise operand.survey.error(
             f"{operand.name!r} stands as a condition, but is {low:g} or {high:g} and never 0, so "
             f"it is always true. Compare it, as in ({operand.name} == {low:g})."
         )
+    operand.coding.is_condition = True
     return operand.numbers != 0
 
 
@@ -236,19 +322,36 @@ def _compare(name: str, left: Operand, right: Operand) -> Operand:
 
 
 def _is_text(values: Operand) -> bool:
-    return isinstance(np.ravel(values)[0], str)
+    return isinstance(np.ravel(values)[0], str | bytes)
 
 
 def _isin(subject: Operand, values: Sequence[Operand]) -> Operand:
-    if isinstance(values, str):
-        raise TypeError("isin takes a list")
-    return functools.reduce(np.logical_or, (_compare("Eq", subject, value) for value in values))
+    """One value that the column cannot hold is only a doubt, if it can hold another."""
+    if not isinstance(values, list) or not values:
+        raise TypeError("isin takes a list of values")
+    matches, refusals = [], []
+    for value in values:
+        try:
+            matches.append(_compare("Eq", subject, value))
+        except DataError as refusal:
+            refusals.append(refusal)
+    if refusals and not (matches and isinstance(subject, Variable)):
+        raise refusals[0]
+    for each in refusals:
+        subject.warn(FormulaWarning, str(each))
+    return functools.reduce(np.logical_or, matches)
 
 
 def _between(subject: Operand, left: Operand, right: Operand, inclusive: str = "both") -> Operand:
     require_choice("inclusive", inclusive, ("both", "neither", "left", "right"))
     above = _compare("GtE" if inclusive in ("both", "left") else "Gt", subject, left)
     return above & _compare("LtE" if inclusive in ("both", "right") else "Lt", subject, right)
+
+
+def _factor(place: int, values: Operand) -> Operand:
+    """A factor's values, with text as categories. `place` keeps two spellings of one apart."""
+    is_text = type(values) is np.ndarray and values.dtype.kind in "OU"
+    return pd.Series(pd.Categorical(values)) if is_text else values
 
 
 def _categories(values: Any, *arguments: Any, **options: Any) -> Any:
@@ -265,9 +368,9 @@ _spline = functools.update_wrapper(
 CONTEXT: dict[str, Any] = {
     **TRANSFORMS,
     **{name: getattr(np, name) for name in NUMPY_FUNCTIONS},
-    **{each.__name__: each for each in (_number, _number_or_text, _truth, _isin, _between)},
+    **{each.__name__: each for each in (_number, _amount, _number_or_text, _truth)},
+    **{each.__name__: each for each in (_isin, _between, _factor)},
     **{f"_{name}": functools.partial(_compare, name) for name in COMPARISONS},
-    "_factor": lambda place, values: values,  # keeps two spellings of one factor apart
     "C": _categories,
     "bs": _spline,
 }

@@ -77,9 +77,8 @@ class Expression:
         return None
 
     def part(self, node: ast.AST) -> "Expression":
-        """One of its nodes as an expression of its own. A module is a part without columns."""
-        is_module = isinstance(node, ast.Name) and node.id in MODULES
-        return Expression("0" if is_module else self._unparse(node))
+        """One of its nodes as an expression of its own."""
+        return Expression(self._unparse(node))
 
     def comparisons(self) -> list["Expression"]:
         """Each comparison of columns in it."""
@@ -121,7 +120,7 @@ class Expression:
                 elif isinstance(node.func, ast.Attribute):
                     yield from self._columns_in(node.func)
                 else:
-                    raise self._refusal(node.func)
+                    raise self.refusal(node.func)
                 self._require_no_output(node)
                 for argument in (*node.args, *node.keywords):
                     if not _is_setting(argument, node):
@@ -135,7 +134,7 @@ class Expression:
                 for child in ast.iter_child_nodes(node):
                     yield from self._columns_in(child)
             case _:
-                raise self._refusal(node)
+                raise self.refusal(node)
 
     def _require_no_output(self, call: ast.Call) -> None:
         """NumPy would take one argument too many as the place for its result."""
@@ -151,11 +150,11 @@ class Expression:
         """Refuse allowed syntax that could run other code, or exhaust time or memory."""
         match node:
             case ast.keyword(arg=name) if name is None or name.startswith("_"):
-                raise self._refusal(node)
+                raise self.refusal(node)
             case ast.BinOp(left=left, right=right) if any(map(_is_sequence, (left, right))):
-                raise self._refusal(node)
+                raise self.refusal(node)
             case ast.BinOp(op=ast.Pow() | ast.LShift()) if _is_huge(node):
-                raise self._refusal(node)
+                raise self.refusal(node)
             case ast.Call() if function_name(node) in LEARNT:
                 # formulaic pastes these calls into code of its own, without escaping them.
                 if any(re.search(r"[\"'\\]", word) for word in _words(node)):
@@ -177,7 +176,7 @@ class Expression:
                 f"{suggest(name, sorted(known))} For anything else, make the column first."
             )
 
-    def _refusal(self, node: ast.AST) -> DataError:
+    def refusal(self, node: ast.AST) -> DataError:
         return DataError(
             f"The term {self.source} holds {self._unparse(node)}, which formulas do not allow. "
             "Use & and | for 'and' and 'or'; for anything else, make the column first."
@@ -189,6 +188,23 @@ def function_name(node: ast.AST) -> str | None:
         case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name)):
             return name
     return None
+
+
+def is_module(owner: ast.AST) -> bool:
+    """Whether what stands before a dot is a module. Anywhere else, `np` is a column."""
+    return isinstance(owner, ast.Name) and owner.id in MODULES
+
+
+def taken_as_conditions(node: ast.AST) -> list[ast.expr]:
+    """The operands of which a node sees only whether they are 0."""
+    match node:
+        case ast.BinOp(left, ast.BitAnd() | ast.BitOr() | ast.BitXor(), right):
+            return [left, right]
+        case ast.UnaryOp(ast.Invert() | ast.Not(), operand):
+            return [operand]
+        case ast.Call(args=arguments) if function_name(node) == "where":
+            return arguments[:1]
+    return []
 
 
 def is_comparison(node: ast.AST) -> bool:

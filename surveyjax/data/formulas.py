@@ -137,7 +137,7 @@ class Terms:
                     break  # `encode` says that the term is empty
                 outside = np.zeros_like(rows)
                 with _explained(survey, factor.source):
-                    values = self.evaluate(Expression(f"I({argument.source}) + 0"), survey, rows)
+                    values = self.evaluate(Expression(f"({argument.source}) + 0"), survey, rows)
                     outside[rows] = np.asarray(values, float) <= floor
                 fault = "zero or negative" if floor == 0 else f"{floor:g} or less"
                 if outside.any() and nonpositive == "error":
@@ -189,8 +189,7 @@ class Terms:
         for name, factor in self.factors.items():
             if name in factor.columns:
                 survey.numbers(name)
-                if survey.labels(name):
-                    self._codes[name] = f"_factor(-1, {self._aliases[name]}.numbers)"
+                self._codes[name] = f"_factor(-1, {self._aliases[name]}.numbers)"
         design = self.encode(survey, intercept=False)
         if len(design.names) != 1 or self._learnt_levels():
             raise survey.error(
@@ -270,7 +269,7 @@ class Terms:
     def _warn_of_idle_terms(self, survey: Survey, levels: dict[str, pd.Series]) -> None:
         """Of what formulas do, without a word, to arithmetic and to a single category."""
         numeric = self.factors.keys() - levels.keys()
-        for doubt in doubts_of_operators(self.text, self._formula, numeric):
+        for doubt in doubts_of_operators(in_python_syntax(self.text), self._formula, numeric):
             survey.log.warn(FormulaWarning, f"{self.role}={self.text!r}: {doubt}")
         for source, values in levels.items():
             if self.has_intercept and (values == values.iloc[0]).all():
@@ -369,7 +368,14 @@ def _explained(survey: Survey, source: str) -> Iterator[None]:
         yield
     except DataError:
         raise
-    except (FormulaicError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+    except (
+        FormulaicError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        ArithmeticError,
+        IndexError,
+    ) as error:
         raise survey.error(
             f"{source} cannot be computed ({error}). Check that its columns hold numbers where "
             "it needs them."

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.data.survey import Survey
-from surveyjax.errors import listing, suggest
-from surveyjax.io.labels import Labels, as_codes
+from surveyjax.errors import ComparabilityWarning, FormulaWarning, SurveyWarning, listing, suggest
+from surveyjax.io.labels import Labels, as_codes, spell_their_codes
 from surveyjax.io.limits import EXACT
 from surveyjax.io.names import plain
 
@@ -21,11 +21,14 @@ LOOKS_NUMERIC = re.compile(r"[-+−$€£(]*\s*[\d.,' ]*\d[\d.,]*(e[-+]?\d+)?\s*
 class Coding:
     """How the first survey spelt and coded a column. A later one is matched to it by label.
 
-    `spellings` starts with the formula's own words.
+    `spellings` starts with the formula's own words. Whether the labels are the column's numbers,
+    and whether it can stand as a condition, is settled once, whatever rows come later.
     """
 
     spellings: dict[str, str]
     labels: Labels = field(default_factory=dict)
+    labels_are_numbers: bool | None = None
+    is_condition: bool = False
 
     @classmethod
     def of(cls, words: Iterable[str]) -> "Coding":
@@ -33,6 +36,12 @@ class Coding:
 
     def code_of(self, label: object) -> object | None:
         return next((code for code, own in self.labels.items() if plain(own) == plain(label)), None)
+
+    @property
+    def numbers_by_code(self) -> dict[object, float]:
+        """The labels that are numbers."""
+        labels = pd.Series(self.labels, dtype=object)
+        return dict(pd.to_numeric(labels, errors="coerce").dropna().astype(float).items())
 
     def spelt(self, values: pd.Categorical) -> pd.Categorical:
         levels = [level for level in values.categories if isinstance(level, str)]
@@ -68,8 +77,8 @@ class Variable:
         """For arithmetic: the numbers, or the codes behind the labels."""
         if (numbers := self._numbers()) is None:
             raise self.survey.error(
-                f"{self.name!r} holds categories, such as {self.values.iloc[0]!r}, and no numbers "
-                "to compute with. Compare it with one, or make a numeric column first."
+                f"{self.name!r} holds categories, such as {self.values.iloc[0]!r}, which cannot "
+                "be computed with. Compare it with one, or make a numeric column first."
             )
         return numbers
 
@@ -88,11 +97,11 @@ class Variable:
         if not isinstance(given, str):
             if self._numbers() is None and not self._holds(type(given)):
                 raise self._never(given, f"holds text, such as {self.values.iloc[0]!r}")
-            codes = self._codes()
-            is_code = codes is not None and not ordered and not (self.numbers == given).any()
-            if self.is_categorical and is_code:  # of labels that are other numbers
+            if self._means_code(given, ordered) and (codes := self._codes()) is not None:
                 return codes, given
             return (self.values.astype(object) if self._numbers() is None else self.numbers), given
+        if pd.api.types.is_datetime64_any_dtype(self._column):
+            return self._column.reset_index(drop=True), pd.Timestamp(given, tz=self._column.dt.tz)
         code = self.coding.code_of(given)
         if self.coding.labels and code is None and given not in self.coding.labels:
             if not (self._as_text() == given).any():
@@ -113,6 +122,26 @@ class Variable:
             raise self._never(given, "holds numbers", "Leave the quotes off.")
         return self._as_text(), self.level(given)
 
+    def warn(self, kind: type[SurveyWarning], message: str) -> None:
+        if message not in self.survey.log.warnings:
+            self.survey.log.warn(kind, message)
+
+    def _means_code(self, given: object, ordered: bool) -> bool:
+        """Among labels that are numbers, a number is a code only if it is none of them."""
+        if not (self.coding.labels_are_numbers and self.coding.labels):
+            return False
+        numbers = self.coding.numbers_by_code
+        if given not in numbers.values():
+            return not ordered
+        if numbers.get(given, given) != given:
+            self.warn(
+                FormulaWarning,
+                f"{self.survey.label}: {self.name!r} is compared with its label {given}, though "
+                f"{given} is also the code of its label {numbers[given]:g}. Put the label that "
+                "you mean in quotes.",
+            )
+        return False
+
     def _never(
         self, given: object, fault: str, remedy: str = "Put a category in quotes."
     ) -> Exception:
@@ -127,12 +156,21 @@ class Variable:
         return self._column.astype(str).reset_index(drop=True)
 
     def _numbers(self) -> pd.Series | None:
+        coding = self.coding
         if not self.is_categorical:
+            if self._labels and coding.labels_are_numbers:
+                return self.values.replace(coding.numbers_by_code)
+            if self._labels:
+                coding.labels_are_numbers = False
             return self.values
         levels = pd.to_numeric(self.values.cat.categories.astype(object), errors="coerce")
-        if not levels.isna().any():  # Stata's `encode` numbers years from 1, and labels them
-            return pd.Series(levels.to_numpy(float)[self.values.cat.codes])
-        return self._codes()
+        if coding.labels_are_numbers is None:  # Stata's `encode` numbers years from 1
+            coding.labels_are_numbers = not levels.isna().any()
+        if not coding.labels_are_numbers:
+            return self._codes()
+        if levels.isna().any():
+            return None
+        return pd.Series(levels.to_numpy(float)[self.values.cat.codes])
 
     def _codes(self) -> pd.Series | None:
         """The first survey's codes of the labels."""
@@ -144,6 +182,7 @@ class Variable:
             own.get(plain(level)) if (c := self.coding.code_of(level)) is None else c
             for level in levels
         ]
+        self._warn_of_other_labels()
         found = as_codes(self.values, dict(zip(codes, levels, strict=True)))
         return None if found is None else pd.Series(found)
 
@@ -177,6 +216,16 @@ class Variable:
             is_same = plain(self.coding.labels.get(code, "")) == plain(label)
             if code in present and isinstance(first, int | float) and not is_same:
                 changes[code] = first
+        self._warn_of_other_labels()
+        if changes and self._has_amounts(present):
+            moved = listing([repr(self._labels[code]) for code in changes])
+            self.warn(
+                ComparabilityWarning,
+                f"{self.survey.label}: {self.name!r} has the label {moved} at another value than "
+                "in the other survey. Its values are taken as they are; if the scales differ, "
+                "recode one.",
+            )
+            return values
         if clashes := sorted({*changes.values()} & {*present} - {*changes}):
             raise self.survey.error(
                 f"{self.name!r} is coded otherwise than in the other survey, and its "
@@ -187,6 +236,32 @@ class Variable:
         if changes and note not in self.survey.log.notes:
             self.survey.log.note(note)
         return pd.Series(values).replace(changes).to_numpy(float)
+
+    def _warn_of_other_labels(self) -> None:
+        """Of codes whose label the first survey lacks, though it has the code."""
+        first = self.coding.labels
+        if self._labels == first:
+            return
+        used = set(self._column.unique())
+        unmatched = [
+            f"{code} is {label!r} here and {first[code]!r} there"
+            for code, label in self._labels.items()
+            if code in first and used & {code, label} and self.coding.code_of(label) is None
+        ]
+        if unmatched and not spell_their_codes(self._labels, self._labels.values()):
+            self.warn(
+                ComparabilityWarning,
+                f"{self.survey.label}: {self.name!r} has labels that the other survey lacks, "
+                f"which were matched by code: {listing(unmatched, most=3)}. If those differ in "
+                "meaning, recode one.",
+            )
+
+    def _has_amounts(self, present: np.ndarray) -> bool:
+        """Whether the labels mark only some points of a scale, such as its ends or a top code."""
+        is_labelled = np.isin(present, list(self._labels))
+        points, others = present[is_labelled], present[~is_labelled]
+        is_between = (others > points.min()) & (others < points.max())
+        return len(others) >= len(points) or bool(is_between.any())
 
     def _require_one_spelling(self, levels: Collection[str]) -> None:
         spellings: dict[str, str] = {}

@@ -11,7 +11,7 @@ import pandas as pd
 
 from estimators.choice import probit_effects
 from samplers.routes import Routed, batch_size, to_device
-from surveyjax.data.expressions import Expression, function_name, is_comparison
+from surveyjax.data.expressions import Expression, function_name, is_comparison, taken_as_conditions
 from surveyjax.data.formulas import Terms
 from surveyjax.data.groups import Groups
 from surveyjax.data.survey import KeptSurvey, Survey
@@ -98,7 +98,7 @@ def average_effects(encoder: Encoder, draws: np.ndarray, log: Log) -> dict[str, 
                 continue
         values = encoder.variable(name).numbers.to_numpy(float)
         try:
-            if any(map(_has_steps, factors)):
+            if any(_has_steps(factor, name) for factor in factors):
                 raised = mean_chance(encoder.with_column(name, values + 1))
                 effects[f"{name} + 1"] = raised - mean_chance(fitted)
             else:
@@ -152,7 +152,7 @@ def _contrasts(encoder: Encoder, name: str, factors: list[Expression]) -> Contra
     ):
         contrasts = Contrasts.of(name, {_shown(level): row for row, level in levels.items()})
         is_unit = len(levels) == 2 and not variable.is_categorical and np.ptp(levels) == 1
-        is_smooth = not any(map(_has_steps, factors))
+        is_smooth = not any(_has_steps(factor, name) for factor in factors)
         is_dummy = list(levels) == [0, 1] or (is_unit and is_smooth)
         return contrasts._replace(names=[name]) if is_dummy else contrasts
     if not only_steps:
@@ -181,7 +181,11 @@ def _steps(factor: Expression, node: ast.AST, name: str) -> list[Expression] | N
         )
     if (column := factor.column_of(node)) is not None:
         return None if column == name else []
-    below = [_steps(factor, child, name) for child in ast.iter_child_nodes(node)]
+    switches = [each for each in taken_as_conditions(node) if factor.column_of(each) == name]
+    below = [
+        [Expression(f"`{name}` != 0")] if child in switches else _steps(factor, child, name)
+        for child in ast.iter_child_nodes(node)
+    ]
     return None if None in below else [part for each in below for part in each or ()]
 
 
@@ -194,12 +198,17 @@ def _described(values: pd.Series, rows: np.ndarray) -> str:
 
 
 def _shown(value: object) -> str:
-    return f"{value:.10g}" if isinstance(value, float | np.floating) else str(value)
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    is_single = not value.is_integer() and float(np.float32(value)) == value
+    return f"{value:.7g}" if is_single else f"{value:.10g}"
 
 
-def _has_steps(factor: Expression) -> bool:
+def _has_steps(factor: Expression, name: str) -> bool:
     names = {getattr(node, "id", getattr(node, "attr", "")) for node in ast.walk(factor.tree)}
     jumps = any(
         isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod) for node in ast.walk(factor.tree)
     )
+    switches = (each for node in ast.walk(factor.tree) for each in taken_as_conditions(node))
+    jumps = jumps or any(name in factor.part(each).columns for each in switches)
     return jumps or factor.function == "C" or bool(names & STEP_FUNCTIONS)

@@ -21,6 +21,9 @@ FRAME = pd.DataFrame(
         "size": SIZE.astype("uint8"),
         "old": AGE > 60,
         "head age": AGE,
+        "np": SIZE,
+        "class": SIZE,
+        "day": pd.Timestamp("2020-01-01") + pd.to_timedelta(SIZE, "D"),
         "sex": 1 + SIZE % 2,
         "town": np.array(["Ayr", "Bath"])[SIZE % 2],
         "zip": np.array(["01", "02"])[SIZE % 2],
@@ -46,6 +49,16 @@ def design(formula, frame=FRAME, terms=None, log=None):
         ("I(size == 1 | old)", (SIZE == 1) | (AGE > 60)),
         ("I((old | size > 3) == 0)", (AGE <= 60) & (SIZE <= 3)),
         ("I((age > 40) ^ (size > 3))", (AGE > 40) ^ (SIZE > 3)),
+        ("I(((age > 40) ^ (size > 3)) * age**2)", ((AGE > 40) ^ (SIZE > 3)) * AGE**2),
+        ("I(((size > 3) ^ old) * age^2)", ((AGE > 60) ^ (SIZE > 3)) * AGE**2),
+        ("I((age > 40) ^ (size > 3) & (sex == 2))", (AGE > 40) ^ (SIZE > 3) & (SIZE % 2 == 1)),
+        ("I(age^-1)", 1 / AGE),
+        ("log(np)", np.log(SIZE)),
+        ("np.log(np)", np.log(SIZE)),
+        ("log(`class`)", np.log(SIZE)),
+        ("I(day > '2020-01-04')", SIZE > 3),
+        ("where(old, 'old', 'young')", AGE <= 60),
+        ("C(town.astype('string'))", SIZE % 2),
         ("I(age^2 + size)", AGE**2 + SIZE),
         ("{size^(1 + old)}", SIZE ** (1 + (AGE > 60))),
         ("I(age.astype(int) ** 12)", AGE**12.0),
@@ -108,6 +121,7 @@ def test_what_can_never_hold_is_refused(formula, message):
         ("I(town == 'Bth')", "false in every row.*'town' is 'Ayr', 'Bath'"),
         ("where(sex != 0, age, 0)", "sex != 0 is true in every row"),
         ("I(age > 200)", "age > 200 is false"),
+        ("I(size.isin([1, '2']))", "'size' is compared with '2'"),
         ("age/size", "does not divide"),
         ("log(age) / (size + sex)", "does not divide"),
         ("age*age", "is just age"),
@@ -116,6 +130,13 @@ def test_what_can_never_hold_is_refused(formula, message):
 def test_what_does_nothing_or_something_else_warns(formula, message):
     with pytest.warns(sj.FormulaWarning, match=message):
         design(formula)
+
+
+def test_a_count_stays_a_condition_in_rows_that_have_no_zero():
+    terms, frame = Terms("where(kids, age, 0)", "controls"), FRAME.assign(kids=SIZE % 3)
+    design(None, frame, terms)
+    later = design(None, frame[SIZE % 3 > 0], terms)
+    np.testing.assert_array_equal(later.matrix[:, 0], AGE[SIZE % 3 > 0])
 
 
 def test_nesting_categories_is_quiet_and_a_single_category_is_noted():

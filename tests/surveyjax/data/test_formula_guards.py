@@ -36,6 +36,10 @@ def encode(formula):
         "I(x * 9**9**9)",
         "I(x * (1 << 10000000000))",
         "I(x.isin([0] * 10000000000))",
+        "I(x * 9^9^9)",
+        "C(x, eval)",
+        "C(x, Treatment(-eval))",
+        "I(x.astype(exec))",
         "poly(x, 1000000)",
         "bs(x, df=1000 * 1000)",
     ],
@@ -44,6 +48,21 @@ def encode(formula):
 def test_refused_before_anything_is_computed(formula):
     with pytest.raises(sj.DataError, match=r"do not (offer|allow)|a quote|up to 100"):
         Terms(formula, "controls")
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "I(x * I(9)**I(9)**I(9)**I(9))",
+        "I(x * ((np.pi > 0) + 8) ** ((np.pi > 0) + 10**10))",
+        "I(x.isin(I([0]) * 10000000000))",
+        "C(where(x > 1, 'a', 'b') * 10000000000)",
+        "C(x.astype(str) * 10000000000)",
+    ],
+)
+def test_a_call_does_not_hide_a_huge_power_or_repetition(formula):
+    with pytest.raises(sj.DataError, match=r"infinite|text or a list"):
+        encode(formula)
 
 
 def test_ordinary_powers_and_apostrophes_pass():

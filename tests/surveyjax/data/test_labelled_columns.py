@@ -83,6 +83,67 @@ def test_labels_that_are_years_count_as_those_years(stata):
     np.testing.assert_array_equal(found.T, [np.array([0, 0, 5, 15])[REGION], *[REGION == 2] * 2])
 
 
+def test_only_a_base_and_levels_name_categories(stata):
+    formula = "C(region, contr.poly(scores=[1, 2, 4]), levels=[1, 2, 3])"
+    np.testing.assert_allclose(design(formula, stata()).matrix, design(formula, FRAME).matrix)
+
+
+def test_a_choice_between_labelled_columns_goes_by_label(stata):
+    frame = FRAME.assign(origin=np.array([0, 2, 3, 1])[REGION])
+    path = stata(frame, origin={2: "north", 3: "south", 1: "east"})
+    choice = "where(income > 0, region, origin)"
+    found = design(f"C({choice}) + I({choice} == 'east')", path).matrix
+    np.testing.assert_array_equal(found.T, [REGION == 1, REGION == 2, REGION == 3])
+
+
+def test_an_unknown_label_among_known_ones_warns(stata):
+    with pytest.warns(sj.FormulaWarning, match="'west', but has no such label"):
+        found = design("I(region.isin(['north', 'west']))", stata())
+    np.testing.assert_array_equal(found.matrix[:, 0], REGION == 1)
+
+
+def learnt_then_applied(formula, first, second):
+    terms = Terms(formula, "terms")
+    terms.encode(Survey(first, "donor", Log()))
+    return terms.encode(Survey(second, "recipient", Log()), intercept=False).matrix[:, 0]
+
+
+def test_what_a_label_counts_as_does_not_depend_on_the_rows(stata):
+    capped = sj.read(stata(region={1: "0", 2: "1", 3: "2 or more"}))
+    for formula, expected in {"I(region)": REGION, "I(region == 1)": REGION == 1}.items():
+        found = learnt_then_applied(formula, capped, capped[REGION < 3])
+        np.testing.assert_array_equal(found, expected[REGION < 3])
+    path = stata(region={1: "0", 2: "1", 3: "2"})
+    counts, codes = sj.read(path), sj.read(path, labels=False)
+    np.testing.assert_array_equal(learnt_then_applied("I(region)", counts, codes), REGION - 1)
+    np.testing.assert_array_equal(learnt_then_applied("I(region)", codes, counts), REGION)
+    with pytest.warns(sj.FormulaWarning, match="also the code of its label 0"):
+        assert not learnt_then_applied("I(region == 1)", counts, counts[REGION == 1]).any()
+
+
+def test_a_top_code_is_not_moved_to_the_other_surveys(stata):
+    first, second = (
+        sj.read(stata(FRAME.assign(age=AGE.clip(0, top)), age={top: "Top-coded"}))
+        for top in (50, 55)
+    )
+    with pytest.warns(sj.ComparabilityWarning, match="'Top-coded' at another value"):
+        np.testing.assert_array_equal(learnt_then_applied("age", first, second), AGE.clip(0, 55))
+
+
+@pytest.mark.parametrize("labels", [True, False])
+def test_a_code_with_another_label_in_the_other_survey_warns(stata, labels):
+    first = sj.read(stata(), labels=labels)
+    second = sj.read(stata(region=REGIONS | {2: "west"}), labels=labels)
+    with pytest.warns(sj.ComparabilityWarning, match="2 is 'west' here and 'south' there"):
+        learnt_then_applied("I(region == 2)", first, second)
+
+
+def test_a_proxy_may_be_labelled_in_the_recipient_alone(stata):
+    roles = {"outcome": "spending", "proxies": "owns", "regressors": "income"}
+    plain, mixed = (sj.two_sample(FRAME, recipient, **roles) for recipient in (FRAME, stata()))
+    pd.testing.assert_series_equal(plain.params, mixed.params)
+
+
 def test_a_stray_value_is_named_and_declaring_it_gives_categories(stata):
     path = stata(FRAME.assign(owns=np.r_[76, OWNS[1:]]))
     with pytest.warns(sj.MissingCodeWarning, match=r'missing=\{"owns": \[76\]\}'):
@@ -159,3 +220,7 @@ def test_marginal_effects_respect_what_a_variable_is(stata):
     np.testing.assert_allclose(effects[list(expected)], list(expected.values()), rtol=1e-3)
     assert {*effects.index} - {*expected} == {"income + 1", "region[east vs north]"}
     assert effects["sex[2 vs 1]"] == pytest.approx(-0.22, abs=0.05)
+
+    found = sj.probit("works ~ where(kids, 1, 0) + income", path)
+    effect = found.marginal_effects().params["kids[1 to 3 vs 0]"]
+    assert effect == pytest.approx(chance(kids=1) - chance(kids=0), rel=1e-3)
