@@ -86,12 +86,13 @@ def test_centred_eight_schools_is_not_called_converged(sampler):
     run = samplers.sample(targets.centred_schools, SCHOOLS, **options)
     assert not run.converged
     if sampler == "nuts" or run.divergent.any():
+        assert run.divergent.any()
         assert "diverged" in run.problems[0]
         assert "target_acceptance=0.99" in run.problems[0]
     else:  # the shortest steps may end the divergences, and then mix too slowly
         assert "diverged" in run.abandoned[-1]
     np.testing.assert_array_equal(run.diverging.sum(axis=1), run.divergent)
-    assert run.to_arviz().sample_stats["diverging"].sum() == run.divergent.sum() > 0
+    assert run.to_arviz().sample_stats["diverging"].sum() == run.divergent.sum()
 
 
 @pytest.mark.parametrize("sampler", ["auto", "hmc", "nuts"])

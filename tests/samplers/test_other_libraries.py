@@ -1,5 +1,6 @@
 """Models written for NumPyro and PyMC."""
 
+import os
 import re
 from pathlib import Path
 
@@ -52,8 +53,10 @@ def test_what_a_chain_cannot_sample_is_refused(numpyro):
 
 
 @pytest.mark.slow
-def test_the_recipe_for_pymc_gives_the_conjugate_posterior():
+def test_the_recipe_for_pymc_gives_the_conjugate_posterior(monkeypatch):
     pytest.importorskip("pymc")
+    # PyMC adds 100 devices to this variable, and later tests' child processes would have them.
+    monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"])
     page = (Path(__file__).parents[2] / "docs" / "own-models.md").read_text()
     (recipe,) = [code for code in re.findall(r"```python\n(.*?)```", page, re.S) if "pymc" in code]
     names = {}

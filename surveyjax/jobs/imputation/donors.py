@@ -6,8 +6,11 @@ from typing import cast
 import pandas as pd
 
 from surveyjax.data.missing_codes import Codes, Missing
+from surveyjax.data.placing import on_all_rows
 from surveyjax.data.survey import Survey
+from surveyjax.data.variables import Coding, Variable
 from surveyjax.errors import DataError
+from surveyjax.io.metadata import describe
 from surveyjax.io.read import Data, as_frame
 from surveyjax.log import Log
 
@@ -35,14 +38,20 @@ def read_donors(tables: dict[str, Data], needs: object, missing: Missing) -> Don
 def stack_donors(
     donors: Donors, needed: Sequence[str], optional: Sequence[str], codes: Codes, log: Log
 ) -> pd.DataFrame:
-    """Every donor must have the `needed` columns, and may lack the `optional` ones."""
+    """Every donor must have the `needed` columns, and may lack the `optional` ones.
+
+    Labelled columns are matched by label, and take the first donor's codes.
+    """
     if len(donors) == 1:
         return next(iter(donors.values()))
     columns, parts = list(dict.fromkeys([*needed, *optional])), {}
+    codings = {column: Coding.of([]) for column in columns}
     for name, frame in donors.items():
         survey = Survey(frame, f"donor {name}", log, codes)
         present = [column for column in columns if column in needed or column in frame.columns]
-        parts[name] = pd.DataFrame({column: survey.column(column) for column in present})
+        parts[name] = pd.DataFrame(
+            {column: _recoded(survey, column, codings[column]) for column in present}
+        )
         parts[name].index = frame.index.to_flat_index()
     for column in columns:
         kinds = {pd.api.types.is_numeric_dtype(p[column]) for p in parts.values() if column in p}
@@ -50,4 +59,23 @@ def stack_donors(
             raise DataError(
                 f"{column!r} holds numbers in one donor and text in another. Code it the same way."
             )
-    return pd.concat(parts, names=["donor", "row"])
+    labels = {
+        name: list(map(list, each.labels.items())) for name, each in codings.items() if each.labels
+    }
+    return describe(pd.concat(parts, names=["donor", "row"]), value_labels=labels)
+
+
+def _recoded(survey: Survey, name: str, coding: Coding) -> pd.Series:
+    """A donor's column in the codes of those before it, which learn any label that is new."""
+    column, labels = survey.column(name), survey.labels(name)
+    if not labels:
+        return column
+    filled = column.notna().to_numpy()
+    variable = Variable(survey, name, filled, coding, in_c=False)
+    if not pd.api.types.is_numeric_dtype(column):
+        survey.screen_for_codes([name])  # stacked, unlike categories are mere text
+    elif labels != coding.labels and filled.any():
+        column = pd.Series(on_all_rows(variable.values.to_numpy(float), filled))
+    new = {code: label for code, label in labels.items() if coding.code_of(label) is None}
+    coding.labels = new | coding.labels
+    return column

@@ -12,6 +12,7 @@ from surveyjax.data.formulas import Terms
 from surveyjax.data.survey import Survey
 from surveyjax.io.labels import as_categories
 from surveyjax.io.metadata import describe
+from surveyjax.jobs.imputation.donors import stack_donors
 from surveyjax.log import Log
 
 ROWS = 3000
@@ -224,3 +225,15 @@ def test_marginal_effects_respect_what_a_variable_is(stata):
     found = sj.probit("works ~ where(kids, 1, 0) + income", path)
     effect = found.marginal_effects().params["kids[1 to 3 vs 0]"]
     assert effect == pytest.approx(chance(kids=1) - chance(kids=0), rel=1e-3)
+
+
+@pytest.mark.parametrize("labels", [True, False])
+def test_several_donors_match_by_label_and_keep_their_codes(stata, labels):
+    swapped = FRAME.assign(region=np.array([0, 3, 1, 2])[REGION])
+    paths = stata(), stata(swapped, "b.dta", region={3: "north", 1: "south", 2: "east"})
+    donors = {path.stem: sj.read(path, labels=labels) for path in paths}
+    survey = Survey(stack_donors(donors, ["region", "age"], [], {}, Log()), "donor", Log())
+    terms = Terms("I(region == 2) + I(region == 'east') + I(age**2)", "controls")
+    expected = np.column_stack([REGION == 2, REGION == 3, AGE**2])
+    found = terms.encode(survey, intercept=False).matrix
+    np.testing.assert_array_equal(found, np.vstack([expected, expected]))
