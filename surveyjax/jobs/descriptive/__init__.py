@@ -1,0 +1,1 @@
+"""Means, totals, ratios, regressions and inequality of variables that a survey observes."""
