@@ -71,14 +71,14 @@ _EXPORTS = {
     "multinomial_probit": "jobs.choice.multinomial_api",
     "missing_summary": "jobs.multiple_imputation.patterns",
     "multiple_impute": "jobs.multiple_imputation.api",
-    "pool": "jobs.multiple_imputation.pooling",
+    "pool": "results.pooling",
     "simulate_workers": "jobs.multiple_imputation.simulate",
     "ChoiceFit": "jobs.choice.probit_result",
     "ProbitFit": "jobs.choice.probit_result",
     "MultinomialFit": "jobs.choice.multinomial_result",
     "MissingSummary": "jobs.multiple_imputation.patterns",
     "MultipleImputation": "jobs.multiple_imputation.result",
-    "Pooled": "jobs.multiple_imputation.pooling",
+    "Pooled": "results.pooling",
 }
 __all__ = list(_EXPORTS)
 
@@ -121,8 +121,6 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from surveyjax.jobs.multiple_imputation.api import multiple_impute as multiple_impute
     from surveyjax.jobs.multiple_imputation.patterns import MissingSummary as MissingSummary
     from surveyjax.jobs.multiple_imputation.patterns import missing_summary as missing_summary
-    from surveyjax.jobs.multiple_imputation.pooling import Pooled as Pooled
-    from surveyjax.jobs.multiple_imputation.pooling import pool as pool
     from surveyjax.jobs.multiple_imputation.result import MultipleImputation as MultipleImputation
     from surveyjax.jobs.multiple_imputation.simulate import simulate_workers as simulate_workers
     from surveyjax.jobs.scales.api import equivalence_scales as equivalence_scales
@@ -137,6 +135,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from surveyjax.results.bayesian import BayesianResult as BayesianResult
     from surveyjax.results.comparison import Comparison as Comparison
     from surveyjax.results.comparison import compare as compare
+    from surveyjax.results.pooling import Pooled as Pooled
+    from surveyjax.results.pooling import pool as pool
     from surveyjax.results.table import Table as Table
     from surveyjax.results.table import table as table
     from surveyjax.results.writing import write as write

@@ -285,7 +285,7 @@ SCHEMA: dict[str, Record] = {
         "surveyjax.jobs.multiple_imputation.filling:Filling", keys(missing="holes", draws="drawn")
     ),
     "pooled": Record(
-        "surveyjax.jobs.multiple_imputation.pooling:Pooled",
+        "surveyjax.results.pooling:Pooled",
         RESULT | keys("m _each _variances _rubin _complete_df _is_joint"),
     ),
     "rubin": Record("estimators.pooling:Rubin", keys("estimate within between m")),

@@ -16,11 +16,11 @@ from surveyjax.errors import DataError, suggest
 from surveyjax.io.origin import anchored
 from surveyjax.jobs.multiple_imputation.columns import Column
 from surveyjax.jobs.multiple_imputation.completed import Completed
-from surveyjax.jobs.multiple_imputation.pooling import Pooled, pooled_fields, read_fit
 from surveyjax.jobs.multiple_imputation.regression import regress_each
 from surveyjax.log import Log, Silent
 from surveyjax.options import Errors, is_robust
 from surveyjax.results.base import Result
+from surveyjax.results.pooling import Pooled, pooled_fields, read_fit
 from surveyjax.results.protocols import ImputedColumn
 from surveyjax.validate import require_choice
 
