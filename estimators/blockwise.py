@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from estimators.arrays import AnyArray
+from estimators.arrays import AnyArray, namespace
 from estimators.design import SurveyDesign
 from estimators.routes import IN_NUMPY, Route, equal_batches
 from estimators.sandwich import Clusters, sandwich
 
 BLOCK_CELLS = 2**19
+Influence = Callable[[AnyArray], AnyArray]  # of some rows, by (row, estimate)
 
 
 def blocks(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:
@@ -26,24 +27,74 @@ def blocks(rows: np.ndarray, width: int) -> Iterator[np.ndarray]:
 
 
 def blockwise_sandwich(
-    influence: Callable[[np.ndarray], np.ndarray],
-    width: int,
-    design: SurveyDesign,
-    route: Route = IN_NUMPY,
+    influence: Influence, width: int, design: SurveyDesign, route: Route = IN_NUMPY
 ) -> np.ndarray:
-    """The sandwich of `influence(rows)`, which has `width` columns, with the factor G / (G − 1).
+    """The covariance from `influence(rows)`, of `width` columns, with the factor G / (G − 1).
 
     For the compiled route, `influence` is a `jax.tree_util.Partial`.
     """
-    count, clusters, units = len(design.weights), design.clusters, design.units
+    count, strata, replicates = len(design.weights), design.strata, design.replicates
+    if replicates is not None:
+        totals = _replicate_totals(influence, width, replicates.factors(), route)
+        return sandwich(replicates.deviations(totals[1:], totals[0]))
+    if strata is None:
+        total = _sum_squares(influence, count, width, design.clusters, route)
+        return total * design.units / (design.units - 1)
+    # Squares about each stratum's centre are those about zero, less those of the centre.
+    stratum = strata.codes[design.unit_codes]
+    of_units, of_centres = (
+        _sum_squares(Partial(_scaled, influence, factors[stratum] ** 0.5), count, width, by, route)
+        for factors, by in (
+            (strata.factors, design.clusters),
+            (strata.factors * strata.centring, Clusters(stratum, len(strata.sizes))),
+        )
+    )
+    return of_units - of_centres
+
+
+def _scaled(influence: Influence, factors: AnyArray, rows: AnyArray) -> AnyArray:
+    return influence(rows) * factors[rows, None]
+
+
+def _replicate_totals(
+    influence: Influence, width: int, ratios: np.ndarray, route: Route
+) -> np.ndarray:
+    """The sums of the influence in the full sample, and then in each replicate."""
+    count = ratios.shape[1]
+    if route.compiled:
+        rows = equal_batches(count, route.batch_size(count, width + len(ratios)))
+        real = np.arange(rows.size).reshape(rows.shape) < count
+        return np.asarray(replicate_blocks(influence, ratios, rows, real))
+    parts = blocks(np.arange(count), width)
+    return np.asarray(sum(_block_totals(influence, ratios, rows, rows >= 0) for rows in parts))
+
+
+@jax.jit
+def replicate_blocks(
+    influence: Partial, ratios: jax.Array, rows: jax.Array, real: jax.Array
+) -> jax.Array:
+    return jax.lax.map(lambda block: _block_totals(influence, ratios, *block), (rows, real)).sum(0)
+
+
+def _block_totals(
+    influence: Influence, ratios: AnyArray, rows: AnyArray, real: AnyArray
+) -> AnyArray:
+    each = influence(rows) * real[:, None]
+    return namespace(each).vstack([each.sum(axis=0), ratios[:, rows] @ each])
+
+
+def _sum_squares(
+    influence: Influence, count: int, width: int, clusters: Clusters | None, route: Route
+) -> np.ndarray:
+    """The cross-products of the clusters' totals."""
     if not route.compiled:
-        return _sum_blocks_in_numpy(influence, count, width, clusters) * units / (units - 1)
+        return _sum_blocks_in_numpy(influence, count, width, clusters)
     rows, begins = equal_batches(count, route.batch_size(count, width)), None
     if clusters is not None:
         rows = np.argsort(clusters.codes, kind="stable")[rows]
         begins = np.diff(clusters.codes[rows].ravel(), prepend=-1).reshape(rows.shape) != 0
     real = np.arange(rows.size).reshape(rows.shape) < count
-    return np.asarray(sum_blocks(width, influence, rows, real, begins)) * units / (units - 1)
+    return np.asarray(sum_blocks(width, influence, rows, real, begins))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -67,7 +118,7 @@ def sum_blocks(
 
 
 def _sum_blocks_in_numpy(
-    influence: Callable[[np.ndarray], np.ndarray], count: int, width: int, clusters: Clusters | None
+    influence: Influence, count: int, width: int, clusters: Clusters | None
 ) -> np.ndarray:
     total, unfinished = np.zeros((width, width)), np.zeros((1, width))
     if clusters is None:

@@ -1,13 +1,15 @@
 """A survey's design, which turns influence into a covariance and supplies replicate weights."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from estimators.arrays import AnyArray, namespace
+from estimators.arrays import AnyArray, namespace, sum_by_group
+from estimators.replicates import Replicates
 from estimators.sandwich import Clusters, sandwich
+from estimators.strata import Strata
 
 Selection = np.ndarray | slice  # of rows: a mask, positions or a slice
 
@@ -15,10 +17,18 @@ Selection = np.ndarray | slice  # of rows: a mask, positions or a slice
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class SurveyDesign:
-    """How a survey's rows were sampled. A row of weight zero lies outside the analysis."""
+    """How a survey's rows were sampled. A row of weight zero lies outside the analysis.
+
+    With `strata` there are always `clusters`, if only of one row each. With `replicates` there are
+    neither. `weights` times any `mean_weight` are those of the file.
+    """
 
     weights: AnyArray
     clusters: Clusters | None = None
+    strata: Strata | None = None
+    replicates: Replicates | None = None
+    mean_weight: float | None = None
+    given_df: float | None = field(default=None, metadata={"static": True})
 
     @property
     def units(self) -> int:
@@ -38,28 +48,56 @@ class SurveyDesign:
     @property
     def is_simple(self) -> bool:
         """Whether rows were sampled one by one, and weigh the same."""
-        return self.clusters is None and bool(np.ptp(self.weights) == 0)
+        return self.is_plain and self.clusters is None and bool(np.ptp(self.weights) == 0)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it has neither strata nor replicates."""
+        return self.strata is None and self.replicates is None
 
     @property
     def df(self) -> float | None:
-        """The degrees of freedom of Student's t; None, for the normal, without clusters."""
-        return None if self.clusters is None else self.units_in_use - 1.0
+        """The degrees of freedom of Student's t; None, for the normal, with weights alone.
+
+        As in R's survey, they are the clusters in use less their strata, or the replicates' rank
+        less one. They also bound how many estimates can be tested together.
+        """
+        if self.given_df is not None:
+            return self.given_df
+        if self.replicates is not None:
+            return max(self.replicates.rank(self.weights) - 1.0, 1.0)
+        if self.strata is None:
+            return None if self.clusters is None else self.units_in_use - 1.0
+        used = self.strata.codes[np.bincount(self.unit_codes, self.weights, self.units) != 0]
+        return max(float(len(used) - np.count_nonzero(np.bincount(used))), 1.0)
 
     def covariance(self, influence: AnyArray, fitted: int | None = None) -> AnyArray:
         """The covariance of estimates, from each row's weighted influence: (row, estimate).
 
-        Given the number of coefficients `fitted`, it has Stata's small-sample factor.
+        Given the number of coefficients `fitted`, a plain design has Stata's small-sample factor.
         """
-        return sandwich(influence, self.clusters, fitted)
+        if self.is_plain:
+            return sandwich(influence, self.clusters, fitted)
+        return sandwich(self.deviations(influence))
+
+    def deviations(self, influence: AnyArray) -> AnyArray:
+        """The matrix D, by (unit or replicate, estimate), for which D'D is that covariance."""
+        if self.replicates is not None:
+            return self.replicates.deviations(self.replicates.totals(influence), influence.sum(0))
+        if self.clusters is None:
+            return influence
+        totals = sum_by_group(influence, self.clusters.codes, self.clusters.count)
+        return totals if self.strata is None else self.strata.deviations(totals)
 
     def take(self, rows: Selection) -> "SurveyDesign":
         """The design of some rows, whose clusters keep their numbers."""
         clusters = self.clusters and Clusters(self.clusters.codes[rows], self.clusters.count)
-        return SurveyDesign(self.weights[rows], clusters)
+        replicates = self.replicates and self.replicates.take(rows)
+        return replace(self, weights=self.weights[rows], clusters=clusters, replicates=replicates)
 
     def compacted(self) -> "SurveyDesign":
-        """The design without the clusters that have no rows. The rest are numbered as they come."""
-        if self.clusters is None:
+        """A plain design without the clusters that have no rows, and the rest numbered in turn."""
+        if self.clusters is None or self.strata is not None:
             return self
         _, firsts, codes = np.unique(self.clusters.codes, return_index=True, return_inverse=True)
         return replace(self, clusters=Clusters(firsts.argsort().argsort()[codes], len(firsts)))
@@ -67,13 +105,16 @@ class SurveyDesign:
     def separated(self, source: np.ndarray) -> "SurveyDesign":
         """The design of several surveys in one table, given each row's `source`.
 
-        Each survey's weights average one, and no cluster spans two.
+        Each survey's weights average one, and no cluster or replicate spans two. Any strata must
+        already be each survey's own.
         """
         means, clusters = np.bincount(source, self.weights) / np.bincount(source), self.clusters
-        if clusters is not None:
+        if clusters is not None and self.strata is None:
             levels, codes = np.unique(source * clusters.count + clusters.codes, return_inverse=True)
             clusters = Clusters(codes, len(levels))
-        return SurveyDesign(self.weights / means[source], clusters)
+        replicates = self.replicates and self.replicates.separated(source)
+        weights = self.weights / means[source]
+        return replace(self, weights=weights, clusters=clusters, replicates=replicates)
 
     def with_weights(self, weights: AnyArray) -> "SurveyDesign":
         return replace(self, weights=weights)
@@ -81,17 +122,31 @@ class SurveyDesign:
     def exponential_replicate(self, key: jax.Array) -> "SurveyDesign":
         """A bootstrap sample in which each unit draws an exponential weight (Rubin 1981).
 
-        The variance is that of resampling to first order, and no rare category is lost.
+        The variance is that of resampling to first order, and no rare category is lost. Strata are
+        resampled, since a stratum of two clusters has its variance only if one of them is lost.
         """
+        if self.strata is not None:
+            uniforms = jax.random.uniform(key, (1, self.units))
+            return self.with_weights(self.resampled_weights(uniforms)[0])
         return self.with_weights(self._scaled(jax.random.exponential(key, (self.units,))))
 
+    def picks(self, rng: np.random.Generator, samples: int) -> np.ndarray:
+        """The random numbers from which `resampled_weights` makes so many samples."""
+        if self.strata is not None:
+            return rng.random((samples, self.units))
+        return rng.integers(self.units, size=(samples, self.units), dtype=np.int32)
+
     def resampled_weights(self, picks: AnyArray) -> AnyArray:
-        """The weights of bootstrap samples, by (sample, row), given the units that each picks."""
+        """The weights of bootstrap samples, by (sample, row), given their `picks`."""
+        if self.strata is not None:
+            return self._scaled(self.strata.bootstrap(picks.T).T)
         if namespace(picks) is jnp:
             return self._scaled(jax.vmap(lambda row: jnp.bincount(row, length=self.units))(picks))
         return self._scaled(np.array([np.bincount(row, minlength=self.units) for row in picks]))
 
     def _scaled(self, by_unit: AnyArray) -> AnyArray:
+        if self.replicates is not None:
+            raise ValueError("Replicate weights do not say which units a bootstrap should redraw.")
         by_row = by_unit if self.clusters is None else by_unit[..., self.clusters.codes]
         return self.weights * by_row
 

@@ -35,13 +35,13 @@ class Resampling(NamedTuple):
 
         The last batch is full too, so it may run past the replications.
         """
-        rng, units = np.random.default_rng(self.seed), self.design.units
+        rng = np.random.default_rng(self.seed)
         batches = range(0, self.replications, size)
         reweigh: Callable[[np.ndarray], AnyArray] = self.design.resampled_weights
         if self.route.compiled:
             reweigh = partial(reweighted, placed(self.design, len(batches)))
         for _ in batches:
-            yield reweigh(rng.integers(units, size=(size, units), dtype=np.int32))
+            yield reweigh(self.design.picks(rng, size))
 
     def means(self, contributions: Contributions, means: np.ndarray) -> np.ndarray:
         """Each sample's moments. One that a sample lacks keeps its value in `means`."""

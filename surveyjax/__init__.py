@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 
 # Each name's module, imported on first use so that one job does not pay for the others.
 _EXPORTS = {
+    "Design": "data.design",
     # Equivalence scales
     "equivalence_scales": "jobs.scales.api",
     "simulate_budget_survey": "jobs.scales.simulate",
@@ -83,6 +84,7 @@ _EXPORTS = {
 __all__ = list(_EXPORTS)
 
 if TYPE_CHECKING:  # the same names, for editors and type checkers
+    from surveyjax.data.design import Design as Design
     from surveyjax.data.simulated import SimulatedSurveys as SimulatedSurveys
     from surveyjax.errors import AttenuationWarning as AttenuationWarning
     from surveyjax.errors import ComparabilityWarning as ComparabilityWarning

@@ -1,7 +1,7 @@
 """One survey's rows, narrowed step by step with every loss counted, and kept for later analyses."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,15 +9,11 @@ import pandas as pd
 from estimators.design import SurveyDesign
 from estimators.sandwich import Clusters
 from surveyjax.compat import PANDAS_COPIES_ON_WRITE
-from surveyjax.data.design import (
-    NO_DESIGN,
-    DesignColumn,
-    DesignColumns,
-    code_clusters,
-    warn_of_few_effective,
-)
+from surveyjax.data.design import NO_DESIGN, Design, DesignArgument, DesignColumn
 from surveyjax.data.missing_codes import Codes, Missing, declared_codes, doubt_of_codes
 from surveyjax.data.placing import on_index
+from surveyjax.data.replicate_weights import ReplicateColumns
+from surveyjax.data.sampling_units import Sample, code_clusters, warn_of_few_effective
 from surveyjax.errors import DataError, MissingCodeWarning, suggest
 from surveyjax.io.codes import without_declared
 from surveyjax.io.labels import Labels, as_codes, doubt_of_labels, stand_for_numbers, value_labels
@@ -40,7 +36,7 @@ class Survey:
         label: str,
         log: Log,
         codes: Mapping[str, list[object]] | None = None,
-        design: DesignColumns = NO_DESIGN,
+        design: Design = NO_DESIGN,
         screened: Iterable[str] = (),
     ) -> None:
         self.frame, self.label, self.log, self.codes = frame, label, log, dict(codes or {})
@@ -61,7 +57,7 @@ class Survey:
         *,
         log: Log,
         missing: Missing = None,
-        design: DesignColumns = NO_DESIGN,
+        design: Design = NO_DESIGN,
         keys: Iterable[str | None] = (),
         label: str = "data",
     ) -> "Survey":
@@ -70,7 +66,7 @@ class Survey:
         `needs` holds the job's formulas and names, in any nesting, or is None for every column.
         """
         keys = list(keys)
-        named = needs, keys, design.names, missing
+        named = needs, keys, design.needs, missing
         frame = as_frame(data, label, named, whole=needs is None, missing=missing)
         survey = cls(frame, label, log, declared_codes(missing, [frame]), design)
         survey.drop_empty(keys)
@@ -187,7 +183,9 @@ class Survey:
         return column.to_numpy(float, na_value=np.nan)
 
     def drop_by_design(self) -> None:
-        """Leave out rows without a weight or a cluster, and those of weight zero."""
+        """Leave out rows without a weight, stratum or cluster, and those of weight zero."""
+        if self.design_columns.implicate is not None:
+            raise self.error("implicates are pooled by a whole job. Give it the design.")
         self.drop_empty(self.design_columns.names)
         if (name := self.design_columns.weights) is not None:
             values = self.numbers(name)
@@ -210,12 +208,43 @@ class Survey:
 
     def design(self) -> SurveyDesign:
         """The design of the kept rows. It warns of few clusters, so ask for it once."""
-        if (name := self.design_columns.cluster) is None:
+        if not self.design_columns.is_plain:
+            return self.full_design()
+        if not isinstance(name := self.design_columns.cluster, str):
             return SurveyDesign(self.weights())
         subject = f"{self.label}: {name!r}"
         return SurveyDesign(
             self.weights(), code_clusters(self.column(name)[self.kept], subject, self.log)
         )
+
+    def full_design(self, rows: np.ndarray | None = None) -> SurveyDesign:
+        """The design of the kept rows as a subpopulation: every sampled cluster stays in it.
+
+        Given a wider mask of `rows`, it covers those, with weight zero where they are not kept.
+        """
+        columns, rows = self.design_columns, self.kept if rows is None else rows
+        weights = np.zeros(rows.sum())
+        weights[self.kept[rows]] = self.weights()
+        mean = 1.0 if columns.weights is None else self.numbers(columns.weights)[self.kept].mean()
+        design = SurveyDesign(weights, mean_weight=float(mean), given_df=columns.df)
+        if columns.replicates is not None:
+            names = [columns.matching(key, self.frame) for key in ("replicates", "multiplicities")]
+            table = ReplicateColumns(
+                columns, names[0], names[1], self.numbers, self.where, self.label, self.log
+            )
+            return replace(design, replicates=table.replicates(rows))
+        named = {name: self.column(name) for name in columns.names}
+        if isinstance(columns.fpc, str):
+            named[columns.fpc] = pd.Series(self.numbers(columns.fpc))
+        sampled = np.ones(len(rows), bool)
+        for column in named.values():
+            sampled &= column.notna().to_numpy()
+        named = {name: column[sampled] for name, column in named.items()}
+        unit, strata = Sample(columns, named, self.kept[sampled], self.label, self.log).units()
+        loose = rows & ~sampled
+        codes = len(strata.codes) + np.cumsum(loose) - 1
+        codes[sampled], strata = unit, strata.with_loose_units(int(loose.sum()))
+        return replace(design, clusters=Clusters(codes[rows], len(strata.codes)), strata=strata)
 
     @property
     def domain(self) -> np.ndarray:
@@ -224,17 +253,19 @@ class Survey:
 
     def fitted_design(self) -> SurveyDesign:
         """The design of all fitted rows, since all shaped the model; of weight zero if not kept."""
+        if not self.design_columns.is_plain:
+            return self.full_design(self.fitted)
         own, weights = self.design(), np.zeros(self.fitted.sum())
         weights[self.domain] = own.weights
-        if (name := self.design_columns.cluster) is None:
+        if not isinstance(name := self.design_columns.cluster, str):
             return SurveyDesign(weights)
         codes, levels = pd.factorize(self.column(name)[self.fitted])
         alone = codes < 0
         codes = np.where(alone, len(levels) + np.cumsum(alone) - 1, codes)
         return SurveyDesign(weights, Clusters(codes, len(levels) + int(alone.sum())))
 
-    def describe(self) -> str:
-        return self.design_columns.describe(len(self))
+    def describe(self, refitted: bool = False) -> str:
+        return self.design_columns.describe(len(self), refitted)
 
     def keep(
         self, nonpositive: str = "error", columns: Iterable[str] | None = None
@@ -242,7 +273,7 @@ class Survey:
         """What a result keeps of the survey: its table, or only some `columns` and the design's."""
         table, codes = self.frame, self.codes
         if columns is not None:
-            names = list(dict.fromkeys([*columns, *self.design_columns.names]))
+            names = list(dict.fromkeys([*columns, *self.design_columns.columns_in(table)]))
             spelt = (match_name(name, table.columns) for name in names)
             table = table[list(dict.fromkeys(filter(None, spelt)))]
             codes = {name: own for name, own in codes.items() if match_name(name, names)}
@@ -257,16 +288,20 @@ class KeptSurvey:
     table: pd.DataFrame
     kept: np.ndarray
     codes: Codes
-    design: DesignColumns
+    design: Design
     nonpositive: str
     label: str
 
     def reopen(
-        self, log: Log, weights: DesignColumn = None, cluster: DesignColumn = None
+        self,
+        log: Log,
+        design: DesignArgument = None,
+        weights: DesignColumn = None,
+        cluster: DesignColumn = None,
     ) -> Survey:
         """The fitted rows, which an analysis may narrow further and give another design."""
-        design = self.design.overridden(weights, cluster)
-        survey = Survey(self.table, self.label, log, self.codes, design, self.design.names)
+        chosen = self.design.overridden(design, weights, cluster)
+        survey = Survey(self.table, self.label, log, self.codes, chosen, self.design.names)
         survey.kept = survey.fitted = self.kept
         survey.drop_by_design()
         return survey

@@ -9,7 +9,7 @@ import numpy as np
 from estimators.basis import Basis, find_basis
 from estimators.design import SurveyDesign
 from surveyjax.data.collinearity import explain, redundancies
-from surveyjax.data.design import DesignColumns
+from surveyjax.data.design import Design
 from surveyjax.data.formulas import DesignMatrix, Formulas, Terms
 from surveyjax.data.missing_codes import Missing, declared_codes
 from surveyjax.data.survey import Survey
@@ -140,10 +140,10 @@ class TwoSurveys:
 
 
 def open_surveys(
-    data: Pair[Data], needs: object, designs: Pair[DesignColumns], missing: Missing, log: Log
+    data: Pair[Data], needs: object, designs: Pair[Design], missing: Missing, log: Log
 ) -> Pair[Survey]:
     """Both data arguments, as for `Survey.open`. A column in `missing` need be in only one."""
-    needs = needs, [design.names for design in designs], missing
+    needs = needs, [design.needs for design in designs], missing
     donor = as_frame(data.donor, "donor", needs, missing=missing)
     recipient = as_frame(data.recipient, "recipient", needs, missing=missing)
     codes = declared_codes(missing, [donor, recipient])

@@ -1,5 +1,6 @@
 """Matching columns and categories whose spellings differ only in case or spacing."""
 
+import fnmatch
 import re
 import unicodedata
 from collections.abc import Collection, Iterator, Mapping
@@ -25,6 +26,11 @@ def match_name(name: Any, known: Collection[Any]) -> Any:
     wanted = plain(name)
     alike = {other for other in known if isinstance(other, str) and plain(other) == wanted}
     return alike.pop() if len(alike) == 1 else None
+
+
+def matches_pattern(name: object, pattern: str) -> bool:
+    """Whether a name fits a pattern with `*`, `?` or `[...]`, in any letter case."""
+    return fnmatch.fnmatchcase(plain(name), plain(pattern))
 
 
 def require_name(option: str, name: Any, known: Collection[Any]) -> Any:

@@ -8,7 +8,7 @@ from surveyjax.errors import DataError
 from surveyjax.io.codes import Codes
 from surveyjax.io.letters import Letters
 from surveyjax.io.limits import require_room
-from surveyjax.io.names import listed, match_name, plain, require_name
+from surveyjax.io.names import listed, match_name, matches_pattern, plain, require_name
 
 WIDE = 100  # columns, beyond which a job reads only those that it names
 
@@ -54,7 +54,12 @@ class ReadRequest:
             return [place for name in wanted for place, other in enumerate(names) if other == name]
         if self.needs is None or len(names) <= WIDE:
             return list(range(len(names)))
-        return [place for place, name in enumerate(names) if plain(name) in self.needs] or [0]
+        patterns = [word for word in self.needs if set(word) & set("*?[")]
+        return [
+            place
+            for place, name in enumerate(names)
+            if plain(name) in self.needs or any(matches_pattern(name, each) for each in patterns)
+        ] or [0]
 
     def codes(self, column: str) -> Codes:
         """The declared spellings of a missing value."""

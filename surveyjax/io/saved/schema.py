@@ -59,8 +59,19 @@ SCHEMA: dict[str, Record] = {
         keys("_tables _terms _plotted _nobs _titles _notes _alpha converged"),
     ),
     "clusters": Record("estimators.sandwich:Clusters", keys("codes count")),
-    "survey_design": Record("estimators.design:SurveyDesign", keys("weights clusters")),
-    "design_columns": Record("surveyjax.data.design:DesignColumns", keys("weights cluster")),
+    "survey_design": Record(
+        "estimators.design:SurveyDesign",
+        keys("weights clusters strata replicates mean_weight given_df"),
+    ),
+    "strata": Record("estimators.strata:Strata", keys("codes sizes factors centring")),
+    "replicates": Record("estimators.replicates:Replicates", keys("ratios scales mse")),
+    "design_columns": Record(
+        "surveyjax.data.design:Design",
+        keys(
+            "weights strata cluster fpc lonely_psu replicates method fay scale rscales mse "
+            "combined_weights multiplicities empty_as_zero df id implicate"
+        ),
+    ),
     "survey": Record(
         "surveyjax.data.survey:KeptSurvey",
         keys("table kept design nonpositive label", missing="codes"),

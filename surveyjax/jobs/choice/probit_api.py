@@ -12,7 +12,7 @@ from jaxmodels.choice.probit import Probit, albert_chib, logposterior
 from samplers.curvature import covariance_root
 from samplers.devices import DeviceKind
 from samplers.geometry import DISPERSION
-from surveyjax.data.design import DesignColumn, DesignColumns
+from surveyjax.data.design import Design, DesignColumn
 from surveyjax.data.equations import independent_columns, split_formula
 from surveyjax.data.formulas import Nonpositive
 from surveyjax.data.missing_codes import Missing
@@ -108,7 +108,7 @@ def probit(
     (True, ['educ', 'age'])
     """
     require_choice("sampler", sampler, LENGTHS)
-    columns = DesignColumns.of(weights, cluster)
+    columns = Design.of(None, weights, cluster)
     prior_mean, prior_sd = prior_settings(priors, mean=prior_mean, sd=prior_sd)
     if sampler == "gibbs" and columns.weights is not None:
         raise DataError('The Gibbs sampler cannot take weights. Use sampler="auto" or "rwmh".')

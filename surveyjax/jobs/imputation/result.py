@@ -356,7 +356,7 @@ class Imputation(BayesianResult):
         return self._origin
 
     def _analyse(self, weights: DesignColumn, cluster: DesignColumn, log: Log) -> Survey:
-        survey = self._recipient.reopen(log, weights, cluster)
+        survey = self._recipient.reopen(log, None, weights, cluster)
         waves = self._fitted.layouts.recipient.waves
         if (
             cluster is None

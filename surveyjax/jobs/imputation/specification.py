@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
 from jaxmodels.priors import InverseGamma
-from surveyjax.data.design import DesignColumns
+from surveyjax.data.design import Design
 from surveyjax.data.formulas import Formulas, Nonpositive
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.two_surveys import Pair
@@ -60,10 +60,10 @@ class Variables:
         return measures
 
     @property
-    def designs(self) -> Pair[DesignColumns]:
+    def designs(self) -> Pair[Design]:
         return Pair(
-            DesignColumns(self.donor_weights, self.donor_cluster),
-            DesignColumns(self.recipient_weights, self.recipient_cluster),
+            Design(self.donor_weights, cluster=self.donor_cluster),
+            Design(self.recipient_weights, cluster=self.recipient_cluster),
         )
 
 

@@ -7,7 +7,7 @@ from typing import get_args
 from estimators.minimum_distance import Weighting
 from samplers.devices import DeviceKind
 from samplers.kernels import SAMPLERS, SamplerName
-from surveyjax.data.design import DesignColumn, DesignColumns
+from surveyjax.data.design import Design, DesignColumn
 from surveyjax.data.formulas import Formulas, Nonpositive
 from surveyjax.data.missing_codes import Missing
 from surveyjax.io.read import Data
@@ -132,7 +132,7 @@ def income_process(
         first_stage=first_stage,
         age=age,
         entry_age=entry_age,
-        design=DesignColumns.of(weights, cluster),
+        design=Design.of(None, weights, cluster),
         missing=missing,
         nonpositive=nonpositive,
     )
@@ -287,7 +287,7 @@ def insurance(
         first_stage=first_stage,
         age=age,
         entry_age=entry_age,
-        design=DesignColumns.of(weights, cluster),
+        design=Design.of(None, weights, cluster),
         missing=missing,
         nonpositive=nonpositive,
     )

@@ -11,7 +11,7 @@ from estimators.income.moment_table import MomentTable
 from estimators.income.parameters import ProcessParameters
 from estimators.income.problem import IncomeProblem
 from estimators.minimum_distance import INVERTING, DistanceEstimate, SingularWeightsError
-from surveyjax.data.design import DesignColumns
+from surveyjax.data.design import Design
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.jobs.income.options import FitRequest
 from surveyjax.log import Log
@@ -21,7 +21,7 @@ FEW_HOUSEHOLDS = 20
 MOST_UNDERSTATEMENT = 1.3  # of the sandwich errors by a posterior's SDs
 
 
-def require_plain_posterior(design: DesignColumns, errors: str, by: str | None) -> None:
+def require_plain_posterior(design: Design, errors: str, by: str | None) -> None:
     """A posterior takes weights as counts, and nothing else of a design."""
     if replace(design, weights=None).is_complex or errors != "sandwich":
         raise DataError(

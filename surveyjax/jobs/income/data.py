@@ -12,7 +12,7 @@ from estimators.income.first_stage import residualise
 from estimators.income.moment_table import NoChangesError
 from estimators.income.observed import Observed, Panel, series_for
 from surveyjax.data.collinearity import redundancies
-from surveyjax.data.design import NO_DESIGN, DesignColumns
+from surveyjax.data.design import NO_DESIGN, Design
 from surveyjax.data.formulas import DesignMatrix, Formulas, Nonpositive, Terms
 from surveyjax.data.groups import Groups
 from surveyjax.data.missing_codes import Missing
@@ -40,7 +40,7 @@ class PanelColumns:
     first_stage: Pooling = "pooled"
     age: str | None = None
     entry_age: int | None = None
-    design: DesignColumns = NO_DESIGN
+    design: Design = NO_DESIGN
     missing: Missing = None
     nonpositive: Nonpositive = "error"
 
@@ -65,7 +65,7 @@ class HouseholdSurvey(NamedTuple):
     """
 
     table: pd.DataFrame
-    columns: DesignColumns
+    columns: Design
     weights: np.ndarray
     ranks: np.ndarray
 

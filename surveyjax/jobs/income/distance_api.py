@@ -23,7 +23,7 @@ from estimators.minimum_distance import (
 from estimators.moments import Columns, Moments, sample_moments
 from estimators.search import Box
 from samplers.devices import DeviceKind
-from surveyjax.data.design import DesignColumn, DesignColumns
+from surveyjax.data.design import Design, DesignColumn
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing
@@ -90,7 +90,7 @@ def minimum_distance(
     """
     require_one_source(data, moments, covariance)
     inference = Inference.checked(weighting, errors, replications, seed, data is not None)
-    (names, box), design, log = _box(start, nonnegative), DesignColumns.of(weights, cluster), Log()
+    (names, box), design, log = _box(start, nonnegative), Design.of(None, weights, cluster), Log()
     if data is not None:
         survey = Survey.open(data, None, log=log, missing=missing, design=design)
         source = _from_rows(survey, inference)

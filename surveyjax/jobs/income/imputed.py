@@ -54,7 +54,9 @@ class ImputedPanel:
         _require_like_income(fit.outcome, values, columns.variables["income"])
         if cluster is None and recipient.design.cluster == columns.id:
             cluster = False  # households are the units in any case
-        columns = dataclasses.replace(columns, design=recipient.design.overridden(weights, cluster))
+        columns = dataclasses.replace(
+            columns, design=recipient.design.overridden(None, weights, cluster)
+        )
         frame = recipient.table
         if data is not None:
             needs = list(columns.arguments.values()), recipient.codes

@@ -13,7 +13,7 @@ from estimators.minimum_distance import Weighting
 from estimators.resampling import Resampling
 from estimators.routes import Route
 from samplers.devices import memory_budget, takes_gpu_route
-from surveyjax.data.design import DesignColumns
+from surveyjax.data.design import Design
 from surveyjax.errors import DataError
 from surveyjax.jobs.income.specification import ProcessSpecification
 from surveyjax.options import ChainOptions, bootstrap_count
@@ -54,7 +54,7 @@ class Inference:
             raise DataError('errors="bootstrap" resamples households, so it needs the data.')
         return cls(weighting, count, require_count("seed", seed, 0))
 
-    def describe(self, design: DesignColumns) -> str:
+    def describe(self, design: Design) -> str:
         kind = f"bootstrap of {self.replications:,} samples" if self.replications else "sandwich"
         return f"{kind}, by {design.cluster or 'household'}"
 

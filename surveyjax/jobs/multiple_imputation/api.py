@@ -10,7 +10,7 @@ import pandas as pd
 from jaxmodels.multiple_imputation.monitor import STATISTICS
 from samplers.devices import DeviceKind
 from samplers.settling import LEAST_SWEEPS, Settling
-from surveyjax.data.design import DesignColumn, DesignColumns
+from surveyjax.data.design import Design, DesignColumn
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing
@@ -109,7 +109,7 @@ def multiple_impute(
     """
     burn_in = either("burn_in", burn_in, "warmup", warmup)
     spacing = either("spacing", spacing, "thin", thin)
-    design_columns = DesignColumns.of(weights, cluster)
+    design_columns = Design.of(None, weights, cluster)
     settings = SweepOptions(
         require_count("m", m, 2),
         None if burn_in is None else require_count("burn_in", burn_in, LEAST_SWEEPS),
@@ -183,7 +183,7 @@ def _read_columns(
     options: ColumnOptions,
     exclude: Names,
     categorical: Names,
-    design: DesignColumns,
+    design: Design,
     levels: list[str],
 ) -> list[Column]:
     """The index's `levels` are predictors only as the weight, or if named in `categorical`."""

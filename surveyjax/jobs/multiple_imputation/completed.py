@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from surveyjax.data.design import DesignColumns
+from surveyjax.data.design import Design
 from surveyjax.data.survey import Survey
 from surveyjax.io.letters import Letters
 from surveyjax.io.limits import EXACT
@@ -30,7 +30,7 @@ class Completed(Sequence[pd.DataFrame]):
     m: int
     modelled: tuple[str, ...]
     codes: dict[str, list[Any]]
-    design: DesignColumns
+    design: Design
     scales: dict[str, str | None] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -84,9 +84,9 @@ class Completed(Sequence[pd.DataFrame]):
                 frame.isetitem(place, column.set_axis(frame.index))
         return frame
 
-    def survey(self, imputation: int, design: DesignColumns, log: Log) -> Survey:
+    def survey(self, imputation: int, design: Design, log: Log) -> Survey:
         return self._as_survey(self[imputation], design, log)
 
-    def _as_survey(self, frame: pd.DataFrame, design: DesignColumns, log: Log) -> Survey:
+    def _as_survey(self, frame: pd.DataFrame, design: Design, log: Log) -> Survey:
         named = with_levels(frame.set_axis(list(map(str, frame.columns)), axis=1))
         return Survey(named, "data", log, self.codes_left, design, screened=self.modelled)

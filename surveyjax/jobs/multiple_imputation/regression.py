@@ -3,7 +3,7 @@
 import numpy as np
 
 from estimators.least_squares import least_squares
-from surveyjax.data.design import DesignColumns
+from surveyjax.data.design import Design
 from surveyjax.data.equations import regression_basis, split_formula
 from surveyjax.data.expressions import Expression
 from surveyjax.data.formulas import Terms
@@ -19,7 +19,7 @@ def regress_each(
     completed: Completed,
     formula: str,
     *,
-    design: DesignColumns,
+    design: Design,
     robust: bool,
     nonpositive: str,
     log: Log,

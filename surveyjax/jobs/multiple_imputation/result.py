@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from estimators.pooling import Rubin
-from surveyjax.data.design import DesignColumn, DesignColumns, warn_of_few_effective
+from surveyjax.data.design import Design, DesignColumn
 from surveyjax.data.equations import split_at_tilde
 from surveyjax.data.formulas import Nonpositive
+from surveyjax.data.sampling_units import warn_of_few_effective
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, suggest
 from surveyjax.io.origin import anchored
@@ -86,7 +87,7 @@ class MultipleImputation(Result):
         Returns:
             The pooled coefficients, with the fractions of missing information.
         """
-        design = self._completed.design.overridden(weights, cluster)
+        design = self._completed.design.overridden(None, weights, cluster)
         robust = is_robust(errors, design.is_complex)
         if design.is_complex and not robust:
             raise DataError('With weights or clusters, errors must be "robust".')
@@ -187,7 +188,7 @@ class MultipleImputation(Result):
         return super()._exports() | {"imputations": self.long(), "methods": methods}
 
 
-def pooled_rows(survey: Survey, columns: DesignColumns) -> Survey:
+def pooled_rows(survey: Survey, columns: Design) -> Survey:
     """The rows that enter the pooled means. The others are imputed all the same."""
     pooled = Survey(survey.frame, "data", Silent(), survey.codes, columns)
     pooled.drop_by_design()

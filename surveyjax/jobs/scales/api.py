@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from samplers.devices import DeviceKind
-from surveyjax.data.design import DesignColumn, DesignColumns
+from surveyjax.data.design import Design, DesignColumn
 from surveyjax.data.missing_codes import Missing
 from surveyjax.errors import DataError
 from surveyjax.io.read import Data
@@ -90,7 +90,7 @@ def equivalence_scales(
     >>> fit.scales.loc["couple+1"].round(1).to_dict()
     {'food': 1.2, 'clothing': 1.2, 'housing': 1.5, 'other': 1.1, 'general': 1.2}
     """
-    design = DesignColumns.of(weights, cluster)
+    design = Design.of(None, weights, cluster)
     options = ScalesOptions(
         model,
         method,

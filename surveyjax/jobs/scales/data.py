@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.inequality import weighted_median
-from surveyjax.data.design import DesignColumns
+from surveyjax.data.design import Design
 from surveyjax.data.formulas import Formulas, Terms, read_terms
 from surveyjax.data.groups import Groups, as_written
 from surveyjax.data.missing_codes import Missing
@@ -53,7 +53,7 @@ def read_budgets(
     income: str,
     household_type: str | Sequence[str],
     reference: Any,
-    design: DesignColumns,
+    design: Design,
     missing: Missing,
     negative: str,
     nonpositive: str,

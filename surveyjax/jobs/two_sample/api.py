@@ -8,7 +8,7 @@ from estimators.two_sample.methods import MethodName
 from estimators.two_sample.nlgmm import GmmForm
 from samplers.devices import DeviceKind
 from surveyjax.data.comparability import check_units, measure_overlap
-from surveyjax.data.design import DesignColumn, DesignColumns
+from surveyjax.data.design import Design, DesignColumn
 from surveyjax.data.formulas import Formulas, Nonpositive, Terms
 from surveyjax.data.groups import By, group_columns
 from surveyjax.data.missing_codes import Missing
@@ -133,8 +133,8 @@ def two_sample(
     seed, log = require_count("seed", seed, 0), Log()
     roles = Roles.of([outcome], proxies, controls, regressors, needs_proxy=method != "ts2sls")
     designs = Pair(
-        DesignColumns.of(donor_weights, donor_cluster),
-        DesignColumns(cluster=id).overridden(recipient_weights, recipient_cluster),
+        Design.of(None, donor_weights, donor_cluster),
+        Design(cluster=id).overridden(None, recipient_weights, recipient_cluster),
     )
     needs = outcome, proxies, controls, regressors
     opened = open_surveys(Pair(donor, recipient), needs, designs, missing, log)

@@ -10,8 +10,8 @@ from estimators.two_sample.linear import times
 from estimators.two_sample.strength import PartialProducts
 from estimators.two_sample.surveys import Group, GroupRows
 from surveyjax.data.collinearity import redundancies
-from surveyjax.data.design import FEW_CLUSTERS
 from surveyjax.data.formulas import DesignMatrix
+from surveyjax.data.sampling_units import FEW_CLUSTERS
 from surveyjax.data.strength import require_information
 from surveyjax.data.two_surveys import Pair, TwoSurveys, require_same_redundancy
 from surveyjax.errors import InferenceWarning

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import surveyjax as sj
-from surveyjax.data.design import DesignColumns
+from surveyjax.data.design import Design
 from surveyjax.data.formulas import Terms
 from surveyjax.data.missing_codes import suspected_codes
 from surveyjax.data.survey import Survey
@@ -154,7 +154,7 @@ def test_long_ids_are_distinct_clusters():
         {"id": 2**53 + np.arange(40), "text": [f"{n:0{1 + n % 2}d}" for n in range(40)]}
     )
     for name in frame:
-        survey = Survey(frame, "data", Log(), {"id": [-9]}, DesignColumns(cluster=name))
+        survey = Survey(frame, "data", Log(), {"id": [-9]}, Design(cluster=name))
         assert survey.design().units == 40
 
 

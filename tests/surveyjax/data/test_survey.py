@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import surveyjax as sj
-from surveyjax.data.design import DesignColumns
+from surveyjax.data.design import Design
 from surveyjax.data.groups import Groups
 from surveyjax.data.panel_index import PanelIndex
 from surveyjax.data.survey import Survey
@@ -26,7 +26,7 @@ def opened(frame=FRAME, **options):
 
 def test_a_kept_survey_reopens_under_its_own_design_or_another():
     frame = FRAME.copy()
-    survey = opened(frame, design=DesignColumns("w", "town"), missing={"x": -9})
+    survey = opened(frame, design=Design("w", cluster="town"), missing={"x": -9})
     assert survey.log.dropped == {"data: empty 'w'": 1, "data: zero weight 'w'": 1}
     kept = survey.keep()
     frame.loc[5, "w"] = 1e6
@@ -60,7 +60,7 @@ def test_a_panel_index_places_rows_and_refuses_a_repeat(index):
 
 
 def test_kept_columns_may_be_spelt_in_two_ways():
-    survey = Survey(FRAME, "data", Log(), design=DesignColumns("W", "Town"))
+    survey = Survey(FRAME, "data", Log(), design=Design("W", cluster="Town"))
     survey.drop_by_design()
     kept = survey.keep(columns=["w"])
     assert list(kept.table) == ["w", "town"]
@@ -68,4 +68,4 @@ def test_kept_columns_may_be_spelt_in_two_ways():
 
 
 def test_an_empty_name_turns_a_design_column_off():
-    assert DesignColumns("w", "town").overridden("", None) == DesignColumns(None, "town")
+    assert Design("w", cluster="town").overridden(None, "", None) == Design(None, cluster="town")

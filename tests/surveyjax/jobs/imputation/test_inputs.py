@@ -113,12 +113,12 @@ def test_the_first_stage_and_the_exclusion_test_agree_with_statsmodels():
 @pytest.mark.parametrize(("direct_effect", "low", "high"), [(0.0, 0.0, 0.115), (0.1, 0.9, 1.0)])
 def test_the_size_and_power_of_the_test_by_two_proxies(direct_effect, low, high):
     from estimators.imputation import proxy_regressions
-    from surveyjax.data.design import DesignColumns
+    from surveyjax.data.design import Design
     from surveyjax.data.two_surveys import Pair, Roles, TwoSurveys, open_surveys
     from surveyjax.jobs.imputation import exclusion, standardising
     from surveyjax.log import Log
 
-    columns = Pair(DesignColumns(), DesignColumns(cluster="family"))
+    columns = Pair(Design(), Design(cluster="family"))
     outcome, controls, regressors = map(designs.MODEL.get, ("outcome", "controls", "regressors"))
     p_values = []
     for seed in range(10 if direct_effect else 100):

@@ -13,7 +13,7 @@ from estimators.routes import IN_NUMPY
 from jaxmodels.income.posterior import loglikelihood, logposterior, natural
 from jaxmodels.income.process import covariances
 from samplers.hardware import compute_on
-from surveyjax.data.design import DesignColumns
+from surveyjax.data.design import Design
 from surveyjax.jobs.income.data import PanelColumns, observe, read_panels
 from surveyjax.jobs.income.specification import parameterise, specify
 from surveyjax.log import Log
@@ -24,7 +24,7 @@ from tests.surveyjax.jobs.income.panels import fit, panel, quietly, residuals
 def test_the_density_is_the_normal_likelihood_times_the_stated_prior():
     data = panel(households=400, missing_share=0.15).query("year != 2003")
     data = data.assign(age=data["year"] - 1976 + 3 * (data["id"] % 3 - 1), w=1 + data["id"] % 4)
-    design = DesignColumns(weights="w")
+    design = Design(weights="w")
     columns = PanelColumns({"income": "log(income)"}, "id", "year", age="age", design=design)
     panels, households = read_panels(data.query("age >= 25"), columns, None, Log())
     observed, _ = observe(panels[""], households, "qml", Log())

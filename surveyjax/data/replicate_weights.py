@@ -1,0 +1,151 @@
+"""A design's replicate weights as a table holds them, checked and scaled."""
+
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.replicates import Replicates
+from surveyjax.data.design import Design
+from surveyjax.data.sampling_units import warn_once
+from surveyjax.errors import DataError, listing
+from surveyjax.log import Log
+
+FAR = 5  # times the full sample's total weight, or that much less
+SOUND_VARIANCE = 0.4, 2.5  # of a row's ratio; mistaking Fay's method for BRR gives 0.25
+
+
+class ReplicateColumns(NamedTuple):
+    """The replicates' `names` in a table. `read` gives a column, and `where` words for rows."""
+
+    design: Design
+    names: list[str]
+    multiplicities: list[str]
+    read: Callable[[str], np.ndarray]
+    where: Callable[[np.ndarray], str]
+    label: str
+    log: Log
+
+    def replicates(self, rows: np.ndarray) -> Replicates:
+        """Those of the rows that a mask marks. A row without a weight is whole in them all."""
+        if len(self.names) < 2:
+            raise DataError(
+                f"{self.label}: replicates={self.design.replicates!r} is only the column "
+                f'{self.names[0]!r}. Give a list, or a pattern such as "repwt*".'
+            )
+        full = self.read(str(self.design.weights))
+        weighted, which = full > 0, slice(None) if rows.all() else rows
+        divisor = np.where(weighted, full if self.design.combined_weights else 1.0, np.nan)[which]
+        ratios, unweighted = np.empty((len(self.names), len(divisor))), np.flatnonzero(full == 0)
+        for name, times, own in zip(self.names, self._multiplicities(), ratios, strict=True):
+            values = self._column(name, rows & weighted)
+            if times is not None:
+                values = values * self._column(times, rows & weighted)
+            if self.design.combined_weights and np.nan_to_num(values[unweighted]).any():
+                raise DataError(
+                    f"{self.label}: {name!r} gives weight to rows whose {self.design.weights!r} is "
+                    f"zero, in {self.where((full == 0) & (np.nan_to_num(values) != 0))}. Check "
+                    "that these replicates belong to that weight, or leave such rows out."
+                )
+            np.divide(values[which], divisor, out=own)
+        if not weighted[which].all():
+            ratios[:, ~weighted[which]] = 1.0
+        replicates = Replicates(ratios, self._scales(ratios), self.design.mse)
+        self._check(replicates, np.nan_to_num(full[which]))
+        return replicates
+
+    def _column(self, name: str, needed: np.ndarray) -> np.ndarray:
+        values = self.read(name)
+        if np.isfinite(values.sum()):
+            return values
+        if self.design.empty_as_zero:
+            values = np.where(np.isnan(values), 0.0, values)
+        if (bad := ~np.isfinite(values) & needed).any():
+            raise DataError(
+                f"{self.label}: the replicate weight {name!r} is empty or infinite in "
+                f"{self.where(bad)}. If an empty cell means that the row is out of that replicate, "
+                "as in the CE and the SCF, give the Design empty_as_zero=True."
+            )
+        return values
+
+    def _multiplicities(self) -> list[str | None]:
+        """Each replicate's column of multiplicities: the one that ends in the same number."""
+        if not self.multiplicities:
+            return [None] * len(self.names)
+        by_number = {_number(name): name for name in self.multiplicities}
+        numbers = [_number(name) for name in self.names]
+        if len(by_number) != len(self.multiplicities) or sorted(numbers) != sorted(by_number):
+            raise DataError(
+                f"{self.label}: the {len(self.multiplicities)} multiplicities and the "
+                f"{len(self.names)} replicates must end in the same numbers. Check both patterns."
+            )
+        return [by_number[number] for number in numbers]
+
+    def _scales(self, ratios: np.ndarray) -> np.ndarray:
+        design, count = self.design, len(ratios)
+        own = {
+            "brr": 1 / count,
+            "fay": 1 / count / (1 - (design.fay or 0)) ** 2,
+            "sdr": 4 / count,
+            "jk1": (count - 1) / count,
+            "bootstrap": 1 / (count - 1),
+        }
+        each = np.array(1.0 if design.rscales is None else design.rscales)
+        if each.size not in (1, count):
+            raise DataError(
+                f"{self.label}: there are {each.size} rscales for {count} replicate weights."
+            )
+        if design.method == "jkn" and design.rscales is None and design.scale is None:
+            each = np.array(list(map(self._jackknife_scale, self.names, ratios)))
+        return np.full(count, design.scale or own.get(str(design.method), 1.0)) * each
+
+    def _jackknife_scale(self, name: str, ratios: np.ndarray) -> float:
+        """(m − 1) / m, since the rest of the dropped cluster's stratum is raised by its inverse."""
+        raised = ratios.max()
+        gaps = np.abs(ratios[:, None] - [0, 1, raised]).min(axis=1)
+        if raised <= 1 or gaps.max() > 1e-3 * (raised - 1):
+            raise DataError(
+                f'{self.label}: method="jkn" needs rscales=, the multipliers in the survey\'s '
+                f"manual. They cannot be read from {name!r}, which was adjusted after a cluster "
+                "was dropped."
+            )
+        return float(1 / raised)
+
+    def _check(self, replicates: Replicates, full: np.ndarray) -> None:
+        design, shares = self.design, replicates.totals(full) / full.sum()
+        if not 1 / FAR < (typical := np.median(shares)) < FAR:
+            remedy = (
+                "If they only multiply it, give the Design combined_weights=False."
+                if design.combined_weights
+                else "If they are whole weights, leave out combined_weights=False."
+            )
+            raise DataError(
+                f"{self.label}: the replicate weights sum to {typical:.3g} times {design.weights!r}"
+                f". Check that they belong to it, in the same units. {remedy}"
+            )
+        if odd := [
+            repr(name)
+            for name, share in zip(self.names, shares, strict=True)
+            if not 1 / FAR < share < FAR
+        ]:
+            warn_once(
+                self.log,
+                f"{self.label}: {listing(odd)} sums to far from what {design.weights!r} does, and "
+                "may be no replicate weight. Check replicates=.",
+            )
+        elif not SOUND_VARIANCE[0] < (variance := replicates.own_variance()) < SOUND_VARIANCE[1]:
+            stated = {
+                key: design.given[key] for key in ("method", "fay", "scale") if key in design.given
+            }
+            words = listing([f"{key}={value!r}" for key, value in stated.items()]) or "rscales"
+            warn_once(
+                self.log,
+                f"{self.label}: the replicates vary too {'much' if variance > 1 else 'little'}"
+                f" for {words}, which would make errors about {variance**0.5:.2g} times what they "
+                "should be. Check the method in the survey's manual.",
+            )
+
+
+def _number(name: str) -> int:
+    return int(found.group()) if (found := re.search(r"\d+$", name)) else -1
