@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from surveyjax.data.binary import require_zero_or_one
 from surveyjax.data.formulas import DesignMatrix, Terms
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing, suggest
-from surveyjax.jobs.choice.columns import require_zero_or_one
 from surveyjax.log import Log
 
 MOST_ALTERNATIVES = 20

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from estimators.choice.probit import ProbitMode, fit_probit, may_be_separated, separating_direction
+from estimators.choice.probit import ProbitMode, fit_probit, may_be_separated
 from jaxmodels.choice.probit import NormalPrior
+from surveyjax.data.binary import separating_terms
 from surveyjax.errors import DataError, PriorWarning, listing, suggest
 from surveyjax.log import Log
 from surveyjax.validate import require_choice, require_number
@@ -90,14 +91,12 @@ def maximum_likelihood(
     maximum = fit_probit(signed @ from_basis, weights, flat)
     if not may_be_separated(maximum):
         return maximum
-    everything = _separating_terms(signed, np.array(prior.names))
+    everything = separating_terms(signed, np.array(prior.names))
     if not everything:
         return maximum
     free = np.isinf(prior.sd)
     unbounded = (
-        everything
-        if free.all()
-        else _separating_terms(signed[:, free], np.array(prior.names)[free])
+        everything if free.all() else separating_terms(signed[:, free], np.array(prior.names)[free])
     )
     if unbounded:
         raise DataError(
@@ -111,15 +110,3 @@ def maximum_likelihood(
         "The likelihood has no maximum, and the prior decides how large the coefficient is.",
     )
     return None
-
-
-def _separating_terms(signed: np.ndarray, names: np.ndarray) -> list[str]:
-    if not len(names):
-        return []
-    is_intercept = np.strings.endswith(names, "Intercept")
-    scaled = signed / np.sqrt(np.mean(signed**2, axis=0))
-    direction = separating_direction(scaled, np.where(is_intercept, 1e-3, 1.0))
-    if direction is None:
-        return []
-    involved = np.abs(direction) > 1e-6 * np.abs(direction).max()
-    return names[involved & ~is_intercept].tolist() or names[involved].tolist()

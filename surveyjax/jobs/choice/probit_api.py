@@ -12,6 +12,7 @@ from jaxmodels.choice.probit import Probit, albert_chib, logposterior
 from samplers.curvature import covariance_root
 from samplers.devices import DeviceKind
 from samplers.geometry import DISPERSION
+from surveyjax.data.binary import require_zero_or_one
 from surveyjax.data.design import Design, DesignColumn
 from surveyjax.data.equations import independent_columns, split_formula
 from surveyjax.data.formulas import Nonpositive
@@ -19,7 +20,6 @@ from surveyjax.data.missing_codes import Missing
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
 from surveyjax.io.read import Data
-from surveyjax.jobs.choice.columns import require_zero_or_one
 from surveyjax.jobs.choice.effects import FittedRows
 from surveyjax.jobs.choice.priors import (
     ByTerm,
