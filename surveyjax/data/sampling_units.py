@@ -76,7 +76,7 @@ class Sample(NamedTuple):
         fractions = self._fractions(stratum, sizes)
         in_use = np.bincount(stratum[self.used], minlength=len(sizes)) > 0
         self._check_lonely(stratum, (sizes == 1) & (1 - fractions >= CENSUS), in_use)
-        self._check_count(np.count_nonzero(np.bincount(unit[self.used])), int(in_use.sum()))
+        self._check_count(int(np.count_nonzero(np.bincount(unit[self.used]))), int(in_use.sum()))
         return unit, Strata.of(codes, fractions, design.lonely_psu, in_use)
 
     def _crossed(self, codes: np.ndarray, names: list[str]) -> np.ndarray:
