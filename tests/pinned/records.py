@@ -49,6 +49,9 @@ def side_by_side(value, recorded):
 
 def assert_as_recorded(value, recorded, *, rtol, atol, name):
     found, expected = side_by_side(value, recorded)
+    if "r_hat" in found:
+        # The two middle draws are equally far from the median, so a CPU's last bit orders them.
+        np.testing.assert_allclose(found.pop("r_hat"), expected.pop("r_hat"), atol=0.005)
     np.testing.assert_allclose(found, expected, rtol, atol, err_msg=f"{name}\n{found}\n{expected}")
 
 

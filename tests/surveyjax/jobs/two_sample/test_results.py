@@ -34,7 +34,8 @@ def test_a_saved_result_opens_unchanged(options, tmp_path):
     for name, table in result._exports().items():
         pd.testing.assert_frame_equal(loaded._exports()[name], table)
     if result.method != "ts2sls":
-        assert loaded.moments("region").equals(result.moments("region"))
+        # Loaded arrays are in row order, which on some CPUs changes the rounding of products.
+        pd.testing.assert_frame_equal(loaded.moments("region"), result.moments("region"), rtol=1e-9)
     if result.method != "bpp":
         assert loaded.fieller().equals(result.fieller())
 
