@@ -1,18 +1,12 @@
-"""Inequality in each group at each draw, from NumPy or JAX arrays."""
+"""Inequality in each group, at each draw or set of replicate weights, from NumPy or JAX arrays."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 
 from estimators.arrays import AnyArray, add_weighted, in_batches, namespace
-from estimators.inequality import (
-    MEDIAN,
-    STATISTICS,
-    measure_inequality,
-    measure_with_functions,
-    measure_with_gap,
-)
+from estimators.inequality import MEDIAN, Distribution, Statistic
 
 ANTILOGS: dict[str, Callable[[AnyArray], AnyArray]] = {
     "log": lambda values: namespace(values).exp(values),
@@ -36,88 +30,212 @@ class GroupStack(NamedTuple):
         """`function(members, weights, *by_group)` for each group."""
         return (jax.vmap(function) if self.members.ndim == 2 else function)(*self, *by_group)
 
-    def empty_totals(self) -> list[AnyArray]:
-        """Where `project_influence` starts."""
-        *groups, members = self.members.shape
-        shape = (*groups, len(STATISTICS), members)
-        return [namespace(self.members).zeros(shape) for _ in range(3)]
+
+class Layout(NamedTuple):
+    """Who is measured, and against which poverty lines.
+
+    Each of the `lines` is one amount or an amount for each row. If there are `setters`, each is
+    instead a share of the median among those setters that `setter` numbers for the row, or among
+    the only ones. `counted` multiplies each row's weight in the poverty figures.
+    """
+
+    groups: list[GroupStack]
+    lines: Sequence[AnyArray] = ()
+    counted: AnyArray | None = None
+    setters: Sequence[GroupStack] = ()
+    setter: AnyArray | None = None
 
 
 class OutcomeScale(NamedTuple):
     """The outcome's `logarithm`, if any, and whether its mean, SD and quantiles are of levels."""
 
-    logarithm: str | None
-    in_levels: bool
+    logarithm: str | None = None
+    in_levels: bool = False
 
-    def measure(
-        self, values: AnyArray, weights: AnyArray, line: float, influence: bool = False
-    ) -> tuple[AnyArray, list[AnyArray]]:
-        """The statistics, and if asked their influence functions."""
-        levels = ANTILOGS[self.logarithm](values) if self.logarithm else values
-        shown = levels if self.in_levels else values
-        return measure_with_functions(shown, levels, weights, line, influence)
+    def levels(self, values: AnyArray) -> AnyArray:
+        return ANTILOGS[self.logarithm](values) if self.logarithm else values
+
+    def distribution(self, values: AnyArray, weights: AnyArray, **options: Any) -> Distribution:
+        if self.in_levels or not self.logarithm:
+            return Distribution(self.levels(values), weights, **options)
+        return Distribution(values, weights, to_levels=self.levels, **options)
+
+
+class Measures(NamedTuple):
+    """What to measure. `is_sorted` says that every group lists its members from the lowest up."""
+
+    statistics: tuple[Statistic, ...]
+    scale: OutcomeScale = OutcomeScale()
+    is_sorted: bool = False
+
+    @property
+    def poverty(self) -> list[int]:
+        """The places of the statistics that have a line."""
+        return [place for place, each in enumerate(self.statistics) if each.kind == "poverty"]
+
+    @property
+    def of_setters(self) -> "Measures":
+        return Measures((MEDIAN,), self.scale._replace(in_levels=True), self.is_sorted)
+
+
+class Measurement(NamedTuple):
+    """Each stack's statistics, (draw, statistic), and any setters' medians, (draw, setters)."""
+
+    estimates: list[AnyArray]
+    medians: AnyArray | None
+
+
+class Projections(NamedTuple):
+    """A stack's weighted influence at known lines, and its members' `response` to relative ones.
+
+    Each of the first is (statistic, member); the response has only the poverty figures.
+    """
+
+    influence: list[AnyArray]
+    response: AnyArray | None
+
+
+# Those of the stacks of groups, and of setters.
+Totals = tuple[list[Projections], list[Projections]]
 
 
 def measure_draws(
-    scale: OutcomeScale, values: AnyArray, stack: GroupStack, line: float
-) -> AnyArray:
-    """The statistics, (draw, statistic), of values that are (draw, row)."""
-    return stack.each(lambda members, weights: scale.measure(values[:, members], weights, line)[0])
+    measures: Measures, values: AnyArray, layout: Layout, factors: AnyArray | None = None
+) -> Measurement:
+    """The statistics of values by (draw, row), or of one value a row with weights times `factors`.
+
+    The factors are (replicate, row), and replicates then take the place of draws.
+    """
+
+    def measure(measures: Measures, stack: GroupStack, medians: AnyArray | None) -> AnyArray:
+        def of_group(members: AnyArray, weights: AnyArray) -> AnyArray:
+            weights = weights if factors is None else _take(factors, members) * weights
+            found = _distribution(measures, values, layout, medians, members, weights)
+            return found.estimates(measures.statistics)
+
+        return stack.each(of_group)
+
+    medians = _joined([measure(measures.of_setters, stack, None) for stack in layout.setters])
+    return Measurement([measure(measures, stack, medians) for stack in layout.groups], medians)
+
+
+def empty_totals(measures: Measures, count: int, layout: Layout) -> Totals:
+    """Where `project_influence` starts, for `count` projections."""
+
+    def empty(stack: GroupStack, statistics: int, responses: int) -> Projections:
+        xp, (*groups, members) = namespace(stack.members), stack.members.shape
+        influence = [xp.zeros((*groups, statistics, members)) for _ in range(count)]
+        response = xp.zeros((*groups, responses, members)) if responses else None
+        return Projections(influence, response)
+
+    sizes = len(measures.statistics), len(measures.poverty) if layout.setters else 0
+    of_setters = [empty(stack, 1, 0) for stack in layout.setters]
+    return [empty(stack, *sizes) for stack in layout.groups], of_setters
 
 
 def project_influence(
-    scale: OutcomeScale,
+    measures: Measures,
     values: AnyArray,
-    stack: GroupStack,
-    line: float,
-    normals: AnyArray,
+    layout: Layout,
+    normals: AnyArray | None,
     shares: AnyArray,
-    totals: list[AnyArray],
-) -> tuple[AnyArray, list[AnyArray]]:
+    totals: Totals,
+) -> tuple[Measurement, Totals]:
     """As `measure_draws`, and `totals` plus the members' influence projected on 1, z and z² − 1.
 
-    The three totals are (statistic, member), and are used up. Each draw counts by its share. z is
-    the normal behind a draw. By Stein's lemma the last two projections, over the conditional SD,
-    are the statistics' derivatives with respect to the row's conditional mean and SD.
+    The totals are used up. Each draw counts by its share. z is the normal behind a draw; without
+    `normals` there is only the first projection. By Stein's lemma the last two, over the
+    conditional SD, are the statistics' derivatives by the row's conditional mean and SD.
     """
 
-    def project(members: AnyArray, weights: AnyArray, totals: list[AnyArray]) -> Any:
-        estimates, functions = scale.measure(values[:, members], weights, line, influence=True)
-        z, cells = normals[:, members], shares[:, None] * (weights / weights.sum())
-        return estimates, [
-            add_weighted(total, functions, cells * power)
-            for total, power in zip(totals, (1, z, z**2 - 1), strict=True)
-        ]
+    def project(measures: Measures, stack: GroupStack, medians: Any, totals: Projections) -> Any:
+        def of_group(members: AnyArray, weights: AnyArray, totals: Projections) -> Any:
+            found = _distribution(measures, values, layout, medians, members, weights)
+            figures, cells = found.figures(measures.statistics), shares[:, None] * found.shares
+            functions, powers = [influence() for _, influence in figures], [cells]
+            if normals is not None:
+                z = _take(normals, members)
+                powers += [cells * z, cells * (z**2 - 1)]
+            pairs, response = zip(totals.influence, powers, strict=True), totals.response
+            influence = [add_weighted(total, functions, power) for total, power in pairs]
+            if response is not None:
+                poverty = (measures.statistics[place].arguments for place in measures.poverty)
+                terms = [found.response(int(power), int(line)) for power, line in poverty]
+                response = add_weighted(response, terms, cells)
+            estimates = found.xp.concatenate([estimate for estimate, _ in figures], axis=-1)
+            return estimates, Projections(influence, response)
 
-    return stack.each(project, totals)
+        return stack.each(of_group, totals)
+
+    of_setters = [
+        project(measures.of_setters, stack, None, total)
+        for stack, total in zip(layout.setters, totals[1], strict=True)
+    ]
+    medians = _joined([estimates for estimates, _ in of_setters])
+    of_groups = [
+        project(measures, stack, medians, total)
+        for stack, total in zip(layout.groups, totals[0], strict=True)
+    ]
+    totals = [total for _, total in of_groups], [total for _, total in of_setters]
+    return Measurement([estimates for estimates, _ in of_groups], medians), totals
+
+
+def linearise(measures: Measures, values: AnyArray, layout: Layout) -> tuple[Measurement, Totals]:
+    """The statistics of one value for each row, as of a single draw, and their influence."""
+    one, totals = namespace(values).ones(1), empty_totals(measures, 1, layout)
+    return project_influence(measures, values[None], layout, None, one, totals)
 
 
 def measure_equivalised(
+    measures: Measures,
     size: int,
-    relative: bool,
-    line: float,
     income: AnyArray,
-    weights: AnyArray,
     scales: AnyArray,
     kinds: AnyArray,
-    stacks: list[GroupStack],
-) -> tuple[AnyArray, list[AnyArray]]:
-    """At each draw of the scales, (draw, kind), the poverty line and each stack's figures.
+    layout: Layout,
+) -> Measurement:
+    """The statistics at each draw of the scales, (draw, kind), with which a relative line moves.
 
-    A `relative` line is that share of the whole sample's median, and so moves with the scales.
-    The draws go `size` at a time, and lead the figures' axes.
+    The draws go `size` at a time.
     """
-    xp = namespace(income, scales)
+    xp, count = namespace(income, scales), len(scales)
 
-    def measure(scales: AnyArray) -> Any:
-        incomes, lines = income / scales[:, kinds], xp.full((len(scales), 1), line)
-        if relative:
-            whole = measure_inequality(incomes, incomes, weights, influence=False)
-            lines = lines * whole.estimates[:, MEDIAN, None]
+    def measure(scales: AnyArray) -> Measurement:
+        estimates, medians = measure_draws(measures, income / scales[:, kinds], layout)
+        return Measurement([xp.moveaxis(found, -2, 0) for found in estimates], medians)
 
-        def figures(members: AnyArray, weights: AnyArray) -> AnyArray:
-            return measure_with_gap(incomes[:, members], weights, lines, False).estimates
+    estimates, medians = jax.tree.map(lambda each: each[:count], in_batches(measure, size, scales))
+    return Measurement([xp.moveaxis(found, 0, -2) for found in estimates], medians)
 
-        return lines[:, 0], [xp.moveaxis(stack.each(figures), -2, 0) for stack in stacks]
 
-    return jax.tree.map(lambda found: found[: len(scales)], in_batches(measure, size, scales))
+def _distribution(
+    measures: Measures,
+    values: AnyArray,
+    layout: Layout,
+    medians: AnyArray | None,
+    members: AnyArray,
+    weights: AnyArray,
+) -> Distribution:
+    lines, counted = [], None
+    if measures.poverty:
+        lines = [line[members] if line.ndim else line for line in layout.lines]
+        counted = None if layout.counted is None else layout.counted[members]
+    if medians is not None:
+        own = medians if layout.setter is None else _take(medians, layout.setter[members])
+        lines = [share * own for share in lines]
+    return measures.scale.distribution(
+        _take(values, members), weights, lines=lines, counted=counted, is_sorted=measures.is_sorted
+    )
+
+
+def _take(array: AnyArray, members: AnyArray) -> AnyArray:
+    """The members' columns, in rows that lie together in memory, as indexing would not give."""
+    return namespace(array, members).take(array, members, axis=-1, mode="clip")
+
+
+def _joined(medians: list[AnyArray]) -> AnyArray | None:
+    """The stacks' medians side by side, as (draw, setters)."""
+    if not medians:
+        return None
+    rows = [each.reshape(-1, each.shape[-2]) for each in medians]
+    return namespace(*rows).concatenate(rows).T

@@ -55,6 +55,7 @@ _EXPORTS = {
     "Result": "results.base",
     "BayesianResult": "results.bayesian",
     "Regression": "results.base",
+    "InequalityTable": "results.inequality_table",
     # Errors and warnings
     "DataError": "errors",
     "SurveyWarning": "errors",
@@ -139,6 +140,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from surveyjax.results.comparison import compare as compare
     from surveyjax.results.pooling import Pooled as Pooled
     from surveyjax.results.pooling import pool as pool
+    from surveyjax.results.inequality_table import InequalityTable as InequalityTable
     from surveyjax.results.table import Table as Table
     from surveyjax.results.table import table as table
     from surveyjax.results.writing import write as write

@@ -46,8 +46,8 @@ class Prediction(NamedTuple):
 def mean_inequality(values: np.ndarray, weights: np.ndarray, logarithm: str | None) -> np.ndarray:
     """The `MEASURES`, averaged over values that are (draw, row)."""
     with np.errstate(invalid="ignore"):
-        estimates, _ = OutcomeScale(logarithm, in_levels=False).measure(values, weights, 0.0)
-    return estimates.mean(axis=0)[[STATISTICS.index(name) for name in MEASURES]]
+        found = OutcomeScale(logarithm).distribution(values, weights)
+        return found.estimates([STATISTICS[name] for name in MEASURES]).mean(axis=0)
 
 
 def regression_predictions(

@@ -1,151 +1,133 @@
-"""The one routine by which any result reports inequality and poverty.
+"""The one routine by which observed data, and any result, report inequality and poverty.
 
 A job supplies an `UncertainOutcome`, which measures its own draws and knows its own sampling error.
 The options, the people counted, the groups, the intervals and the table are the same for all.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol, get_args
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
 
 from estimators.design import SurveyDesign, degrees_of_freedom
-from estimators.inequality import symmetric_bounds, weighted_median
-from surveyjax.data.groups import By, Groups, Key, group_columns
-from surveyjax.data.persons import count_people
+from estimators.inequality import symmetric_bounds
+from estimators.inequality_draws import OutcomeScale
+from estimators.inequality_influence import Contrast
+from surveyjax.data.groups import By, Key, as_written, group_columns
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
-from surveyjax.io.write.summary import NotedTable, noted
-from surveyjax.results.base import critical_value
-from surveyjax.validate import require_choice, require_count, require_number
+from surveyjax.io.write.summary import format_number
+from surveyjax.results.estimates import critical_value
+from surveyjax.results.inequality_options import POVERTY, InequalityOptions
+from surveyjax.results.inequality_population import SMALL_GROUP, Population, label
+from surveyjax.results.inequality_table import InequalityTable
 
-InferenceTarget = Literal["population", "sample"]
-SHARES = ("share_below", "poverty_gap")  # their intervals stay between 0 and 1
-SMALL_GROUP = 30
-LEAST_DRAWS = 20
-
-
-@dataclass(frozen=True)
-class Line:
-    """A poverty line: an `amount`, a `share` of the median, or neither."""
-
-    amount: float | None = None
-    share: float | None = None
-
-    @classmethod
-    def of(cls, line: float | None, relative_line: float | None, above: float = 0) -> "Line":
-        if line is not None and relative_line is not None:
-            raise DataError("Pass line or relative_line, not both.")
-        return cls(
-            None if line is None else require_number("line", line, above),
-            None if relative_line is None else require_number("relative_line", relative_line, 0, 2),
-        )
-
-    def find(self, levels: np.ndarray, weights: np.ndarray) -> float:
-        """The amount in this distribution; zero if there is no line."""
-        if self.share is None:
-            return self.amount or 0.0
-        return require_positive_line(self.share * weighted_median(levels, weights))
-
-
-def require_positive_line(amount: float) -> float:
-    if amount <= 0:
-        raise DataError("The median income is not positive. Pass an amount as line=.")
-    return amount
-
-
-@dataclass(frozen=True)
-class InequalityOptions:
-    """The options that every result's `inequality` has, checked."""
-
-    by: By
-    line: Line
-    target: InferenceTarget
-    alpha: float
-    draws: int
-    persons: str | None = None
-
-    def __post_init__(self) -> None:
-        require_choice("target", self.target, get_args(InferenceTarget))
-        require_number("alpha", self.alpha, 0, 1)
-        require_count("draws", self.draws, LEAST_DRAWS)
-
-
-class Population(NamedTuple):
-    """Whom the figures count: the fitted rows of the `survey` that the mask `rows` marks.
-
-    `design` covers all fitted rows. `weights` cover the marked ones, and count persons if asked.
-    `groups` hold positions among the marked rows. A row in no group still helps to set the line.
-    """
-
-    survey: Survey
-    design: SurveyDesign
-    rows: np.ndarray
-    weights: np.ndarray
-    groups: dict[Key, np.ndarray]
-
-    @classmethod
-    def of(cls, survey: Survey, by: By, persons: str | None) -> "Population":
-        sizes = None if persons is None else count_people(survey, persons, "persons", 1)
-        rows = survey.domain
-        weights = survey.weights() * (1.0 if sizes is None else sizes[survey.kept])
-        groups = find_groups(survey, by)
-        places = np.flatnonzero(survey.domain[rows])
-        groups = {key: places[members] for key, members in groups.items()}
-        # Only now, so that it is the groups' clusters that are counted, and may be too few.
-        return cls(survey, survey.fitted_design(), rows, weights, groups)
+SHARES = (*POVERTY, "top", "bottom")  # their intervals stay between 0 and 1
+FEW_UNITS = 10
 
 
 class GroupFigures(NamedTuple):
-    """A group's statistics: by draw, their `estimate`, and at the outcome's own best values.
-
-    `variance` is that of the estimate in the population, and None for `target="sample"`.
-    """
+    """A group's statistics: by draw, their `estimate`, and any at the outcome's best values."""
 
     draws: np.ndarray
     estimate: np.ndarray
-    point: np.ndarray
-    variance: np.ndarray | None
+    point: np.ndarray | None = None
+
+
+class Measured(NamedTuple):
+    """What an outcome found: each group's `figures`, and the `medians` behind relative lines.
+
+    `variance(contrast, draws)` is that, in the population, of one group's estimates or of the
+    difference between two, given the same contrast of the draws. `target="sample"` never calls it.
+    """
+
+    figures: dict[Key, GroupFigures]
+    variance: Callable[[Contrast, np.ndarray], np.ndarray]
+    medians: Mapping[Key, float]
 
 
 class UncertainOutcome(Protocol):
-    """An outcome that is known only through draws, such as an imputed or an equivalised one."""
-
-    @property
-    def statistics(self) -> Sequence[str]:
-        """What `measure` gives, in order."""
+    """An outcome with an error: one that is imputed or equivalised, or only sampled."""
 
     @property
     def other_designs(self) -> Sequence[SurveyDesign]:
         """Those of any other surveys whose sampling error is in the variances."""
 
-    def measure(
-        self, population: Population, options: InequalityOptions
-    ) -> dict[Key, GroupFigures]:
-        """Each group's figures. The survey's log is told what they rest on, and of any doubt."""
+    def measure(self, population: Population, options: InequalityOptions) -> Measured:
+        """The survey's log is told what the figures rest on, and of any doubt."""
 
 
-def inequality(outcome: UncertainOutcome, survey: Survey, options: InequalityOptions) -> NotedTable:
-    """A row for each group and statistic, with `estimate`, `lower`, `upper` and `point`."""
-    population, alpha = Population.of(survey, options.by, options.persons), options.alpha
-    critical = critical_value(alpha, degrees_of_freedom(population.design, *outcome.other_designs))
-    shares = [place for place, name in enumerate(outcome.statistics) if name in SHARES]
-    rows = {}
-    for key, figures in outcome.measure(population, options).items():
-        if figures.variance is None:
-            bounds = np.quantile(figures.draws, [alpha / 2, 1 - alpha / 2], axis=0)
-        else:
-            bounds = symmetric_bounds(
-                figures.estimate, critical * np.sqrt(figures.variance), shares
-            )
-        by_statistic = np.vstack([figures.estimate, bounds, figures.point]).T
-        for name, row in zip(outcome.statistics, by_statistic, strict=True):
-            if name not in SHARES or options.line != Line():
-                rows[(*key, name)] = row
-    table = statistics_table(rows, options.by, ["estimate", "lower", "upper", "point"])
-    return noted(table, survey.log.footnotes)
+def inequality(
+    outcome: UncertainOutcome, survey: Survey, options: InequalityOptions
+) -> InequalityTable:
+    """The table of a result's outcome, among the fitted rows of its reopened survey."""
+    return tabulate(outcome, Population.of(survey, options), options)
+
+
+def tabulate(
+    outcome: UncertainOutcome, population: Population, options: InequalityOptions
+) -> InequalityTable:
+    """A row for each group and statistic: `estimate`, `se`, `lower`, `upper` and any `point`."""
+    contrasts, alpha = _contrasts(population, options), options.alpha
+    if options.target == "population":
+        _warn_of_few_units(population)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        measured, rows = outcome.measure(population, options), {}
+        for key, contrast in contrasts.items():
+            draws, estimate, point = _combined(measured.figures, contrast)
+            if options.target == "sample":
+                columns = [draws.std(axis=0), *np.quantile(draws, [alpha / 2, 1 - alpha / 2], 0)]
+            else:
+                se = np.sqrt(measured.variance(contrast, draws))
+                columns = [np.where(np.isnan(estimate), np.nan, se)] * 3
+            by_statistic = np.array([estimate, *columns, *([] if point is None else [point])]).T
+            names = ((*key, name) for name in options.statistics)
+            rows |= dict(zip(names, by_statistic, strict=True))
+    headings = ["estimate", "se", "lower", "upper", "point"][: by_statistic.shape[1]]
+    _describe(population, options, measured.medians)
+    table = InequalityTable(
+        statistics_table(rows, options.by, headings),
+        population.survey.log.footnotes,
+        alpha=alpha,
+        against=_words_against(options),
+    )
+    if options.target == "sample":
+        return table
+    df = degrees_of_freedom(population.design, *outcome.other_designs)
+    return with_estimates(table, table["estimate"], table["se"], df)
+
+
+def with_estimates(
+    table: InequalityTable,
+    estimate: np.ndarray | pd.Series,
+    se: np.ndarray | pd.Series,
+    df: float | np.ndarray | None,
+    notes: Sequence[str] | None = None,
+) -> InequalityTable:
+    """The same rows with other estimates and errors, such as pooled ones, and their intervals.
+
+    `df` is one number, one for each row, or None for the normal. Other columns stay.
+    """
+    estimate, se = np.asarray(estimate, float), np.asarray(se, float)
+    names = table.index.get_level_values("statistic")
+    is_share = np.array([name.startswith(SHARES) and not table.against for name in names])
+    lower, upper = symmetric_bounds(estimate, critical_value(table.alpha, df) * se, is_share)
+    frame = table.assign(estimate=estimate, se=se, lower=lower, upper=upper)
+    notes = table.notes if notes is None else notes
+    return InequalityTable(frame, notes, df, table.alpha, table.against)
+
+
+def with_scale(
+    table: InequalityTable, options: InequalityOptions, scale: OutcomeScale
+) -> InequalityTable:
+    """The table with a column that says which statistics are of logs, and which of levels."""
+    in_logs, names = scale.logarithm and not scale.in_levels, table.index.get_level_values(-1)
+    table["scale"] = [
+        "logs" if in_logs and not options.statistics[name].is_of_levels else "levels"
+        for name in names
+    ]
+    return table
 
 
 def statistics_table(rows: Mapping[Key, np.ndarray], by: By, columns: list[str]) -> pd.DataFrame:
@@ -156,17 +138,72 @@ def statistics_table(rows: Mapping[Key, np.ndarray], by: By, columns: list[str])
     )
 
 
-def find_groups(survey: Survey, by: By) -> dict[Key, np.ndarray]:
-    """Each group's positions among the kept rows, in order. Rows in no group are dropped."""
-    groups = Groups.of(survey, by).members()
-    if not group_columns(by):
-        return groups
-    if small := [
-        " ".join(map(str, key)) for key, rows in groups.items() if len(rows) < SMALL_GROUP
-    ]:
-        survey.log.warn(
+def _contrasts(population: Population, options: InequalityOptions) -> dict[Key, Contrast]:
+    """What each group's rows in the table estimate."""
+    groups = population.groups
+    if not options.against:
+        return {key: {key: 1.0} for key in groups}
+    bases, words = options.baselines(list(groups)), _words_against(options)
+    lacking = [label(key) for key, base in bases.items() if base not in groups]
+    if len(lacking) == len(bases):
+        raise DataError(f"No other group can be compared with {words}. Check against and by.")
+    if lacking:
+        population.survey.log.warn(
             InferenceWarning,
-            f"These groups have fewer than {SMALL_GROUP} rows, so their intervals are too narrow: "
-            f"{listing(small)}.",
+            f"These groups have none to be compared with at {words}, and are left out: "
+            f"{listing(lacking)}.",
         )
-    return groups
+    return {key: {key: 1.0, base: -1.0} for key, base in bases.items() if base in groups}
+
+
+def _combined(figures: Mapping[Key, GroupFigures], contrast: Contrast) -> GroupFigures:
+    draws, estimate, point = (
+        None if parts[0] is None else np.tensordot(list(contrast.values()), parts, 1)
+        for parts in zip(*(figures[key] for key in contrast), strict=True)
+    )
+    return GroupFigures(np.asarray(draws), np.asarray(estimate), point)
+
+
+def _words_against(options: InequalityOptions) -> str | None:
+    words = (f"{column} {as_written(value)}" for column, value in options.against.items())
+    return ", ".join(words) or None
+
+
+def _warn_of_few_units(population: Population) -> None:
+    if population.design.clusters is None or len(population.groups) == 1:
+        return
+    codes = population.design.unit_codes
+    if few := [
+        label(key)
+        for key, rows in population.groups.items()
+        if len(rows) >= SMALL_GROUP and len(pd.unique(codes[rows])) < FEW_UNITS
+    ]:
+        population.survey.log.warn(
+            InferenceWarning,
+            f"These groups lie in fewer than {FEW_UNITS} clusters, so their intervals are too "
+            f"narrow: {listing(few)}.",
+        )
+
+
+def _describe(
+    population: Population, options: InequalityOptions, medians: Mapping[Key, float]
+) -> None:
+    log = population.survey.log
+    whom = "households" if options.persons is None else f"persons ({options.persons})"
+    others = f", and those of poverty count {options.counted}" if options.counted else ""
+    log.note(f"Figures count {whom}{others}.")
+    if words := _words_against(options):
+        same = listing([column for column in options.by if column not in options.against])
+        log.note(f"Each figure is a difference from {words}{same and f' in the same {same}'}.")
+    if options.relative:
+        shares = listing([f"{100 * float(share):g}%" for share in options.lines])
+        found = listing([f"{label(key)}: {format_number(m)}" for key, m in medians.items()])
+        whose = f"the median in each {listing(options.line_by)} ({found})"
+        if not options.line_by:
+            whose = f"the whole sample's median, {format_number(medians[()])}"
+            whose += ", in every group (line_by gives groups their own)" if options.by else ""
+        outside = " Rows outside the subpopulation count in it." if options.subpopulation else ""
+        log.note(f"The poverty line is {shares} of {whose}.{outside}")
+    elif options.lines:
+        lines = [line if isinstance(line, str) else f"{line:,.12g}" for line in options.lines]
+        log.note(f"The poor are those below {listing(lines)}.")

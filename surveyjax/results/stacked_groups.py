@@ -20,9 +20,11 @@ class StackedGroups:
     together, as long as filling them up adds no more than half of all the rows to a stack.
     """
 
-    def __init__(self, groups: Mapping[Key, tuple[np.ndarray, np.ndarray]]) -> None:
+    def __init__(
+        self, groups: Mapping[Key, tuple[np.ndarray, np.ndarray]], in_numpy: bool = False
+    ) -> None:
         self._sizes = {key: len(members) for key, (members, _) in groups.items()}
-        self._is_stacked = takes_gpu_route()
+        self._is_stacked = takes_gpu_route() and not in_numpy
         if not self._is_stacked:
             self._keys = [[key] for key in groups]
             self.stacks = [GroupStack(*group) for group in groups.values()]
@@ -34,6 +36,11 @@ class StackedGroups:
                 room, longest = sum(self._sizes.values()) // 2, size
             self._keys[-1].append(key)
         self.stacks = to_device([_stack([groups[key] for key in keys]) for keys in self._keys])
+
+    @property
+    def keys(self) -> list[Key]:
+        """The groups in the order of the stacks."""
+        return [key for keys in self._keys for key in keys]
 
     def by_group(self, by_stack: Sequence[Any], *, of_members: bool = False) -> dict[Key, Any]:
         """Each group's part of the stacks' results, in NumPy.

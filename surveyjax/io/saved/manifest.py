@@ -50,12 +50,12 @@ def pack(value: object) -> tuple[Any, Arrays]:
         if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
             arrays[name := ".".join(path) or "value"] = value
             return {"array": {"name": name, "shape": value.shape, "dtype": value.dtype.name}}
+        if kind := kinds.get(where := f"{type(value).__module__}:{type(value).__qualname__}"):
+            return {"kind": kind, "values": by_key(_values(value, kind), path)}
         if isinstance(value, pd.DataFrame):
             return {"frame": by_key(tables.take_apart(value), path)}
         if isinstance(value, pd.Series):
             return {"series": each([value.to_frame(0), value.name], path)}
-        if kind := kinds.get(where := f"{type(value).__module__}:{type(value).__qualname__}"):
-            return {"kind": kind, "values": by_key(_values(value, kind), path)}
         if isinstance(value, dict):
             items = [
                 [packed(key, path), packed(item, (*path, _word(key) or str(place)))]

@@ -54,6 +54,9 @@ SCHEMA: dict[str, Record] = {
         keys("title facts dropped failure notes warnings"),
     ),
     "regression": Record("surveyjax.results.base:Regression", RESULT | keys("_method")),
+    "inequality_table": Record(
+        "surveyjax.results.inequality_table:InequalityTable", keys("_frame notes df alpha against")
+    ),
     "comparison": Record(
         "surveyjax.results.comparison:Comparison",
         keys("_tables _terms _plotted _nobs _titles _notes _alpha converged"),

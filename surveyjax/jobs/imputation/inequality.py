@@ -5,36 +5,36 @@ from dataclasses import dataclass
 import jax
 import numpy as np
 
-from estimators.arrays import AnyArray
 from estimators.design import SurveyDesign
-from estimators.inequality import OF_LEVELS, STATISTICS
-from estimators.inequality_draws import GroupStack, OutcomeScale, measure_draws, project_influence
+from estimators.inequality_draws import (
+    Measurement,
+    OutcomeScale,
+    Totals,
+    empty_totals,
+    measure_draws,
+    project_influence,
+)
+from estimators.inequality_influence import Contrast
 from jaxmodels.imputation.models import NOISE_RATIO
 from samplers.routes import Routed, batch_size, batches
-from surveyjax.data.groups import Key
 from surveyjax.data.survey import Survey
 from surveyjax.errors import InferenceWarning, listing
-from surveyjax.io.write.summary import NotedTable, noted
 from surveyjax.jobs.imputation.group_check import warn_of_shrunken_differences
 from surveyjax.jobs.imputation.latent import Outcomes
 from surveyjax.jobs.imputation.standard_errors import FittedImputation
 from surveyjax.log import Log
-from surveyjax.results.inequality import (
-    GroupFigures,
-    InequalityOptions,
-    Line,
-    Population,
-    inequality,
-)
-from surveyjax.results.stacked_groups import StackedGroups
+from surveyjax.results.inequality import GroupFigures, Measured, inequality, with_scale
+from surveyjax.results.inequality_checks import warn_of_thin_tails, warn_of_uncounted
+from surveyjax.results.inequality_options import InequalityOptions
+from surveyjax.results.inequality_population import Population, StackedPopulation
+from surveyjax.results.inequality_table import InequalityTable
 
 # Averaging influence over this many draws leaves under 1% of noise in a standard error.
 INFLUENCE_DRAWS = 100
 BLOCK_NUMBERS = 2**17
-COPIES = 64  # of a draw, while its influence is found
-SHARE = STATISTICS.index("share_below")
+COPIES = 64  # of a draw, while the influence of up to nine statistics is found
 
-_empty_totals = Routed(GroupStack.empty_totals)
+_empty_totals = Routed(empty_totals, static_argnums=(0, 1))
 _measure = Routed(measure_draws, static_argnums=0)
 _project = Routed(project_influence, static_argnums=0, donate_argnames="totals")
 
@@ -45,50 +45,48 @@ class ImputedRecipient:
 
     fitted: FittedImputation
     scale: OutcomeScale
-    statistics = STATISTICS
 
     @property
     def other_designs(self) -> list[SurveyDesign]:
         return [self.fitted.donor_design]
 
-    def table(self, survey: Survey, options: InequalityOptions) -> NotedTable:
+    def table(self, survey: Survey, options: InequalityOptions) -> InequalityTable:
         """The statistics, with the `scale` that each is on."""
-        table = inequality(self, survey, options)
-        in_logs = bool(self.scale.logarithm) and not self.scale.in_levels
-        is_logged = in_logs & ~table.index.get_level_values("statistic").isin(OF_LEVELS)
-        return noted(table.assign(scale=np.where(is_logged, "logs", "levels")), table.notes)
+        return with_scale(inequality(self, survey, options), options, self.scale)
 
-    @np.errstate(invalid="ignore")
-    def measure(
-        self, population: Population, options: InequalityOptions
-    ) -> dict[Key, GroupFigures]:
+    def measure(self, population: Population, options: InequalityOptions) -> Measured:
         fitted, latent, log = self.fitted, self.fitted.recipient, population.survey.log
-        places, design = np.flatnonzero(population.rows), population.design
-        groups = {
-            key: (places[members], population.weights[members])
-            for key, members in population.groups.items()
+        stacked, design = StackedPopulation(population, options, self.scale), population.design
+        measurement, totals = _measure_draws(latent, stacked, options)
+        medians = stacked.medians(measurement)
+        once = StackedPopulation(population, options, self.scale, in_numpy=True)
+        points = once.estimates(measure_draws(once.measures, latent.mean[None], once.layout))
+        figures = {
+            key: GroupFigures(draws, draws.mean(axis=0), points[key][0])
+            for key, draws in stacked.estimates(measurement).items()
         }
-        estimates, projections = _measure_draws(latent, StackedGroups(groups), self.scale, options)
-        if len(groups) > 1:
+        if len(figures) > 1:
+            weights = population.weights
+            groups = {key: (rows, weights[rows]) for key, rows in population.groups.items()}
             warn_of_shrunken_differences(fitted, groups, design, log)
+        influence = stacked.influence(totals, medians)
         conditional_sd = np.where(latent.conditional_sd > 0, latent.conditional_sd, np.inf)
-        figures = {}
-        for key, (members, weights) in groups.items():
-            draws, variance = estimates[key], None
-            if options.target == "population":
-                rows = np.zeros(len(latent.mean), bool)
-                rows[members] = True
-                own, by_mean, by_sd = (_without_nan(total).T for total in projections.pop(key))
-                by_mean, by_sd = (each / conditional_sd[members, None] for each in (by_mean, by_sd))
-                variance = np.diag(fitted.covariance(rows, own, by_mean, by_sd, design))
-                variance = variance + draws.var(axis=0) / len(draws)
-            point, _ = self.scale.measure(latent.mean[members], weights, options.line.amount or 0.0)
-            figures[key] = GroupFigures(draws, draws.mean(axis=0), point, variance)
-        _warn_of_undefined(
-            np.stack([each.estimate for each in figures.values()]), options.line, log
-        )
+
+        def variance(contrast: Contrast, draws: np.ndarray) -> np.ndarray:
+            members, projections = influence.of(contrast)
+            rows = np.zeros(len(latent.mean), bool)
+            rows[members] = True
+            own, by_mean, by_sd = map(_without_nan, projections)
+            by_mean, by_sd = (each / conditional_sd[members, None] for each in (by_mean, by_sd))
+            covariance = fitted.covariance(rows, own, by_mean, by_sd, design)
+            return np.diag(covariance) + draws.var(axis=0) / len(draws)
+
+        uncounted = warn_of_uncounted(population)
+        warn_of_thin_tails(population, options)
+        if counted := [each.estimate for key, each in figures.items() if key not in uncounted]:
+            _warn_of_undefined(np.stack(counted), options, log)
         self._describe(population.survey, options)
-        return figures
+        return Measured(figures, variance, medians)
 
     def _describe(self, survey: Survey, options: InequalityOptions) -> None:
         whom = "the population" if options.target == "population" else "the sampled households"
@@ -107,47 +105,50 @@ class ImputedRecipient:
 
 
 def _measure_draws(
-    latent: Outcomes, groups: StackedGroups, scale: OutcomeScale, options: InequalityOptions
-) -> tuple[dict[Key, np.ndarray], dict[Key, list[np.ndarray]]]:
-    """Each group's statistics by draw, and its rows' projected influence if that is needed."""
+    latent: Outcomes, stacked: StackedPopulation, options: InequalityOptions
+) -> tuple[Measurement, Totals]:
+    """The statistics by draw, and the rows' projected influence if that is needed."""
     wanted = min(INFLUENCE_DRAWS, options.draws) if options.target == "population" else 0
-    size = batch_size(wanted or options.draws, latent.cells, copies=COPIES, on_cpu=BLOCK_NUMBERS)
-    draw, line = latent.drawer(), options.line.amount or 0.0
-    totals = [_empty_totals(stack) for stack in groups.stacks if wanted]
-    found: list[list[AnyArray]] = [[] for _ in groups.stacks]
-    every, counted = range(options.draws), []
+    copies = COPIES + 4 * max(len(options.statistics) - 9, 0)
+    size = batch_size(wanted or options.draws, latent.cells, copies=copies, on_cpu=BLOCK_NUMBERS)
+    draw, measures, layout = latent.drawer(), stacked.measures, stacked.layout
+    totals = _empty_totals(measures, 3 if wanted else 0, layout)
+    every, found, counted = range(options.draws), [], []
     for numbers, count in [*batches(every[:wanted], size), *batches(every[wanted:], size)]:
         values, normals = draw(numbers)
         counted.append(np.arange(len(numbers)) < count)
-        for place, stack in enumerate(groups.stacks):
-            if numbers[0] < wanted:
-                estimates, totals[place] = _project(
-                    scale, values, stack, line, normals, counted[-1] / wanted, totals[place]
-                )
-            else:
-                estimates = _measure(scale, values, stack, line)
-            found[place].append(estimates)
-    kept = np.concatenate(counted)
-    joined = [np.concatenate(parts, axis=-2)[..., kept, :] for parts in jax.device_get(found)]
-    return groups.by_group(joined), groups.by_group(totals, of_members=True) if wanted else {}
+        if numbers[0] < wanted:
+            shares = counted[-1] / wanted
+            measurement, totals = _project(measures, values, layout, normals, shares, totals)
+        else:
+            measurement = _measure(measures, values, layout)
+        found.append(measurement)
+    kept, found = np.concatenate(counted), jax.device_get(found)
+    return jax.tree.map(lambda *parts: np.concatenate(parts, -2)[..., kept, :], *found), totals
 
 
 def _without_nan(values: np.ndarray) -> np.ndarray:
     return values if np.isfinite(values).all() else np.nan_to_num(values)
 
 
-def _warn_of_undefined(estimates: np.ndarray, line: Line, log: Log) -> None:
-    if undefined := [STATISTICS[place] for place in np.flatnonzero(np.isnan(estimates).any(0))]:
+def _warn_of_undefined(estimates: np.ndarray, options: InequalityOptions, log: Log) -> None:
+    names = list(options.statistics)
+    if undefined := [names[place] for place in np.flatnonzero(np.isnan(estimates).any(0))]:
         log.warn(
             InferenceWarning,
             f"Some imputed levels are negative, which leaves {listing(undefined)} undefined and "
             "inflates the Gini. Impute the outcome in logs; if its column holds logs already, "
             "pass logged=True.",
         )
-    shares = estimates[:, SHARE]
-    if line.amount is not None and (shares.max() < 1e-9 or shares.min() > 1 - 1e-9):
+    outside = {
+        options.lines[int(arguments[1])]: None
+        for (kind, arguments), shares in zip(options.statistics.values(), estimates.T, strict=True)
+        if kind == "poverty" and not options.relative
+        if shares.max() < 1e-9 or (arguments[0] == 0 and shares.min() > 1 - 1e-9)
+    }
+    for line in outside:
         log.warn(
             InferenceWarning,
-            f"The line {line.amount:g} lies outside all imputed values. Give it in levels, also "
-            "for a logged outcome.",
+            f"The line {line if isinstance(line, str) else format(line, 'g')} lies outside all "
+            "imputed values. Give it in levels, also for a logged outcome.",
         )

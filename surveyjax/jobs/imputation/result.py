@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.imputation.stacking import keeps_households_whole
+from estimators.inequality import STATISTICS
 from estimators.inequality_draws import OutcomeScale
 from surveyjax.data.design import DesignColumn
 from surveyjax.data.formulas import Formulas, Nonpositive
@@ -28,7 +29,15 @@ from surveyjax.jobs.imputation.validation import validate
 from surveyjax.log import Log
 from surveyjax.results.base import Regression
 from surveyjax.results.bayesian import BayesianResult
-from surveyjax.results.inequality import InequalityOptions, InferenceTarget, Line
+from surveyjax.results.inequality_options import (
+    Against,
+    InequalityOptions,
+    InferenceTarget,
+    Lines,
+    Names,
+    RelativeLines,
+)
+from surveyjax.results.inequality_table import InequalityTable
 from surveyjax.validate import require_choice, require_count
 
 if TYPE_CHECKING:
@@ -172,7 +181,14 @@ class Imputation(BayesianResult):
         self,
         by: By = None,
         *,
-        line: float | None = None,
+        against: Against = None,
+        statistics: Names = None,
+        line: Lines = None,
+        relative_line: RelativeLines = None,
+        line_by: By = None,
+        persons: str | None = None,
+        counted: str | None = None,
+        subpopulation: str | None = None,
         target: InferenceTarget = "population",
         levels: bool = False,
         logged: bool | None = None,
@@ -180,12 +196,16 @@ class Imputation(BayesianResult):
         cluster: DesignColumn = None,
         alpha: float = 0.05,
         draws: int | None = None,
-    ) -> pd.DataFrame:
-        """Mean, SD, quantiles, 90/10, Gini, Theil and the share below `line`, by group.
+    ) -> InequalityTable:
+        """Inequality and poverty of the imputed outcome, by group.
 
         Args:
             by: One or more columns of the recipient.
-            line: A poverty line, in levels.
+            statistics: As in `surveyjax.inequality`. By default the mean, SD, three quantiles,
+                90/10, Gini, Theil and, given a line, the share below it.
+            line: A poverty line, in levels: a number, a column, or a list of them.
+            against, relative_line, line_by, persons, counted, subpopulation: As in
+                `surveyjax.inequality`.
             target: `"population"` adds the sampling error of both surveys; `"sample"` gives the
                 posterior interval for the sampled households.
             levels: For a logged outcome, give the mean, SD and quantiles in levels too. The other
@@ -196,14 +216,28 @@ class Imputation(BayesianResult):
             draws: How many posterior draws to average over: 400, or all if the fit kept fewer.
 
         Returns:
-            A row for each group and statistic, with `estimate`, `lower`, `upper`, the `point` that
-            the posterior means alone would give, and its `scale`.
+            A row for each group and statistic, with `estimate`, `se`, `lower`, `upper`, the `point`
+            that the posterior means alone would give, and its `scale`.
         """
         require_choice("levels", levels, (True, False))
         if target == "sample" and cluster:
             raise DataError('cluster has no effect on target="sample". Leave one of them out.')
         draws = min(400, self._fitted.recipient.most_draws) if draws is None else draws
-        options = InequalityOptions(by, Line.of(line, None, above=-np.inf), target, alpha, draws)
+        options = InequalityOptions.of(
+            by=by,
+            against=against,
+            statistics=statistics,
+            line=line,
+            relative_line=relative_line,
+            line_by=line_by,
+            persons=persons,
+            counted=counted,
+            subpopulation=subpopulation,
+            alpha=alpha,
+            target=target,
+            draws=draws,
+            usual=list(STATISTICS),
+        )
         log = Log.after(self._report)
         outcome = ImputedRecipient(
             self._fitted, OutcomeScale(self._logarithm_if(logged, log), levels)

@@ -7,42 +7,27 @@ which are fitted to spending given income and type, so the model makes the two u
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-import jax
 import numpy as np
 import pandas as pd
 
-from estimators.inequality import (
-    MEDIAN,
-    STATISTICS,
-    Inequality,
-    measure_with_gap,
-    response_to_line,
-)
 from estimators.inequality_draws import measure_equivalised
+from estimators.inequality_influence import Contrast
 from estimators.scales.equivalence import Curves
 from samplers.routes import Routed, batch_size
-from surveyjax.data.groups import Key
 from surveyjax.data.placing import on_all_rows
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
-from surveyjax.io.write.summary import format_number, noted_data
+from surveyjax.io.write.summary import noted_data
 from surveyjax.jobs.scales.comparison import Count, People
 from surveyjax.jobs.scales.data import BudgetSurvey
 from surveyjax.jobs.scales.fitted import FittedCurves
 from surveyjax.log import Log
-from surveyjax.results.inequality import (
-    GroupFigures,
-    InequalityOptions,
-    Line,
-    Population,
-    require_positive_line,
-)
-from surveyjax.results.stacked_groups import StackedGroups
+from surveyjax.results.inequality import GroupFigures, Measured
+from surveyjax.results.inequality_options import InequalityOptions
+from surveyjax.results.inequality_population import Linearised, Population, StackedPopulation
 from surveyjax.validate import require_choice, require_number
 
 ScaleName = Literal["general", "oecd", "modified-oecd", "square-root", "per-capita"]
-FIGURES = (*STATISTICS, "poverty_gap")
-POVERTY = [FIGURES.index("share_below"), FIGURES.index("poverty_gap")]
 BLOCK_NUMBERS = 2**19
 COPIES = 24  # of the incomes at one draw, while they are measured
 
@@ -104,50 +89,41 @@ class EquivalisedIncome:
     fitted: FittedCurves
     equivalence: Equivalence
     conventional: np.ndarray | None
-    statistics = FIGURES
     other_designs = ()
 
-    def measure(
-        self, population: Population, options: InequalityOptions
-    ) -> dict[Key, GroupFigures]:
-        fitted, line, log = self.fitted, options.line, population.survey.log
-        budgets, weights, groups = fitted.survey, population.weights, population.groups
-        income, kinds = budgets.income[population.rows], budgets.kinds[population.rows]
+    def measure(self, population: Population, options: InequalityOptions) -> Measured:
+        fitted, log = self.fitted, population.survey.log
+        income, kinds = fitted.survey.income, fitted.survey.kinds
         if self.conventional is None:
             point, scales = _general_scales(fitted, self.equivalence, options.draws, log)
             typical = income / point[kinds]
-            varied = _measure_groups(income, weights, scales, kinds, groups, line)
         else:
-            typical = income / self.conventional[population.rows]
-            varied = _measure_groups(typical, weights, np.ones((1, 1)), 0 * kinds, groups, line)
-
-        amount = line.find(typical, weights)
-        design = population.design.take(population.rows).compacted()
-        on_line = np.zeros(len(typical))
-        if line.share is not None:
-            on_line = line.share * _influence(_measure(typical, weights, amount))[MEDIAN]
+            typical = income = income / self.conventional
+            scales, kinds = np.ones((1, 1)), 0 * kinds
+        stacked = StackedPopulation(population, options)
+        size = batch_size(len(scales), len(income), copies=COPIES, on_cpu=BLOCK_NUMBERS)
+        varied = _measure_equivalised(stacked.measures, size, income, scales, kinds, stacked.layout)
+        stacked.medians(varied)  # which must be positive at every draw
+        points, medians, influence = Linearised.of(typical, population, options)
         figures = {}
-        for (key, members), draws in zip(groups.items(), varied, strict=True):
-            measured, variance = _measure(typical[members], weights[members], amount), None
-            if options.target == "population":
-                influence = np.zeros((len(typical), len(FIGURES)))
-                influence[members] = _influence(measured).T
-                response = response_to_line(typical[members], weights[members], amount)
-                influence[:, POVERTY] += np.outer(on_line, response)
-                variance = np.diag(design.covariance(influence, fitted=1)) + draws.var(axis=0)
-            estimate = draws.mean(axis=0) if fitted.normal is None else measured.estimates
-            figures[key] = GroupFigures(draws, estimate, measured.estimates, variance)
-        _describe(fitted, self.equivalence, line, amount, typical, log)
-        self._describe_intervals(options, varied.shape[1], log)
-        return figures
+        for key, draws in stacked.estimates(varied).items():
+            estimate = draws.mean(axis=0) if fitted.normal is None else points[key]
+            figures[key] = GroupFigures(draws, estimate, points[key])
+
+        def variance(contrast: Contrast, draws: np.ndarray) -> np.ndarray:
+            return population.variance(influence, contrast) + draws.var(axis=0)
+
+        amount = float(options.lines[0]) * medians.get((), 1.0)
+        _describe(fitted, self.equivalence, amount, typical[population.rows], log)
+        self._describe_intervals(options, len(scales), log)
+        return Measured(figures, variance, medians)
 
     def _describe_intervals(self, options: InequalityOptions, draws: int, log: Log) -> None:
         sources = ["sampling error"] if options.target == "population" else []
         if self.conventional is None:
             sources.append(f"the scales' uncertainty ({draws:,} draws)")
-        counted = "households" if options.persons is None else f"persons ({options.persons})"
         log.note(
-            f"Figures count {counted}. {100 * (1 - options.alpha):g}% intervals hold "
+            f"{100 * (1 - options.alpha):g}% intervals hold "
             f"{' and '.join(sources) or 'no uncertainty'}. 'point' uses the estimated scales alone."
         )
 
@@ -173,40 +149,9 @@ def _general_scales(
     return point, scales[complete[chosen]]
 
 
-@np.errstate(invalid="ignore")
-def _measure(incomes: np.ndarray, weights: np.ndarray, line: float) -> Inequality:
-    return measure_with_gap(incomes, weights, line, influence=True)
-
-
-def _influence(measured: Inequality) -> np.ndarray:
-    return np.asarray(measured.influence)
-
-
-@np.errstate(invalid="ignore", divide="ignore")
-def _measure_groups(
-    income: np.ndarray,
-    weights: np.ndarray,
-    scales: np.ndarray,
-    kinds: np.ndarray,
-    groups: dict[Key, np.ndarray],
-    line: Line,
-) -> np.ndarray:
-    """`FIGURES` by group and by draw of the scales."""
-    stacked = StackedGroups({key: (rows, weights[rows]) for key, rows in groups.items()})
-    size = batch_size(len(scales), len(income), copies=COPIES, on_cpu=BLOCK_NUMBERS)
-    how = size, line.share is not None, line.share or line.amount
-    lines, figures = jax.device_get(
-        _measure_equivalised(*how, income, weights, scales, kinds, stacked.stacks)
-    )
-    require_positive_line(lines.min())
-    by_group = stacked.by_group([np.moveaxis(found, 0, -2) for found in figures])
-    return np.stack(list(by_group.values()))
-
-
 def _describe(
     fitted: FittedCurves,
     equivalence: Equivalence,
-    line: Line,
     amount: float,
     incomes: np.ndarray,
     log: Log,
@@ -224,8 +169,7 @@ def _describe(
             f"The line {amount:g} lies outside all equivalised incomes. Give it in the money and "
             "period of income, or pass relative_line for a share of the median.",
         )
-    basis = "" if line.share is None else f", {line.share:.0%} of the median"
     log.note(
         f"Income is divided by the {equivalence.scale} scale, which is one for type "
-        f"{survey.types[survey.reference]!r}. The poverty line is {format_number(amount)}{basis}."
+        f"{survey.types[survey.reference]!r}."
     )

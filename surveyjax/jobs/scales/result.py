@@ -22,7 +22,8 @@ from surveyjax.jobs.scales.fitting import MODELS, ScalesEstimate, ScalesOptions,
 from surveyjax.log import Log
 from surveyjax.results.base import Result
 from surveyjax.results.bayesian import BayesianResult
-from surveyjax.results.inequality import InequalityOptions, InferenceTarget, Line, inequality
+from surveyjax.results.inequality import inequality
+from surveyjax.results.inequality_options import InequalityOptions, InferenceTarget
 from surveyjax.validate import require_choice, require_number
 
 if TYPE_CHECKING:
@@ -215,9 +216,16 @@ class EquivalenceScales(Result):
             A row for each group and statistic, with `estimate`, `lower`, `upper`, and the `point`
             that the estimated scales alone would give.
         """
-        if line is None and relative_line is None:
-            relative_line = USUAL_SHARE
-        options = InequalityOptions(by, Line.of(line, relative_line), target, alpha, draws, persons)
+        options = InequalityOptions.of(
+            by=by,
+            line=line,
+            relative_line=relative_line,
+            persons=persons,
+            target=target,
+            alpha=alpha,
+            draws=draws,
+            usual_share=USUAL_SHARE,
+        )
         equivalence = poverty.Equivalence(scale, reference_income, adults, children)
         budgets = self._fitted.survey
         survey = budgets.source.reopen(Log.after(self._report))

@@ -9,7 +9,8 @@ from estimators.two_sample.moments import SeriesMoments
 from surveyjax.data.groups import By
 from surveyjax.data.survey import Survey
 from surveyjax.errors import ComparabilityWarning, listing
-from surveyjax.results.inequality import find_groups, statistics_table
+from surveyjax.results.inequality import statistics_table
+from surveyjax.results.inequality_population import find_groups
 
 PREMISES = (
     "The variance is that of the rescaled series less its noise, which is taken to be as large "

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from estimators.inequality import STATISTICS, measure_inequality
+from estimators.inequality import STATISTICS, Distribution
 from surveyjax.errors import DataError
 from surveyjax.io.write.atomic import write_text
 from surveyjax.io.write.summary import build_summary
@@ -42,9 +42,9 @@ def _demonstrate(output: Path) -> bool:
 
     truth, imputed = surveys.truth.to_numpy(), fit.imputed
     errors = imputed["mean"] - truth
-    actual = measure_inequality(truth, np.exp(truth), np.ones(len(truth)), influence=False)
+    actual = Distribution(truth, np.ones(len(truth)), to_levels=np.exp)
     table = pd.DataFrame(fit.inequality())
-    table.insert(0, "truth", pd.Series(actual.estimates, STATISTICS))
+    table.insert(0, "truth", actual.estimates([STATISTICS[name] for name in table.index]))
     slopes = fit.regress(f"log(income) + {surveys.controls}").table().loc[["log(income)"]]
     slopes.insert(0, "truth", INCOME_SLOPE)
     facts = {

@@ -33,4 +33,6 @@ def test_clusters_without_a_count_of_persons_add_nothing_to_the_errors():
     mean = shares @ data["income"]
     totals = (shares * (data["income"] - mean)).groupby(data["town"]).sum()
     margin = stats.t.ppf(0.975, 34) * np.sqrt(35 / 34 * totals @ totals)
-    np.testing.assert_allclose(found[:3], [mean, mean - margin, mean + margin], rtol=1e-9)
+    np.testing.assert_allclose(
+        found[["estimate", "lower", "upper"]], [mean, mean - margin, mean + margin], rtol=1e-9
+    )

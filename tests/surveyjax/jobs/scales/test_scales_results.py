@@ -95,10 +95,12 @@ def test_the_scales_uncertainty_reaches_poverty(small_fit):
     options = {"line": 650, "draws": len(scales)}
     sample = small_fit.inequality("kids", target="sample", **options)
     expected = [rates.mean(), *np.quantile(rates, [0.025, 0.975])]
-    np.testing.assert_allclose(sample.loc[1, "share_below"].iloc[:3], expected)
+    np.testing.assert_allclose(
+        sample.loc[1, "share_below"][["estimate", "lower", "upper"]], expected
+    )
     gaps = (1 - incomes / 650).clip(0).mean()
     assert sample.loc[(1, "poverty_gap"), "estimate"] == pytest.approx(gaps)
-    assert np.ptp(sample.loc[0, "share_below"]) < 1e-12
+    assert np.ptp(sample.loc[0, "share_below"].drop("se")) < 1e-12
 
     mean = small_fit.inequality("kids", **options).loc[1, "mean"]
     variance = incomes.mean(axis=1).var() + incomes.mean(axis=0).var() / 200

@@ -1,0 +1,68 @@
+"""The influence of each row on a group's statistics, or on a difference between groups."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from estimators.arrays import sum_by_group
+from estimators.inequality_draws import Projections
+
+Contrast = Mapping[Any, float]  # a coefficient for each of some groups
+
+
+class Members(NamedTuple):
+    """The rows of a group, or of those who set a relative line, and their projected influence."""
+
+    rows: np.ndarray
+    projections: Projections
+
+
+class GroupInfluence(NamedTuple):
+    """The influence within `groups`, and that on the `medians` of which relative lines are shares.
+
+    `setter` numbers, for each row of the survey, the `setters` of its line. `poverty` has the
+    places of the statistics that move with that.
+    """
+
+    groups: Mapping[Hashable, Members]
+    setters: Sequence[Members]
+    medians: np.ndarray
+    setter: np.ndarray
+    poverty: list[int]
+
+    def of(self, contrast: Contrast) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The rows that bear on a contrast, and each projection of theirs by (row, statistic).
+
+        The rows are in order if each group's are.
+        """
+        parts = [
+            (self.groups[key].rows, self.groups[key].projections.influence, sign)
+            for key, sign in contrast.items()
+        ]
+        if len(parts) == 1 and not self.setters:
+            rows, influence, sign = parts[0]
+            return rows, [each.T if sign == 1 else sign * each.T for each in influence]
+        slopes = self._slopes(contrast)
+        moving = [(self.setters[place], slopes[place]) for place in np.flatnonzero(slopes.any(1))]
+        used = np.zeros(len(self.setter), bool)
+        for rows in [*(rows for rows, *_ in parts), *(setters.rows for setters, _ in moving)]:
+            used[rows] = True
+        place = np.cumsum(used) - 1
+        sums = [np.zeros((len(each), place[-1] + 1)) for each in parts[0][1]]
+        for rows, influence, sign in parts:
+            for total, own in zip(sums, influence, strict=True):
+                total[:, place[rows]] += sign * own
+        for (rows, (influence, _)), slope in moving:
+            for total, own in zip(sums, influence, strict=True):
+                total[np.ix_(self.poverty, place[rows])] += slope[:, None] * own
+        return np.flatnonzero(used), [total.T for total in sums]
+
+    def _slopes(self, contrast: Contrast) -> np.ndarray:
+        """The contrast's derivatives by each median: (setters, poverty figure)."""
+        slopes = np.zeros((len(self.setters), len(self.poverty)))
+        for key, sign in contrast.items():
+            rows, (_, response) = self.groups[key]
+            if response is not None:
+                slopes += sign * sum_by_group(response.T, self.setter[rows], len(slopes))
+        return np.nan_to_num(slopes) / self.medians[:, None]
