@@ -138,9 +138,9 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from surveyjax.results.bayesian import BayesianResult as BayesianResult
     from surveyjax.results.comparison import Comparison as Comparison
     from surveyjax.results.comparison import compare as compare
+    from surveyjax.results.inequality_table import InequalityTable as InequalityTable
     from surveyjax.results.pooling import Pooled as Pooled
     from surveyjax.results.pooling import pool as pool
-    from surveyjax.results.inequality_table import InequalityTable as InequalityTable
     from surveyjax.results.table import Table as Table
     from surveyjax.results.table import table as table
     from surveyjax.results.writing import write as write
