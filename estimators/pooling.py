@@ -6,7 +6,10 @@ import numpy as np
 
 
 class Rubin(NamedTuple):
-    """The pooled estimate, and the covariances within and between `m` imputations."""
+    """The pooled estimate, and the covariances within and between `m` imputations.
+
+    For many estimates that are never tested together, those may be only the variances.
+    """
 
     estimate: np.ndarray
     within: np.ndarray
@@ -22,6 +25,12 @@ class Rubin(NamedTuple):
         between = deviations.T @ deviations / (m - 1)
         return cls(estimates[0] + shifts.mean(axis=0), covariances.mean(axis=0), between, m)
 
+    @classmethod
+    def of_variances(cls, estimates: np.ndarray, variances: np.ndarray) -> "Rubin":
+        shifts = estimates - estimates[0]
+        between = shifts.var(axis=0, ddof=1)
+        return cls(estimates[0] + shifts.mean(axis=0), variances.mean(axis=0), between, len(shifts))
+
     @property
     def total(self) -> np.ndarray:
         return self.within + (1 + 1 / self.m) * self.between
@@ -29,15 +38,34 @@ class Rubin(NamedTuple):
     @property
     def missing_share(self) -> np.ndarray:
         """The share of each total variance that is due to the holes, often called λ."""
-        total = np.diag(self.total)
-        return (total - np.diag(self.within)) / np.where(total > 0, total, 1.0)
+        total = _diagonal(self.total)
+        return (total - _diagonal(self.within)) / np.where(total > 0, total, 1.0)
 
     def degrees_of_freedom(self, df: float) -> np.ndarray:
         return barnard_rubin(self.missing_share, self.m - 1, df)
 
-    def missing_information(self, df: float) -> np.ndarray:
+    def mitools_df(self, df: float | np.ndarray) -> np.ndarray:
+        """The degrees of freedom of R's mitools, by which surveys' implicates are usually pooled.
+
+        They are Barnard and Rubin's, but that the observed share of the information is taken
+        without the factor 1 + 1/m. `df` may differ by term.
+        """
+        within, between = _diagonal(self.within), _diagonal(self.between)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            # With no sampling error at all, as in a census, mitools would give zero.
+            df = np.where((within == 0) & (between > 0), np.inf, df)
+            observed = np.where(between == 0, 1.0, within / (within + between))
+            observed = np.where(np.isinf(df), np.inf, (df + 1) / (df + 3) * df * observed)
+            return 1 / (self.missing_share**2 / (self.m - 1) + 1 / observed)
+
+    def missing_information(self, pooled_df: np.ndarray) -> np.ndarray:
+        """The fraction of missing information, given the pooled degrees of freedom."""
         share = self.missing_share
-        return share + (1 - share) * 2 / (self.degrees_of_freedom(df) + 3)
+        return share + (1 - share) * 2 / (pooled_df + 3)
+
+
+def _diagonal(spread: np.ndarray) -> np.ndarray:
+    return np.diag(spread) if spread.ndim == 2 else spread
 
 
 def barnard_rubin(share: np.ndarray, between_df: float, df: float) -> np.ndarray:

@@ -56,6 +56,8 @@ _EXPORTS = {
     "BayesianResult": "results.bayesian",
     "Regression": "results.base",
     "InequalityTable": "results.inequality_table",
+    "PooledImplicates": "results.implicates",
+    "PooledImputation": "results.implicates",
     # Errors and warnings
     "DataError": "errors",
     "SurveyWarning": "errors",
@@ -138,6 +140,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from surveyjax.results.bayesian import BayesianResult as BayesianResult
     from surveyjax.results.comparison import Comparison as Comparison
     from surveyjax.results.comparison import compare as compare
+    from surveyjax.results.implicates import PooledImplicates as PooledImplicates
+    from surveyjax.results.implicates import PooledImputation as PooledImputation
     from surveyjax.results.inequality_table import InequalityTable as InequalityTable
     from surveyjax.results.pooling import Pooled as Pooled
     from surveyjax.results.pooling import pool as pool

@@ -80,7 +80,7 @@ class Log:
 
     def warn(self, kind: type[SurveyWarning], message: str) -> None:
         self.warnings.append(message)
-        warnings.warn(message, kind, stacklevel=_depth_of_user_code())
+        warnings.warn(message, kind, stacklevel=depth_of_user_code())
 
     def fail(self, cause: str, remedy: str = "", product: str = "numbers") -> None:
         """Warn that the fit did not converge, and mark the result made from this log."""
@@ -95,7 +95,7 @@ class Silent(Log):
         pass
 
 
-def _depth_of_user_code() -> int:
+def depth_of_user_code() -> int:
     frame, depth = inspect.currentframe(), 0
     while frame is not None and frame.f_globals.get("__name__", "").startswith("surveyjax."):
         frame, depth = frame.f_back, depth + 1

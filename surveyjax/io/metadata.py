@@ -33,7 +33,8 @@ class About(dict[str, Any]):
     formats: by column, Stata's display format of a date.
     lost_letters: the columns whose lettered missing values could not be traced to their rows.
     as_codes: set if the user asked for codes in place of labels.
-    unread: for a wide file, what `read.unread_columns` needs to fetch the rest.
+    unread: for a wide file, what `read.unread_columns` needs to fetch the rest; for one of
+        its implicates, also the `places` of that one's rows.
     """
 
     origin: Origin | None = None

@@ -1,4 +1,4 @@
-"""What every job's `device` and `checkpoint` do, so that its body can leave them alone."""
+"""What every job's `device`, `checkpoint` and implicates do, so that its body leaves them alone."""
 
 import functools
 import inspect
@@ -10,6 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
+from surveyjax.data.design import Design
 from surveyjax.errors import DataError, listing
 from surveyjax.io import checkpoints
 from surveyjax.options import CPU_CHAINS, on_device
@@ -27,13 +28,15 @@ FOR_CHAINS = (
 
 def fitting_job(
     former_sampler: str | None = None,
+    every_column: bool = False,
     **needed: Any,
 ) -> Callable[[Callable[Arguments, Fit]], Callable[Arguments, Fit]]:
-    """Honour a job's `device` and any `checkpoint`, which its body can then leave alone.
+    """Honour a job's `device`, any `checkpoint` and implicates, which its body can leave alone.
 
-    Both are checked before any work. `needed` has the arguments without which the job runs no
+    All are checked before any work. `needed` has the arguments without which the job runs no
     chains, such as `method="bayes"`, and so refuses their options. `former_sampler` was the default
-    in the checkpoints of format 1, which resume with it.
+    in the checkpoints of format 1, which resume with it. `every_column` says that the job uses
+    columns that it does not name.
     """
 
     def decorate(job: Callable[Arguments, Fit]) -> Callable[Arguments, Fit]:
@@ -47,7 +50,7 @@ def fitting_job(
             given: dict[str, Any] = usual | dict(zip(usual, positional, strict=False)) | keywords
             _refuse_idle_options(given, (usual, usual | former), needed)
             with ExitStack() as stack:
-                stack.enter_context(on_device(given["device"]))
+                stack.enter_context(on_device(given.get("device")))
                 if (path := given.get("checkpoint")) is not None:
                     signature.bind(*positional, **keywords)
                     if checkpoints.has_format_1(path):
@@ -58,11 +61,37 @@ def fitting_job(
                     stack.enter_context(
                         checkpoints.saving_to(path, settings, checkpoints.SAVE_EVERY)
                     )
+                if _may_have_implicates(given):
+                    from surveyjax.jobs.implicates import ImplicateRuns
+
+                    signature.bind(*positional, **keywords)
+                    # A checkpoint numbers its stages, so one folder serves the runs in turn.
+                    if (runs := ImplicateRuns.of(job, given | keywords, every_column)).each:
+                        return runs.pooled(job)
                 return job(*positional, **keywords)
 
         return run
 
     return decorate
+
+
+def _may_have_implicates(given: Mapping[str, Any]) -> bool:
+    """A first look, so that other calls need not import what pools them."""
+    for name, value in given.items():
+        if name in ("data", "donor", "recipient") and isinstance(value, list | tuple):
+            return True
+        if is_design(name) and {"id", "implicate"} & _design(name, value).keys():
+            return True
+    return any(hasattr(type(value), "_implicates") for value in given.values())
+
+
+def is_design(argument: str) -> bool:
+    """Whether one of our functions' arguments is a survey's design."""
+    return argument in ("design", "donor_design", "recipient_design")
+
+
+def _design(argument: str, value: Any) -> dict[str, Any]:
+    return Design.of(value, None, None, argument.removesuffix("design")).given
 
 
 def _refuse_idle_options(
@@ -86,7 +115,9 @@ def _settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The arguments that JSON can hold. Data are compared later, as the chains see them."""
     settings = {}
     for name, value in arguments.items():
-        if name in FREE_TO_CHANGE or _names_files(value):
+        if is_design(name):
+            value = _design(name, value)
+        elif name in FREE_TO_CHANGE or _names_files(value):
             continue
         try:
             text = json.dumps(value, allow_nan=False, default=np.generic.item)

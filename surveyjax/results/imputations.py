@@ -21,7 +21,12 @@ from surveyjax.io.read import unread_columns
 from surveyjax.io.write.data_files import missing_mark, only_counts, unused_name, with_index
 from surveyjax.io.write.stata import identifier, stata_names, with_names
 from surveyjax.log import not_converged
-from surveyjax.results.protocols import ImputationLayout, ImputesCells, ImputesOutcome
+from surveyjax.results.protocols import (
+    ImputationLayout,
+    ImputesCells,
+    ImputesImplicates,
+    ImputesOutcome,
+)
 from surveyjax.validate import require_choice, require_count
 
 USUAL_DRAWS = 20
@@ -55,6 +60,8 @@ def lay_out(
         m = require_count("m", m, 1)
     if isinstance(result, ImputesCells):
         imputations = _of_cells(result, m, variable, columns)
+    elif isinstance(result, ImputesImplicates):
+        imputations = _of_implicates(result, m, variable, columns)
     else:
         imputations = _of_outcome(result, m or USUAL_DRAWS, variable, columns)
     remarks = (
@@ -92,6 +99,32 @@ def _of_outcome(
     original[name] = np.nan
     labels = {**about(original, "variable_labels"), name: f"{fit.outcome}, imputed"}
     return Imputations(describe(original, variable_labels=labels), {name: draws}, m)
+
+
+def _of_implicates(
+    pooled: ImputesImplicates, m: int | None, variable: str | None, columns: ColumnNames
+) -> Imputations:
+    """Each implicate with one draw of the outcome. Cells in which they differ count as imputed."""
+    fits, matches = pooled._imputations()
+    if m not in (None, len(fits)):
+        raise DataError(
+            f"One imputation is written for each of the {len(fits)} implicates, since more from "
+            "one would not be independent. Leave m out."
+        )
+    each = [_of_outcome(fit, 1, variable, columns) for fit in fits]
+    original, filled = each[0].original, {}
+    places = [np.arange(len(original))] * len(fits) if matches is None else matches
+    for name in list(original.columns):
+        versions = [
+            one.filled.get(name, [one.original[name]])[0].take(own).reset_index(drop=True)
+            for one, own in zip(each, places, strict=True)
+        ]
+        codes = pd.factorize(pd.concat(versions))[0].reshape(len(fits), -1)
+        differs = (codes != codes[0]).any(axis=0) | (name in each[0].filled)
+        if differs.any():
+            first = versions[0].convert_dtypes() if versions[0].dtype.kind in "biu" else versions[0]
+            original[name], *filled[name] = _alike([first.mask(differs), *versions])
+    return Imputations(original, filled, len(fits))
 
 
 def _of_cells(

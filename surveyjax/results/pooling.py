@@ -64,15 +64,15 @@ class Pooled(Result):
             relative increase due to missing values; `fmi`, `df` and `mcse`; and `mcse_se`, the
             Monte Carlo error of the standard error.
         """
-        rubin, share = self._rubin, self._rubin.missing_share
+        rubin, share, df = self._rubin, self._rubin.missing_share, np.asarray(self._df)
         with np.errstate(divide="ignore"):
             columns = {
                 "within": np.diag(rubin.within),
                 "between": np.diag(rubin.between),
                 "total": np.diag(rubin.total),
                 "riv": share / (1 - share),
-                "fmi": rubin.missing_information(self._complete_df),
-                "df": rubin.degrees_of_freedom(self._complete_df),
+                "fmi": rubin.missing_information(df),
+                "df": df,
                 "mcse": np.sqrt(np.diag(rubin.between) / self.m),
                 "mcse_se": error_of_se(self._each, self._variances),
             }
@@ -112,6 +112,8 @@ class Pooled(Result):
         if not sds.all() or not np.linalg.eigvalsh(part.within / np.outer(sds, sds))[0] > 1e-12:
             raise DataError("These estimates have a singular covariance. Test fewer of them.")
         statistic, df1, df2 = joint_test(part, self._complete_df)
+        if df1 == 1:  # so that the test agrees with the table's
+            df2 = float(np.asarray(self._df)[places[0]])
         p = chdtrc(df1, df1 * statistic) if np.isinf(df2) else fdtrc(df1, df2, statistic)
         return pd.Series({"F": statistic, "df1": df1, "df2": df2, "p": p}, name="wald")
 

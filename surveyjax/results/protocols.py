@@ -1,5 +1,6 @@
 """What shared code may ask of a job's result, beyond what every `Result` has."""
 
+from collections.abc import Sequence
 from typing import Literal, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -55,6 +56,14 @@ class ImputesOutcome(HasImputations, Protocol):
 
     def draws(self, m: int) -> pd.DataFrame:
         """A column for each of `m` draws, and a row for each of the table's."""
+
+
+@runtime_checkable
+class ImputesImplicates(Protocol):
+    """The imputations of one variable in each of a survey's implicates."""
+
+    def _imputations(self) -> tuple[Sequence[ImputesOutcome], np.ndarray | None]:
+        """Each one's fit, and by (implicate, row) where the first one's rows are, if known."""
 
 
 class ImputedColumn(NamedTuple):

@@ -77,7 +77,8 @@ def unread_columns(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
             "which has since moved or changed. Fit again on sj.read(path, columns=[...]), with "
             "every column that later analyses need."
         )
-    return fulfil(request_for(path, unread["options"] | {"columns": names}))
+    columns = fulfil(request_for(path, unread["options"] | {"columns": names}))
+    return refreshed(columns.iloc[unread["places"]]) if "places" in unread else columns
 
 
 def _stamp(path: Path) -> str:

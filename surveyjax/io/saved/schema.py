@@ -43,6 +43,7 @@ POSTERIOR = RESULT | keys("acceptance_rate _draws _diagnostics")
 DISTANCE = RESULT | keys("objective on_boundary _moment_covariance", tables="_frames")
 INCOME = DISTANCE | keys("households")
 SCALES = RESULT | keys("_fitted _options")
+POOLED = RESULT | keys("m _each _variances _rubin _complete_df _is_joint")
 OUTCOME_BY_ROW = keys("layout mean sd centre scale")
 IMPUTATION_FIT = keys("model mode bread donor recipient")
 IMPUTATION_MODEL = keys("embedding noise_ratio outcome_error coefficient_sd")
@@ -298,9 +299,17 @@ SCHEMA: dict[str, Record] = {
     "imputed_column": Record(
         "surveyjax.jobs.multiple_imputation.filling:Filling", keys(missing="holes", draws="drawn")
     ),
-    "pooled": Record(
-        "surveyjax.results.pooling:Pooled",
-        RESULT | keys("m _each _variances _rubin _complete_df _is_joint"),
-    ),
+    "pooled": Record("surveyjax.results.pooling:Pooled", POOLED),
     "rubin": Record("estimators.pooling:Rubin", keys("estimate within between m")),
+    # Implicates
+    "implicates": Record(
+        "surveyjax.results.implicates:PooledImplicates", POOLED | keys("fits _rows")
+    ),
+    "imputed_implicates": Record(
+        "surveyjax.results.implicates:PooledImputation", POOLED | keys("fits _rows")
+    ),
+    "implicate_rows": Record(
+        "surveyjax.data.implicates:ImplicateRows",
+        keys("labels size implicate id places stacked matches"),
+    ),
 }

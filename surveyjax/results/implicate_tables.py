@@ -1,0 +1,145 @@
+"""One table from those of several implicates."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from estimators.pooling import Rubin
+from surveyjax.data.implicates import ImplicateRows
+from surveyjax.errors import DataError, listing
+from surveyjax.io.write.summary import NotedData, NotedTable, noted, noted_data
+from surveyjax.results.estimates import critical_value, term_name
+from surveyjax.results.implicate_reports import merged
+
+Labels = Sequence[Hashable]
+SPREADS = ("se", "sd")
+
+
+def has_errors(value: object) -> bool:
+    """Whether it is a table of estimates with their standard errors."""
+    return isinstance(value, pd.DataFrame) and "estimate" in value and _spread(value) is not None
+
+
+def is_same(first: Any, other: Any) -> bool:
+    if isinstance(first, pd.DataFrame | pd.Series):
+        return first.equals(other)
+    return isinstance(first, str | int | float | tuple | None) and first == other
+
+
+def places_in_each(indexes: Sequence[pd.Index], labels: Labels, noun: str) -> list[np.ndarray]:
+    """Where the first index's entries are in each, which must all have the same ones."""
+    first = indexes[0]
+    if all(first.equals(index) for index in indexes):
+        return [np.arange(len(first))] * len(indexes)
+    every = dict.fromkeys(entry for index in indexes for entry in index)
+    for label, index in zip(labels, indexes, strict=True):
+        if lacking := [term_name(entry) for entry in every if entry not in index]:
+            raise DataError(
+                f"Implicate {label} lacks the {noun} {listing(lacking)}, which others have, so "
+                "they cannot be pooled. A category or group must appear in every implicate: merge "
+                "a rare one with another. Cut a continuous column at the same points in all."
+            )
+    return [index.get_indexer(first) for index in indexes]
+
+
+def pool_tables(
+    tables: Sequence[pd.DataFrame],
+    labels: Labels,
+    alpha: float,
+    df: float = np.inf,
+    is_share: bool = False,
+) -> pd.DataFrame:
+    """Estimates and their errors by Rubin's rules, row by row. Other numbers are averaged.
+
+    `df` is that of complete data, for tables that do not give their own.
+    """
+    pooled, spread = _mean(aligned := _aligned(tables, labels)), _spread(tables[0])
+    rubin = Rubin.of_variances(
+        np.array([table["estimate"] for table in aligned], float),
+        np.array([table[spread] for table in aligned], float) ** 2,
+    )
+    freedom = rubin.mitools_df(min(vars(table).get("df", df) or np.inf for table in tables))
+    pooled["estimate"], pooled[spread] = rubin.estimate, np.sqrt(rubin.total)
+    if "lower" in pooled:
+        margin = critical_value(alpha, freedom) * pooled[spread]
+        limits = (0, 1) if is_share else (None, None)
+        pooled["lower"] = (pooled["estimate"] - margin).clip(*limits)
+        pooled["upper"] = (pooled["estimate"] + margin).clip(*limits)
+    if "p" in pooled:
+        from scipy.special import stdtr
+
+        pooled["p"] = 2 * stdtr(freedom, -np.abs(pooled["estimate"] / pooled[spread]))
+    pooled["df"], pooled["fmi"] = freedom, rubin.missing_information(freedom)
+    note = (
+        f"Pooled over {len(tables)} implicates by Rubin's rules; fmi is the fraction of missing "
+        "information."
+    )
+    return noted(pooled, [note, *_notes(tables, labels)])
+
+
+def averaged(values: Sequence[Any], labels: Labels) -> Any:
+    """The mean of numbers, or of tables without errors."""
+    if isinstance(first := values[0], pd.Series):
+        return averaged([each.to_frame(0) for each in values], labels)[0].rename(first.name)
+    if not isinstance(first, pd.DataFrame):
+        return float(np.mean(values))
+    return with_notes(_mean(_aligned(values, labels)), values, labels)
+
+
+def listed_by_implicate(tables: Sequence[pd.DataFrame], labels: Labels) -> pd.DataFrame:
+    whole = pd.concat(dict(zip(labels, tables, strict=True)), names=["implicate"])
+    return with_notes(whole, tables, labels)
+
+
+def by_row(
+    tables: Sequence[pd.DataFrame],
+    labels: Labels,
+    rows: ImplicateRows | None,
+    alpha: float,
+    is_share: bool,
+) -> pd.DataFrame:
+    """Values for a survey's rows: each implicate's own, or pooled if all fits had the same rows."""
+    if rows is not None:
+        return with_notes(rows.joined(tables), tables, labels)
+    if "mean" in tables[0] and "sd" in tables[0]:
+        renamed = [table.rename(columns={"mean": "estimate"}) for table in tables]
+        pooled = pool_tables(renamed, labels, alpha, is_share=is_share)
+        return with_notes(
+            pooled.rename(columns={"estimate": "mean"})[tables[0].columns], tables, labels
+        )
+    return averaged(tables, labels)
+
+
+def with_notes(table: pd.DataFrame, sources: Sequence[Any], labels: Labels) -> pd.DataFrame:
+    """The table with its sources' notes, and as plain as they were."""
+    if any(isinstance(source, NotedData) for source in sources):
+        return noted_data(table, _notes(sources, labels))
+    return noted(table, _notes(sources, labels)) if isinstance(sources[0], NotedTable) else table
+
+
+def _notes(tables: Sequence[Any], labels: Labels) -> list[str]:
+    return merged([own.notes if isinstance(own, NotedTable) else () for own in tables], labels)
+
+
+def _spread(table: pd.DataFrame) -> str | None:
+    return next((name for name in SPREADS if name in table), None)
+
+
+def _aligned(tables: Sequence[pd.DataFrame], labels: Labels) -> list[pd.DataFrame]:
+    rows = places_in_each([table.index for table in tables], labels, "row")
+    columns = places_in_each([table.columns for table in tables], labels, "column")
+    return [pd.DataFrame(t).iloc[r, c] for t, r, c in zip(tables, rows, columns, strict=True)]
+
+
+def _mean(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Columns that are the same in all stay as they are, which keeps labels and counts."""
+    mean = tables[0].copy()
+    for name, column in tables[0].items():
+        if all(column.equals(table[name]) for table in tables):
+            continue
+        if not pd.api.types.is_numeric_dtype(column):
+            raise DataError(f"The implicates' tables differ in {name!r}, so they cannot be pooled.")
+        mean[name] = np.mean([table[name].to_numpy(float) for table in tables], axis=0)
+    return mean
