@@ -56,7 +56,7 @@ class Design:
         multiplicities: Columns that multiply the replicates one for one, as the SCF has.
         empty_as_zero: An empty replicate weight means that the row is out of that replicate.
         df: The design's degrees of freedom, if the survey's manual gives them.
-        id: The column that says which rows of the implicates are one household.
+        id: The column, or columns, by which the implicates are checked to hold the same rows.
         implicate: The column that numbers stacked implicates; True if the data are a list of them.
 
     >>> Design(weights="factor", strata="est_dis", cluster="upm")
@@ -81,13 +81,13 @@ class Design:
     multiplicities: Columns = None
     empty_as_zero: bool = False
     df: float | None = None
-    id: str | None = None
+    id: Columns = None
     implicate: str | Literal[True] | None = None
 
     def __post_init__(self) -> None:
-        for name in ("strata", "cluster", "replicates", "multiplicities"):
+        for name in ("strata", "cluster", "replicates", "multiplicities", "id"):
             object.__setattr__(self, name, _columns(name, getattr(self, name)))
-        for name in ("weights", "id", "implicate"):
+        for name in ("weights", "implicate"):
             value = getattr(self, name)
             if not (
                 value is None or isinstance(value, str) or (name, value) == ("implicate", True)
@@ -265,6 +265,11 @@ class Design:
 
 # A design, or a config's table of its arguments; None for that of the fit; False for none at all.
 DesignArgument = Design | Mapping[str, Any] | Literal[False] | None
+
+
+def is_design(argument: str) -> bool:
+    """Whether the argument of this name, in a job or a result's method, is a survey's design."""
+    return argument in ("design", "donor_design", "recipient_design")
 
 
 def as_names(columns: Columns) -> list[str]:

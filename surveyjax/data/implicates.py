@@ -17,6 +17,7 @@ from surveyjax.io.origin import refreshed
 from surveyjax.io.read import Data, as_frame
 from surveyjax.log import Log
 
+FEWEST_US_FAMILIES = 5e7  # in any wave of the SCF, and more than a fifth of those in any
 KEEP_ALL = (
     "Each implicate must hold the same rows. If rows were selected by an imputed value, keep "
     "them all, and use by= or empty the outcome in those that do not count."
@@ -128,12 +129,11 @@ class Implicates(NamedTuple):
             f"are for a population of that size. If it was divided by {m} so that the stacked rows "
             f"add up, as in the SCF's summary extract, multiply it by {m}."
         )
-        if plain(weights) == "wgt" and match_name("yy1", [*first.columns, *unread_names(first)]):
-            # The SCF's families number 93 million and more, and a fifth of them far fewer.
-            if total < 5e7:
-                log.warn(InferenceWarning, message)
-                return
-        log.note(message)
+        is_scf = match_name("yy1", [*first.columns, *unread_names(first)]) is not None
+        if is_scf and total < FEWEST_US_FAMILIES:
+            log.warn(InferenceWarning, message)
+        else:
+            log.note(message)
 
 
 def within_implicate(design: Design) -> Design | None:

@@ -14,7 +14,8 @@ from surveyjax.data.missing_codes import Codes, Missing, declared_codes, doubt_o
 from surveyjax.data.placing import on_index
 from surveyjax.data.replicate_weights import ReplicateColumns
 from surveyjax.data.sampling_units import Sample, code_clusters, warn_of_few_effective
-from surveyjax.errors import DataError, MissingCodeWarning, suggest
+from surveyjax.data.stacking import doubt_of_stacking
+from surveyjax.errors import DataError, InferenceWarning, MissingCodeWarning, suggest
 from surveyjax.io.codes import without_declared
 from surveyjax.io.labels import Labels, as_codes, doubt_of_labels, stand_for_numbers, value_labels
 from surveyjax.io.metadata import about, unread_names
@@ -184,8 +185,15 @@ class Survey:
 
     def drop_by_design(self) -> None:
         """Leave out rows without a weight, stratum or cluster, and those of weight zero."""
-        if self.design_columns.implicate is not None:
-            raise self.error("implicates are pooled by a whole job. Give it the design.")
+        if self.design_columns.implicate is not None or self.design_columns.id is not None:
+            raise self.error(
+                "implicate and id belong to the design of a whole job, which pools the implicates."
+            )
+        doubt = doubt_of_stacking(self.frame, self.column)
+        if doubt and not any(
+            warning.endswith(f"{self.label}: {doubt}") for warning in self.log.warnings
+        ):
+            self.log.warn(InferenceWarning, f"{self.label}: {doubt}")
         self.drop_empty(self.design_columns.names)
         if (name := self.design_columns.weights) is not None:
             values = self.numbers(name)

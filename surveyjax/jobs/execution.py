@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 
-from surveyjax.data.design import Design
+from surveyjax.data.design import Design, is_design
 from surveyjax.errors import DataError, listing
 from surveyjax.io import checkpoints
 from surveyjax.options import CPU_CHAINS, on_device
@@ -83,11 +83,6 @@ def _may_have_implicates(given: Mapping[str, Any]) -> bool:
         if is_design(name) and {"id", "implicate"} & _design(name, value).keys():
             return True
     return any(hasattr(type(value), "_implicates") for value in given.values())
-
-
-def is_design(argument: str) -> bool:
-    """Whether one of our functions' arguments is a survey's design."""
-    return argument in ("design", "donor_design", "recipient_design")
 
 
 def _design(argument: str, value: Any) -> dict[str, Any]:

@@ -40,7 +40,7 @@ from surveyjax.validate import require_choice, require_number
 UserModel = Callable[[dict[str, jax.Array]], ArrayLike]
 
 
-@fitting_job()
+@fitting_job(every_column=True)
 def minimum_distance(
     data: Data | None = None,
     *,

@@ -20,6 +20,7 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.compat import ANNOTATION_FUNCTIONS
+from surveyjax.data.design import Design
 from surveyjax.workflow.batches.own_code import (
     definition_of,
     imported_inside,
@@ -90,6 +91,8 @@ def _contents(value: Any, walk: _Walk) -> list[object] | None:
         return [list(map(repr, value.columns)), _index(value.index), cells, value.attrs]
     if isinstance(value, pd.Series):
         return [value.to_frame()]
+    if isinstance(value, Design):  # so that a release with more options keeps the digest
+        return sorted(value.given.items())
     if isinstance(value, functools.cached_property):
         return [value.func]
     if isinstance(value, functools.partial):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from surveyjax.data.design import Design
 from surveyjax.errors import DataError, suggest
 from surveyjax.workflow.batches.fingerprints import fingerprint
 from surveyjax.workflow.steps.config import replace_leaves
@@ -64,6 +65,8 @@ def _fill(config: dict[str, Any], key: str, value: object) -> None:
             )
         table = steps[path.pop(0)]
     for name in path[:-1]:
+        if isinstance(table.get(name), Design):
+            table[name] = table[name].given
         table = table.setdefault(name, {})
         if not isinstance(table, dict):
             raise DataError(f"grid: {key} cannot be set, because {name} is not a single table.")

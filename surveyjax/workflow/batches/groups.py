@@ -45,9 +45,13 @@ def split_table(
                 f"by: {name} has no column {column!r}. {suggest(column, table.columns)} To give "
                 "every group the whole of one table, name the others in split."
             )
-    rows = np.flatnonzero(columns[by].notna().all(axis=1))
-    if not len(rows):
+    if not columns[by].notna().all(axis=1).any():
         raise DataError(f"by: no row of {name} has a value of {listing(by)}.")
-    groups = Groups.of_columns({column: columns[column].iloc[rows] for column in by})
-    pieces = {key: refreshed(table.iloc[rows[own]]) for key, own in groups.members().items()}
-    return pieces, len(table) - len(rows)
+    pieces = {key: refreshed(table.iloc[own]) for key, own in group_rows(columns, by).items()}
+    return pieces, len(table) - sum(map(len, pieces.values()))
+
+
+def group_rows(table: pd.DataFrame, by: list[str]) -> dict[Group, np.ndarray]:
+    rows = np.flatnonzero(table[by].notna().all(axis=1))
+    groups = Groups.of_columns({column: table[column].iloc[rows] for column in by})
+    return {key: rows[own] for key, own in groups.members().items()}

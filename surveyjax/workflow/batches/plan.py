@@ -14,12 +14,14 @@ import numpy as np
 import pandas as pd
 
 import surveyjax
+from surveyjax.data.design import Design, is_design
 from surveyjax.errors import DataError
 from surveyjax.io.read import as_frame
 from surveyjax.validate import require_count
 from surveyjax.workflow.batches.fingerprints import fingerprint
 from surveyjax.workflow.batches.grid import as_python, cells
 from surveyjax.workflow.batches.groups import Group, choose_tables, split_table
+from surveyjax.workflow.batches.subpopulations import require_whole_strata, subpopulations
 from surveyjax.workflow.steps.config import Call, Output, Step, parse_steps, replace_leaves
 from surveyjax.workflow.steps.linking import check_steps
 
@@ -101,6 +103,7 @@ class BatchPlan:
     dropped: dict[str, int] = field(default_factory=dict)
     _known: dict[Hashable, tuple[object, Shared]] = field(default_factory=dict)
     _pieces: dict[str, dict[Group, pd.DataFrame]] = field(default_factory=dict)
+    _whole: dict[tuple[str, Shared], dict[Group, pd.DataFrame]] = field(default_factory=dict)
 
     def add(self, job: object, arguments: object, grid: Mapping[str, object] | None) -> None:
         config, function = _as_config(job, arguments)
@@ -164,12 +167,18 @@ class BatchPlan:
             _replaced(step, note)
         chosen = choose_tables(list(tables), self.split)
         pieces = [(label, self._split(key, label)) for label in chosen for key in tables[label]]
+        whole = {
+            (label, key): self._subpopulations(steps, label, key)
+            for label in chosen
+            for key in tables[label]
+        }
         for group in dict.fromkeys(group for _, groups in pieces for group in groups):
 
             def narrow(label: str, name: str, leaf: object, group: Group = group) -> Any:
                 if label not in chosen or not self._is_table(leaf):
                     return leaf
-                return self._share(self._split(leaf.key, label).get(group))
+                own = self._split(leaf.key, label) | whole[label, leaf.key]
+                return self._share(own.get(group))
 
             lacking = next((label for label, groups in pieces if group not in groups), None)
             yield (
@@ -177,6 +186,26 @@ class BatchPlan:
                 [_replaced(step, narrow) for step in steps],
                 lacking and f"{lacking} has no rows in this group.",
             )
+
+    def _subpopulations(self, steps: list[Step], label: str, key: str) -> dict[Group, pd.DataFrame]:
+        """The tables of those groups whose rows alone would not hold the design of their job."""
+        table, (name, _, side) = self.values[key], label.rpartition(".")
+        if (step := next((step for step in steps if step.name == name), None)) is None:
+            return {}  # a method's table, such as that of predict
+        own = step.arguments.get("design" if side == "data" else f"{side}_design")
+        own = own if _drops_zero_weights(step.job) else None
+        # A step with no table of its own works on those of earlier ones.
+        users = [one for one in steps if one is step or not one.arguments.keys() & TABLE_ARGUMENTS]
+        for option, leaf in (item for one in users for item in one.values()):
+            design = self.values[leaf.key] if isinstance(leaf, Shared) else None
+            is_other_side = is_design(option) and (side == "donor") != (option == "donor_design")
+            if isinstance(design, Design) and leaf != own and not is_other_side:
+                require_whole_strata(table, label, design, self.by)
+        if not isinstance(own, Shared):
+            return {}
+        if (key, own) not in self._whole:
+            self._whole[key, own] = subpopulations(table, label, self.values[own.key], self.by)
+        return self._whole[key, own]
 
     def _is_table(self, leaf: object) -> TypeGuard[Shared]:
         return isinstance(leaf, Shared) and isinstance(self.values[leaf.key], pd.DataFrame)
@@ -200,6 +229,12 @@ class BatchPlan:
         for number in range(self.replications):
             seeded = [_seeded(step, group, number) for step in steps]
             yield {"replication": number}, seeded
+
+
+def _drops_zero_weights(job: Callable[..., Any]) -> bool:
+    """Whether rows of weight zero play no part in a job's estimates. `multiple_impute` uses all."""
+    module = getattr(job, "__module__", None) or ""
+    return module.startswith("surveyjax.jobs.") and job.__name__ != "multiple_impute"
 
 
 def _as_config(job: object, arguments: object) -> tuple[dict[str, Any], Callable[..., Any] | None]:

@@ -20,7 +20,7 @@ from surveyjax.io.write.grid import Cell, Grid, to_html
 from surveyjax.io.write.summary import MOST_PRINTED_ROWS, NotedTable, grid_of
 from surveyjax.results.base import Result
 from surveyjax.results.comparison import Comparison
-from surveyjax.results.protocols import HasDiagnostics, HasExports
+from surveyjax.results.protocols import HasExports
 from surveyjax.results.table import Table
 from surveyjax.workflow.steps.config import Step, config_text
 
@@ -144,6 +144,6 @@ def _markup(value: object, households: int) -> str:
 
 
 def _diagnostics(result: Result | Comparison) -> str:
-    if not isinstance(result, HasDiagnostics) or (table := result.diagnostics).empty:
+    if (table := getattr(result, "diagnostics", None)) is None or table.empty:
         return ""
     return f"<details><summary>All diagnostics</summary>{to_html(grid_of(table))}</details>"

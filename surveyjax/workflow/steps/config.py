@@ -8,12 +8,13 @@ import inspect
 import os
 import re
 import tomllib
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Container, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import surveyjax
+from surveyjax.data.design import Design, is_design
 from surveyjax.errors import DataError, suggest
 from surveyjax.io.read import Source, read
 from surveyjax.io.text import encoding_of
@@ -23,6 +24,7 @@ WRITERS = ("save", "write")
 # Read relative to the config, as is any other argument whose annotation admits a path.
 PATH_ARGUMENTS = ("data", "donor", "recipient", "moments", "covariance", "checkpoint")
 SLIPS = {
+    r"design\s*=\s*(\{[^}]*$|\{.*:|(sj\.)?Design\()": 'Write a design on one line: design = { weights = "w" }.',
     "[\xa0\u202f\u200b]": "It has a no-break or invisible space: type the line again.",
     "[“”‘’„]": 'It has curly quotes: use straight ones, ".',
     r'"[^"]*\\': "Write a path with /, or in 'single quotes'.",
@@ -152,11 +154,12 @@ def _step(name: str, table: dict[str, Any], folder: Path) -> Step:
                     given.pop("name", f"{key}_{number}" if tables[1:] else key), calls
                 )
                 _check_arguments(f"[{key}]", methods[key], {"self": None} | given)
-                calls[label] = Call(label, key, _with_paths(methods[key], given, folder))
+                given = _with_designs(_with_paths(methods[key], given, folder))
+                calls[label] = Call(label, key, given)
         else:
             arguments[key] = value
     _check_arguments(job_name, job, arguments, also=list(methods))
-    return Step(name, job, _with_paths(job, arguments, folder), list(calls.values()))
+    return Step(name, job, _with_designs(_with_paths(job, arguments, folder)), list(calls.values()))
 
 
 def _check_arguments(
@@ -171,6 +174,19 @@ def _check_arguments(
     for name, parameter in parameters.items():
         if parameter.default is parameter.empty and name not in given:
             raise DataError(f"{where} needs the key {name!r}.")
+
+
+def _with_designs(given: dict[str, Any]) -> dict[str, Any]:
+    """With each design's table checked, and made a `Design`."""
+    designs = {}
+    for key, value in given.items():
+        if is_design(key) and value is not None and value is not False:
+            if not isinstance(value, Mapping | Design):
+                raise DataError(f'{key} must be a table, such as {key} = {{ weights = "w" }}.')
+            side = key.removesuffix("design")
+            designs[key] = Design.of(value, None, None, side)
+            Design.of(value, given.get(f"{side}weights"), given.get(f"{side}cluster"), side)
+    return given | designs
 
 
 def _with_paths(
