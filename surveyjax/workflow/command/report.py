@@ -20,7 +20,8 @@ from surveyjax.io.write.grid import Cell, Grid, to_html
 from surveyjax.io.write.summary import MOST_PRINTED_ROWS, NotedTable, grid_of
 from surveyjax.results.base import Result
 from surveyjax.results.comparison import Comparison
-from surveyjax.results.protocols import HasExports
+from surveyjax.results.implicates import PooledImplicates
+from surveyjax.results.protocols import HasDiagnostics, HasExports
 from surveyjax.results.table import Table
 from surveyjax.workflow.steps.config import Step, config_text
 
@@ -144,6 +145,7 @@ def _markup(value: object, households: int) -> str:
 
 
 def _diagnostics(result: Result | Comparison) -> str:
-    if (table := getattr(result, "diagnostics", None)) is None or table.empty:
+    single = result.fits[0] if isinstance(result, PooledImplicates) else result
+    if not isinstance(single, HasDiagnostics) or (table := result.diagnostics).empty:  # type: ignore[union-attr]
         return ""
     return f"<details><summary>All diagnostics</summary>{to_html(grid_of(table))}</details>"

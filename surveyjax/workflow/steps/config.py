@@ -24,7 +24,9 @@ WRITERS = ("save", "write")
 # Read relative to the config, as is any other argument whose annotation admits a path.
 PATH_ARGUMENTS = ("data", "donor", "recipient", "moments", "covariance", "checkpoint")
 SLIPS = {
-    r"design\s*=\s*(\{[^}]*$|\{.*:|(sj\.)?Design\()": 'Write a design on one line: design = { weights = "w" }.',
+    r"design\s*=\s*(\{[^}]*$|\{.*:|(sj\.)?Design\()": (
+        'Write a design on one line, as in design = { weights = "w", strata = "s" }.'
+    ),
     "[\xa0\u202f\u200b]": "It has a no-break or invisible space: type the line again.",
     "[“”‘’„]": 'It has curly quotes: use straight ones, ".',
     r'"[^"]*\\': "Write a path with /, or in 'single quotes'.",
