@@ -16,6 +16,7 @@ COUNTER = re.compile(
 TIME = re.compile(r"t|.*(year|yr|wave|time|period|round|month|quarter|date|visit).*", re.IGNORECASE)
 MOST = 25  # implicates that are looked for by position
 UNITS, COLUMNS = 100, 40  # that are compared
+VARIED = 8  # distinct values
 ALIKE = 0.3  # the least share of households in which an imputed column is the same in two copies
 RICH = 0.4  # distinct values for each household, which make agreement no accident
 
@@ -55,36 +56,37 @@ def _by_position(frame: pd.DataFrame) -> tuple[int, str | None] | None:
     """Copies of each household, one after another or a table apart, in a few sampled rows."""
     rows, layouts = len(frame), []
     for m in range(MOST, 1, -1):
-        if rows % m == 0 and (size := rows // m) >= UNITS // 2:
-            units = np.unique(np.linspace(0, size - 1, UNITS).astype(int))
-            copies = np.array([[0], [1], [m - 1]])
+        if rows % m == 0 and (size := rows // m) >= UNITS:
+            units, copies = np.arange(UNITS) * (size - 1) // (UNITS - 1), np.c_[[0, 1, m - 1]]
             layouts += [(m, units + size * copies), (m, units * m + copies)]
-    if not layouts:
+    kinds = [place for place, kind in enumerate(frame.dtypes.iloc[:COLUMNS]) if kind.kind in "iuf"]
+    if not layouts or not kinds:
         return None
-    places = np.concatenate([own.ravel() for _, own in layouts])
-    sample = frame.iloc[:, :COLUMNS].take(places)
-    try:
-        codes = np.array([pd.factorize(values)[0] for _, values in sample.items()])
-    except TypeError:  # cells that hold lists
-        return None
-    ends = np.cumsum([own.size for _, own in layouts])
-    for (m, own), end in zip(layouts, ends, strict=True):
-        part = codes[:, end - own.size : end].reshape(len(codes), *own.shape)
-        counters = _counters(part, sample.iloc[end - own.size : end])
-        if counters is not None:
-            return m, str(frame.columns[counters[0]]) if len(counters) else None
+    places = np.array([own for _, own in layouts])  # (layout, copy, unit)
+    numbers = frame.iloc[places.ravel(), kinds].to_numpy(float, na_value=np.nan)
+    numbers = numbers.reshape(*places.shape, len(kinds))
+    # Something that varies between households, such as an id or an age, is never imputed.
+    is_fixed = (numbers[:, :1] == numbers[:, 1:]).all(axis=(1, 2))
+    for layout in np.flatnonzero(is_fixed.any(axis=1)):
+        witnesses = numbers[layout, 0][:, is_fixed[layout]].T
+        if any(len(np.unique(values)) >= VARIED for values in witnesses):
+            m, sample = layouts[layout][0], frame.iloc[places[layout].ravel(), :COLUMNS]
+            if (counters := _counters(sample, m)) is not None:
+                return m, str(frame.columns[counters[0]]) if len(counters) else None
     return None
 
 
-def _counters(codes: np.ndarray, sample: pd.DataFrame) -> np.ndarray | None:
-    """The columns that number the copies, or None if these (column, copy, unit) are no copies.
+def _counters(sample: pd.DataFrame, m: int) -> np.ndarray | None:
+    """The columns that number the copies, or None if the sample's three blocks are none.
 
     In a panel, what varies at all varies for nearly everyone. Between implicates, amounts are the
     same for those who answered, and differ for the rest.
     """
-    if not len(codes):
+    try:
+        codes = np.array([pd.factorize(values)[0] for _, values in sample.items()])
+    except TypeError:  # cells that hold lists
         return None
-    units = codes.shape[2]
+    codes = codes.reshape(len(codes), -1, UNITS)
     same = (codes[:, :1] == codes[:, 1:]).all(axis=1)
     filled = (codes >= 0).any(axis=1)
     agreement = (same & filled).sum(axis=1) / filled.sum(axis=1).clip(1)
@@ -92,7 +94,7 @@ def _counters(codes: np.ndarray, sample: pd.DataFrame) -> np.ndarray | None:
     # Amounts must agree in many distinct values, and not merely in zeros or round numbers.
     is_rich = np.array(
         [
-            len(set(own[0, hits].tolist())) >= RICH * units
+            len(set(own[0, hits].tolist())) >= RICH * UNITS
             for own, hits in zip(codes, same, strict=True)
         ]
     )
@@ -100,23 +102,23 @@ def _counters(codes: np.ndarray, sample: pd.DataFrame) -> np.ndarray | None:
         return None
     is_counter = (codes == codes[:, :, :1]).all(axis=(1, 2)) & (agreement == 0)
     for place in np.flatnonzero(is_counter):
-        first, second = pd.to_numeric(sample.iloc[[0, units], place], errors="coerce")
+        first, second = pd.to_numeric(sample.iloc[[0, UNITS], place], errors="coerce")
         if not _counts(np.array([first, second])) or TIME.fullmatch(str(sample.columns[place])):
             return None
-    is_row_id = np.array([_numbers_rows(values, units) for _, values in sample.items()])
+    is_row_id = np.array([_numbers_rows(values) for _, values in sample.items()])
     others = ~is_counter & ~is_row_id
     if (others & (agreement < ALIKE)).sum() > len(codes) // 10:
         return None
     is_imputed = (is_rich & (agreement < 1)).any()
-    is_copied = (agreement[others] == 1).all() and is_rich.sum() > 1
+    is_copied = (agreement[others] == 1).all() and is_rich.sum() > 1 and m > 2
     return np.flatnonzero(is_counter) if is_imputed or is_copied else None
 
 
-def _numbers_rows(values: pd.Series, units: int) -> bool:
+def _numbers_rows(values: pd.Series) -> bool:
     """Whether it is an id that steps alike from each household's first copy to its second."""
     if values.dtype.kind not in "iuf":
         return False
     numbers = values.to_numpy(float, na_value=np.nan)
     with np.errstate(invalid="ignore"):
-        steps = numbers[units : 2 * units] - numbers[:units]
-    return bool(steps[0] != 0 and (steps == steps[0]).all() and len(set(numbers[:units])) == units)
+        steps = numbers[UNITS : 2 * UNITS] - numbers[:UNITS]
+    return bool(steps[0] != 0 and (steps == steps[0]).all() and len(set(numbers[:UNITS])) == UNITS)
