@@ -78,7 +78,22 @@ def score_covariance(
     if design is None:
         return mode.information
     scores = signed * mode.slopes[:, None]
-    return design.covariance(scores - scores.mean(axis=0), fitted=1)
+    # A prior keeps the scores from summing to zero, and totals by stratum would pick that up.
+    centres = scores.mean(axis=0) * (1.0 if design.is_plain else design.weights[:, None])
+    return design.covariance(scores - centres, fitted=1)
+
+
+def sandwich_information(
+    signed: np.ndarray, mode: ProbitMode, design: SurveyDesign | None
+) -> np.ndarray:
+    """The observed information; with strata or replicates the expected, as in R's `svyglm`."""
+    from scipy.special import log_ndtr
+
+    if design is None or design.is_plain:
+        return mode.information
+    index = signed @ mode.coefficients
+    each = np.exp(-(index**2) - log_ndtr(index) - log_ndtr(-index)) / (2 * np.pi)
+    return (signed.T * (design.weights * each)) @ signed
 
 
 def posterior_stretch(
@@ -87,14 +102,21 @@ def posterior_stretch(
     """The map that takes the posterior's covariance to the sandwich."""
     if design is None:
         return np.eye(len(mode.coefficients))
-    root = np.linalg.inv(symmetric_root(mode.information + prior.precision))
-    return stretch(root, root @ (score_covariance(signed, mode, design) + prior.precision) @ root)
+    curvature = mode.information + prior.precision
+    root = np.linalg.inv(symmetric_root(curvature))
+    meat = score_covariance(signed, mode, design) + prior.precision
+    if not design.is_plain:
+        change = curvature @ np.linalg.inv(
+            sandwich_information(signed, mode, design) + prior.precision
+        )
+        meat = change @ meat @ change.T
+    return stretch(root, root @ meat @ root)
 
 
 def estimates_and_errors(
     signed: np.ndarray, maximum: ProbitMode, from_basis: np.ndarray, design: SurveyDesign | None
 ) -> np.ndarray:
     """The maximum-likelihood coefficients in their own units, beside their standard errors."""
-    bread = from_basis @ np.linalg.inv(maximum.information)
+    bread = from_basis @ np.linalg.inv(sandwich_information(signed, maximum, design))
     errors = np.sqrt(np.diag(bread @ score_covariance(signed, maximum, design) @ bread.T))
     return np.column_stack([from_basis @ maximum.coefficients, errors])

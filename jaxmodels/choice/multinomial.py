@@ -28,7 +28,7 @@ class Multinomial(NamedTuple):
     """X·β is (β @ `placement`) @ `features`; `chosen` is 0 for the base.
 
     `placement` is shaped (coefficient, alternative, feature), and `features` (feature, chooser).
-    `gram` is the features' cross-product.
+    `gram` is the features' cross-product, under the choosers' `weights` if they have any.
     """
 
     features: Any
@@ -38,6 +38,7 @@ class Multinomial(NamedTuple):
     prior: NormalPrior
     df: Any
     scale: Any
+    weights: Any = None
 
     def loadings(self, coefficients: Array) -> Float[Array, "d features"]:
         return jnp.tensordot(coefficients, self.placement, 1)
@@ -69,14 +70,21 @@ def marginal_augmentation(key: PRNGKeyArray, position: Position, model: Multinom
 
     Whenever it moves, utilities and coefficients are rescaled together. The published algorithm
     rescales them at different steps, which changes the posterior (Jiao and van Dyk 2015).
+
+    Weights enter only the parameters' steps, as in a stochastic EM algorithm, whose fixed point is
+    the weighted likelihood's maximum. The spread about it is then no posterior's, though it is near
+    one if Σw² = Σw: each chooser's utilities add noise w², where w copies would add w.
     """
     keys = jax.random.split(key, 6)
-    size, choosers = position["utilities"].shape
+    size, rows = position["utilities"].shape
     prior, count, strength = model.prior, len(position["coefficients"]), position["strength"]
     normals = jax.random.normal(keys[0], (count + size**2,))
     precision = cho_solve((position["root"], True), jnp.eye(size))
     utilities = move_utilities(keys[1], position, precision, model)
-    squares, products = utilities @ utilities.T, utilities @ model.features.T
+    weighted, choosers = utilities, rows
+    if model.weights is not None:
+        weighted, choosers = utilities * model.weights, model.weights.sum()
+    squares, products = weighted @ utilities.T, weighted @ model.features.T
 
     # The utilities' scale with β integrated out, and β's whitened distance from its mean.
     information = prior.precision + jnp.tensordot(

@@ -280,7 +280,9 @@ SCHEMA: dict[str, Record] = {
     ),
     "choice_columns": Record(
         "surveyjax.jobs.choice.multinomial_data:ChoiceColumns",
-        keys("choice attributes characteristics id alternative nonpositive", missing="codes"),
+        keys(
+            "choice attributes characteristics id alternative nonpositive design", missing="codes"
+        ),
     ),
     "utilities": Record("estimators.choice.utilities:Utilities", keys("order personal")),
     # Multiple imputation

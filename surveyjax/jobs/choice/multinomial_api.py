@@ -1,5 +1,6 @@
 """`multinomial_probit`, from arguments to result."""
 
+import math
 from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any
@@ -9,19 +10,23 @@ from numpy.typing import ArrayLike
 
 import samplers
 from estimators.basis import find_basis
+from estimators.choice.multinomial_sandwich import effective_weights
 from estimators.choice.probit import fit_probit
 from estimators.choice.utilities import Utilities, dispersed_start
 from jaxmodels.choice import multinomial
 from jaxmodels.choice.ghk import margin_maps
 from samplers.devices import DeviceKind
 from surveyjax.data.collinearity import explain
+from surveyjax.data.design import Design, DesignArgument, DesignColumn
 from surveyjax.data.equations import independent_columns
 from surveyjax.data.formulas import Formulas, Nonpositive
 from surveyjax.data.missing_codes import Missing, declared_codes
 from surveyjax.errors import DataError, listing
 from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.choice.columns import used_columns
+from surveyjax.jobs.choice.design import check_design, note_on_spread
 from surveyjax.jobs.choice.multinomial_data import ChoiceColumns, ChoiceReader
+from surveyjax.jobs.choice.multinomial_design import draws_under_design
 from surveyjax.jobs.choice.multinomial_result import MultinomialFit
 from surveyjax.jobs.choice.priors import (
     ByTerm,
@@ -53,6 +58,9 @@ def multinomial_probit(
     prior_df: float | None = None,
     prior_scale: ArrayLike | None = None,
     priors: Mapping[str, ByTerm | ArrayLike] | None = None,
+    design: DesignArgument = None,
+    weights: DesignColumn = None,
+    cluster: DesignColumn = None,
     missing: Missing = None,
     nonpositive: Nonpositive = "error",
     chains: int | None = None,
@@ -85,6 +93,9 @@ def multinomial_probit(
         prior_df, prior_scale: Σ is an inverse-Wishart matrix divided by its first entry. The
             defaults are the number of alternatives, and the identity.
         priors: The same in one mapping, with the keys `"mean"`, `"sd"`, `"df"` and `"scale"`.
+        design: An `sj.Design`, whose columns must be the same in all of a chooser's rows. The
+            draws are centred on the weighted likelihood, and spread to match the sandwich.
+        weights, cluster: Shorthands for a design with only those columns.
         missing: Codes that stand for a missing answer, by column.
         nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
         chains: By default 4 on a CPU and 256 on a GPU.
@@ -120,11 +131,12 @@ def multinomial_probit(
     prior_mean, prior_sd, prior_df, prior_scale = prior_settings(
         priors, mean=prior_mean, sd=prior_sd, df=prior_df, scale=prior_scale
     )
-    needs = choice, attributes, characteristics, id, alternative, missing
+    design = Design.of(design, weights, cluster)
+    needs = choice, attributes, characteristics, id, alternative, design.needs, missing
     frame, log = as_frame(data, "data", needs, missing=missing), Log()
     codes = declared_codes(missing, [frame])
     columns = ChoiceColumns(
-        choice, attributes, characteristics, id, alternative, codes, nonpositive
+        choice, attributes, characteristics, id, alternative, codes, nonpositive, design
     )
     reader = ChoiceReader(columns)
     choices, labels = reader.read(frame, log), reader.alternatives
@@ -149,17 +161,23 @@ def multinomial_probit(
     ).reshape(len(chosen) * utilities.size, -1)
     from_basis = _identified_basis(margins, names, len(choices.attribute_names))
     prior = CoefficientPrior.of(prior_mean, prior_sd, names)
-    normal, ones = prior.in_basis(from_basis), np.ones(len(margins))
-    maximum_likelihood(margins, from_basis, ones, prior, repr(choice), log)
+    normal = prior.in_basis(from_basis)
+    maximum_likelihood(margins, from_basis, np.ones(len(margins)), prior, repr(choice), log)
+    sampling = choices.choosers.full_design() if design.is_complex else None
+    if sampling:
+        check_design(choices.choosers, sampling, len(names) + math.comb(len(labels), 2) - 1)
+    shares = effective_weights(sampling.weights) if sampling else np.ones(len(chosen))
+    is_weighted = np.ptp(shares) > 0
     df, scale = _covariance_prior(prior_df, prior_scale, utilities.size)
     model = multinomial.Multinomial(
         features,
         np.tensordot(from_basis.T, placement, 1),
-        features @ features.T,
+        (features * shares if is_weighted else features) @ features.T,
         chosen,
         normal,
         df,
         scale,
+        shares if is_weighted else None,
     )
 
     def watch(draws: tuple[np.ndarray, np.ndarray]) -> dict[str, np.ndarray]:
@@ -174,7 +192,7 @@ def multinomial_probit(
         return named
 
     # Treating the comparisons of the choice with each rival as independent gives a fair start.
-    start = fit_probit(margins @ from_basis, ones, normal).coefficients
+    start = fit_probit(margins @ from_basis, shares.repeat(utilities.size), normal).coefficients
     run = options.gibbs(
         (samplers.Exact(multinomial.marginal_augmentation),),
         partial(dispersed_start, model, start),
@@ -183,13 +201,18 @@ def multinomial_probit(
         keep=multinomial.keep_parameters,
         watch=watch,
     )
+    draws, design_df = run.draws, sampling.df if sampling else None
+    if sampling:
+        draws = draws_under_design(draws, model, sampling, log)
+        note_on_spread(choices.choosers, design_df)
     if not choices.attribute_names:
         log.note(
             "Without attributes of the alternatives, the data say little about Σ (Keane 1992), and "
             "its prior matters."
         )
     facts = {
-        "Data": f"{len(chosen):,} choices: "
+        "Data": design.describe(f"{len(chosen):,} choices")
+        + ": "
         + ", ".join(f"{label} {count:,}" for label, count in zip(labels, counts, strict=True)),
         "Identification": f"utilities are differences from {labels[first]}; var[{others[0]}] is 1",
         "Prior": f"coefficients {prior.describe()}; Σ inverse Wishart, df {df:g}"
@@ -197,7 +220,7 @@ def multinomial_probit(
     }
     fields = posterior_fields(
         run,
-        watch(run.draws),
+        watch(draws),
         title=f"Bayesian multinomial probit of {choice}",
         facts=facts,
         method="overrelaxed Gibbs with marginal augmentation",
@@ -206,9 +229,10 @@ def multinomial_probit(
     return MultinomialFit(
         **fields,
         nobs=len(chosen),
+        _df=design_df,
         alternatives=tuple(labels),
         _columns=columns,
-        _table=used_columns(frame, reader.used()),
+        _table=used_columns(frame, [*reader.used(), *design.columns_in(frame)]),
         _utilities=utilities,
     )
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.data.binary import require_zero_or_one
+from surveyjax.data.design import NO_DESIGN, Design
 from surveyjax.data.formulas import DesignMatrix, Terms
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing, suggest
@@ -28,16 +29,16 @@ class ChoiceColumns:
     alternative: str | None
     codes: dict[str, list[Any]]
     nonpositive: str
+    design: Design = NO_DESIGN
 
 
 class Choices(NamedTuple):
     """`attributes` is shaped (chooser, alternative, attribute). `chosen` counts from 0.
 
-    `index` labels every chooser in the table, and `kept` marks those in the arrays.
+    `choosers` has a row for every chooser in the table, and keeps those in the arrays.
     """
 
-    index: pd.Index
-    kept: np.ndarray
+    choosers: Survey
     characteristics: DesignMatrix
     attributes: np.ndarray
     attribute_names: tuple[str, ...]
@@ -75,17 +76,20 @@ class ChoiceReader:
 
     def read(self, frame: pd.DataFrame, log: Log, with_choices: bool = True) -> Choices:
         columns = self.columns
-        survey = Survey(frame, "data", log, columns.codes)
+        design = columns.design if with_choices else NO_DESIGN
+        survey = Survey(frame, "data", log, columns.codes, design)
         survey.drop_empty([columns.id, columns.alternative])
         placed = survey.kept.copy()
+        choosers = self._choosers(survey) if self.is_long else survey
         if with_choices:
+            survey.drop_by_design()
             survey.drop_empty([columns.choice])
         for terms in self.terms:
             terms.screen(survey, columns.nonpositive)
         if not self.alternatives:
             self._learn_alternatives(survey, columns.alternative or columns.choice)
         if self.is_long:
-            return self._read_long(survey, placed, with_choices)
+            return self._read_long(survey, choosers, placed, with_choices)
         return self._read_wide(survey, with_choices)
 
     def used(self) -> list[str | None]:
@@ -147,10 +151,28 @@ class ChoiceReader:
         if with_choices:
             chosen = self._places(survey, self.columns.choice, survey.kept)
         design = self.characteristics.encode(survey)
-        index = survey.frame.index
-        return Choices(index, survey.kept, design, attributes, tuple(self.wide), chosen)
+        return Choices(survey, design, attributes, tuple(self.wide), chosen)
 
-    def _read_long(self, survey: Survey, placed: np.ndarray, with_choices: bool) -> Choices:
+    def _choosers(self, survey: Survey) -> Survey:
+        """Long data's design columns, with a row for each chooser."""
+        id_name, design = str(self.columns.id), survey.design_columns
+        choosers, ids = pd.factorize(survey.column(id_name)[survey.kept])
+        firsts, own = np.unique(choosers, return_index=True)[1], {}
+        for name in design.columns_in(survey.frame):
+            column = survey.column(name)[survey.kept]
+            codes = pd.factorize(column)[0]
+            if (varies := codes != codes[firsts][choosers]).any():
+                raise survey.error(
+                    f"{name!r} differs between the rows of {id_name} {ids[choosers[varies][0]]}. "
+                    "The design describes choosers, so repeat its value in all of a chooser's rows."
+                )
+            own[name] = column.array[firsts]
+        table = pd.DataFrame(own, pd.Index(ids, name=id_name))
+        return Survey(table, survey.label, survey.log, design=design)
+
+    def _read_long(
+        self, survey: Survey, sample: Survey, placed: np.ndarray, with_choices: bool
+    ) -> Choices:
         id_name, alternative = str(self.columns.id), str(self.columns.alternative)
         choosers, ids = pd.factorize(survey.column(id_name)[placed])
         places, count = self._places(survey, alternative, placed), len(self.alternatives)
@@ -162,7 +184,7 @@ class ChoiceReader:
                 f"{self.alternatives[place]!r}. Each chooser needs exactly one row for each "
                 "alternative; with repeated choices, let id= name the occasion."
             )
-        kept = np.bincount(choosers, survey.kept[placed]) == count
+        kept = sample.kept = np.bincount(choosers, survey.kept[placed]) == count
         partial = np.zeros_like(placed)
         partial[placed] = ~kept[choosers]
         survey.drop(partial, "another row of the chooser was dropped")
@@ -191,8 +213,8 @@ class ChoiceReader:
                     f"{id_name} {ids[kept][wrong][0]}. Each chooser must choose exactly one."
                 )
             chosen = marks.argmax(axis=1)
-        index, design = pd.Index(ids, name=id_name), DesignMatrix(personal[:, 0], design.names)
-        return Choices(index, kept, design, by_chooser(attributes), names, chosen)
+        design = DesignMatrix(personal[:, 0], design.names)
+        return Choices(sample, design, by_chooser(attributes), names, chosen)
 
 
 def _whole(label: Any) -> Any:

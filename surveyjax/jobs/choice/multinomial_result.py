@@ -73,4 +73,5 @@ class MultinomialFit(ChoiceFit):
                 )
             )
         ordered = chances[np.argsort(self._utilities.order)].T
-        return on_index(ordered, choices.kept, choices.index, list(self.alternatives))
+        choosers = choices.choosers
+        return on_index(ordered, choosers.kept, choosers.frame.index, list(self.alternatives))

@@ -13,13 +13,14 @@ from samplers.curvature import covariance_root
 from samplers.devices import DeviceKind
 from samplers.geometry import DISPERSION
 from surveyjax.data.binary import require_zero_or_one
-from surveyjax.data.design import Design, DesignColumn
+from surveyjax.data.design import Design, DesignArgument, DesignColumn
 from surveyjax.data.equations import independent_columns, split_formula
 from surveyjax.data.formulas import Nonpositive
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
 from surveyjax.io.read import Data
+from surveyjax.jobs.choice.design import check_design, note_on_spread
 from surveyjax.jobs.choice.effects import FittedRows
 from surveyjax.jobs.choice.priors import (
     ByTerm,
@@ -62,6 +63,7 @@ def probit(
     prior_mean: ByTerm = None,
     prior_sd: ByTerm = None,
     priors: Mapping[str, ByTerm] | None = None,
+    design: DesignArgument = None,
     weights: DesignColumn = None,
     cluster: DesignColumn = None,
     missing: Missing = None,
@@ -86,7 +88,8 @@ def probit(
         prior_mean, prior_sd: A normal prior: one number for all coefficients, or a mapping by
             term. A coefficient without an SD has a flat prior.
         priors: The same in one mapping, as `impute` takes its own: `{"mean": 0, "sd": 2.5}`.
-        weights, cluster: Column names. With either, the draws are spread to match the sandwich.
+        design: An `sj.Design`. The draws are then spread to match its sandwich covariance.
+        weights, cluster: Shorthands for a design with only those columns.
         missing: Codes that stand for a missing answer, by column.
         nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
         sampler: `"auto"`, `"gimala"`, `"mala"`, `"hmc"`, `"nuts"`, `"rwmh"` or `"gibbs"`.
@@ -108,7 +111,7 @@ def probit(
     (True, ['educ', 'age'])
     """
     require_choice("sampler", sampler, LENGTHS)
-    columns = Design.of(None, weights, cluster)
+    columns = Design.of(design, weights, cluster)
     prior_mean, prior_sd = prior_settings(priors, mean=prior_mean, sd=prior_sd)
     if sampler == "gibbs" and columns.weights is not None:
         raise DataError('The Gibbs sampler cannot take weights. Use sampler="auto" or "rwmh".')
@@ -131,28 +134,26 @@ def probit(
     label, happened = outcome.labels[0], require_zero_or_one(survey, outcome)
     if happened.all() or not happened.any():
         raise survey.error(f"{label} is {int(happened[0])} in every row, so nothing explains it.")
-    design, row_weights = regressors.encode(survey), survey.weights()
-    basis = independent_columns(design, row_weights, log)
+    encoded, row_weights = regressors.encode(survey), survey.weights()
+    basis = independent_columns(encoded, row_weights, log)
     if not len(basis.kept):
         raise survey.error(f"{formula} has no coefficient to estimate.")
-    names, from_basis = [design.names[column] for column in basis.kept], basis.from_kept
+    names, from_basis = [encoded.names[column] for column in basis.kept], basis.from_kept
     prior = CoefficientPrior.of(prior_mean, prior_sd, names)
-    signed = design.matrix[:, basis.kept] * np.where(happened, 1.0, -1.0)[:, None]
+    signed = encoded.matrix[:, basis.kept] * np.where(happened, 1.0, -1.0)[:, None]
     maximum = maximum_likelihood(signed, from_basis, row_weights, prior, label, log)
 
     signed, normal = signed @ from_basis, prior.in_basis(from_basis)
     is_flat = np.isinf(prior.sd).all()
     mode = maximum if maximum and is_flat else fit_probit(signed, row_weights, normal)
     sampling = survey.design() if columns.is_complex else None
-    if sampling and columns.cluster and sampling.units <= len(names):
-        raise DataError(
-            f"{sampling.units} clusters are too few for the errors of {len(names)} coefficients. "
-            "Use a finer cluster, or fewer terms."
-        )
+    if sampling:
+        check_design(survey, sampling, len(names))
+    df = None if columns.is_plain or not sampling else sampling.df
     spread = posterior_stretch(signed, mode, normal, sampling)
     model = Probit(
         np.ascontiguousarray(signed.T),
-        row_weights if weights else None,
+        row_weights if columns.weights else None,
         normal,
         covariance_root(signed.T @ signed + normal.precision),
     )
@@ -170,10 +171,7 @@ def probit(
         "Log-likelihood": f"{maximum.loglik:,.5f} at its maximum" if maximum else "no maximum",
     }
     if columns.is_complex:
-        log.note(
-            "The draws are spread about their mean to match the sandwich covariance, so SDs and "
-            "intervals allow for the weights and clusters."
-        )
+        note_on_spread(survey, df)
     mle = np.full((len(names), 2), np.nan)
     if maximum is not None:
         mle = estimates_and_errors(signed, maximum, from_basis, sampling)
@@ -187,6 +185,7 @@ def probit(
             log=log,
         ),
         nobs=len(survey),
+        _df=df,
         loglik=maximum.loglik if maximum else np.nan,
         _mle=pd.DataFrame(mle, names, ["estimate", "se"]),
         _outcome=None if columns.is_complex else np.asarray(happened, bool),

@@ -15,6 +15,7 @@ from surveyjax.io.read.frames import with_levels
 from surveyjax.jobs.choice.effects import Encoder, FittedRows, average_effects, predictions
 from surveyjax.log import Log, Report
 from surveyjax.results.bayesian import BayesianResult, fields_of_draws
+from surveyjax.results.estimates import critical_value
 from surveyjax.validate import require_choice, require_number
 
 if TYPE_CHECKING:
@@ -28,8 +29,19 @@ MOST_POINTWISE = 50_000_000  # log-likelihoods that `to_arviz` holds unasked: 40
 class ChoiceFit(BayesianResult):
     """A Bayesian fit whose table also shows the Monte Carlo error, as Stata's `bayesmh` does."""
 
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        return super().conf_int(self._tails(alpha))
+
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         return super().table(alpha).join(self.diagnostics[["mcse", "efficiency"]])
+
+    def _tails(self, alpha: float) -> float:
+        """The share of draws outside an interval, which is less under a design's Student's t."""
+        from scipy.special import ndtr
+
+        if self._df is None:
+            return require_number("alpha", alpha, 0, 1)
+        return max(float(2 * ndtr(-critical_value(alpha, self._df))), 1e-300)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -70,7 +82,7 @@ class ProbitFit(ChoiceFit):
             (encoder.design, self._rows.survey.kept) if data is None else encoder.encode(frame)
         )
         draws = self._thinned().reshape(-1, len(self._names))
-        values = predictions(design, draws, require_number("alpha", alpha, 0, 1))
+        values = predictions(design, draws, self._tails(alpha))
         return on_index(values, kept, frame.index, ["mean", "sd", "lower", "upper"])
 
     def marginal_effects(self) -> ChoiceFit:
@@ -97,6 +109,7 @@ class ProbitFit(ChoiceFit):
         title = f"Average marginal effects in the {self._report.title}"
         return ChoiceFit(
             nobs=self.nobs,
+            _df=self._df,
             acceptance_rate=self.acceptance_rate,
             _report=Report.of(title, facts, log),
             **fields_of_draws(tuple(effects), stacked, diagnostics),
@@ -107,7 +120,7 @@ class ProbitFit(ChoiceFit):
 
         Args:
             log_likelihood: Whether to include those. By default they are left out if they would
-                take over 400 MB, or if the fit has weights or clusters.
+                take over 400 MB, or if the fit has a design.
 
         Returns:
             The variable `params` along the dimension `term`, and the log-likelihoods `y`.
@@ -122,8 +135,9 @@ class ProbitFit(ChoiceFit):
             return self._in_arviz()
         if self._outcome is None:
             raise DataError(
-                "This fit keeps no outcomes: it has weights or clusters, under which leaving one "
-                "row out is no fair test, or it was saved in format 1. Fit it again without them."
+                "This fit keeps no outcomes: it has a design, such as weights or clusters, under "
+                "which leaving one row out is no fair test, or it was saved in format 1. Fit it "
+                "again without them."
             )
         signed = Encoder(self._rows, self._names).design * np.where(self._outcome, 1, -1)[:, None]
         return self._in_arviz(log_likelihood={"y": log_ndtr(self._draws @ signed.T)})
@@ -139,7 +153,7 @@ class ProbitFit(ChoiceFit):
         require_choice("kind", kind, ("estimates", "chains"))
         if kind == "chains":
             return self.plot_chains()
-        estimate, margin = self._mle["estimate"], 1.959964 * self._mle["se"]
+        estimate, margin = self._mle["estimate"], critical_value(0.05, self._df) * self._mle["se"]
         mle = self._mle.assign(lower=estimate - margin, upper=estimate + margin)
         tables = {"posterior": self.table(), "maximum likelihood": mle}
         return plot_coefficients(tables, self._report.title)
