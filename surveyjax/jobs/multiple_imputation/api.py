@@ -10,7 +10,7 @@ import pandas as pd
 from jaxmodels.multiple_imputation.monitor import STATISTICS
 from samplers.devices import DeviceKind
 from samplers.settling import LEAST_SWEEPS, Settling
-from surveyjax.data.design import Design, DesignColumn
+from surveyjax.data.design import Design, DesignArgument, DesignColumn
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing
@@ -35,6 +35,10 @@ from surveyjax.jobs.multiple_imputation.result import (
     pooled_rows,
 )
 from surveyjax.jobs.multiple_imputation.sampling import DrawnValues, SweepOptions, run_imputations
+from surveyjax.jobs.multiple_imputation.sampling_columns import (
+    declared_columns,
+    undeclared_replicates,
+)
 from surveyjax.jobs.multiple_imputation.schemes import ChainedEquations, DataAugmentation, Scheme
 from surveyjax.log import Log, Report
 from surveyjax.validate import either, require_count
@@ -58,6 +62,7 @@ def multiple_impute(
     spacing: int | None = None,
     warmup: int | None = None,
     thin: int | None = None,
+    design: DesignArgument = None,
     weights: DesignColumn = None,
     cluster: DesignColumn = None,
     missing: Missing = None,
@@ -88,8 +93,9 @@ def multiple_impute(
         spacing: Take all imputations from one chain, this many sweeps apart, as Stata's
             `burnbetween` does. By default each has a chain of its own.
         warmup, thin: The other jobs' names for `burn_in` and `spacing`.
-        weights, cluster: The survey's design, which `regress` then uses. The weight serves as a
-            predictor; the cluster does not.
+        design: An `sj.Design`, which `params` and `regress` use. Its weight is a predictor, as are
+            strata named in `categorical`. Its other columns are not, and none is imputed.
+        weights, cluster: Shorthands for a design with only those columns.
         missing: Codes that stand for a missing answer, by column. Stata's `.a` to `.z` are imputed
             only if they are listed here.
         seed: Of the chains.
@@ -109,7 +115,7 @@ def multiple_impute(
     """
     burn_in = either("burn_in", burn_in, "warmup", warmup)
     spacing = either("spacing", spacing, "thin", thin)
-    design_columns = Design.of(None, weights, cluster)
+    design_columns = Design.of(design, weights, cluster)
     settings = SweepOptions(
         require_count("m", m, 2),
         None if burn_in is None else require_count("burn_in", burn_in, LEAST_SWEEPS),
@@ -122,7 +128,7 @@ def multiple_impute(
     options = ColumnOptions.of(survey, method, transforms, bounds)
     levels = list(survey.frame.columns[frame.shape[1] :])
     columns = _read_columns(survey, options, exclude, categorical, design_columns, levels)
-    design = pooled_rows(survey, design_columns)
+    pooled, sampling = pooled_rows(survey, design_columns)
     fillings = {
         column.name: copies_of_levels(column, np.zeros((m, column.is_missing.sum()))).where(
             column.applies
@@ -131,7 +137,7 @@ def multiple_impute(
         if column.method == "constant" and column.is_imputed.any()
     }
     varying = [column for column in columns if column.method != "constant"]
-    facts = {"Data": f"{len(frame):,} rows"}
+    facts = {"Data": design_columns.describe(len(frame))}
     traces: dict[str, np.ndarray] = {}
     checks = pd.DataFrame(columns=["autocorrelation", "drift"], dtype=float)
     if any(column.is_imputed.any() for column in varying):
@@ -167,7 +173,7 @@ def multiple_impute(
         log.note(f"In datasets, {listing(coded)} keeps its missing codes; analyses leave them out.")
     holed = [column for column in columns if column.name in fillings]
     return MultipleImputation(
-        **pooled_means(completed, holed, design),
+        **pooled_means(completed, holed, pooled, sampling),
         nobs=len(frame),
         m=m,
         _report=Report.of("Multiple imputation", facts, log),
@@ -187,29 +193,34 @@ def _read_columns(
     levels: list[str],
 ) -> list[Column]:
     """The index's `levels` are predictors only as the weight, or if named in `categorical`."""
-    weights, cluster = design.weights, design.cluster
-    left_out = named_columns("exclude", exclude, survey) + named_columns("cluster", cluster, survey)
     categories = named_columns("categorical", categorical, survey)
-    predicting = [*categories, *named_columns("weights", weights, survey)]
+    weights = named_columns("weights", design.weights, survey)
+    left_out = named_columns("exclude", exclude, survey)
+    left_out += declared_columns(survey, design, categories)
+    predicting = [*categories, *weights]
     for name in levels:
         if options.mention(name) or (name in categories and survey.column(name).hasnans):
             raise DataError(f"{name!r} is in the index, which is not imputed. Use reset_index().")
     for name in left_out:
         if options.mention(name) or name in categories:
             raise DataError(f"{name!r} is left out of the models, so it can take no other option.")
-    for name in named_columns("weights", weights, survey):
+    for name in weights:
         if name not in left_out and np.isnan(survey.numbers(name)).any():
             raise survey.error(
                 f"the weight {name!r} is empty in {survey.where(np.isnan(survey.numbers(name)))}, "
                 f"and weights are not imputed. Remove those rows, or pass exclude=[{name!r}]."
             )
-    if cluster is not None:
-        survey.log.note(
-            f"The imputation models treat rows as independent. regress clusters by {cluster!r}, "
-            "but its errors may be too small if imputed variables are alike within clusters."
-        )
+    for name in named_columns("strata", design.strata, survey):
+        if name not in left_out and (empty := survey.column(name).isna().to_numpy()).any():
+            raise survey.error(
+                f"the stratum {name!r} is empty in {survey.where(empty)}, and strata are not "
+                "imputed. Remove those rows, or leave it out of categorical."
+            )
     left_out += [name for name in levels if name not in predicting]
     names = [name for name in survey.frame.columns if name not in left_out]
+    wanted = [name for name in names if options.mention(name) or name in categories]
+    replicates = undeclared_replicates(survey, names, weights, wanted)
+    names = [name for name in names if name in weights or name not in replicates]
     lettered = lettered_cells(survey, names)
     survey.screen_for_codes(names)
     found = (

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
+from estimators.design import SurveyDesign
 from estimators.pooling import Rubin
-from surveyjax.data.design import Design, DesignColumn
+from surveyjax.data.design import Design, DesignArgument, DesignColumn
 from surveyjax.data.equations import split_at_tilde
 from surveyjax.data.formulas import Nonpositive
 from surveyjax.data.sampling_units import warn_of_few_effective
@@ -70,6 +71,7 @@ class MultipleImputation(Result):
         self,
         formula: str,
         *,
+        design: DesignArgument = None,
         weights: DesignColumn = None,
         cluster: DesignColumn = None,
         errors: Errors | None = None,
@@ -79,18 +81,18 @@ class MultipleImputation(Result):
 
         Args:
             formula: Such as `"log(wage) ~ educ + C(region)"`.
-            weights, cluster: By default those given to `multiple_impute`; False for none.
-            errors: `"classical"`, or `"robust"`, which is the default with weights or clusters.
+            design, weights, cluster: By default those given to `multiple_impute`; False for none.
+            errors: `"classical"`, or `"robust"`, which is the default under a design.
                 `"model"` and `"sandwich"` mean the same.
             nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
 
         Returns:
             The pooled coefficients, with the fractions of missing information.
         """
-        design = self._completed.design.overridden(None, weights, cluster)
+        design = self._completed.design.overridden(design, weights, cluster)
         robust = is_robust(errors, design.is_complex)
         if design.is_complex and not robust:
-            raise DataError('With weights or clusters, errors must be "robust".')
+            raise DataError('With a design, such as weights or clusters, errors must be "robust".')
         log = Log.after(self._report)
         fits = regress_each(
             self._completed,
@@ -101,7 +103,7 @@ class MultipleImputation(Result):
             log=log,
         )
         facts = {
-            "Data": design.describe(fits[0].nobs),
+            "Data": design.describe(fits[0].nobs, refitted=True),
             "Errors": "robust" if robust else "classical",
         }
         title = f"Pooled regression of {str(split_at_tilde(formula)[0]).strip()}"
@@ -188,8 +190,8 @@ class MultipleImputation(Result):
         return super()._exports() | {"imputations": self.long(), "methods": methods}
 
 
-def pooled_rows(survey: Survey, columns: Design) -> Survey:
-    """The rows that enter the pooled means. The others are imputed all the same."""
+def pooled_rows(survey: Survey, columns: Design) -> tuple[Survey, SurveyDesign]:
+    """The rows in the pooled means, and their design. The others are imputed all the same."""
     pooled = Survey(survey.frame, "data", Silent(), survey.codes, columns)
     pooled.drop_by_design()
     for reason, rows in pooled.log.dropped.items():
@@ -197,12 +199,15 @@ def pooled_rows(survey: Survey, columns: Design) -> Survey:
     if (name := columns.weights) is not None:
         survey.screen_for_codes([name])
         warn_of_few_effective(pooled.weights(), f"data: the weight {name!r}", survey.log)
-    return pooled
+    if not columns.is_plain:
+        pooled.log = survey.log
+    return pooled, pooled.design()
 
 
-def pooled_means(completed: Completed, columns: list[Column], survey: Survey) -> dict[str, Any]:
+def pooled_means(
+    completed: Completed, columns: list[Column], survey: Survey, sampling: SurveyDesign
+) -> dict[str, Any]:
     """The estimates of a `MultipleImputation`, under the survey's design."""
-    sampling = survey.design()
     weights = sampling.weights
     columns = [column for column in columns if column.method != "constant"]
     names, blocks, domains = [], [], [np.zeros((len(completed.frame), 0))]
@@ -232,5 +237,5 @@ def pooled_means(completed: Completed, columns: list[Column], survey: Survey) ->
         "_names": tuple(names),
         "_estimates": rubin.estimate,
         "_covariance": rubin.total,
-        "_df": rubin.degrees_of_freedom(sampling.units - 1),
+        "_df": rubin.degrees_of_freedom(sampling.df or sampling.units - 1),
     }
