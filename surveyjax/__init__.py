@@ -13,6 +13,8 @@ __version__ = "0.1.0"
 # Each name's module, imported on first use so that one job does not pay for the others.
 _EXPORTS = {
     "Design": "data.design",
+    # Inequality and poverty
+    "inequality": "jobs.descriptive.inequality",
     # Equivalence scales
     "equivalence_scales": "jobs.scales.api",
     "simulate_budget_survey": "jobs.scales.simulate",
@@ -108,6 +110,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from surveyjax.jobs.choice.probit_api import probit as probit
     from surveyjax.jobs.choice.probit_result import ChoiceFit as ChoiceFit
     from surveyjax.jobs.choice.probit_result import ProbitFit as ProbitFit
+    from surveyjax.jobs.descriptive.inequality import inequality as inequality
     from surveyjax.jobs.imputation.api import impute as impute
     from surveyjax.jobs.imputation.result import Imputation as Imputation
     from surveyjax.jobs.imputation.simulate import simulate_surveys as simulate_surveys

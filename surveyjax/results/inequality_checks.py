@@ -12,6 +12,7 @@ from surveyjax.results.inequality_population import SMALL_GROUP, Population, lab
 
 THIN_TAIL = 3  # rows beyond a quantile: as many as a small group has beyond a decile
 THIN_SHARE = 30  # rows in a top share, whose sum is far from normal
+HEAP = 5  # rows
 HEAPED = 0.01  # of the weight
 
 
@@ -48,7 +49,7 @@ def warn_of_uncounted(population: Population) -> list[Key]:
     if empty := [key for key, rows in population.groups.items() if not counted[rows].any()]:
         population.survey.log.warn(
             InferenceWarning,
-            f"counted is zero in every row{_in_groups(empty)}, which leaves poverty undefined.",
+            f"counted is zero in every row{in_groups(empty)}, which leaves poverty undefined.",
         )
     return empty
 
@@ -68,8 +69,29 @@ def warn_of_thin_tails(population: Population, options: InequalityOptions) -> No
         keys = list(dict.fromkeys(key for keys in thin.values() for key in keys))
         population.survey.log.warn(
             InferenceWarning,
-            f"Too few rows lie in the tail for {listing(thin)}{_in_groups(keys)}, so the estimate "
+            f"Too few rows lie in the tail for {listing(thin)}{in_groups(keys)}, so the estimate "
             "is biased and its interval too narrow.",
+        )
+
+
+def warn_of_tied_quantiles(
+    values: np.ndarray,
+    estimates: Mapping[Key, np.ndarray],
+    population: Population,
+    options: InequalityOptions,
+) -> None:
+    """Of heaps that are wider, in rank, than two standard errors of the quantile that they hold."""
+    heaped: dict[str, list[Key]] = {}
+    for place, (name, (kind, arguments)) in enumerate(options.statistics.items()):
+        for key, rows in population.groups.items() if kind == "quantile" else ():
+            spread = (len(rows) * arguments[0] * (1 - arguments[0])) ** 0.5
+            if np.count_nonzero(values[rows] == estimates[key][place]) > max(2 * spread, HEAP):
+                heaped.setdefault(name, []).append(key)
+    if keys := list(dict.fromkeys(key for keys in heaped.values() for key in keys)):
+        population.survey.log.warn(
+            InferenceWarning,
+            f"Many rows are tied at {listing(heaped)}{in_groups(keys)}. The quantile moves in "
+            "jumps, so its error, and that of any ratio or line made from it, is unreliable.",
         )
 
 
@@ -122,5 +144,5 @@ def _warn_of_line(
         )
 
 
-def _in_groups(keys: list[Key]) -> str:
+def in_groups(keys: list[Key]) -> str:
     return "" if keys == [()] else f" in {listing(list(map(label, keys)))}"

@@ -65,15 +65,18 @@ class Population(NamedTuple):
         lines = [_read_line(line, survey) for line in options.lines]
         groups = _among_fitted(find_groups(survey, options.by), survey)
         # Only now, so that it is the groups' clusters that are counted, and may be too few.
-        design = survey.fitted_design()
+        design = survey.fitted_design() if is_fitted else survey.full_design(fitted)
         return cls(survey, design, rows, weights, groups, counted, lines, setters)
 
     def variance(self, influence: GroupInfluence, contrast: Contrast) -> np.ndarray:
         """The sampling variance of a contrast's statistics, when the values are known."""
         (rows, (own,)), design = influence.of(contrast), self.design
+        if not design.is_plain and len(rows) < len(self.rows) / 4:
+            return np.diag(design.take(rows).covariance(own))
         whole = np.zeros((len(self.rows), own.shape[1]), order="F")
         whole[rows] = own
-        design, whole = design.take(self.rows).compacted(), whole[self.rows]
+        if design.is_plain:
+            design, whole = design.take(self.rows).compacted(), whole[self.rows]
         return np.diag(design.covariance(whole, fitted=1))
 
 

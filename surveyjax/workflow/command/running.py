@@ -11,6 +11,7 @@ from surveyjax.io.write.summary import NotedData, NotedTable
 from surveyjax.results.base import Result
 from surveyjax.results.comparison import Comparison
 from surveyjax.results.estimates import has_converged
+from surveyjax.results.inequality_table import InequalityTable
 from surveyjax.results.table import Table
 from surveyjax.workflow.command.report import RunReport
 from surveyjax.workflow.steps.config import Step, read_config
@@ -87,15 +88,13 @@ def _run_step(step: Step, folder: Path, earlier: dict[str, object], report: RunR
         report.add(step, shown, name, households)
 
     result = earlier[step.name] = step.job(**resolved(step.arguments, earlier, folder))
-    if isinstance(result, Result | Comparison):  # first, so that no later fault loses the fit
-        result.save(folder / "result.nc", overwrite=True)
+    if is_fit := isinstance(result, Result | Comparison | InequalityTable):
+        result.save(folder / "result.nc", overwrite=True)  # first, so that no later fault loses it
     keep(result)
     households = result.nobs if isinstance(result, Result) and result.nobs else sys.maxsize
     for call in step.calls:
         value = getattr(result, call.method)(**resolved(call.arguments, earlier, folder))
         earlier[f"{step.name}.{call.name}"] = value
         keep(value, call.name, 0 if "data" in call.arguments else households)
-    if isinstance(result, Result | Comparison) and all(
-        call.method != "plot" for call in step.calls
-    ):
+    if is_fit and all(call.method != "plot" for call in step.calls):
         keep(result.plot(), "plot")

@@ -1,0 +1,134 @@
+"""Inequality and poverty of a variable that a survey observes."""
+
+from dataclasses import replace
+
+from estimators.inequality_draws import OutcomeScale
+from surveyjax.data.design import Design, DesignArgument, DesignColumn
+from surveyjax.data.formulas import Nonpositive, read_terms
+from surveyjax.data.groups import By
+from surveyjax.data.missing_codes import Missing
+from surveyjax.data.subpopulation import restrict
+from surveyjax.data.survey import Survey
+from surveyjax.errors import DataError, InferenceWarning, listing
+from surveyjax.io.read import Data
+from surveyjax.jobs.descriptive.inequality_errors import ObservedVariable
+from surveyjax.jobs.execution import fitting_job
+from surveyjax.log import Log
+from surveyjax.results.inequality import tabulate, with_scale
+from surveyjax.results.inequality_options import (
+    Against,
+    InequalityOptions,
+    Lines,
+    Names,
+    RelativeLines,
+)
+from surveyjax.results.inequality_population import Population, label
+from surveyjax.results.inequality_table import InequalityTable
+
+
+@fitting_job()
+def inequality(
+    data: Data,
+    variable: str,
+    *,
+    by: By = None,
+    against: Against = None,
+    statistics: Names = None,
+    line: Lines = None,
+    relative_line: RelativeLines = None,
+    line_by: By = None,
+    persons: str | None = None,
+    counted: str | None = None,
+    subpopulation: str | None = None,
+    design: DesignArgument = None,
+    weights: DesignColumn = None,
+    cluster: DesignColumn = None,
+    alpha: float = 0.05,
+    missing: Missing = None,
+    nonpositive: Nonpositive = "error",
+    device: str | None = None,
+) -> InequalityTable:
+    """Inequality and poverty of one variable, by group, with the errors of the survey's design.
+
+    Args:
+        data: A DataFrame, or the path of a file.
+        variable: A column or a term, such as `"I(income / size)"`. Of a logged one, the mean, SD
+            and quantiles are in logs, and all else is in levels.
+        by: One or more columns that make groups.
+        against: Give each other group's difference from this one: a value of `by`, or a list with
+            one for each of its columns. `{"year": 1980}` compares within the other columns.
+        statistics: Any of `mean`, `sd`, quantiles such as `p25` and their ratios such as `p90/p10`,
+            `gini`, `theil`, `mld`, `atkinson` (of aversion 1, or as in `atkinson0.5`), shares such
+            as `top1` and `bottom40`, `lorenz`, `share_below`, `poverty_gap` and `poverty_severity`.
+        line: A poverty line: a number, a column or term such as regional lines, or a list of them.
+        relative_line: Or a share of the median, such as 0.6, or a list of shares.
+        line_by: Columns whose groups each have their own median, such as `"year"`. Without it the
+            median is the whole sample's, whatever `by` and `subpopulation` say.
+        persons: A column or term of household sizes, to count people and not households.
+        counted: Whom the poverty figures count, if others: a count such as `"children"`.
+        subpopulation: A condition, such as `"age >= 65"`. Other rows stay in the design.
+        design: The survey's `Design`.
+        weights: The column of sampling weights, as a shorthand for `design`.
+        cluster: The column of clusters, likewise.
+        alpha: Intervals are at level 1 − `alpha`.
+        missing: Codes that mean a missing answer, by column.
+        nonpositive: `"drop"` leaves out zero and negative values. Otherwise they count, and a
+            logarithm of them in `variable` is refused.
+        device: Where replicate weights are refitted: `"cpu"`, `"gpu"`, or the default device.
+
+    Returns:
+        A row for each group and statistic, with `estimate`, `se`, `lower` and `upper`. By default
+        these are the mean, SD, three quantiles, 90/10, Gini, Theil and any line's rate and gap.
+
+    >>> import pandas as pd, surveyjax as sj
+    >>> data = pd.DataFrame({"income": range(1, 101)})
+    >>> sj.inequality(data, "income", line=20.5).loc[["gini", "share_below"]].round(3)
+                 estimate     se  lower  upper
+    statistic
+    gini             0.33  0.024  0.282  0.378
+    share_below      0.20  0.040  0.132  0.292
+    """
+    options = InequalityOptions.of(
+        by=by,
+        against=against,
+        statistics=statistics,
+        line=line,
+        relative_line=relative_line,
+        line_by=line_by,
+        persons=persons,
+        counted=counted,
+        subpopulation=subpopulation,
+        alpha=alpha,
+    )
+    if not isinstance(variable, str):
+        raise DataError(f'variable must be one term, such as "income", not {variable!r:.40}.')
+    terms = [each for each in options.lines if isinstance(each, str)]
+    needs = variable, options.by, terms, options.line_by, persons, counted, subpopulation
+    whole = Design.of(design, weights, cluster)
+    survey = Survey.open(data, needs, log=Log(), missing=missing, design=whole)
+    if not options.relative:  # the variable need then be defined in the subpopulation only
+        restrict(survey, subpopulation)
+        options = replace(options, subpopulation=None)
+    term = read_terms(variable, "variable", survey.frame)
+    term.screen(survey, nonpositive)
+    values, scale = term.encode_variable(survey), OutcomeScale(term.logarithm)
+    if nonpositive == "drop":
+        is_positive = scale.levels(values) > 0
+        survey.drop(survey.widen(~is_positive), f"{variable!r} zero or negative")
+        values = values[is_positive]
+    survey.fitted = survey.kept
+    population = Population.of(survey, options, is_fitted=False)
+    table = tabulate(ObservedVariable(variable, values, scale), population, options)
+    _warn_of_no_error(table, survey.log)
+    return with_scale(table, options, scale) if scale.logarithm else table
+
+
+def _warn_of_no_error(table: InequalityTable, log: Log) -> None:
+    if (fixed := table["se"] <= 1e-11 * table["estimate"].abs().clip(lower=0.01)).any():
+        rows = [label(key) if isinstance(key, tuple) else key for key in table.index[fixed]]
+        log.warn(
+            InferenceWarning,
+            f"The standard error is zero for {listing(rows)}, as when values are tied or none is "
+            "below the line. That is no sign of precision.",
+        )
+        table.notes = tuple(log.footnotes)

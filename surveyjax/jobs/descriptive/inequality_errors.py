@@ -1,0 +1,150 @@
+"""The sampling errors of observed inequality: linearised, or refitted on replicate weights."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import jax
+import numpy as np
+
+from estimators.inequality import Statistic
+from estimators.inequality_draws import OutcomeScale, measure_draws
+from estimators.inequality_influence import Contrast
+from estimators.replicates import Replicates
+from samplers.routes import Routed, batch_size, batches, to_device
+from surveyjax.data.groups import Key
+from surveyjax.errors import InferenceWarning, listing
+from surveyjax.results.inequality import GroupFigures, Measured
+from surveyjax.results.inequality_checks import in_groups, warn_of_tied_quantiles, warn_of_values
+from surveyjax.results.inequality_options import InequalityOptions
+from surveyjax.results.inequality_population import Linearised, Population, StackedPopulation
+
+# A jackknife's variance of a quantile is inconsistent, and a design with only a scale may be one.
+REFITS_QUANTILES = ("brr", "fay", "sdr", "bootstrap")
+BLOCK_NUMBERS = 2**16
+COPIES = 16  # of one replicate's weights, while it is measured
+REMEDY = 'Pass nonpositive="drop" to leave them out.'
+
+_measure = Routed(measure_draws, static_argnums=0)
+
+
+@dataclass(frozen=True)
+class ObservedVariable:
+    """The `values` of a survey's rows, as `inequality` measures them."""
+
+    name: str
+    values: np.ndarray
+    scale: OutcomeScale
+    other_designs = ()
+
+    def measure(self, population: Population, options: InequalityOptions) -> Measured:
+        survey, replicates = population.survey, population.design.replicates
+        is_linearised = np.array(
+            [
+                survey.design_columns.method not in REFITS_QUANTILES
+                and (replicates is None or _rests_on_a_quantile(statistic, options))
+                for statistic in options.statistics.values()
+            ]
+        )
+
+        @cache
+        def linearised() -> Linearised:
+            return Linearised.of(self.values, population, options, self.scale)
+
+        if replicates is None or is_linearised.all():
+            (estimates, medians, _), draws = linearised(), {}
+        else:
+            estimates, medians, draws = self._refit(population, options, replicates)
+        levels = self.scale.levels(self.values)
+        warn_of_values(levels, estimates, medians, population, options, REMEDY)
+        warn_of_tied_quantiles(self.values, estimates, population, options)
+        lonely = _warn_of_single_units(population)
+        self._describe(population, options, is_linearised)
+        _warn_of_lost_replicates(estimates, draws, is_linearised, population, options)
+
+        def variance(contrast: Contrast, refits: np.ndarray) -> np.ndarray:
+            estimate = sum(sign * estimates[key] for key, sign in contrast.items())
+            found = np.full(len(is_linearised), np.nan)
+            if lonely & contrast.keys():
+                return found
+            if draws and replicates is not None:
+                found = (replicates.deviations(refits, estimate) ** 2).sum(axis=0)
+            if (lacking := is_linearised | (np.isnan(found) & ~np.isnan(estimate))).any():
+                found[lacking] = population.variance(linearised().influence, contrast)[lacking]
+            return found
+
+        figures = {
+            key: GroupFigures(draws.get(key, estimate[None]), estimate)
+            for key, estimate in estimates.items()
+        }
+        return Measured(figures, variance, medians)
+
+    def _refit(
+        self, population: Population, options: InequalityOptions, replicates: Replicates
+    ) -> tuple[dict[Key, np.ndarray], dict[Key, float], dict[Key, np.ndarray]]:
+        """Each group's estimates, the medians, and the estimates by (replicate, statistic)."""
+        stacked = StackedPopulation(population, options, self.scale, sort_by=self.values)
+        values, count = to_device(self.values), replicates.count
+        size = batch_size(count + 1, len(self.values), copies=COPIES, on_cpu=BLOCK_NUMBERS)
+        found, kept = [], []
+        for numbers, real in batches(range(-1, count), size):
+            factors = replicates.factors(slice(max(numbers[0], 0), numbers[-1] + 1))
+            if len(factors) < len(numbers):  # the full sample comes first, and fills the last batch
+                spare = int(numbers[0] < 0), len(numbers) - real
+                factors = np.pad(factors, [spare, (0, 0)], constant_values=1.0)
+            found.append(_measure(stacked.measures, values, stacked.layout, factors))
+            kept.append(np.arange(len(numbers)) < real)
+        used, found = np.concatenate(kept), jax.device_get(found)
+        every = jax.tree.map(lambda *parts: np.concatenate(parts, -2)[..., used, :], *found)
+        medians = stacked.medians(jax.tree.map(lambda each: each[..., :1, :], every))
+        by_group = stacked.estimates(every)
+        estimates = {key: each[0] for key, each in by_group.items()}
+        return estimates, medians, {key: each[1:] for key, each in by_group.items()}
+
+    def _describe(
+        self, population: Population, options: InequalityOptions, is_linearised: np.ndarray
+    ) -> None:
+        survey, level = population.survey, 100 * (1 - options.alpha)
+        survey.log.note(f"{self.name} in {survey.describe(refitted=True)}. {level:g}% intervals.")
+        if population.design.replicates is not None and is_linearised.any():
+            names = np.array(list(options.statistics))[is_linearised]
+            survey.log.note(
+                f"The errors of {listing(names)} apply the replicate weights to each row's "
+                "influence, since refitting quantiles on a jackknife's replicates is inconsistent."
+            )
+
+
+def _rests_on_a_quantile(statistic: Statistic, options: InequalityOptions) -> bool:
+    kind = statistic.kind
+    return kind in ("quantile", "ratio") or (kind == "poverty" and options.relative)
+
+
+def _warn_of_single_units(population: Population) -> set[Key]:
+    """Of groups that lie in one cluster or row, which are returned."""
+    codes, groups = population.design.unit_codes, population.groups
+    if lonely := [key for key, rows in groups.items() if np.ptp(codes[rows]) == 0]:
+        population.survey.log.warn(
+            InferenceWarning,
+            f"There is only one cluster or row{in_groups(lonely)}, which gives no standard error.",
+        )
+    return set(lonely)
+
+
+def _warn_of_lost_replicates(
+    estimates: dict[Key, np.ndarray],
+    draws: dict[Key, np.ndarray],
+    is_linearised: np.ndarray,
+    population: Population,
+    options: InequalityOptions,
+) -> None:
+    lost = {
+        key: np.isnan(refits).any(axis=0) & ~np.isnan(estimates[key]) & ~is_linearised
+        for key, refits in draws.items()
+    }
+    if keys := [key for key, undefined in lost.items() if undefined.any()]:
+        names = np.array(list(options.statistics))[np.any(list(lost.values()), axis=0)]
+        population.survey.log.warn(
+            InferenceWarning,
+            f"Some replicates leave {listing(names)} undefined{in_groups(keys)}, as when they give "
+            "all its rows no weight. Those errors apply the replicate weights to each row's "
+            "influence, and may be too small.",
+        )
