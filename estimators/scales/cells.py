@@ -6,8 +6,8 @@ import numpy as np
 
 from estimators.patterns import Patterns
 from estimators.scales.equivalence import Curves
-from estimators.scales.expenditure_system import CellRows, Maximum
-from estimators.scales.normal import NormalApproximation
+from estimators.scales.expenditure_system import CellRows, Maximum, Scores, row_scores
+from estimators.scales.normal import NormalApproximation, Quantity
 from jaxmodels.scales.system import Cells
 
 CELL_BLOCK = 8  # cells are padded to a multiple, so that similar surveys share compiled programs
@@ -68,6 +68,20 @@ class PooledCells(NamedTuple):
         linear_map = self.in_money(*units).flatten()
         point = self.in_money(system.level, system.slope, system.purchase)
         return NormalApproximation.of(point, linear_map.T @ covariance @ linear_map, df)
+
+    def scores(self, maximum: Maximum) -> Scores:
+        return row_scores(maximum.system, self.cells, self.members)
+
+    def influence(self, maximum: Maximum, quantity: Quantity) -> np.ndarray:
+        """Each row's on a vector that depends on the curves, at their maximum."""
+        system, n_goods = maximum.system, len(maximum.system.slope)
+        sds = np.sqrt(np.diag(maximum.covariance))[:, None]
+        sds[sds == 0] = 1.0
+        # Steps of about a standard error, in the direction in which each score moves the curves.
+        steps = self.in_money(*Curves.unflatten(maximum.bread.T / sds, n_goods)).flatten()
+        point = self.in_money(system.level, system.slope, system.purchase).flatten()
+        changes = NormalApproximation(point, steps.T, n_goods, None).linearise(quantity)[1]
+        return self.scores(maximum).influence(changes * sds)
 
 
 def zero_patterns(bought: np.ndarray, kinds: np.ndarray | None = None) -> list[np.ndarray]:

@@ -5,14 +5,14 @@ with EM steps for the covariances. The model makes these two blocks orthogonal i
 standard errors need the first alone.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from estimators.arrays import sum_by_group
+from estimators.blockwise import blockwise_sandwich
 from estimators.design import SurveyDesign
-from estimators.sandwich import sandwich
+from estimators.patterns import members_by_code
 from jaxmodels.scales.system import Cells
 
 MOST_STEPS = 5000
@@ -47,6 +47,31 @@ class CellRows(NamedTuple):
     places: np.ndarray
     values: np.ndarray
     weights: np.ndarray
+
+
+class Scores(NamedTuple):
+    """Each row's weighted score for its own type's parameters, whose places are in `columns`."""
+
+    values: np.ndarray  # (row, 3 · good)
+    kinds: np.ndarray  # (row,)
+    columns: np.ndarray  # (type, 3 · good)
+
+    def by_type(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each type's columns and rows."""
+        return zip(self.columns, members_by_code(self.kinds, len(self.columns)), strict=True)
+
+    def in_full(self, rows: np.ndarray) -> np.ndarray:
+        """Some rows' scores for all the parameters."""
+        full = np.zeros((len(rows), self.columns.max() + 1))
+        np.put_along_axis(full, self.columns[self.kinds[rows]], self.values[rows], axis=1)
+        return full
+
+    def influence(self, responses: np.ndarray) -> np.ndarray:
+        """Each row's, on estimates with these `responses` to the scores: (parameter, estimate)."""
+        found = np.empty((len(self.kinds), responses.shape[1]))
+        for own, rows in self.by_type():
+            found[rows] = self.values[rows] @ responses[own]
+        return found
 
 
 def maximise(cells: Cells, face_value: bool) -> Maximum:
@@ -85,29 +110,30 @@ def maximise(cells: Cells, face_value: bool) -> Maximum:
     return Maximum(system, to_levels @ inverse, to_levels @ inverse @ to_levels.T, bool(converged))
 
 
-def robust_covariance(
-    maximum: Maximum, cells: Cells, members: Iterable[CellRows], design: SurveyDesign
-) -> np.ndarray:
-    """The sandwich, which allows for weights, clusters, and errors that grow with income."""
-    system, size, clusters = maximum.system, len(maximum.bread), design.clusters
+def row_scores(system: System, cells: Cells, members: Sequence[CellRows]) -> Scores:
     precisions, jacobians = _precisions(system, cells), _jacobians(system)
     to_residuals, columns = _to_residuals(system), _columns(system)
-    meat, totals = np.zeros((size, size)), np.zeros((clusters.count if clusters else 0, size))
+    count = sum(len(places) for places, _, _ in members)
+    found, kinds = np.empty((count, columns.shape[1])), np.empty(count, dtype=int)
     for cell, (places, values, weights) in enumerate(members):
         kind, bought = cells.types[cell].argmax(), cells.bought[cell]
-        purchase = system.purchase[kind]
         pull = values @ to_residuals[kind].T @ precisions[cell]
         scores = np.hstack([pull, pull * values[:, 1:2]]) @ jacobians[kind]
-        scores[:, -len(bought) :] += 1 / (purchase - (1 - bought))
-        scores *= weights[:, None]
-        own = columns[kind]
-        if clusters is None:
-            meat[np.ix_(own, own)] += sandwich(scores)
-        else:
-            present, codes = np.unique(clusters.codes[places], return_inverse=True)
-            totals[np.ix_(present, own)] += sum_by_group(scores, codes, len(present))
-    if clusters is not None:
-        meat = sandwich(totals, fitted=1)
+        scores[:, -len(bought) :] += 1 / (system.purchase[kind] - (1 - bought))
+        found[places], kinds[places] = scores * weights[:, None], kind
+    return Scores(found, kinds, columns)
+
+
+def robust_covariance(maximum: Maximum, scores: Scores, design: SurveyDesign) -> np.ndarray:
+    """The sandwich, which allows for the design, and for errors that grow with income."""
+    size = len(maximum.bread)
+    if design.is_plain and design.df is None:
+        # Rows are then independent, so types add up, and each touches few of the parameters.
+        meat = np.zeros((size, size))
+        for own, rows in scores.by_type():
+            meat[np.ix_(own, own)] += design.take(rows).covariance(scores.values[rows])
+    else:
+        meat = blockwise_sandwich(scores.in_full, size, design)
     return maximum.bread @ meat @ maximum.bread.T
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from samplers.devices import DeviceKind
-from surveyjax.data.design import Design, DesignColumn
+from surveyjax.data.design import Design, DesignArgument, DesignColumn
 from surveyjax.data.missing_codes import Missing
 from surveyjax.errors import DataError
 from surveyjax.io.read import Data
@@ -26,8 +26,10 @@ def equivalence_scales(
     household_type: str | Sequence[str],
     reference: object,
     reference_income: float | None = None,
+    design: DesignArgument = None,
     weights: DesignColumn = None,
     cluster: DesignColumn = None,
+    subpopulation: str | None = None,
     missing: Missing = None,
     negative: Literal["error", "drop"] = "error",
     nonpositive: Literal["keep", "drop", "error"] = "keep",
@@ -60,7 +62,9 @@ def equivalence_scales(
         income: Income for the same period and in the same money. Not total spending.
         household_type, reference: A column or several, and the type whose scales are one.
         reference_income: Where the general scale is taken; by default, at that type's median.
-        weights, cluster: Column names.
+        design: A `Design`, with strata, clusters or replicate weights. Later analyses use it too.
+        weights, cluster: Column names, as shorthands for a design.
+        subpopulation: A condition on the households to fit, such as `"age < 65"`.
         missing: Codes that stand for a missing answer, by column.
         negative: `"error"` or `"drop"`, for rows with negative spending.
         nonpositive: `"keep"`, `"drop"` or `"error"`, for rows whose income is zero or negative.
@@ -68,7 +72,7 @@ def equivalence_scales(
         method: `"bayes"`, or `"ml"` for maximum likelihood.
         restricted: Let the prior keep every a_ih positive and Σb below one, so that scales exist.
         errors: `"model"` trusts the likelihood. `"robust"` gives the spread of a sandwich, and is
-            the default with `weights` or `cluster`. `"classical"` and `"sandwich"` mean the same.
+            the default with a design or weights. `"classical"` and `"sandwich"` mean the same.
         sampler: `"auto"`, `"hmc"`, `"nuts"`, `"gimala"` or `"mala"` on the likelihood's
             cross-products, or `"gibbs"` for the chapter's sampler with data augmentation.
         chains: By default 4 on a CPU and 256 on a GPU.
@@ -90,7 +94,7 @@ def equivalence_scales(
     >>> fit.scales.loc["couple+1"].round(1).to_dict()
     {'food': 1.2, 'clothing': 1.2, 'housing': 1.5, 'other': 1.1, 'general': 1.2}
     """
-    design = Design.of(None, weights, cluster)
+    design = Design.of(design, weights, cluster)
     options = ScalesOptions(
         model,
         method,
@@ -112,8 +116,9 @@ def equivalence_scales(
         ),
         device,
     )
-    if cluster and options.errors == "model":
-        raise DataError('cluster has no effect on errors="model". Leave one of them out.')
+    idle = [name for name in ("cluster", "strata", "fpc", "replicates") if name in design.given]
+    if idle and options.errors == "model":
+        raise DataError(f'{idle[0]} has no effect on errors="model". Leave one of them out.')
     log = Log()
     survey = read_budgets(
         data,
@@ -122,6 +127,7 @@ def equivalence_scales(
         household_type=household_type,
         reference=reference,
         design=design,
+        subpopulation=subpopulation,
         missing=missing,
         negative=negative,
         nonpositive=nonpositive,

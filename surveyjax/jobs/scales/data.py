@@ -12,6 +12,7 @@ from surveyjax.data.design import Design
 from surveyjax.data.formulas import Formulas, Terms, read_terms
 from surveyjax.data.groups import Groups, as_written
 from surveyjax.data.missing_codes import Missing
+from surveyjax.data.subpopulation import restrict
 from surveyjax.data.survey import KeptSurvey, Survey
 from surveyjax.errors import DataError, suggest
 from surveyjax.io.read import Data
@@ -41,6 +42,11 @@ class BudgetSurvey:
     def index(self) -> pd.Index:
         return pd.Index(self.types, name=self.type_name)
 
+    @property
+    def type_columns(self) -> list[str]:
+        is_one = self.type_name in self.source.table.columns
+        return [self.type_name] if is_one else self.type_name.split(",")
+
     def reference_median(self) -> float:
         own, weights = self.kinds == self.reference, self.source.reopen(Silent()).weights()
         return weighted_median(self.income[own], weights[own])
@@ -54,6 +60,7 @@ def read_budgets(
     household_type: str | Sequence[str],
     reference: Any,
     design: Design,
+    subpopulation: str | None,
     missing: Missing,
     negative: str,
     nonpositive: str,
@@ -65,9 +72,9 @@ def read_budgets(
     type_columns: list[Any] = list(household_type) if is_list else [household_type]
     if None in type_columns:
         raise DataError("household_type needs a column's name, not None.")
-    survey = Survey.open(
-        data, (goods, income), log=log, missing=missing, design=design, keys=type_columns
-    )
+    needs = goods, income, subpopulation
+    survey = Survey.open(data, needs, log=log, missing=missing, design=design, keys=type_columns)
+    restrict(survey, subpopulation)
     named, income_terms = (
         _name_goods(goods, survey.frame),
         money_terms(income, "income", survey.frame),
@@ -151,7 +158,7 @@ def _find_types(survey: Survey, columns: list[str]) -> tuple[np.ndarray, tuple[A
             f"household_type makes {len(groups.keys):,} type(s), and needs from 2 to {MOST_TYPES}. "
             "Use a column such as the number of children."
         )
-    types = tuple(map(_label, groups.keys))
+    types = tuple(map(type_label, groups.keys))
     if len(set(map(type, types))) > 1:
         types = tuple(map(str, types))
     if len(set(types)) < len(types):
@@ -159,15 +166,16 @@ def _find_types(survey: Survey, columns: list[str]) -> tuple[np.ndarray, tuple[A
     return groups.codes, types
 
 
-def _label(parts: Sequence[Any]) -> Any:
-    plain = list(map(as_written, parts))
+def type_label(key: Any) -> Any:
+    """A type's label, from its value in one column or its values in several."""
+    plain = list(map(as_written, key if isinstance(key, list | tuple) else [key]))
     if len(plain) == 1 and isinstance(plain[0], int | float):
         return plain[0]
     return ",".join(map(str, plain))
 
 
 def _find_reference(reference: Any, types: tuple[Any, ...]) -> int:
-    label = str(_label(reference if isinstance(reference, list | tuple) else [reference]))
+    label = str(type_label(reference))
     known = list(map(str, types))
     if label not in known:
         raise DataError(

@@ -16,7 +16,7 @@ from surveyjax.jobs.scales.checks import check_errors, check_restriction, check_
 from surveyjax.jobs.scales.data import BudgetSurvey
 from surveyjax.jobs.scales.fitted import FittedCurves
 from surveyjax.jobs.scales.sampling import LENGTHS, run_chains
-from surveyjax.log import Log
+from surveyjax.log import Log, Silent
 from surveyjax.options import ChainOptions
 from surveyjax.validate import require_choice
 
@@ -70,7 +70,7 @@ def estimate(survey: BudgetSurvey, options: ScalesOptions, log: Log) -> ScalesEs
             'reference_income, or nonpositive="drop".'
         )
     maximum = maximise(pooled.cells, options.face_value)
-    robust = robust_covariance(maximum, pooled.cells, pooled.members, design)
+    robust = robust_covariance(maximum, pooled.scores(maximum), design)
     normals = {
         "model": pooled.normal(maximum, maximum.covariance, design.df),
         "robust": pooled.normal(maximum, robust, design.df),
@@ -95,6 +95,16 @@ def estimate(survey: BudgetSurvey, options: ScalesOptions, log: Log) -> ScalesEs
             log.fail("the likelihood was still rising", remedy)
     check_scales(found.fitted, log)
     return found
+
+
+def general_influence(fitted: FittedCurves, face_value: bool, income: float) -> np.ndarray:
+    """Each fitted row's on the general scales, (row, type). A fit does not keep this."""
+    survey = fitted.survey
+    pooled = pool(survey, survey.source.reopen(Silent()).weights(), face_value, Silent())
+    return pooled.influence(
+        maximise(pooled.cells, face_value),
+        lambda curves: fitted.scales(curves, income).continued[..., -1],
+    )
 
 
 def name_parameters(

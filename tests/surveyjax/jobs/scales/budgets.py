@@ -39,6 +39,30 @@ def fit_small(data, **options):
     return sj.equivalence_scales(data, **SMALL | options)
 
 
+def stratified_survey(rows=2400):
+    """Four towns in each of ten regions, which differ in food; and its jackknife's design."""
+    rng, data = np.random.default_rng(1), small_survey(rows)
+    town = np.arange(rows) // 2 % 40
+    region = town // 4
+    data = data.assign(town=town, region=region)
+    data["food"] += (data["food"] > 0) * (20 * region + 5 * rng.normal(size=40)[town])
+    factors = {
+        f"without{left}": np.where(region == left // 4, (town != left) * 4 / 3, 1.0)
+        for left in range(40)
+    }
+    data = data.join(pd.DataFrame(factors).mul(data["weight"], axis=0))
+    return data, sj.Design("weight", replicates="without*", method="jkn", rscales=3 / 4)
+
+
+def jackknifed(data, estimates, **options):
+    """The errors of `estimates(fit)`, from a new fit on each replicate of `stratified_survey`."""
+    full, *others = (
+        estimates(fit_small(data, weights=name, method="ml", **options))
+        for name in ["weight", *data.filter(like="without")]
+    )
+    return (3 / 4 * sum((each - full) ** 2 for each in others)) ** 0.5
+
+
 def row_by_row(spending, income, kinds, weights, intercepts, slopes, purchase, omega):
     """Equation 7.14 as the chapter writes it."""
     total = 0.0
