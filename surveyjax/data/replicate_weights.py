@@ -12,7 +12,7 @@ from surveyjax.data.sampling_units import warn_once
 from surveyjax.errors import DataError, listing
 from surveyjax.log import Log
 
-FAR = 5  # times the full sample's total weight, or that much less
+FAR, FAR_FOR_ALL = 5, 2  # times the full sample's total weight, or that much less
 SOUND_VARIANCE = 0.4, 2.5  # of a row's ratio; mistaking Fay's method for BRR gives 0.25
 
 
@@ -114,7 +114,7 @@ class ReplicateColumns(NamedTuple):
 
     def _check(self, replicates: Replicates, full: np.ndarray) -> None:
         design, shares = self.design, replicates.totals(full) / full.sum()
-        if not 1 / FAR < (typical := np.median(shares)) < FAR:
+        if not 1 / FAR_FOR_ALL < (typical := np.median(shares)) < FAR_FOR_ALL:
             remedy = (
                 "If they only multiply it, give the Design combined_weights=False."
                 if design.combined_weights
