@@ -11,7 +11,7 @@ from estimators.imputation.rows import StandardisedSurveys
 from surveyjax.data.comparability import measure_gap, measure_overlap
 from surveyjax.data.strength import ExclusionTests, require_information, warn_if_weak
 from surveyjax.data.two_surveys import TwoSurveys
-from surveyjax.errors import ComparabilityWarning
+from surveyjax.errors import ComparabilityWarning, InferenceWarning
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.imputation.exclusion import exclusion_tests
 from surveyjax.jobs.imputation.extensions.base import ESTIMATE
@@ -64,6 +64,7 @@ def examine(
     """The checks rest on linear regressions, so each is made only where the model implies one."""
     is_linear, equal_noise = spec.assumptions.linear, spec.assumptions.equal_noise
     is_measured = (spec.outcome_error == 0 or spec.is_paper) and len(surveys.measures.names) == 1
+    _check_continuous(surveys, log)
     first_stage = _first_stage(surveys, data, int(regressions.strength.argmax()), log)
     proxies = surveys.donor.proxies.names
     gaps = [measure_gap(surveys, proxy, log) for proxy in range(len(proxies))]
@@ -85,6 +86,19 @@ def examine(
         tests,
         untestable if surveys.regressors.names else None,
     )
+
+
+def _check_continuous(surveys: TwoSurveys, log: Log) -> None:
+    low, high = surveys.outcome.min(), surveys.outcome.max()
+    if ((surveys.outcome == low) | (surveys.outcome == high)).all():
+        log.warn(
+            InferenceWarning,
+            f"{surveys.outcome_name} takes only the values {low:g} and {high:g}, but is modelled "
+            "as continuous and normal. Its imputed values will lie between and beyond those two, "
+            "so their spread, quantiles and shares below a line mean nothing. Means and regress "
+            "are those of a linear probability model. If it marks a threshold, as poverty does, "
+            "impute the amount itself and give inequality the line.",
+        )
 
 
 def _first_stage(
