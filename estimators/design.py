@@ -46,6 +46,11 @@ class SurveyDesign:
         return int(np.count_nonzero(np.bincount(self.unit_codes, self.weights)))
 
     @property
+    def effective_units(self) -> float:
+        """The size of a plain sample whose covariances would rest on as many degrees of freedom."""
+        return self.units if self.is_plain or (df := self.df) is None else df + 1
+
+    @property
     def is_simple(self) -> bool:
         """Whether rows were sampled one by one, and weigh the same."""
         return self.is_plain and self.clusters is None and bool(np.ptp(self.weights) == 0)

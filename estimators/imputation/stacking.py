@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.design import SurveyDesign
-from estimators.imputation.layout import SurveyLayout, Waves
+from estimators.design import SurveyDesign, stretch, symmetric_root
+from estimators.imputation.layout import SurveyLayout
 from estimators.imputation.rows import rows_by_pattern
 from jaxmodels.imputation.derivatives import Linearisation, RowEffects
 from jaxmodels.imputation.factor import ReducedForm, Rows
@@ -75,6 +75,14 @@ class ModelDerivatives(NamedTuple):
         )
 
 
+def stretched(draws: np.ndarray, bread: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The free parameters' draws, (..., parameter), with the spread of a `covariance`."""
+    root = symmetric_root(bread)
+    ratios = np.linalg.solve(root, np.linalg.solve(root, covariance).T)
+    centre = draws.reshape(-1, draws.shape[-1]).mean(axis=0)
+    return centre + (draws - centre) @ stretch(root, ratios).T
+
+
 class StackedSandwich(NamedTuple):
     """The sandwich of a model whose `bread` is the inverse of minus the Hessian at its `mode`."""
 
@@ -123,12 +131,6 @@ class StackedSandwich(NamedTuple):
         moved = controls[rows].T @ (influence.by_mean * uncertain[rows, None])
         shift = survey.weights * (regressors @ (self.mode[RECIPIENT.key] * scale))
         return (controls @ moved) * (shift / len(shift))[:, None]
-
-
-def keeps_households_whole(design: SurveyDesign, waves: Waves) -> bool:
-    """Whether each household lies in one sampled unit, as its single score needs."""
-    codes = design.unit_codes
-    return bool((codes == codes[waves.first_rows[waves.household]]).all())
 
 
 def _pattern_scores(

@@ -69,6 +69,10 @@ def regression_predictions(
 
 
 def assign_folds(design: SurveyDesign, folds: int, rng: np.random.Generator) -> np.ndarray:
-    """Each row's fold. A cluster stays in one."""
-    design = design.compacted()
-    return (rng.permutation(design.units) % folds)[design.unit_codes]
+    """Each row's fold. A cluster stays in one, and a stratum's are dealt to them in turn."""
+    if design.strata is None:
+        design = design.compacted()
+        return (rng.permutation(design.units) % folds)[design.unit_codes]
+    units, codes = np.unique(design.unit_codes, return_inverse=True)
+    order = np.lexsort((rng.permutation(len(units)), design.strata.codes[units]))
+    return (order.argsort() % folds)[codes]

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from estimators.design import SurveyDesign
 from estimators.income.likelihood_stages import (
     fit_households,
     fit_moments,
@@ -91,7 +92,11 @@ class IncomeProblem(NamedTuple):
     @property
     def units(self) -> float:
         """How many independent units were sampled."""
-        return self.households if self.observed is None else self.observed.design.units
+        return self.households if self.observed is None else self.observed.design.effective_units
+
+    @property
+    def design(self) -> SurveyDesign | None:
+        return None if self.observed is None else self.observed.design
 
     @property
     def df(self) -> float | None:

@@ -1,4 +1,4 @@
-"""The bootstrap of both surveys at once, by exponential weights."""
+"""The bootstrap of both surveys at once, by exponential weights or within strata."""
 
 from functools import partial
 
@@ -6,8 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from estimators.arrays import AnyArray
+from estimators.design import SurveyDesign
 from estimators.two_sample.linear import linear_estimator
 from estimators.two_sample.methods import TwoSampleMethod, fit
+from estimators.two_sample.refits import without_zeros
 from estimators.two_sample.stacking import regress_values
 from estimators.two_sample.surveys import Surveys
 
@@ -33,8 +35,8 @@ def bootstrap(
             jax.random.fold_in(jax.random.key(seed), number)
         )
         drawn = surveys._replace(
-            donor=surveys.donor.exponential_replicate(donor_key),
-            recipient=surveys.recipient.exponential_replicate(recipient_key),
+            donor=_drawn(surveys.donor, donor_key),
+            recipient=_drawn(surveys.recipient, recipient_key),
         )
         if donated is None:
             result = fit(method, drawn)
@@ -50,3 +52,10 @@ def bootstrap(
     numbers = jnp.pad(numbers, (0, -replications % size), "edge").reshape(-1, size)
     coefficients, converged = jax.lax.map(jax.vmap(replicate), numbers)
     return coefficients.reshape(numbers.size, -1)[:replications], converged.ravel()[:replications]
+
+
+def _drawn(design: SurveyDesign, key: jax.Array) -> SurveyDesign:
+    drawn = design.exponential_replicate(key)
+    if design.strata is None:
+        return drawn
+    return design.with_weights(design.weights * without_zeros(drawn.weights / design.weights))

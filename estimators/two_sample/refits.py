@@ -32,6 +32,10 @@ def linearised(method: TwoSampleMethod, surveys: Surveys) -> Estimate:
     return regress_imputed(_imputed(method, surveys), second, surveys)
 
 
+def without_zeros(factors: AnyArray) -> AnyArray:
+    return namespace(factors).where(abs(factors) < LEAST_FACTOR, LEAST_FACTOR, factors)
+
+
 def weights_alone(surveys: Surveys) -> Surveys:
     """The surveys without the rest of their designs, which a refit need not carry."""
     donor, recipient = surveys.donor.weights, surveys.recipient.weights
@@ -41,8 +45,7 @@ def weights_alone(surveys: Surveys) -> Surveys:
 def refit(method: TwoSampleMethod, of_donor: bool, surveys: Surveys, factors: AnyArray) -> AnyArray:
     """Coefficients by replicate, given one survey's weights' `factors` by (replicate, row)."""
     xp = namespace(factors)
-    design = surveys.donor if of_donor else surveys.recipient
-    weights = design.weights * xp.where(factors == 0, LEAST_FACTOR, factors)
+    weights = without_zeros(factors) * (surveys.donor if of_donor else surveys.recipient).weights
 
     def reweighted(weights: AnyArray) -> Surveys:
         design = SurveyDesign(weights)

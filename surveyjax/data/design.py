@@ -214,6 +214,14 @@ class Design:
         others = self.given.keys() - {"weights", "cluster", "id", "implicate"}
         return not others and len(as_names(self.cluster)) < 2
 
+    def require_units(self, argument: str = "design") -> None:
+        """Refuse a bootstrap of a design that does not say what was sampled."""
+        if self.replicates is not None:
+            raise DataError(
+                f'errors="bootstrap" redraws clusters, and the replicate weights of {argument} '
+                "name none. Leave errors out: the default uses those weights."
+            )
+
     def columns_in(self, frame: pd.DataFrame) -> list[str]:
         """`names`, and the table's replicate weights."""
         return [

@@ -38,7 +38,7 @@ class ReplicateColumns(NamedTuple):
         weighted, which = full > 0, slice(None) if rows.all() else rows
         divisor = np.where(weighted, full if self.design.combined_weights else 1.0, np.nan)[which]
         ratios, unweighted = np.empty((len(self.names), len(divisor))), np.flatnonzero(full == 0)
-        for name, times, own in zip(self.names, self._multiplicities(), ratios, strict=True):
+        for name, times, own in zip(self.names, self.paired_multiplicities(), ratios, strict=True):
             values = self._column(name, rows & weighted)
             if times is not None:
                 values = values * self._column(times, rows & weighted)
@@ -69,7 +69,7 @@ class ReplicateColumns(NamedTuple):
             )
         return values
 
-    def _multiplicities(self) -> list[str | None]:
+    def paired_multiplicities(self) -> list[str | None]:
         """Each replicate's column of multiplicities: the one that ends in the same number."""
         if not self.multiplicities:
             return [None] * len(self.names)

@@ -236,11 +236,7 @@ class Survey:
         mean = 1.0 if columns.weights is None else self.numbers(columns.weights)[self.kept].mean()
         design = SurveyDesign(weights, mean_weight=float(mean), given_df=columns.df)
         if columns.replicates is not None:
-            names = [columns.matching(key, self.frame) for key in ("replicates", "multiplicities")]
-            table = ReplicateColumns(
-                columns, names[0], names[1], self.numbers, self.where, self.label, self.log
-            )
-            return replace(design, replicates=table.replicates(rows))
+            return replace(design, replicates=self.replicate_columns().replicates(rows))
         named = {name: self.column(name) for name in columns.names}
         if isinstance(columns.fpc, str):
             named[columns.fpc] = pd.Series(self.numbers(columns.fpc))
@@ -253,6 +249,15 @@ class Survey:
         codes = len(strata.codes) + np.cumsum(loose) - 1
         codes[sampled], strata = unit, strata.with_loose_units(int(loose.sum()))
         return replace(design, clusters=Clusters(codes[rows], len(strata.codes)), strata=strata)
+
+    def replicate_columns(self) -> ReplicateColumns:
+        design = self.design_columns
+        names, times = (
+            design.matching(key, self.frame) for key in ("replicates", "multiplicities")
+        )
+        return ReplicateColumns(
+            design, names, times, self.numbers, self.where, self.label, self.log
+        )
 
     @property
     def domain(self) -> np.ndarray:

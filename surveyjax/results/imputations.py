@@ -21,7 +21,9 @@ from surveyjax.io.read import unread_columns
 from surveyjax.io.write.data_files import missing_mark, only_counts, unused_name, with_index
 from surveyjax.io.write.stata import identifier, stata_names, with_names
 from surveyjax.log import not_converged
+from surveyjax.results.declarations import Declaration
 from surveyjax.results.protocols import (
+    HasSampledTable,
     ImputationLayout,
     ImputesCells,
     ImputesImplicates,
@@ -58,6 +60,9 @@ def lay_out(
         raise DataError('layout="mice" has names that Stata refuses. Write a .csv file.')
     if m is not None:
         m = require_count("m", m, 1)
+    declaration = _declaration(result, columns)
+    if declaration is not None and columns is not None:
+        columns = [*listed(columns), *declaration.columns]
     if isinstance(result, ImputesCells):
         imputations = _of_cells(result, m, variable, columns)
     elif isinstance(result, ImputesImplicates):
@@ -77,12 +82,26 @@ def lay_out(
     frame, options = _wide(imputations) if layout == "wide" else _long(imputations, layout)
     if suffix == ".dta":
         lines = [f'use "{path.name}", clear', f"mi import {layout}, {options} clear"]
+        if declaration is not None:
+            before, svyset = declaration.in_stata(list(frame.columns), changes)
+            lines = [lines[0], *before, lines[1], svyset]
         return frame, "\n".join([*(f"* {remark}" for remark in remarks), *lines])
     if layout == "mice" and suffix in (".csv", ".tsv"):
         frame = _for_r(frame)
         lines = _r_code(frame, path, suffix)
+        if declaration is not None:
+            before, after = declaration.in_r(list(frame.columns))
+            lines = [*lines[:-2], *before, *lines[-2:], *after]
         return frame, "\n".join([*(f"# {remark}" for remark in remarks), *lines])
     return frame, None
+
+
+def _declaration(result: object, columns: ColumnNames) -> Declaration | None:
+    """The result's design. A plain one is left out if some of its columns are."""
+    if not isinstance(result, HasSampledTable) or not (kept := result._sampled).design.is_complex:
+        return None
+    chosen = columns is None or all(match_name(name, listed(columns)) for name in kept.design.names)
+    return Declaration.of(kept) if chosen or not kept.design.is_plain else None
 
 
 def _of_outcome(

@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 
+from surveyjax.data.survey import KeptSurvey
 from surveyjax.io.codes import Codes
 
 ImputationLayout = Literal["flong", "mlong", "wide", "mice"]
@@ -45,6 +46,14 @@ class HasImputations(Protocol):
 
     def _source_table(self) -> tuple[pd.DataFrame, dict[str, Codes]]:
         """The user's table with all its rows, and its declared missing codes by column."""
+
+
+@runtime_checkable
+class HasSampledTable(Protocol):
+    """Imputations whose table has a design, which the code that imports them declares."""
+
+    @property
+    def _sampled(self) -> KeptSurvey: ...
 
 
 @runtime_checkable

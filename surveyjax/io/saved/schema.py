@@ -109,7 +109,7 @@ SCHEMA: dict[str, Record] = {
         "surveyjax.jobs.imputation.specification:Variables",
         keys(
             "outcome proxies controls regressors donor_weights recipient_weights "
-            "donor_cluster recipient_cluster missing nonpositive"
+            "donor_cluster recipient_cluster missing nonpositive donor_design recipient_design"
         ),
     ),
     "varying_slopes": _extension("slopes:VaryingSlopes", "slopes_by"),

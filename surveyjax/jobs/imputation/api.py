@@ -11,6 +11,7 @@ from samplers.geometry import PreconditionerName
 from samplers.kernels import SamplerName
 from samplers.kernels.manifold import MetricName
 from samplers.precision import Precision
+from surveyjax.data.design import Design, DesignArgument
 from surveyjax.data.formulas import Formulas, Nonpositive
 from surveyjax.data.missing_codes import Missing
 from surveyjax.io.read import Data
@@ -58,6 +59,8 @@ def impute(
     proxies: Formulas,
     controls: Formulas = None,
     regressors: Formulas = None,
+    donor_design: DesignArgument = None,
+    recipient_design: DesignArgument = None,
     donor_weights: str | None = None,
     recipient_weights: str | None = None,
     donor_cluster: str | None = None,
@@ -116,6 +119,9 @@ def impute(
         proxies: Terms in both surveys that move with the outcome. They may have empty cells.
         controls: Terms in both surveys that may shift the proxies directly.
         regressors: The recipient's terms that the outcome will be regressed on.
+        donor_design: The donor's `Design`, whose columns each of several donors must have. The
+            four below are shorthands for a part of one.
+        recipient_design: The recipient's. In a panel, a household's waves must be sampled together.
         donor_weights: The donor's column of sampling weights.
         recipient_weights: The recipient's column of sampling weights.
         donor_cluster: The donor's column of clusters.
@@ -184,12 +190,11 @@ def impute(
         proxies=proxies,
         controls=controls,
         regressors=regressors,
-        donor_weights=donor_weights,
-        recipient_weights=recipient_weights,
-        donor_cluster=donor_cluster,
-        recipient_cluster=recipient_cluster,
         missing=missing,
         nonpositive=nonpositive,
+    ).with_designs(
+        Design.of(donor_design, donor_weights, donor_cluster, "donor_"),
+        Design.of(recipient_design, recipient_weights, recipient_cluster, "recipient_"),
     )
     # Each stage takes them in this order, which fixes that of their columns and parameters.
     extensions = [

@@ -11,7 +11,12 @@ from surveyjax.data.two_surveys import Pair, Roles, TwoSurveys
 from surveyjax.errors import DataError, listing
 from surveyjax.io.names import plain
 from surveyjax.io.read import Data, as_frame
-from surveyjax.jobs.imputation.donors import read_donors, stack_donors
+from surveyjax.jobs.imputation.donors import (
+    read_donors,
+    shared_replicates,
+    stack_donors,
+    with_own_strata,
+)
 from surveyjax.jobs.imputation.extensions.base import InDonor, Use
 from surveyjax.jobs.imputation.specification import Specification
 from surveyjax.jobs.imputation.stages import OpenedSurveys, Prepared
@@ -42,14 +47,17 @@ def _open(tables: dict[str, Data], recipient: Data, spec: Specification, log: Lo
     _require_apart(roles, uses)
 
     needs = [*vars(given).values(), *(use.columns for use in uses)]
+    needs += [design.needs for design in designs]
     donors = read_donors(tables, needs, given.missing)
     recipient = as_frame(recipient, "recipient", needs, missing=given.missing)
     codes = declared_codes(given.missing, [*donors.values(), recipient])
     needed, optional = _columns_in_donor(roles, uses)
     needed += designs.donor.names
-    stacked = stack_donors(donors, needed, [*optional, *codes], codes, log)
+    replicates = shared_replicates(donors, designs.donor)
+    stacked = stack_donors(donors, [*needed, *replicates], [*optional, *codes], codes, log)
+    stacked, design = with_own_strata(stacked, designs.donor, len(donors))
     surveys = as_given = Pair(
-        Survey(stacked, "donor", log, codes, designs.donor),
+        Survey(stacked, "donor", log, codes, design),
         Survey(recipient, "recipient", log, codes, designs.recipient),
     )
     for extension in spec.extensions:

@@ -1,17 +1,21 @@
 """Several donors, as one table whose index says where each row came from."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import cast
 
 import pandas as pd
 
+from surveyjax.data.design import Design, as_names
 from surveyjax.data.missing_codes import Codes, Missing
 from surveyjax.data.placing import on_all_rows
 from surveyjax.data.survey import Survey
 from surveyjax.data.variables import Coding, Variable
-from surveyjax.errors import DataError
+from surveyjax.errors import DataError, listing
 from surveyjax.io.metadata import describe
+from surveyjax.io.names import plain
 from surveyjax.io.read import Data, as_frame
+from surveyjax.io.write.data_files import unused_name
 from surveyjax.log import Log
 
 Donors = dict[str, pd.DataFrame]
@@ -63,6 +67,38 @@ def stack_donors(
         name: list(map(list, each.labels.items())) for name, each in codings.items() if each.labels
     }
     return describe(pd.concat(parts, names=["donor", "row"]), value_labels=labels)
+
+
+def shared_replicates(donors: Donors, design: Design) -> list[str]:
+    """The columns of several donors' replicate weights, which must be the same in each."""
+    if len(donors) == 1 or design.replicates is None:
+        return []
+    found = {}
+    for name, frame in donors.items():
+        try:
+            found[name] = design.columns_in(frame)
+        except DataError as error:
+            raise DataError(f"donor {name}: {error}") from None
+    (first, columns), *others = found.items()
+    for name, own in others:
+        if odd := set(map(plain, own)) ^ set(map(plain, columns)):
+            raise DataError(
+                f"One donor_design describes all donors, but only one of donors {first} and {name} "
+                f"has {listing(sorted(odd))}. Give them the same replicate weights, or impute from "
+                "each in turn."
+            )
+    return columns
+
+
+def with_own_strata(
+    stacked: pd.DataFrame, design: Design, count: int
+) -> tuple[pd.DataFrame, Design]:
+    """The table of `count` donors and its design, in which no stratum spans two of them."""
+    if count == 1 or design.is_plain or design.replicates is not None:
+        return stacked, design
+    name = unused_name("donor", set(map(plain, stacked.columns)))
+    stacked[name] = stacked.index.get_level_values("donor")
+    return stacked, replace(design, strata=(name, *as_names(design.strata)))
 
 
 def _recoded(survey: Survey, name: str, coding: Coding) -> pd.Series:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.imputation.proxy_regressions import ProxyRegressions
+from estimators.imputation.stacking import stretched
 from surveyjax.data.placing import on_index
 from surveyjax.data.survey import KeptSurvey
 from surveyjax.io.read import Data
@@ -66,7 +67,14 @@ def fit_imputation(
     comment_on_priors(spec, fitted, built.naming, named, log)
     # A panel's own clusters need no note, since the model ties their rows together.
     tied = {extension.recipient_cluster for extension in spec.extensions}
-    if donor.design_columns.is_complex or set(recipient.design_columns.names) - tied:
+    if not (donor.design_columns.is_plain and recipient.design_columns.is_plain):
+        named = built.naming(stretched(run.draws.free, fitted.bread, fitted.parameter_covariance()))
+        log.note(
+            "The parameters' draws are stretched to their covariance under the designs, which "
+            "regress and inequality also use. The households' draws and SDs are the model's own, "
+            "and treat rows as independent."
+        )
+    elif donor.design_columns.is_complex or set(recipient.design_columns.names) - tied:
         log.note(
             "Posterior SDs treat rows as independent and weights as counts. The errors of regress "
             "and inequality allow for the survey design."

@@ -35,11 +35,12 @@ def warn_of_shrunken_differences(
     moments = surprise_moments(
         fitted.model, fitted.mode, layout, outcome.mean, outcome.conditional_sd
     )
-    critical = float(critical_value(FALSE_ALARM_RATE / (2 * len(groups))))
+    alpha = FALSE_ALARM_RATE / (2 * len(groups))
     outliers: dict[str, list[str]] = {moment: [] for moment in REMEDIES}
     for key, (members, weights) in groups.items():
         in_group = design.take(members).with_weights(weights)
         if in_group.units_in_use >= LEAST_UNITS:
+            critical = float(critical_value(alpha, None if design.is_plain else in_group.df))
             for moment in compress(
                 REMEDIES, differ_from_zero(moments[members], in_group, critical)
             ):

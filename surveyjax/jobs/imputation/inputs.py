@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from samplers.target import Layout
+from surveyjax.data.design import Design
 from surveyjax.data.formulas import Formulas, Terms
 from surveyjax.data.missing_codes import declared_codes
 from surveyjax.data.survey import Survey
@@ -60,13 +61,8 @@ class Origin:
         if given.regressors and not _is_complete(given.regressors, survey):
             given = replace(given, regressors=None)
             log.note("In the donor, regressors is incomplete or constant, so the folds do without.")
-        variables = replace(
-            given,
-            recipient_weights=given.donor_weights,
-            recipient_cluster=None,
-            donor_cluster=None,
-            missing=missing,
-        )
+        weighted = Design(given.designs.donor.weights)  # no fold needs a standard error
+        variables = replace(given, missing=missing).with_designs(weighted, weighted)
         alike = {"recipient_mean_ratio": 1.0, "recipient_variance_ratio": 1.0}
         return replace(
             spec,

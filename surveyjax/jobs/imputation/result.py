@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
-from estimators.imputation.stacking import keeps_households_whole
+from estimators.households import samples_whole_households
 from estimators.inequality import STATISTICS
 from estimators.inequality_draws import OutcomeScale
-from surveyjax.data.design import DesignColumn
+from surveyjax.data.design import DesignArgument, DesignColumn
 from surveyjax.data.formulas import Formulas, Nonpositive
 from surveyjax.data.groups import By, group_columns
 from surveyjax.data.placing import on_all_rows
@@ -150,6 +150,7 @@ class Imputation(BayesianResult):
         self,
         formula: Formulas,
         *,
+        design: DesignArgument = None,
         weights: DesignColumn = None,
         cluster: DesignColumn = None,
         nonpositive: Nonpositive | None = None,
@@ -160,6 +161,7 @@ class Imputation(BayesianResult):
             formula: What the outcome is regressed on: `"x + z"`, or `"log(ndur) ~ x + z"`.
                 `"y ~ log(ndur) + z"` has the outcome as a regressor instead, which is valid only
                 if y was among `regressors`.
+            design: The recipient's `Design`; by default the fit's, and False for none.
             weights: A column of weights; by default the fit's, and False for none.
             cluster: A column of clusters; by default the fit's, and False for none.
             nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined; by default
@@ -170,7 +172,7 @@ class Imputation(BayesianResult):
         """
         return regress_imputed(
             self._fitted,
-            self._analyse(weights, cluster, Log.after(self._report)),
+            self._analyse(weights, cluster, Log.after(self._report), design),
             formula,
             outcome=self.outcome,
             regressors=self._origin.regressors if self._origin else (),
@@ -250,7 +252,8 @@ class Imputation(BayesianResult):
         """Hide the outcome in each fold of the donor in turn, impute it, and compare.
 
         Args:
-            folds: How many parts the donor is divided into. A cluster stays in one.
+            folds: How many parts the donor is divided into, by the design given to the fit. A
+                cluster stays in one, and a stratum is spread over them.
             level: The level of the intervals whose coverage is measured.
             logged: True if the outcome's column holds natural logs already.
             seed: For the division into folds, and for their chains.
@@ -389,18 +392,23 @@ class Imputation(BayesianResult):
             raise DataError("This fit was saved without its donor and options. Run impute again.")
         return self._origin
 
-    def _analyse(self, weights: DesignColumn, cluster: DesignColumn, log: Log) -> Survey:
-        survey = self._recipient.reopen(log, None, weights, cluster)
+    def _analyse(
+        self, weights: DesignColumn, cluster: DesignColumn, log: Log, design: DesignArgument = None
+    ) -> Survey:
+        survey = self._recipient.reopen(log, design, weights, cluster)
         waves = self._fitted.layouts.recipient.waves
         if (
-            cluster is None
+            (cluster is None and design is None)
             or waves is None
-            or keeps_households_whole(survey.fitted_design(), waves)
+            or samples_whole_households(survey.fitted_design(), waves.first_rows[waves.household])
         ):
             return survey
+        remedy = "Leave cluster out, or name a column that is fixed within them."
+        if design is not None:
+            remedy = "Give the design a cluster, and strata or replicates, fixed within them."
         raise DataError(
             "A household's waves were imputed together, so each cluster must hold whole "
-            "households. Leave cluster out, or name a column that is fixed within them."
+            f"households. {remedy}"
         )
 
     def _on_index(self, values: np.ndarray, columns: list[str]) -> pd.DataFrame:
@@ -410,6 +418,10 @@ class Imputation(BayesianResult):
         """These are data, so they stay a plain table unless the fit failed or warned."""
         log = Log.after(self._report)
         return noted_data(households, log.footnotes if log.caveats else ())
+
+    @property
+    def _sampled(self) -> KeptSurvey:
+        return self._recipient
 
     def _source_table(self) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
         return self._recipient.table, self._recipient.codes

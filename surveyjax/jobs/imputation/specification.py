@@ -8,6 +8,7 @@ from jaxmodels.priors import InverseGamma
 from surveyjax.data.design import Design
 from surveyjax.data.formulas import Formulas, Nonpositive
 from surveyjax.data.missing_codes import Missing
+from surveyjax.data.panel_design import by_household
 from surveyjax.data.two_surveys import Pair
 from surveyjax.errors import DataError, listing, suggest
 from surveyjax.jobs.imputation.assumptions import Assumption, Assumptions
@@ -42,12 +43,15 @@ class Variables:
     proxies: Formulas
     controls: Formulas
     regressors: Formulas
-    donor_weights: str | None
-    recipient_weights: str | None
-    donor_cluster: str | None
-    recipient_cluster: str | None
     missing: Missing
     nonpositive: Nonpositive
+    donor_design: Design | None = None
+    recipient_design: Design | None = None
+    # Fits saved by the first release have these in place of the designs.
+    donor_weights: str | None = None
+    recipient_weights: str | None = None
+    donor_cluster: str | None = None
+    recipient_cluster: str | None = None
 
     @property
     def measures(self) -> list[str]:
@@ -62,9 +66,12 @@ class Variables:
     @property
     def designs(self) -> Pair[Design]:
         return Pair(
-            Design(self.donor_weights, cluster=self.donor_cluster),
-            Design(self.recipient_weights, cluster=self.recipient_cluster),
+            self.donor_design or Design(self.donor_weights, cluster=self.donor_cluster),
+            self.recipient_design or Design(self.recipient_weights, cluster=self.recipient_cluster),
         )
+
+    def with_designs(self, donor: Design, recipient: Design) -> "Variables":
+        return replace(self, donor_design=donor, recipient_design=recipient)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -113,8 +120,9 @@ class Specification:
         checked = [extension.checked() for extension in extensions]
         chosen = tuple(extension for extension in checked if extension.chosen)
         for extension in chosen:
-            if variables.recipient_cluster is None:
-                variables = replace(variables, recipient_cluster=extension.recipient_cluster)
+            donor, recipient = variables.designs
+            recipient = by_household(recipient, extension.recipient_cluster)
+            variables = variables.with_designs(donor, recipient)
         return replace(spec, variables=variables, extensions=chosen)
 
     @property

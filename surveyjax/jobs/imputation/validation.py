@@ -50,6 +50,8 @@ def validate(
     if require_count("folds", folds, 2) > (units := design.units_in_use):
         raise DataError(f"folds is {folds}, but the donor has only {units} to divide.")
     fold = assign_folds(design, folds, rng)
+    if design.replicates is not None:
+        log.note("Replicate weights name no clusters, so the folds divide rows, and may flatter.")
     spec = origin.specification_in_donor(frame, log)
 
     truth = naming.units.outcome_centre + naming.units.outcome_scale * rows.measures[first, n_proxy]

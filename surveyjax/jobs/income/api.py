@@ -7,7 +7,7 @@ from typing import get_args
 from estimators.minimum_distance import Weighting
 from samplers.devices import DeviceKind
 from samplers.kernels import SAMPLERS, SamplerName
-from surveyjax.data.design import Design, DesignColumn
+from surveyjax.data.design import Design, DesignArgument, DesignColumn
 from surveyjax.data.formulas import Formulas, Nonpositive
 from surveyjax.data.missing_codes import Missing
 from surveyjax.io.read import Data
@@ -43,6 +43,7 @@ def income_process(
     entry_age: int | None = None,
     controls: Formulas = None,
     first_stage: Pooling = "pooled",
+    design: DesignArgument = None,
     weights: DesignColumn = None,
     cluster: DesignColumn = None,
     missing: Missing = None,
@@ -78,7 +79,7 @@ def income_process(
         by: A column, constant within a household, whose groups are fitted one by one. Parameters
             are then named `group:name`.
         method: `"qml"`; minimum distance in `"levels"`, `"differences"` or `"quasidifferences"`;
-            or `"bayes"`, which takes no `by` or `cluster`.
+            or `"bayes"`, which takes no `by`, and of a design only weights.
         persistent: `"ar1"` or `"random-walk"`.
         transitory: `"white-noise"` or `"ma1"`.
         by_year: The shocks' variances that vary by year, or True for both.
@@ -88,6 +89,7 @@ def income_process(
         entry_age: The age of the first persistent shock; by default the youngest seen.
         controls: Terms that a first stage removes, beside year effects.
         first_stage: `"pooled"`, or `"by-year"` for other coefficients in each year.
+        design: The survey's `Design`, which samples whole households. The next two are shorthands.
         weights: The column of survey weights, averaged in a household; None or False for none.
         cluster: The column of clusters, which hold whole households; None or False for none.
         missing: Codes that stand for a missing answer, by column.
@@ -132,7 +134,7 @@ def income_process(
         first_stage=first_stage,
         age=age,
         entry_age=entry_age,
-        design=Design.of(None, weights, cluster),
+        design=Design.of(design, weights, cluster),
         missing=missing,
         nonpositive=nonpositive,
     )
@@ -184,6 +186,7 @@ def insurance(
     entry_age: int | None = None,
     controls: Formulas = None,
     first_stage: Pooling = "pooled",
+    design: DesignArgument = None,
     weights: DesignColumn = None,
     cluster: DesignColumn = None,
     missing: Missing = None,
@@ -209,8 +212,8 @@ def insurance(
         income: One formula term, such as `"log(earnings)"`.
         consumption: One formula term, which may be empty in any rows or in whole years. Or the
             result of `impute` or `two_sample`, whose inverted proxy is used, and whose
-            uncertainty enters the errors. `data`, `weights`, `cluster` and `missing` then
-            default to its recipient's; False turns weights or clusters off.
+            uncertainty enters the errors. `data`, `design` and `missing` then default to its
+            recipient's; False turns the design, `weights` or `cluster` off.
         id: The column of households.
         time: The column of calendar years.
         by: A column, constant within a household, whose groups are fitted one by one. Parameters
@@ -230,6 +233,7 @@ def insurance(
         entry_age: The age of the first persistent shock; by default the youngest seen.
         controls: Terms that a first stage removes, beside year effects.
         first_stage: `"pooled"`, or `"by-year"` for other coefficients in each year.
+        design: The survey's `Design`, which samples whole households. The next two are shorthands.
         weights: The column of survey weights, averaged in a household; None or False for none.
         cluster: The column of clusters, which hold whole households; None or False for none.
         missing: Codes that stand for a missing answer, by column.
@@ -287,12 +291,12 @@ def insurance(
         first_stage=first_stage,
         age=age,
         entry_age=entry_age,
-        design=Design.of(None, weights, cluster),
+        design=Design.of(design, weights, cluster),
         missing=missing,
         nonpositive=nonpositive,
     )
     if not isinstance(consumption, Result) or moments is not None:
         return fit_groups(request, columns, data, moments, covariance, by)
-    panel = ImputedPanel.of(consumption, data, columns, weights, cluster)
+    panel = ImputedPanel.of(consumption, data, columns, design, weights, cluster)
     fit = fit_groups(request, panel.columns, panel.frame, None, covariance, by, panel.shifts)
     return panel.credit(fit)

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from estimators.design import SurveyDesign
 from estimators.income.moment_table import MomentTable
 from estimators.income.parameters import ProcessParameters
 from estimators.income.problem import IncomeProblem
@@ -23,9 +23,10 @@ MOST_UNDERSTATEMENT = 1.3  # of the sandwich errors by a posterior's SDs
 
 def require_plain_posterior(design: Design, errors: str, by: str | None) -> None:
     """A posterior takes weights as counts, and nothing else of a design."""
-    if replace(design, weights=None).is_complex or errors != "sandwich":
+    if design.cluster or not design.is_plain or errors != "sandwich":
         raise DataError(
-            'A posterior has no clustered, robust or bootstrap errors. Use method="qml".'
+            "A posterior has no clustered, robust or bootstrap errors, and takes only the weights "
+            'of a design. Use method="qml".'
         )
     if by is not None:
         raise DataError(
@@ -74,10 +75,12 @@ def check_table_for_likelihood(table: MomentTable, method: str, log: Log) -> Non
 
 @contextmanager
 def checked_weights(
-    weighting: str, moments: int, units: float, df: float | None, log: Log
+    weighting: str, moments: int, units: float, design: SurveyDesign | None, log: Log
 ) -> Iterator[None]:
     """Refuse weights that cannot be formed, and warn of those that are poorly estimated."""
-    unit = "households" if df is None else "clusters"
+    unit = "households" if design is None or design.clusters is None else "clusters"
+    if design is not None and not design.is_plain:
+        unit = "independent units in the design"
     others = '"equal"' if weighting == "diagonal" else '"diagonal" or "equal"'
     if weighting in INVERTING and moments >= units:
         raise DataError(

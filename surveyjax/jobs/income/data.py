@@ -8,6 +8,7 @@ import pandas as pd
 
 from estimators.basis import Basis
 from estimators.design import SurveyDesign
+from estimators.households import first_rows
 from estimators.income.first_stage import residualise
 from estimators.income.moment_table import NoChangesError
 from estimators.income.observed import Observed, Panel, series_for
@@ -16,6 +17,11 @@ from surveyjax.data.design import NO_DESIGN, Design
 from surveyjax.data.formulas import DesignMatrix, Formulas, Nonpositive, Terms
 from surveyjax.data.groups import Groups
 from surveyjax.data.missing_codes import Missing
+from surveyjax.data.panel_design import (
+    by_household,
+    require_constant_replicates,
+    require_constant_units,
+)
 from surveyjax.data.panel_index import PanelIndex
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
@@ -47,9 +53,16 @@ class PanelColumns:
     @property
     def arguments(self) -> dict[str, object]:
         """The values under the names that the user gave them."""
-        arguments = vars(self) | vars(self.design) | self.variables
-        del arguments["design"], arguments["variables"]
+        design = self.design
+        named = {"weights": design.weights, "cluster": design.cluster, "design": None}
+        arguments = vars(self) | (named if design.is_plain else {}) | self.variables
+        del arguments["variables"]
         return arguments
+
+    @property
+    def needs(self) -> list[object]:
+        """What to read of a wide file."""
+        return [*self.arguments.values(), *self.design.needs]
 
     def refuse_for_a_table(self) -> None:
         usual = PanelColumns(dict.fromkeys(self.variables)).arguments
@@ -61,20 +74,27 @@ class HouseholdSurvey(NamedTuple):
     """A panel's design `columns`, in a `table` with a row for each household.
 
     `ranks` sort the households by those columns, so that a seed picks the same clusters in
-    whatever order the rows came.
+    whatever order the rows came. A design that is not plain is held `whole` instead.
     """
 
     table: pd.DataFrame
     columns: Design
     weights: np.ndarray
     ranks: np.ndarray
+    whole: SurveyDesign | None = None
 
     @classmethod
-    def of(cls, survey: Survey, rows: PanelIndex) -> "HouseholdSurvey":
+    def of(cls, survey: Survey, rows: PanelIndex, id: str | None) -> "HouseholdSurvey":
         """A weight is the household's mean. The design's other columns must not change."""
         columns, weights = survey.design_columns, rows.weights(survey)
-        table = pd.DataFrame(dict.fromkeys(columns.names, weights), range(len(weights)))
         ranks = np.zeros(len(weights), dtype=int)
+        if not columns.is_plain:
+            require_constant_units(survey, rows)
+            survey.design_columns = by_household(columns, id)
+            require_constant_replicates(survey, rows, by_row := survey.design())
+            whole = by_row.take(first_rows(rows.household, rows.wave, len(weights)))
+            return cls(pd.DataFrame(), columns, weights, ranks, whole.with_weights(weights))
+        table = pd.DataFrame(dict.fromkeys(columns.names, weights), range(len(weights)))
         for name in replace(columns, weights=None).names:
             groups = rows.groups(survey, name)
             table[name] = pd.Series([value for (value,) in groups.keys]).array[groups.codes]
@@ -82,7 +102,10 @@ class HouseholdSurvey(NamedTuple):
         return cls(table, columns, weights, ranks)
 
     def design(self, households: np.ndarray, log: Log) -> SurveyDesign:
-        """The design of some households, as if they were the whole survey."""
+        """The design of some households: a subpopulation, or if it is plain, the whole survey."""
+        if self.whole is not None:
+            design = self.whole.take(households)
+            return design.with_weights(design.weights / design.weights.mean())
         order = self.ranks[households].argsort(kind="stable")
         survey = Survey(self.table.take(households[order]), "data", log, design=self.columns)
         return survey.design().take(order.argsort(kind="stable"))
@@ -106,7 +129,7 @@ def read_panels(
     if columns.entry_age is not None and columns.age is None:
         raise DataError("entry_age needs age=, the column of ages.")
     # The design drops its rows only later, so that every repeated id and year is seen.
-    needs = list(columns.arguments.values()), by
+    needs = columns.needs, by
     survey = Survey.open(data, needs, log=log, missing=columns.missing)
     survey.design_columns = columns.design
     rows = PanelIndex.of_years(survey, *cast(tuple[str, str], keys))
@@ -127,7 +150,7 @@ def read_panels(
         values["consumption"] = np.hstack([values["consumption"], shifts[survey.kept]])
     controls = control_terms.encode(survey, intercept=False) if control_terms.labels else None
 
-    households, places = HouseholdSurvey.of(survey, rows), np.arange(len(rows.ids))
+    households, places = HouseholdSurvey.of(survey, rows, columns.id), np.arange(len(rows.ids))
     entry = None if columns.age is None else _entry(rows, survey, columns.age, columns.entry_age)
     groups = Groups(0 * places, ((),), ()) if by is None else rows.groups(survey, by)
     stage, panels = _FirstStage(rows, controls, households.weights, by_year, log), {}

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from estimators.design import SurveyDesign
 from estimators.minimum_distance import (
     Bread,
     MomentModel,
@@ -23,7 +24,7 @@ from estimators.minimum_distance import (
 from estimators.moments import Columns, Moments, sample_moments
 from estimators.search import Box
 from samplers.devices import DeviceKind
-from surveyjax.data.design import Design, DesignColumn
+from surveyjax.data.design import Design, DesignArgument, DesignColumn
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing
@@ -47,6 +48,7 @@ def minimum_distance(
     model: UserModel,
     start: Mapping[str, float],
     nonnegative: str | Sequence[str] = (),
+    design: DesignArgument = None,
     weights: DesignColumn = None,
     cluster: DesignColumn = None,
     missing: Missing = None,
@@ -61,11 +63,12 @@ def minimum_distance(
     """Choose the parameters whose implied moments lie nearest to the sample's.
 
     Args:
-        data: One row for each household. Each column but `weights` and `cluster` holds the
+        data: One row for each household. Each column but the design's holds the
             contributions to one moment, empty where a household lacks it.
         model: A pure JAX function from a dict of parameters to the moments, in that order.
         start: Each parameter's name and starting value.
         nonnegative: The parameters that cannot fall below zero, such as variances.
+        design: The survey's `Design`. The next two are shorthands.
         weights: The column of survey weights; None or False for none.
         cluster: The column of clusters; None or False for none.
         missing: Codes that stand for a missing answer, by column.
@@ -90,12 +93,13 @@ def minimum_distance(
     """
     require_one_source(data, moments, covariance)
     inference = Inference.checked(weighting, errors, replications, seed, data is not None)
-    (names, box), design, log = _box(start, nonnegative), Design.of(None, weights, cluster), Log()
+    (names, box), design, log = _box(start, nonnegative), Design.of(design, weights, cluster), Log()
+    inference.check_design(design)
     if data is not None:
         survey = Survey.open(data, None, log=log, missing=missing, design=design)
         source = _from_rows(survey, inference)
     elif design.is_complex or missing is not None:
-        raise DataError("Moments have no rows for weights, cluster or missing to apply to.")
+        raise DataError("Moments have no rows for design, weights, cluster or missing to apply to.")
     else:
         source = _from_moments(moments, covariance)
     means, spread = source.moments
@@ -105,7 +109,7 @@ def minimum_distance(
         function = function.known_by_program()
     implied = MomentModel(function, width=1 if source.resampled is None else 16)
     _check_model(implied, box.starts[0], names, len(means))
-    with checked_weights(weighting, len(means), source.units, source.df, log):
+    with checked_weights(weighting, len(means), source.units, source.design, log):
         estimate = fit_distance(implied, source.moments, box, weighting, source.resampled)
     fitted, jacobian = implied.at(estimate.point)
     on_boundary = check_estimate(estimate, names, box.lower, box.upper, log)
@@ -125,7 +129,7 @@ def minimum_distance(
         _names=names,
         _estimates=estimate.point,
         _covariance=estimate.covariance,
-        _df=source.df,
+        _df=None if source.design is None else source.design.df,
         _report=Report.of("Minimum distance", facts, log),
         _moment_covariance=spread,
         _frames={
@@ -168,7 +172,7 @@ class _Source(NamedTuple):
     resampled: np.ndarray | None = None
     rows: int = 0
     units: float = np.nan
-    df: float | None = None
+    design: SurveyDesign | None = None
 
 
 def _box(
@@ -187,7 +191,8 @@ def _box(
 
 
 def _from_rows(survey: Survey, inference: Inference) -> _Source:
-    labels = [name for name in survey.frame.columns if name not in survey.design_columns.names]
+    sampling = [*survey.design_columns.columns_in(survey.frame), survey.design_columns.id]
+    labels = [name for name in survey.frame.columns if name not in sampling]
     if not labels:
         raise survey.error("no column is left to hold a moment.")
     survey.screen_for_codes(labels)
@@ -200,7 +205,7 @@ def _from_rows(survey: Survey, inference: Inference) -> _Source:
     moments = sample_moments(columns, design, current_route())
     resampling = inference.resampling(design)
     resampled = None if resampling is None else resampling.means(columns, moments.means)
-    return _Source(labels, moments, resampled, len(survey), design.units, design.df)
+    return _Source(labels, moments, resampled, len(survey), design.effective_units, design)
 
 
 def _from_moments(moments: Data | ArrayLike | None, covariance: Covariance | None) -> _Source:

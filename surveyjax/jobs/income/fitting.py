@@ -44,6 +44,7 @@ def fit_groups(
 ) -> IncomeFit:
     """The fit of a panel or a table. `shifts` are imputed consumption's errors, by (row, shift)."""
     require_one_source(data, moments, covariance)
+    request.inference.check_design(columns.design)
     log, fits, overlap = Log(), {}, False
     if moments is not None:
         columns.refuse_for_a_table()
@@ -59,7 +60,11 @@ def fit_groups(
                 fits[label] = _fit(request, columns, observed.table, observed, its_log)
             members.append(places)
             units += observed.design.units
-        overlap = len(fits) > 1 and households.design(np.hstack(members), Silent()).units < units
+        # Strata and replicates tie groups together even where no cluster does.
+        overlap = len(fits) > 1 and (
+            not columns.design.is_plain
+            or households.design(np.hstack(members), Silent()).units < units
+        )
     return fits[""].result if by is None else side_by_side(fits, by, overlap, log)
 
 
@@ -141,7 +146,7 @@ def _estimate(
         if observed is None:
             checks.check_table_for_likelihood(table, request.method, log)
         return problem.fit_likelihood(resampling), None
-    with checks.checked_weights(weighting, len(table.first), problem.units, problem.df, log):
+    with checks.checked_weights(weighting, len(table.first), problem.units, problem.design, log):
         if differencing is not None and request.method == "quasidifferences":
             grid = problem.fit_grid(
                 differencing, weighting, request.grid, request.refine, resampling

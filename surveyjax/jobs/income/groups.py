@@ -56,7 +56,7 @@ def side_by_side(fitted: dict[str, FittedGroup], by: str, overlap: bool, log: Lo
     covariance[between] = (responses.T @ responses)[between]
     if overlap:
         covariance[between] = np.nan
-        log.note("Clusters span the groups, so covariances between groups are not estimated.")
+        log.note("The design spans the groups, so covariances between groups are not estimated.")
     facts = {"Groups": f"{by}: {listing(fits, most=12)}, each fitted on its own"}
     for name in dict.fromkeys(name for fit in each for name, _ in fit._report.facts):
         values = {label: dict(fit._report.facts).get(name, "") for label, fit in fits.items()}

@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-from surveyjax.data.design import DesignColumn
+from surveyjax.data.design import DesignArgument, DesignColumn
 from surveyjax.data.formulas import Terms
 from surveyjax.data.missing_codes import declared_codes
 from surveyjax.data.survey import Survey
@@ -41,10 +41,11 @@ class ImputedPanel:
         fit: object,
         data: Data | None,
         columns: PanelColumns,
+        design: DesignArgument,
         weights: DesignColumn,
         cluster: DesignColumn,
     ) -> "ImputedPanel":
-        """The panel has the design of the fit's recipient, unless the last two override it."""
+        """The panel has the design of the fit's recipient, unless the last three override it."""
         if not isinstance(fit, HasInvertedProxy):
             raise DataError(
                 "consumption must be a formula term, or the result of impute or two_sample, not "
@@ -52,14 +53,14 @@ class ImputedPanel:
             )
         (values, shifts), recipient = fit._inverted_proxy(), fit._recipient
         _require_like_income(fit.outcome, values, columns.variables["income"])
-        if cluster is None and recipient.design.cluster == columns.id:
+        if design is None and cluster is None and recipient.design.cluster == columns.id:
             cluster = False  # households are the units in any case
         columns = dataclasses.replace(
-            columns, design=recipient.design.overridden(None, weights, cluster)
+            columns, design=recipient.design.overridden(design, weights, cluster)
         )
         frame = recipient.table
         if data is not None:
-            needs = list(columns.arguments.values()), recipient.codes
+            needs = columns.needs, recipient.codes
             frame = as_frame(data, "data", needs)
             places = _places(frame, recipient.table, [columns.id, columns.time])
             values, shifts = values[places], shifts[places]

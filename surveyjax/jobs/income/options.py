@@ -54,8 +54,14 @@ class Inference:
             raise DataError('errors="bootstrap" resamples households, so it needs the data.')
         return cls(weighting, count, require_count("seed", seed, 0))
 
+    def check_design(self, design: Design) -> None:
+        if self.replications:
+            design.require_units()
+
     def describe(self, design: Design) -> str:
         kind = f"bootstrap of {self.replications:,} samples" if self.replications else "sandwich"
+        if not design.is_plain:
+            return design.describe(kind)
         return f"{kind}, by {design.cluster or 'household'}"
 
     def resampling(self, design: SurveyDesign) -> Resampling | None:

@@ -41,12 +41,14 @@ def tabulate(
     errors = np.sqrt(np.diag(moments.covariance).clip(0))
     matched = problem.table._replace(moments=moments, entries=())
     tested, verdict = describe_test(test, len(implied), problem.units)
+    # With a plain design these intervals are normal, as they were first released.
+    df = None if problem.design is None or problem.design.is_plain else problem.df
     frames = {
         "moments": as_table(problem.source),
         "fitted": as_table(matched, se=errors, fitted=implied),
         "overidentification": tested,
-        "variances": _variances(parameters, estimate, draws),
-        "combined": _combined(parameters, estimate, draws, log),
+        "variances": _variances(parameters, estimate, draws, df),
+        "combined": _combined(parameters, estimate, draws, df, log),
     }
     if grid is not None:
         frames["profile"] = _along_grid(grid.profile, parameters.names)
@@ -61,7 +63,7 @@ def describe_test(test: Wald | None, moments: int, units: float) -> tuple[pd.Dat
     if test is None:
         words = "none: no moments are spare, or their covariance is singular"
     elif moments**1.5 > units:
-        words += " (it rejects too often with so many moments for each household)"
+        words += " (it rejects too often with so many moments for each sampled unit)"
     return pd.DataFrame(np.array([[statistic, df, p]]), columns=["statistic", "df", "p"]), words
 
 
@@ -117,34 +119,41 @@ def _along_grid(minima: Minima, names: tuple[str, ...]) -> pd.DataFrame:
 
 
 def _sums(
-    weights: np.ndarray, estimate: DistanceEstimate, draws: np.ndarray | None
+    weights: np.ndarray, estimate: DistanceEstimate, draws: np.ndarray | None, df: float | None
 ) -> dict[str, np.ndarray]:
     """Weighted sums of the parameters, with errors and 95% intervals."""
     values, unknown = weights @ estimate.point, np.isnan(np.diag(estimate.covariance))
     variances = np.einsum("ki,ij,kj->k", weights, np.nan_to_num(estimate.covariance), weights)
     errors = np.where(weights @ unknown > 0, np.nan, np.sqrt(variances.clip(0)))
-    lower, upper = values + np.outer([-1, 1], critical_value(0.05) * errors)
+    lower, upper = values + np.outer([-1, 1], critical_value(0.05, df) * errors)
     if draws is not None:
         lower, upper = np.quantile(draws @ weights.T, [0.025, 0.975], axis=0)
     return {"estimate": values, "se": errors, "lower": lower, "upper": upper}
 
 
 def _variances(
-    parameters: ProcessParameters, estimate: DistanceEstimate, draws: np.ndarray | None
+    parameters: ProcessParameters,
+    estimate: DistanceEstimate,
+    draws: np.ndarray | None,
+    df: float | None,
 ) -> pd.DataFrame:
     rows = {(name, year): row for name, x in parameters.yearly.items() for year, row in x.items()}
     names, years = zip(*rows, strict=True)
-    sums = _sums(np.array(list(rows.values())), estimate, draws)
+    sums = _sums(np.array(list(rows.values())), estimate, draws, df)
     return pd.DataFrame({"variance": names, "year": years, **sums})
 
 
 def _combined(
-    parameters: ProcessParameters, estimate: DistanceEstimate, draws: np.ndarray | None, log: Log
+    parameters: ProcessParameters,
+    estimate: DistanceEstimate,
+    draws: np.ndarray | None,
+    df: float | None,
+    log: Log,
 ) -> pd.DataFrame:
     """The sum of the fixed and initial variances; empty where the series do not reveal it."""
     parts = np.isin(parameters.names, ["var_fixed", "var_initial"])
     weights = 1.0 * (parts | np.isin(parameters.names, LASTING))
-    total = _sums(weights[None], estimate, draws)
+    total = _sums(weights[None], estimate, draws, df)
     table = pd.DataFrame(total, [LASTING])
     reason = "z keeps its initial value for ever, just as the fixed effect does"
     if LASTING in parameters.names:

@@ -8,10 +8,11 @@ from estimators.two_sample.methods import MethodName
 from estimators.two_sample.nlgmm import GmmForm
 from samplers.devices import DeviceKind
 from surveyjax.data.comparability import check_units, measure_overlap
-from surveyjax.data.design import Design, DesignColumn
+from surveyjax.data.design import Design, DesignArgument, DesignColumn
 from surveyjax.data.formulas import Formulas, Nonpositive, Terms
 from surveyjax.data.groups import By, group_columns
 from surveyjax.data.missing_codes import Missing
+from surveyjax.data.panel_design import by_household
 from surveyjax.data.two_surveys import Pair, Roles, TwoSurveys, open_surveys
 from surveyjax.errors import AttenuationWarning
 from surveyjax.io.read import Data
@@ -50,6 +51,8 @@ def two_sample(
     shared_instruments: Formulas = None,
     gmm: GmmUpdate | None = None,
     gmm_form: GmmForm | None = None,
+    donor_design: DesignArgument = None,
+    recipient_design: DesignArgument = None,
     donor_weights: DesignColumn = None,
     recipient_weights: DesignColumn = None,
     donor_cluster: DesignColumn = None,
@@ -90,6 +93,8 @@ def two_sample(
         shared_instruments: For `"ts2sls"`, instruments in both surveys, in place of `proxies`.
         gmm: For `"nlgmm"`: `"two-step"` (the default), `"iterated"` or `"continuously-updated"`.
         gmm_form: For `"nlgmm"`: `"joint"` (the default without `by`) or `"proxy-by-proxy"`.
+        donor_design: The donor's `Design`. The four below are shorthands for a part of one.
+        recipient_design: The recipient's. A household's waves must be sampled together.
         donor_weights: The donor's column of sampling weights; None or False for none.
         recipient_weights: The same for the recipient.
         donor_cluster: The donor's column of clusters; None or False for none.
@@ -133,9 +138,12 @@ def two_sample(
     seed, log = require_count("seed", seed, 0), Log()
     roles = Roles.of([outcome], proxies, controls, regressors, needs_proxy=method != "ts2sls")
     designs = Pair(
-        Design.of(None, donor_weights, donor_cluster),
-        Design(cluster=id).overridden(None, recipient_weights, recipient_cluster),
+        Design.of(donor_design, donor_weights, donor_cluster, "donor_"),
+        Design.of(recipient_design, recipient_weights, recipient_cluster, "recipient_"),
     )
+    if recipient_cluster is None:
+        designs = designs._replace(recipient=by_household(designs.recipient, id))
+    options.check_designs(designs)
     needs = outcome, proxies, controls, regressors
     opened = open_surveys(Pair(donor, recipient), needs, designs, missing, log)
     roles.screen(opened, nonpositive)
@@ -156,10 +164,10 @@ def two_sample(
 
     nobs, panel_facts = describe_panel(opened.recipient, arrays.panel, options)
     facts = {
-        "Donor": opened.donor.describe(),
-        "Recipient": opened.recipient.describe(),
+        "Donor": opened.donor.describe(options.refits),
+        "Recipient": opened.recipient.describe(options.refits),
         **panel_facts,
-        **describe_fit(options, evidence),
+        **describe_fit(options, evidence, designs),
     }
     names, slopes, to_terms = prepared.coefficients
     shown = sorted(

@@ -18,7 +18,7 @@ from surveyjax.errors import listing
 from surveyjax.jobs.two_sample.first_stage import DemandTerms, FirstStage, build_first_stage
 from surveyjax.jobs.two_sample.instruments import instrument_basis
 from surveyjax.jobs.two_sample.options import TwoSampleOptions
-from surveyjax.jobs.two_sample.panels import link_rows, screen_panel
+from surveyjax.jobs.two_sample.panels import check_replicates, link_rows, screen_panel
 from surveyjax.jobs.two_sample.second_stage import Coefficients, build_equation
 
 
@@ -67,6 +67,7 @@ def prepare(surveys: TwoSurveys, options: TwoSampleOptions) -> PreparedArrays:
     stages = tuple(build_first_stage(surveys, demand, *item) for item in selections.items())
 
     rows = orders.recipient
+    check_replicates(recipient, options)
     panel, instruments = link_rows(recipient.survey, options, rows), None
     if options.regressor_instruments.labels:
         encoded = options.regressor_instruments.encode(recipient.survey, intercept=False)

@@ -11,6 +11,7 @@ from estimators.two_sample.surveys import Surveys
 from samplers.parallel import spread
 from surveyjax.errors import ConvergenceWarning, DataError
 from surveyjax.jobs.two_sample.options import TwoSampleOptions
+from surveyjax.jobs.two_sample.replicates import refitted_covariance
 from surveyjax.log import Log
 
 _compiled_fit = jax.jit(fit, static_argnames="method")
@@ -33,6 +34,8 @@ def estimate(
             raise _singular(options) from None
         if not np.isfinite(fitted.covariance).all():
             raise _singular(options)
+        if options.refits and (arrays.donor.replicates or arrays.recipient.replicates):
+            return fitted._replace(covariance=refitted_covariance(method, arrays))
         if options.errors != "bootstrap":
             return fitted
         count, key = options.bootstrap_replications, rng.integers(2**32)
@@ -67,8 +70,9 @@ def _require_weighting_matrix(arrays: Surveys, options: TwoSampleOptions) -> Non
         ("donor", proxies, arrays.donor),
         ("recipient", proxies * each, arrays.recipient),
     ):
-        count = design.units
+        count = int(design.effective_units)
         units = "rows" if count == len(design.weights) else "clusters"
+        units = units if design.is_plain else "independent units"
         if moments >= count:
             raise DataError(
                 f"{label}: optimal weighting needs more {units} than moments, but there are "

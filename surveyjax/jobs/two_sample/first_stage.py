@@ -109,15 +109,18 @@ def _require_enough_donors(surveys: TwoSurveys, rows: Selection, width: int, amo
             f"{among}{count:,} rows are too few for the controls and the proxies. Use coarser "
             "groups, or fewer controls."
         )
-    if donor.survey.design_columns.cluster is None:
+    if donor.survey.design_columns.cluster is None and donor.design.replicates is None:
         return
-    clusters = donor.design.take(rows).units_in_use
+    design = donor.design.take(rows)
+    # Replicates name no clusters, but their rank in a group is no more than its number of them.
+    clusters = design.replicates.rank(design.weights) if design.replicates else design.units_in_use
+    whole = donor.design.effective_units if design.replicates else donor.design.units
     if clusters < 2:
         raise donor.survey.error(
             f"{among}all rows are in one cluster, so that first stage would seem free of error. "
             "Use a finer donor_cluster, or coarser groups."
         )
-    if clusters < FEW_CLUSTERS <= donor.design.units:
+    if clusters < FEW_CLUSTERS <= whole:
         donor.survey.log.warn(
             InferenceWarning,
             f"donor: {among}there are only {clusters} clusters, so errors are likely too small.",

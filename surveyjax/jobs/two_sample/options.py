@@ -6,7 +6,10 @@ from typing import Literal, get_args
 from estimators.two_sample.gmm import GmmUpdate
 from estimators.two_sample.methods import METHODS, MethodName, TwoSampleMethod
 from estimators.two_sample.nlgmm import GmmForm
+from estimators.two_sample.refits import REFITTED
+from surveyjax.data.design import Design
 from surveyjax.data.formulas import Terms
+from surveyjax.data.two_surveys import Pair
 from surveyjax.errors import DataError
 from surveyjax.options import bootstrap_count
 from surveyjax.validate import require_choice
@@ -57,6 +60,21 @@ class TwoSampleOptions:
     @property
     def bootstrap_replications(self) -> int:
         return bootstrap_count(self.errors, self.replications, DEFAULT_REPLICATIONS)
+
+    @property
+    def refits(self) -> bool:
+        """Whether the estimator would be run again on each of a design's replicate weights."""
+        return self.errors == "sandwich" and self.method in REFITTED
+
+    def check_designs(self, designs: Pair[Design]) -> None:
+        for side, design in designs._asdict().items():
+            if self.errors == "bootstrap":
+                design.require_units(f"{side}_design")
+            if self.errors == "bootstrap" and self.method == "nlgmm" and not design.is_plain:
+                raise DataError(
+                    f"A bootstrap sample of {side}_design cannot give nlgmm its weighting matrix. "
+                    'Use errors="sandwich".'
+                )
 
     def _check_method(self) -> None:
         if self.method == "ts2sls":

@@ -3,9 +3,11 @@
 import numpy as np
 
 from estimators.two_sample.surveys import PanelTransform
+from surveyjax.data.panel_design import require_constant_replicates, require_constant_units
 from surveyjax.data.panel_index import PanelIndex
 from surveyjax.data.survey import Survey
 from surveyjax.data.timeline import Timeline
+from surveyjax.data.two_surveys import EncodedSurvey
 from surveyjax.errors import InferenceWarning, listing
 from surveyjax.jobs.two_sample.options import TwoSampleOptions
 
@@ -13,20 +15,21 @@ ONE_CLUSTER = (
     "A household cannot be in more than one cluster: give it its first, or leave "
     "recipient_cluster out."
 )
+ONE_UNIT = "A household cannot be in more than one cluster or stratum: give it its first."
 
 
 def screen_panel(survey: Survey, options: TwoSampleOptions) -> None:
     """Refuse a malformed panel, and drop the rows that its transform would wipe out."""
     if options.id is None:
         return
-    index, cluster = PanelIndex.of(survey, options.id, options.time), survey.design_columns.cluster
-    if cluster is None and options.panel:
+    index, design = PanelIndex.of(survey, options.id, options.time), survey.design_columns
+    if design.cluster is None and design.replicates is None and options.panel:
         raise survey.error(
             "a household's waves are transformed together, so the errors must be clustered. Leave "
             "recipient_cluster out, or name a column that is fixed within households."
         )
-    if cluster is not None and cluster != options.id:
-        index.groups(survey, cluster, ONE_CLUSTER)
+    if design.cluster != options.id or not design.is_plain:
+        require_constant_units(survey, index, ONE_CLUSTER if design.is_plain else ONE_UNIT)
     if (panel := link_rows(survey, options, slice(None))) is None:
         return
     if options.panel == "first-differences":
@@ -35,6 +38,12 @@ def screen_panel(survey: Survey, options: TwoSampleOptions) -> None:
         "no adjacent wave to difference with" if panel.units is None else "household seen only once"
     )
     survey.drop(survey.widen(panel.unlinked()), reason)
+
+
+def check_replicates(recipient: EncodedSurvey, options: TwoSampleOptions) -> None:
+    if options.panel and options.id and recipient.design.replicates:
+        index = PanelIndex.of(recipient.survey, options.id, options.time)
+        require_constant_replicates(recipient.survey, index, recipient.design)
 
 
 def link_rows(

@@ -1,5 +1,7 @@
 """What a summary says of each method."""
 
+from surveyjax.data.design import Design
+from surveyjax.data.two_surveys import Pair
 from surveyjax.jobs.two_sample.checks import Evidence
 from surveyjax.jobs.two_sample.options import TwoSampleOptions
 
@@ -45,7 +47,9 @@ def describe_attenuation(method: str, r_squared: float) -> str:
     )
 
 
-def describe_fit(options: TwoSampleOptions, evidence: Evidence) -> dict[str, str]:
+def describe_fit(
+    options: TwoSampleOptions, evidence: Evidence, designs: Pair[Design]
+) -> dict[str, str]:
     """The summary's facts about the first stage, the tests and the errors."""
     facts, strength = {}, dict(evidence.strength)
     if options.method == "nlgmm":
@@ -66,7 +70,19 @@ def describe_fit(options: TwoSampleOptions, evidence: Evidence) -> dict[str, str
         facts["Exclusion tests"] = tests
     elif options.method in ("rrp", "nlgmm") and len(options.proxies.labels) == 1:
         facts["Exclusion tests"] = "not available with one proxy"
-    facts["Errors"] = ERRORS[options.errors].format(options.bootstrap_replications)
+    facts["Errors"] = _describe_errors(options, designs)
     if options.method in FIT_FOR:
         facts["Imputed series"] = FIT_FOR[options.method]
     return facts
+
+
+def _describe_errors(options: TwoSampleOptions, designs: Pair[Design]) -> str:
+    sides = [side for side, design in designs._asdict().items() if design.replicates is not None]
+    if not (sides and options.refits):
+        return ERRORS[options.errors].format(options.bootstrap_replications)
+    rest = " in turn" if len(sides) == 2 else ", plus the other survey's sandwich"
+    whose = "each survey" if len(sides) == 2 else f"the {sides[0]}"
+    return (
+        f"refits on {whose}'s replicate weights{rest}; the checks, fieller and moments apply "
+        "those weights to each row's influence"
+    )

@@ -7,6 +7,7 @@ import numpy as np
 
 from estimators.imputation.layout import Waves
 from jaxmodels.imputation.models import PERSISTENCE, STEP, TASTES
+from surveyjax.data.panel_design import require_constant_replicates, require_constant_units
 from surveyjax.data.panel_index import PanelIndex
 from surveyjax.jobs.imputation.assumptions import Assumptions
 from surveyjax.jobs.imputation.extensions.base import (
@@ -56,7 +57,8 @@ class RecipientPanel(Extension):
         survey = prepared.opened.surveys.recipient
         index = PanelIndex.of_years(survey, str(self.id), str(self.time))
         index.weights(survey)  # says so if they change over time
-        index.groups(survey, str(survey.design_columns.cluster))  # refuses a household in two
+        require_constant_units(survey, index)
+        require_constant_replicates(survey, index, prepared.surveys.recipient.design)
         return replace(prepared, waves=Waves.of(index.household, index.times[index.wave]))
 
     def identify(self, prepared: Prepared) -> None:

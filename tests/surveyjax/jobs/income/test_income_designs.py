@@ -1,0 +1,121 @@
+"""Strata and replicate weights in the income jobs."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import surveyjax as sj
+from tests.studies.stratified import (
+    DESIGNS,
+    JACKKNIFE,
+    STRATA,
+    by_brute_force,
+    reference_answers,
+    reference_sample,
+    stratified,
+)
+from tests.surveyjax.jobs.income.panels import COLUMNS, fit, panel, quietly
+
+MEANS = {"model": lambda p: [p["d"], p["x"]], "start": {"d": 0.0, "x": 0.0}}
+
+
+def sample(strata=12, psus=3, **changes):
+    data = panel(households=1800, **changes)
+    logs = np.log(data["income"]).groupby(data["id"]).transform("first")
+    return stratified(data, (logs - logs.mean()) ** 2, strata, psus, id="id")
+
+
+@pytest.mark.parametrize("name", ["strata", "fpc", "jackknife"])
+def test_means_are_svymean(name):
+    table, design = reference_sample(), DESIGNS[name]
+    table = table.assign(x=table["x"].where(table["d"].notna()))
+    result = sj.minimum_distance(
+        table[["d", "x", *design.columns_in(table)]], design=design, **MEANS
+    )
+    # Replicates that are applied to the influence give the linearised errors.
+    expected = reference_answers(name.replace("jackknife", "strata"), "mean")
+    np.testing.assert_allclose(result.table().iloc[:, :2], expected[["estimate", "se"]], rtol=1e-7)
+    assert result._df == reference_answers(name, "mean")["df"].iloc[0]
+
+
+@pytest.mark.parametrize("method", ["qml", "differences"])
+def test_errors_are_those_of_brute_force_refits(method):
+    data = sample(strata=5, psus=2, rho=1, missing_share=0.1)
+    options = {"method": method, "persistent": "random-walk"}
+    expected = by_brute_force(lambda table: fit(table, weights="w", **options).params, data)
+    linear, replicated = (fit(data, design=each, **options) for each in (STRATA, JACKKNIFE))
+    np.testing.assert_allclose(linear.bse, np.diag(expected) ** 0.5, rtol=0.05)
+    pd.testing.assert_frame_equal(replicated.table(), linear.table(), rtol=1e-6)
+    assert "applied to each row's influence" in dict(replicated._report.facts)["Errors"]
+    row = linear.variances.query("variance == 'var_transitory'").iloc[0]
+    assert row["lower"] == pytest.approx(linear.conf_int().loc["var_transitory", "lower"])
+
+
+def test_the_bootstrap_resamples_within_strata():
+    data, options = sample(), {"method": "levels", "design": STRATA}
+    result, sandwich = fit(data, errors="bootstrap", **options), fit(data, **options)
+    np.testing.assert_allclose(result.bse, sandwich.bse, rtol=3.5 / 400**0.5)
+    ignoring = fit(data, method="levels", weights="w")
+    assert result.bse["var_initial"] < 0.9 * ignoring.bse["var_initial"]
+
+
+def test_a_group_is_a_subpopulation():
+    data = sample()
+    data["part"] = np.where((data["psu"] == 0) & (data["stratum"] % 2 == 0), "a", "b")
+    data["part"] = data["part"].where(data["id"] % 3 > 0, "a")
+    options = {"method": "levels", "by": "part"}
+    grouped, replicated = (fit(data, design=each, **options) for each in (STRATA, JACKKNIFE))
+    emptied = data.assign(income=data["income"].where(data["part"] == "b"))
+    alone = fit(emptied, method="levels", design=STRATA)
+    np.testing.assert_allclose(grouped.table().filter(like="b:", axis=0), alone.table(), rtol=1e-6)
+    np.testing.assert_allclose(replicated.bse, grouped.bse, rtol=1e-6)
+    assert np.isnan(grouped.cov_params().loc["a:rho", "b:rho"])
+
+
+def test_strata_alone_keep_a_households_waves_together():
+    data = sample().sample(frac=1, random_state=0)
+    result = fit(data, method="levels", design=sj.Design(weights="w", strata="stratum"))
+    named = fit(data, method="levels", design=sj.Design("w", strata="stratum", cluster="id"))
+    pd.testing.assert_frame_equal(result.table(), named.table())
+    assert result._df == 1800 - 12
+
+
+def test_insurance_inherits_the_recipients_design():
+    surveys = sj.simulate_panel_surveys(donor_rows=900, households=600, years=6)
+    donor = stratified(surveys.donor, surveys.donor["food"])
+    recipient = stratified(surveys.recipient, surveys.recipient["income"], id="id")
+    model = {"outcome": "log(ndur)", "proxies": "log(food)", "controls": surveys.controls}
+
+    def insured(fitted, **options):
+        imputed = sj.two_sample(donor, recipient, **model, **fitted)
+        return quietly(
+            sj.insurance, consumption=imputed, method="differences", **COLUMNS, **options
+        )
+
+    linear = insured({"donor_design": STRATA, "recipient_design": STRATA})
+    replicated = insured({"donor_design": JACKKNIFE, "recipient_design": JACKKNIFE})
+    given = insured({"donor_design": STRATA}, design=JACKKNIFE)
+    for result in (replicated, given):
+        pd.testing.assert_frame_equal(result.table(), linear.table(), rtol=1e-6)
+    assert linear._df == 20
+    assert insured({"recipient_design": STRATA}, design=False)._df is None
+
+
+def test_refusals():
+    data = sample(strata=6)
+
+    def refused(message, data=data, **options):
+        with pytest.raises(sj.DataError, match=message):
+            fit(data, **options)
+
+    refused("name none", design=JACKKNIFE, errors="bootstrap")
+    refused("only the weights", design=JACKKNIFE, method="bayes")
+    for design in (STRATA, JACKKNIFE):
+        refused("only 13 independent units", design=design, method="levels", weighting="optimal")
+    by_row = stratified(panel(), np.random.default_rng(0).random(12_000))
+    refused("must be constant within a household", by_row, design=STRATA)
+    refused("do not describe a panel", by_row, design=JACKKNIFE)
+    with pytest.raises(sj.DataError, match="no rows for design"):
+        sj.income_process(moments=fit(data).moments, covariance=np.eye(21), design=STRATA)
+    with pytest.raises(sj.DataError, match="no rows for design"):
+        sj.minimum_distance(moments=[1, 2], covariance=np.eye(2), design=STRATA, **MEANS)
