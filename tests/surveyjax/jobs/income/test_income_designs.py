@@ -40,7 +40,7 @@ def test_means_are_svymean(name):
 
 @pytest.mark.parametrize("method", ["qml", "differences"])
 def test_errors_are_those_of_brute_force_refits(method):
-    data = sample(strata=5, psus=2, rho=1, missing_share=0.1)
+    data = sample(strata=6, rho=1, missing_share=0.1)
     options = {"method": method, "persistent": "random-walk"}
     expected = by_brute_force(lambda table: fit(table, weights="w", **options).params, data)
     linear, replicated = (fit(data, design=each, **options) for each in (STRATA, JACKKNIFE))
@@ -52,11 +52,11 @@ def test_errors_are_those_of_brute_force_refits(method):
 
 
 def test_the_bootstrap_resamples_within_strata():
-    data, options = sample(), {"method": "levels", "design": STRATA}
-    result, sandwich = fit(data, errors="bootstrap", **options), fit(data, **options)
+    data, options = sample(rho=1), {"method": "levels", "persistent": "random-walk"}
+    result = fit(data, errors="bootstrap", design=STRATA, **options)
+    sandwich, ignoring = (fit(data, design=each, **options) for each in (STRATA, {"weights": "w"}))
     np.testing.assert_allclose(result.bse, sandwich.bse, rtol=3.5 / 400**0.5)
-    ignoring = fit(data, method="levels", weights="w")
-    assert result.bse["var_initial"] < 0.9 * ignoring.bse["var_initial"]
+    assert (result.bse / ignoring.bse).min() < 0.7
 
 
 def test_a_group_is_a_subpopulation():
