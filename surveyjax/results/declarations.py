@@ -107,7 +107,7 @@ class Declaration:
             return f"interaction(first[{listed(names)}], drop = TRUE)"
 
         before = [
-            "first <- long[long$.imp == 0, ]",
+            "first <- long[long$.imp == 1, ]",
             f"sampled <- complete.cases(first[{listed(design.names)}])",
             "first <- first[sampled, ]",
         ]

@@ -72,6 +72,10 @@ def lay_out(
     remarks = (
         [] if result.converged else [not_converged("the chains fell short", product="imputations")]
     )
+    if declaration is not None and any(
+        match_name(x, imputations.filled) for x in declaration.columns
+    ):
+        remarks.append("The design varies by imputation: R takes the first's, and Stata refuses")
     if suffix == ".dta":  # Stata's own wide style calls x in imputation 20 _20_x
         changes = stata_names(
             imputations.original.columns, imputations.filled, len(f"_{imputations.m}_")
@@ -98,6 +102,8 @@ def lay_out(
 
 def _declaration(result: object, columns: ColumnNames) -> Declaration | None:
     """The result's design. A plain one is left out if some of its columns are."""
+    if isinstance(result, ImputesImplicates):
+        result = result._imputations()[0][0]
     if not isinstance(result, HasSampledTable) or not (kept := result._sampled).design.is_complex:
         return None
     chosen = columns is None or all(match_name(name, listed(columns)) for name in kept.design.names)

@@ -13,7 +13,7 @@ from surveyjax.data.design import Design, DesignArgument, DesignColumn
 from surveyjax.data.equations import split_at_tilde
 from surveyjax.data.formulas import Nonpositive
 from surveyjax.data.sampling_units import warn_of_few_effective
-from surveyjax.data.survey import Survey
+from surveyjax.data.survey import KeptSurvey, Survey
 from surveyjax.errors import DataError, suggest
 from surveyjax.io.origin import anchored
 from surveyjax.jobs.multiple_imputation.columns import Column
@@ -175,6 +175,12 @@ class MultipleImputation(Result):
             "Imputed columns": used.join(self._checks),
             caption: self.table(alpha).drop(columns="p"),
         }
+
+    @property
+    def _sampled(self) -> KeptSurvey:
+        frame, codes = self._source_table()
+        everyone = np.ones(len(frame), bool)
+        return KeptSurvey(frame, everyone, codes, self._completed.design, "error", "data")
 
     def _source_table(self) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
         return self._completed.frame, self._completed.codes

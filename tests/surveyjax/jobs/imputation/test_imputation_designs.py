@@ -167,6 +167,17 @@ def test_stata_is_told_the_design(linear, tmp_path):
     assert lines(JACKKNIFE)[-1].endswith("rep30, multiplier(0.666666666666667)) vce(jackknife) mse")
 
 
+def test_other_imputations_declare_their_design_too(samples, tmp_path):
+    table = samples[1][["size", "income", "w", "stratum", "psu"]]
+    table = table.assign(size=table["size"].where(table.index % 9 > 0))
+    code = sj.multiple_impute(table, m=2, design=STRATA).write(tmp_path / "mi.dta")
+    assert code.endswith("mi svyset psu [pweight=w], strata(stratum)")
+    both = {"donor_design": STRATA, "recipient_design": replace(STRATA, implicate=True)}
+    implicates = [samples[1], samples[1].assign(income=samples[1]["income"] + 0.01)]
+    pooled = sj.impute(samples[0], implicates, **designs.MODEL, **both)
+    assert pooled.write(tmp_path / "a.dta", columns="size").endswith("strata(stratum)")
+
+
 @pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("Rscript"), reason="R is not installed")
 def test_r_is_told_the_design(samples, linear, tmp_path):
