@@ -5,9 +5,8 @@ for, its influence function (Deville 1999).
 """
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +41,18 @@ STATISTICS = {
     "theil": Statistic("theil"),
     "share_below": Statistic("poverty", (0, 0)),
 }
+
+
+class Once:
+    """As `functools.cached_property`, whose lock in Python 3.11 would make threads take turns."""
+
+    def __init__(self, method: Callable[[Any], AnyArray]) -> None:
+        self.method = method
+
+    def __get__(self, instance: object, owner: type) -> AnyArray:
+        if instance is None:
+            return self
+        return vars(instance).setdefault(self.method.__name__, self.method(instance))
 
 
 class Distribution:
@@ -232,39 +243,39 @@ class Distribution:
     def _sorted(self, array: AnyArray) -> AnyArray:
         return array if self._is_sorted else self._at(array, self._order)
 
-    @cached_property
+    @Once
     def _levels(self) -> AnyArray:
         return self._to_levels(self.values) if self._to_levels else self.values
 
-    @cached_property
+    @Once
     def _mean_level(self) -> AnyArray:
         return self._positive(self._average(self._levels))
 
-    @cached_property
+    @Once
     def _relative(self) -> AnyArray:
         return self._levels / self._mean_level
 
-    @cached_property
+    @Once
     def _order(self) -> AnyArray:
         return self.xp.argsort(self.values, axis=-1)
 
-    @cached_property
+    @Once
     def _sorted_shares(self) -> AnyArray:
         return self._sorted(self.shares)
 
-    @cached_property
+    @Once
     def _sorted_levels(self) -> AnyArray:
         return self._sorted(self._levels)
 
-    @cached_property
+    @Once
     def _rank(self) -> AnyArray:
         return self.xp.cumsum(self._sorted_shares, axis=-1)
 
-    @cached_property
+    @Once
     def _held(self) -> AnyArray:
         return self._sorted_shares * self._sorted_levels
 
-    @cached_property
+    @Once
     def _held_so_far(self) -> AnyArray:
         return self.xp.cumsum(self._held, axis=-1)
 

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from estimators.arrays import AnyArray, add_weighted, in_batches, namespace
 from estimators.inequality import MEDIAN, Distribution, Statistic
@@ -99,24 +100,45 @@ class Projections(NamedTuple):
 Totals = tuple[list[Projections], list[Projections]]
 
 
-def measure_draws(
-    measures: Measures, values: AnyArray, layout: Layout, factors: AnyArray | None = None
-) -> Measurement:
-    """The statistics of values by (draw, row), or of one value a row with weights times `factors`.
+def measure_draws(measures: Measures, values: AnyArray, layout: Layout) -> Measurement:
+    """The statistics of values that are (draw, row)."""
+    return measure_gathered(measures, gather(values, layout), layout, None)
 
-    The factors are (replicate, row), and replicates then take the place of draws.
+
+def gather(values: AnyArray, layout: Layout) -> tuple[list[AnyArray], ...]:
+    """The members' values in each stack of groups, and in each of setters."""
+    return tuple(
+        [stack.each(lambda members, _: _take(values, members)) for stack in stacks]
+        for stacks in (layout.groups, layout.setters)
+    )
+
+
+def measure_gathered(
+    measures: Measures, values: tuple[list[AnyArray], ...], layout: Layout, factors: AnyArray | None
+) -> Measurement:
+    """The statistics at each draw or, given `factors` of the weights, at each replicate.
+
+    The factors are (replicate, row), and go with one value for each row.
     """
 
-    def measure(measures: Measures, stack: GroupStack, medians: AnyArray | None) -> AnyArray:
-        def of_group(members: AnyArray, weights: AnyArray) -> AnyArray:
-            weights = weights if factors is None else _take(factors, members) * weights
-            found = _distribution(measures, values, layout, medians, members, weights)
+    def measure(measures: Measures, stack: GroupStack, own: AnyArray, medians: Any) -> AnyArray:
+        def of_group(members: AnyArray, weights: AnyArray, own: AnyArray) -> AnyArray:
+            if factors is not None:
+                full, weights = weights, _take(factors, members)
+                weights *= full
+            found = _distribution(measures, own, layout, medians, members, weights)
             return found.estimates(measures.statistics)
 
-        return stack.each(of_group)
+        return stack.each(of_group, own)
 
-    medians = _joined([measure(measures.of_setters, stack, None) for stack in layout.setters])
-    return Measurement([measure(measures, stack, medians) for stack in layout.groups], medians)
+    groups, setters = (
+        zip(*pair, strict=True)
+        for pair in zip((layout.groups, layout.setters), values, strict=True)
+    )
+    medians = _side_by_side(
+        [measure(measures.of_setters, stack, own, None) for stack, own in setters]
+    )
+    return Measurement([measure(measures, stack, own, medians) for stack, own in groups], medians)
 
 
 def empty_totals(measures: Measures, count: int, layout: Layout) -> Totals:
@@ -150,7 +172,9 @@ def project_influence(
 
     def project(measures: Measures, stack: GroupStack, medians: Any, totals: Projections) -> Any:
         def of_group(members: AnyArray, weights: AnyArray, totals: Projections) -> Any:
-            found = _distribution(measures, values, layout, medians, members, weights)
+            found = _distribution(
+                measures, _take(values, members), layout, medians, members, weights
+            )
             figures, cells = found.figures(measures.statistics), shares[:, None] * found.shares
             functions, powers = [influence() for _, influence in figures], [cells]
             if normals is not None:
@@ -171,7 +195,7 @@ def project_influence(
         project(measures.of_setters, stack, None, total)
         for stack, total in zip(layout.setters, totals[1], strict=True)
     ]
-    medians = _joined([estimates for estimates, _ in of_setters])
+    medians = _side_by_side([estimates for estimates, _ in of_setters])
     of_groups = [
         project(measures, stack, medians, total)
         for stack, total in zip(layout.groups, totals[0], strict=True)
@@ -208,6 +232,14 @@ def measure_equivalised(
     return Measurement([xp.moveaxis(found, 0, -2) for found in estimates], medians)
 
 
+def joined(batches: Sequence[Measurement], kept: AnyArray) -> Measurement:
+    """The batches' draws end to end in NumPy, less any copies that the mask `kept` leaves out."""
+    whole: Measurement = jax.tree.map(
+        lambda *parts: np.concatenate(parts, axis=-2)[..., kept, :], *jax.device_get(batches)
+    )
+    return whole
+
+
 def _distribution(
     measures: Measures,
     values: AnyArray,
@@ -224,7 +256,7 @@ def _distribution(
         own = medians if layout.setter is None else _take(medians, layout.setter[members])
         lines = [share * own for share in lines]
     return measures.scale.distribution(
-        _take(values, members), weights, lines=lines, counted=counted, is_sorted=measures.is_sorted
+        values, weights, lines=lines, counted=counted, is_sorted=measures.is_sorted
     )
 
 
@@ -233,7 +265,7 @@ def _take(array: AnyArray, members: AnyArray) -> AnyArray:
     return namespace(array, members).take(array, members, axis=-1, mode="clip")
 
 
-def _joined(medians: list[AnyArray]) -> AnyArray | None:
+def _side_by_side(medians: list[AnyArray]) -> AnyArray | None:
     """The stacks' medians side by side, as (draw, setters)."""
     if not medians:
         return None

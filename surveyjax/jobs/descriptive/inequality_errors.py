@@ -1,16 +1,19 @@
 """The sampling errors of observed inequality: linearised, or refitted on replicate weights."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
+from multiprocessing import cpu_count
 
 import jax
 import numpy as np
 
 from estimators.inequality import Statistic
-from estimators.inequality_draws import OutcomeScale, measure_draws
+from estimators.inequality_draws import Measurement, OutcomeScale, gather, joined, measure_gathered
 from estimators.inequality_influence import Contrast
 from estimators.replicates import Replicates
-from samplers.routes import Routed, batch_size, batches, to_device
+from samplers.devices import takes_gpu_route
+from samplers.routes import Routed, batch_size, batches
 from surveyjax.data.groups import Key
 from surveyjax.errors import InferenceWarning, listing
 from surveyjax.results.inequality import GroupFigures, Measured
@@ -22,9 +25,12 @@ from surveyjax.results.inequality_population import Linearised, Population, Stac
 REFITS_QUANTILES = ("brr", "fay", "sdr", "bootstrap")
 BLOCK_NUMBERS = 2**16
 COPIES = 16  # of one replicate's weights, while it is measured
+MOST_THREADS = 4  # each has its copies, and more would wait for memory
+THREADED_ROWS = 4000  # in a group, from which NumPy leaves Python's lock free for long enough
 REMEDY = 'Pass nonpositive="drop" to leave them out.'
 
-_measure = Routed(measure_draws, static_argnums=0)
+_gather = Routed(gather)
+_measure = Routed(measure_gathered, static_argnums=0)
 
 
 @dataclass(frozen=True)
@@ -83,18 +89,24 @@ class ObservedVariable:
     ) -> tuple[dict[Key, np.ndarray], dict[Key, float], dict[Key, np.ndarray]]:
         """Each group's estimates, the medians, and the estimates by (replicate, statistic)."""
         stacked = StackedPopulation(population, options, self.scale, sort_by=self.values)
-        values, count = to_device(self.values), replicates.count
-        size = batch_size(count + 1, len(self.values), copies=COPIES, on_cpu=BLOCK_NUMBERS)
-        found, kept = [], []
-        for numbers, real in batches(range(-1, count), size):
+        rows, count = len(self.values), replicates.count
+        fixed = stacked.measures, _gather(self.values, stacked.layout), stacked.layout
+        size = batch_size(count + 1, rows, copies=COPIES, on_cpu=BLOCK_NUMBERS)
+        parts, on_gpu = list(batches(range(-1, count), size)), takes_gpu_route()
+
+        def refit(part: tuple[np.ndarray, int]) -> Measurement:
+            numbers, real = part
             factors = replicates.factors(slice(max(numbers[0], 0), numbers[-1] + 1))
             if len(factors) < len(numbers):  # the full sample comes first, and fills the last batch
                 spare = int(numbers[0] < 0), len(numbers) - real
                 factors = np.pad(factors, [spare, (0, 0)], constant_values=1.0)
-            found.append(_measure(stacked.measures, values, stacked.layout, factors))
-            kept.append(np.arange(len(numbers)) < real)
-        used, found = np.concatenate(kept), jax.device_get(found)
-        every = jax.tree.map(lambda *parts: np.concatenate(parts, -2)[..., used, :], *found)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                return (_measure if on_gpu else measure_gathered)(*fixed, factors)
+
+        is_large = not on_gpu and rows >= THREADED_ROWS * len(population.groups)
+        with ThreadPoolExecutor(min(MOST_THREADS, cpu_count())) as pool:
+            found = list((pool.map if is_large else map)(refit, parts))
+        every = joined(found, np.concatenate([np.arange(len(n)) < real for n, real in parts]))
         medians = stacked.medians(jax.tree.map(lambda each: each[..., :1, :], every))
         by_group = stacked.estimates(every)
         estimates = {key: each[0] for key, each in by_group.items()}

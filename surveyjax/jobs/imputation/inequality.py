@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
 from estimators.design import SurveyDesign
@@ -11,6 +10,7 @@ from estimators.inequality_draws import (
     OutcomeScale,
     Totals,
     empty_totals,
+    joined,
     measure_draws,
     project_influence,
 )
@@ -123,8 +123,7 @@ def _measure_draws(
         else:
             measurement = _measure(measures, values, layout)
         found.append(measurement)
-    kept, found = np.concatenate(counted), jax.device_get(found)
-    return jax.tree.map(lambda *parts: np.concatenate(parts, -2)[..., kept, :], *found), totals
+    return joined(found, np.concatenate(counted)), totals
 
 
 def _without_nan(values: np.ndarray) -> np.ndarray:
