@@ -74,7 +74,7 @@ def _time_column(groups: pd.Index) -> str | None:
     """The column along which points are joined. Numbers may be mere codes, so its name decides."""
     for name in groups.names:
         values = groups.unique(name)
-        is_time = values.dtype.kind in "iuf" and str(name).lower().endswith(TIMES)
+        is_time = values.dtype.kind in "iuf" and str(name).lower().split("_")[-1] in TIMES
         series = groups.droplevel(name).nunique() if groups.nlevels > 1 else 1
         if (is_time or values.dtype.kind == "M") and len(values) > 2 and series <= MOST_LABELS:
             return str(name)

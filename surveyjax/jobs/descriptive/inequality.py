@@ -82,11 +82,8 @@ def inequality(
 
     >>> import pandas as pd, surveyjax as sj
     >>> data = pd.DataFrame({"income": range(1, 101)})
-    >>> sj.inequality(data, "income", line=20.5).loc[["gini", "share_below"]].round(3)
-                 estimate     se  lower  upper
-    statistic
-    gini             0.33  0.024  0.282  0.378
-    share_below      0.20  0.040  0.132  0.292
+    >>> sj.inequality(data, "income", line=20.5).loc["share_below"].round(3).to_dict()
+    {'estimate': 0.2, 'se': 0.04, 'lower': 0.132, 'upper': 0.292}
     """
     options = InequalityOptions.of(
         by=by,

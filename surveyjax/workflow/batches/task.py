@@ -20,6 +20,7 @@ from samplers.devices import find_device
 from surveyjax.errors import DataError, sampler_errors_as_data_errors
 from surveyjax.results.base import Result
 from surveyjax.results.estimates import has_converged
+from surveyjax.results.inequality_table import InequalityTable
 from surveyjax.workflow.batches.plan import Shared, Task, takes
 from surveyjax.workflow.batches.rows import estimates_of, is_numbers
 from surveyjax.workflow.steps.config import replace_leaves
@@ -53,7 +54,8 @@ def perform(fetch: Fetch, task: Task, device: str | None) -> Outcome:
             try:
                 for source, value in _run(fetch, task, device, Path(inputs), folder):
                     values[source] = value
-                    if task.save and isinstance(value, Result):  # before a later step can fail
+                    is_table = isinstance(value, InequalityTable) and not task.function
+                    if task.save and (isinstance(value, Result) or is_table):  # before a step fails
                         value.save(folder / f"{source}.nc", overwrite=True)
                 outcome = _packed(task, values, folder)
             except (Exception, SystemExit) as error:

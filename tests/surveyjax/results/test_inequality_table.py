@@ -10,7 +10,10 @@ from scipy import special, stats
 
 import surveyjax as sj
 from surveyjax.results.inequality import with_estimates
+from surveyjax.workflow.batches.plan import Task
+from surveyjax.workflow.batches.task import perform
 from surveyjax.workflow.command.running import run_config
+from surveyjax.workflow.steps.config import read_config
 
 ROWS = np.arange(1200)
 DATA = pd.DataFrame(
@@ -90,3 +93,6 @@ def test_it_runs_in_a_config_and_in_a_batch(tmp_path):
     expected = sj.inequality(path, "income", weights="w", **options)
     pd.testing.assert_frame_equal(sj.load(tmp_path / "out/result.nc"), expected)
     assert {"table.csv", "plot.png"} <= {path.name for path in (tmp_path / "out").iterdir()}
+    outcome = perform(None, Task({}, read_config(tmp_path / "job.toml"), save=True), None)
+    assert [row["se"] for row in outcome.rows] == expected["se"].tolist()
+    assert "inequality.nc" in outcome.files

@@ -18,7 +18,7 @@ STRATIFIED = sj.Design(weights="weight", strata="stratum", cluster="psu")
 FAY = sj.Design(weights="weight", replicates="fay*", method="fay", fay=0.5)
 PEOPLE = {"persons": "size", "counted": "children"}
 CHANGE = {"by": "year", "against": 1980}
-PART = "stratum < 12 and year == 1990 and (stratum > 1 or psu == 2)"
+PART = "(stratum < 12) & (year == 1990) & ((stratum > 1) | (psu == 2))"
 
 
 @pytest.fixture
