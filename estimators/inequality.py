@@ -302,6 +302,17 @@ def weighted_median(values: AnyArray, weights: AnyArray) -> float:
     return float(Distribution(values, weights).estimates([MEDIAN])[0])
 
 
+def tail_index(levels: np.ndarray, count: int) -> float:
+    """Hill's (1975) estimate of the Pareto index, from the `count` largest levels.
+
+    >>> round(tail_index((np.arange(1, 10_001) / 10_000) ** -0.5, 1000), 1)
+    2.0
+    """
+    top = np.partition(levels, -count - 1)[-count - 1 :]
+    excess = np.log(top[1:] / top[0]).mean() if top[0] > 0 else 0.0
+    return float(1 / excess) if excess > 0 else np.inf
+
+
 def symmetric_bounds(estimate: np.ndarray, margin: np.ndarray, is_share: np.ndarray) -> np.ndarray:
     """Lower and upper bounds. Those of shares are symmetric in log-odds, so stay in (0, 1)."""
     bounds = np.stack([estimate - margin, estimate + margin])

@@ -35,7 +35,7 @@ def test_each_kind_gives_what_it_gave_before_it_was_saved(record):
     result = sj.load(record.with_suffix(".nc"))
     found = figures(record.stem.partition("-format")[0], result)
     np.testing.assert_allclose(found, json.loads(record.read_text()), rtol=1e-6, atol=1e-12)
-    assert "===" in result.summary()
+    assert result.notes if isinstance(result, sj.InequalityTable) else "===" in result.summary()
     assert result.plot().axes
     pyplot.close("all")
 

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from estimators.inequality import ROUNDING
+from estimators.inequality import ROUNDING, tail_index
 from surveyjax.data.groups import Key
 from surveyjax.errors import InferenceWarning, listing
 from surveyjax.results.inequality_options import InequalityOptions
@@ -12,6 +12,7 @@ from surveyjax.results.inequality_population import SMALL_GROUP, Population, lab
 
 THIN_TAIL = 3  # rows beyond a quantile: as many as a small group has beyond a decile
 THIN_SHARE = 30  # rows in a top share, whose sum is far from normal
+HEAVY_TAIL = 3  # a Pareto index, below which there is no third moment
 HEAP = 5  # rows
 HEAPED = 0.01  # of the weight
 
@@ -92,6 +93,23 @@ def warn_of_tied_quantiles(
             InferenceWarning,
             f"Many rows are tied at {listing(heaped)}{in_groups(keys)}. The quantile moves in "
             "jumps, so its error, and that of any ratio or line made from it, is unreliable.",
+        )
+
+
+def note_heavy_tail(
+    levels: np.ndarray, in_logs: bool, population: Population, options: InequalityOptions
+) -> None:
+    """Most incomes have one, so this is no warning. `in_logs` says that the mean and SD are."""
+    sensitive = ("gini", "theil", "top", *(() if in_logs else ("mean", "sd")))
+    names = [name for name, each in options.statistics.items() if each.kind in sensitive]
+    levels = levels[population.survey.domain]
+    if not names or (count := len(levels) // 100) < THIN_SHARE:
+        return
+    if (index := tail_index(levels, count)) < HEAVY_TAIL:
+        population.survey.log.note(
+            f"The top 1% of rows have a heavy tail (Pareto index {index:.1f}). Most samples then "
+            f"lack the very richest, so intervals for {listing(names)} fall short of the "
+            "population's value more often than they should."
         )
 
 

@@ -51,6 +51,8 @@ def give(result, name):
 
 
 def record(result):
+    if isinstance(result, sj.InequalityTable):
+        return {name: records.sample(result[name]) for name in result} | {"notes": result.notes}
     fields = [field.name for field in dataclasses.fields(result)]
     found = {}
     for name in sorted({*dir(type(result)), *fields}):

@@ -137,6 +137,10 @@ KINDS = {
         lambda fit: fit.regress("wage ~ educ + region").table(),
     ),
     "pooled": (lambda: sj.pool([1, 2, 3], variances=[1, 1, 1]), lambda fit: fit.variance_table()),
+    "inequality": (
+        lambda: sj.inequality(workers(), "wage", by="union", against=0, relative_line=0.6),
+        lambda table: table,
+    ),
     "paper-imputation": (
         lambda: designed(model="smith-tonetti", regressors=None),
         lambda fit: fit.draws(2).head(3),
@@ -170,7 +174,7 @@ KINDS = {
 
 
 def figures(kind, result):
-    tables = pd.DataFrame(result.params), pd.DataFrame(KINDS[kind][1](result))
+    tables = pd.DataFrame(getattr(result, "params", None)), pd.DataFrame(KINDS[kind][1](result))
     return [x for table in tables for x in table.select_dtypes("number").to_numpy(float).flat]
 
 

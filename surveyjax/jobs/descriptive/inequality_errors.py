@@ -17,7 +17,12 @@ from samplers.routes import Routed, batch_size, batches
 from surveyjax.data.groups import Key
 from surveyjax.errors import InferenceWarning, listing
 from surveyjax.results.inequality import GroupFigures, Measured
-from surveyjax.results.inequality_checks import in_groups, warn_of_tied_quantiles, warn_of_values
+from surveyjax.results.inequality_checks import (
+    in_groups,
+    note_heavy_tail,
+    warn_of_tied_quantiles,
+    warn_of_values,
+)
 from surveyjax.results.inequality_options import InequalityOptions
 from surveyjax.results.inequality_population import Linearised, Population, StackedPopulation
 
@@ -65,6 +70,7 @@ class ObservedVariable:
         warn_of_tied_quantiles(self.values, estimates, population, options)
         lonely = _warn_of_single_units(population)
         self._describe(population, options, is_linearised)
+        note_heavy_tail(levels, bool(self.scale.logarithm), population, options)
         _warn_of_lost_replicates(estimates, draws, is_linearised, population, options)
 
         def variance(contrast: Contrast, refits: np.ndarray) -> np.ndarray:

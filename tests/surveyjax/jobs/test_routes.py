@@ -46,7 +46,8 @@ def compare(monkeypatch):
 
 
 @pytest.mark.slow
-def test_inequality_by_uneven_groups_with_two_patterns(compare):
+@pytest.mark.parametrize("is_relative", [False, True])
+def test_inequality_by_uneven_groups_with_two_patterns(compare, is_relative):
     surveys = sj.simulate_surveys(donor_rows=300, recipient_rows=400)
     recipient = surveys.recipient.assign(
         region=np.repeat([2, 0, 1, np.nan], [120, 150, 110, 20]), weight=np.linspace(1, 3, 400)
@@ -55,9 +56,12 @@ def test_inequality_by_uneven_groups_with_two_patterns(compare):
     terms = {"outcome": "log(ndur)", "proxies": "log(food)", "regressors": "log(income)"}
     fit = sj.impute(surveys.donor, recipient, **terms)
     assert fit._fitted.recipient.means.shape[1] == 2
-    line = np.exp(fit.imputed["mean"].quantile(0.3))
+    options = {"line": np.exp(fit.imputed["mean"].quantile(0.3))}
+    if is_relative:
+        options = {"relative_line": 0.8, "line_by": "region", "counted": "weight", "against": 1}
+        options["statistics"] = ["top10", "poverty_gap"]
     compare(
-        lambda: fit.inequality("region", line=line, weights="weight", draws=110),
+        lambda: fit.inequality("region", weights="weight", draws=110, **options),
         *(latent._draw_by_pattern, inequality._measure, inequality._project),
         budget=8 * inequality.COPIES * 400 * 7,
     )

@@ -202,6 +202,12 @@ def test_doubts_are_voiced_and_kept(data, rows, values, options, doubt):
     assert all(f"Warning: {each.message}" in table.notes for each in caught)
 
 
+def test_a_heavy_tail_is_noted():
+    pareto = pd.DataFrame({"income": (np.arange(1, 20_001) / 20_000) ** -0.5})
+    assert "Pareto index 2.0" in " ".join(sj.inequality(pareto, "income").notes)
+    assert "Pareto" not in " ".join(sj.inequality(lognormal(20_000), "income").notes)
+
+
 def test_a_group_in_one_cluster_has_no_error(data):
     data["town"] = (data.index < 10) + 2 * (data.index >= 260)
     with pytest.warns(sj.InferenceWarning) as caught:
