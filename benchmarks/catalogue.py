@@ -7,6 +7,7 @@ from benchmarks.harness import SHARED_DATA
 
 # A record's name starts with one of these folders.
 SECTIONS = {
+    "descriptive": "Means, regressions and inequality",
     "imputation": "Imputation",
     "two_sample": "Regression on an imputed outcome",
     "income": "Income processes",
@@ -50,6 +51,7 @@ def study(name: str, subject: str, page: str, *needs: str | Path) -> Benchmark:
 
 
 BENCHMARKS = [
+    Benchmark("descriptive.speed", "Replicate weights, against R's survey and svy"),
     Benchmark("imputation.speed", "Time to converge, against NumPyro and nutpie", "default"),
     Benchmark("imputation.kernels", "Effective draws a gradient on the CEX", needs=(SHARED_DATA,)),
     Benchmark("imputation.scaling", "Up to a million recipients"),

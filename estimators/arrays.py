@@ -1,5 +1,6 @@
 """The little that lets one function serve NumPy and JAX arrays."""
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -83,3 +84,33 @@ def rounded_up(count: int) -> int:
     """
     step = max(64, 2 ** (count.bit_length() - 4))
     return -(-count // step) * step
+
+
+def sum_in_batches(function: Callable[..., Any], size: int, *arrays: AnyArray) -> Any:
+    """The sum of `function` over runs of `size` places along the arrays' last axis.
+
+    >>> sum_in_batches(np.sum, 2, np.arange(5)).item()
+    10
+    """
+    whole, rest = divmod(arrays[0].shape[-1], size)
+    first = rest or size  # the one run that may be shorter
+    total = function(*(array[..., :first] for array in arrays))
+    is_numpy = namespace(*arrays) is np
+
+    def add(run: AnyArray, total: Any) -> Any:
+        at = first + run * size
+        parts = (
+            array[..., at : at + size]
+            if is_numpy
+            else jax.lax.dynamic_slice_in_dim(array, at, size, -1)
+            for array in arrays
+        )
+        return jax.tree.map(operator.add, total, function(*parts))
+
+    if not (runs := whole - (not rest)):
+        return total
+    if not is_numpy:
+        return jax.lax.fori_loop(0, runs, add, total)
+    for run in range(runs):
+        total = add(run, total)
+    return total

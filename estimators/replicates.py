@@ -42,6 +42,16 @@ class Replicates:
         centre = full if self.mse else used @ estimates / used.sum()
         return (estimates - centre) * namespace(self.scales).sqrt(self.scales)[:, None]
 
+    def filled(self, estimates: np.ndarray, full: np.ndarray) -> np.ndarray:
+        """Estimates in which each that a replicate cannot give adds nothing to a variance.
+
+        R's survey discards such a replicate. Here the other estimates still use it.
+        """
+        is_known = np.isfinite(estimates)
+        known, used = np.where(is_known, estimates, 0.0), is_known & (self.scales > 0)[:, None]
+        mean = (used * known).sum(axis=0) / used.sum(axis=0).clip(1)
+        return np.where(is_known, estimates, full if self.mse else mean)
+
     def take(self, rows: np.ndarray | slice) -> "Replicates":
         return replace(self, ratios=self.ratios[:, rows])
 

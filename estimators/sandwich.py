@@ -69,3 +69,25 @@ def wald(estimates: AnyArray, covariance: AnyArray) -> Wald:
     """The chi-squared statistic for the hypothesis that all the estimates are zero."""
     xp = namespace(estimates, covariance)
     return Wald(estimates @ xp.linalg.solve(covariance, estimates), len(estimates))
+
+
+def independent_estimates(estimates: np.ndarray, covariance: np.ndarray) -> list[int] | None:
+    """Those that are not the same combination of earlier ones in every sample.
+
+    None if the covariance is singular for another cause, such as too few clusters.
+
+    >>> independent_estimates(np.array([1.0, -1]), np.array([[1.0, -1], [-1, 1]]))
+    [0]
+    """
+    sds = np.sqrt(covariance.diagonal())
+    sds = np.where(sds > 0, sds, 1.0)
+    values, left, kept = estimates / sds, covariance / np.outer(sds, sds), []
+    rounding = 1e-7 * (1 + np.abs(values).max())
+    for place in range(len(values)):
+        if left[place, place] > 1e-10:
+            slopes = left[:, place] / left[place, place]
+            values, left = values - slopes * values[place], left - np.outer(slopes, left[place])
+            kept.append(place)
+        elif abs(values[place]) > rounding:
+            return None
+    return kept or None

@@ -15,6 +15,12 @@ _EXPORTS = {
     "Design": "data.design",
     # Inequality and poverty
     "inequality": "jobs.descriptive.inequality",
+    # Means, totals, ratios and regressions
+    "describe": "jobs.descriptive.describe_api",
+    "regress": "jobs.descriptive.regress_api",
+    "Description": "jobs.descriptive.result",
+    "SurveyEstimates": "jobs.descriptive.result",
+    "SurveyRegression": "jobs.descriptive.result",
     # Equivalence scales
     "equivalence_scales": "jobs.scales.api",
     "simulate_budget_survey": "jobs.scales.simulate",
@@ -110,7 +116,12 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from surveyjax.jobs.choice.probit_api import probit as probit
     from surveyjax.jobs.choice.probit_result import ChoiceFit as ChoiceFit
     from surveyjax.jobs.choice.probit_result import ProbitFit as ProbitFit
+    from surveyjax.jobs.descriptive.describe_api import describe as describe
     from surveyjax.jobs.descriptive.inequality import inequality as inequality
+    from surveyjax.jobs.descriptive.regress_api import regress as regress
+    from surveyjax.jobs.descriptive.result import Description as Description
+    from surveyjax.jobs.descriptive.result import SurveyEstimates as SurveyEstimates
+    from surveyjax.jobs.descriptive.result import SurveyRegression as SurveyRegression
     from surveyjax.jobs.imputation.api import impute as impute
     from surveyjax.jobs.imputation.result import Imputation as Imputation
     from surveyjax.jobs.imputation.simulate import simulate_surveys as simulate_surveys

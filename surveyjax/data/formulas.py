@@ -41,10 +41,11 @@ class Terms:
     """The terms of one argument, such as `controls`. A list means its items joined by +.
 
     The first call of `encode` learns categories, spline knots and centres; later calls reuse them.
+    With `all_levels`, no category loses a base level.
     """
 
-    def __init__(self, formula: Formulas, role: str) -> None:
-        self.role, self.text = role, _as_text(formula, role)
+    def __init__(self, formula: Formulas, role: str, all_levels: bool = False) -> None:
+        self.role, self.text, self._all_levels = role, _as_text(formula, role), all_levels
         if "`1`" in self.text:
             raise DataError(f"{role}: a column named 1 would be read as the intercept. Rename it.")
         try:
@@ -164,7 +165,12 @@ class Terms:
             self._require_known_levels(survey, rows, levels)
         with _explained(survey, self.text), np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", DataMismatchWarning)  # refused with a fuller message
-            spec = self._spec or ModelSpec(self._translated(), output="numpy", na_action="ignore")
+            spec = self._spec or ModelSpec(
+                self._translated(),
+                output="numpy",
+                na_action="ignore",
+                ensure_full_rank=not self._all_levels,
+            )
             encoded = spec.get_model_matrix(pd.DataFrame(index=range(count)), context=scope)
         if self._spec is None:
             self._spec = encoded.model_spec
@@ -272,7 +278,7 @@ class Terms:
         for doubt in doubts_of_operators(in_python_syntax(self.text), self._formula, numeric):
             survey.log.warn(FormulaWarning, f"{self.role}={self.text!r}: {doubt}")
         for source, values in levels.items():
-            if self.has_intercept and (values == values.iloc[0]).all():
+            if self.has_intercept and not self._all_levels and (values == values.iloc[0]).all():
                 survey.log.note(
                     f"{source} is {as_written(values.iloc[0])!r} in every row of the "
                     f"{survey.label}, so it has no coefficient."
@@ -348,11 +354,14 @@ class Terms:
                 )
 
 
-def read_terms(formula: Formulas, role: str, frame: pd.DataFrame) -> Terms:
+def read_terms(
+    formula: Formulas, role: str, frame: pd.DataFrame, all_levels: bool = False
+) -> Terms:
     """Terms, of which any that is a column's whole name needs no backticks."""
     parts: Sequence[Any] = formula if isinstance(formula, list | tuple) else [formula]
     is_name = [isinstance(part, str) and part in frame.columns for part in parts]
-    return Terms([f"`{p}`" if bare else p for p, bare in zip(parts, is_name, strict=True)], role)
+    quoted = [f"`{part}`" if bare else part for part, bare in zip(parts, is_name, strict=True)]
+    return Terms(quoted, role, all_levels)
 
 
 def _as_text(formula: Any, role: str) -> str:

@@ -1,17 +1,21 @@
 """A design's replicate weights as a table holds them, checked and scaled."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from estimators.arrays import AnyArray
+from estimators.replicate_columns import ColumnRatios
 from estimators.replicates import Replicates
 from surveyjax.data.design import Design
 from surveyjax.data.sampling_units import warn_once
 from surveyjax.errors import DataError, listing
 from surveyjax.log import Log
 
+CHECKED_ROWS = 5000  # enough to show whether the replicates are plausible
 FAR, FAR_FOR_ALL = 5, 2  # times the full sample's total weight, or that much less
 SOUND_VARIANCE = 0.4, 2.5  # of a row's ratio; mistaking Fay's method for BRR gives 0.25
 
@@ -27,8 +31,11 @@ class ReplicateColumns(NamedTuple):
     label: str
     log: Log
 
-    def replicates(self, rows: np.ndarray) -> Replicates:
-        """Those of the rows that a mask marks. A row without a weight is whole in them all."""
+    def replicates(self, rows: np.ndarray, in_place: bool = False) -> Replicates:
+        """Those of the rows that a mask marks. A row without a weight is whole in them all.
+
+        If all those rows have weights, the replicates can stay `in_place` in the table.
+        """
         if len(self.names) < 2:
             raise DataError(
                 f"{self.label}: replicates={self.design.replicates!r} is only the column "
@@ -36,24 +43,47 @@ class ReplicateColumns(NamedTuple):
             )
         full = self.read(str(self.design.weights))
         weighted, which = full > 0, slice(None) if rows.all() else rows
-        divisor = np.where(weighted, full if self.design.combined_weights else 1.0, np.nan)[which]
-        ratios, unweighted = np.empty((len(self.names), len(divisor))), np.flatnonzero(full == 0)
-        for name, times, own in zip(self.names, self.paired_multiplicities(), ratios, strict=True):
-            values = self._column(name, rows & weighted)
+        divisor = np.where(weighted, full if self.design.combined_weights else 1.0, np.nan)
+        # Scales and checks belong to the whole sample: a subpopulation may lack whole strata.
+        probe, own_divisor = _probe(np.flatnonzero(weighted)), divisor[which]
+        probed, jackknife, columns = [], [], []
+        ratios: AnyArray = np.empty((0 if in_place else len(self.names), len(own_divisor)))
+        for place, values in enumerate(self._columns(full, rows & weighted)):
+            probed.append(values[probe] / divisor[probe])
+            if self._reads_scales:
+                jackknife.append(self._jackknife_scale(self.names[place], values / divisor))
+            if in_place:
+                columns.append(values)
+            else:
+                np.divide(values[which], own_divisor, out=ratios[place])
+        if in_place:
+            ratios = ColumnRatios(columns, None if rows.all() else rows.nonzero()[0], own_divisor)
+        elif not weighted[which].all():
+            ratios[:, ~weighted[which]] = 1.0
+        replicates = Replicates(ratios, self._scales(jackknife), self.design.mse)
+        sample = np.array(probed)
+        if (is_known := np.isfinite(sample).all(axis=0)).any():
+            self._check(replace(replicates, ratios=sample[:, is_known]), full[probe][is_known])
+        return replicates
+
+    @property
+    def _reads_scales(self) -> bool:
+        design = self.design
+        return design.method == "jkn" and design.rscales is None and design.scale is None
+
+    def _columns(self, full: np.ndarray, needed: np.ndarray) -> Iterator[np.ndarray]:
+        unweighted = np.flatnonzero(full == 0)
+        for name, times in zip(self.names, self.paired_multiplicities(), strict=True):
+            values = self._column(name, needed)
             if times is not None:
-                values = values * self._column(times, rows & weighted)
+                values = values * self._column(times, needed)
             if self.design.combined_weights and np.nan_to_num(values[unweighted]).any():
                 raise DataError(
                     f"{self.label}: {name!r} gives weight to rows whose {self.design.weights!r} is "
                     f"zero, in {self.where((full == 0) & (np.nan_to_num(values) != 0))}. Check "
                     "that these replicates belong to that weight, or leave such rows out."
                 )
-            np.divide(values[which], divisor, out=own)
-        if not weighted[which].all():
-            ratios[:, ~weighted[which]] = 1.0
-        replicates = Replicates(ratios, self._scales(ratios), self.design.mse)
-        self._check(replicates, np.nan_to_num(full[which]))
-        return replicates
+            yield values
 
     def _column(self, name: str, needed: np.ndarray) -> np.ndarray:
         values = self.read(name)
@@ -82,8 +112,8 @@ class ReplicateColumns(NamedTuple):
             )
         return [by_number[number] for number in numbers]
 
-    def _scales(self, ratios: np.ndarray) -> np.ndarray:
-        design, count = self.design, len(ratios)
+    def _scales(self, jackknife: list[float]) -> np.ndarray:
+        design, count = self.design, len(self.names)
         own = {
             "brr": 1 / count,
             "fay": 1 / count / (1 - (design.fay or 0)) ** 2,
@@ -96,12 +126,12 @@ class ReplicateColumns(NamedTuple):
             raise DataError(
                 f"{self.label}: there are {each.size} rscales for {count} replicate weights."
             )
-        if design.method == "jkn" and design.rscales is None and design.scale is None:
-            each = np.array(list(map(self._jackknife_scale, self.names, ratios)))
+        each = np.array(jackknife) if jackknife else each
         return np.full(count, design.scale or own.get(str(design.method), 1.0)) * each
 
     def _jackknife_scale(self, name: str, ratios: np.ndarray) -> float:
         """(m − 1) / m, since the rest of the dropped cluster's stratum is raised by its inverse."""
+        ratios = ratios[np.isfinite(ratios)]
         raised = ratios.max()
         gaps = np.abs(ratios[:, None] - [0, 1, raised]).min(axis=1)
         if raised <= 1 or gaps.max() > 1e-3 * (raised - 1):
@@ -145,6 +175,13 @@ class ReplicateColumns(NamedTuple):
                 f" for {words}, which would make errors about {variance**0.5:.2g} times what they "
                 "should be. Check the method in the survey's manual.",
             )
+
+
+def _probe(rows: np.ndarray) -> np.ndarray:
+    """Rows at random, since replicates often repeat in a cycle that even steps could match."""
+    if len(rows) <= 2 * CHECKED_ROWS:
+        return rows
+    return np.sort(np.random.default_rng(0).choice(rows, CHECKED_ROWS))
 
 
 def _number(name: str) -> int:

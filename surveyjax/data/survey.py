@@ -225,10 +225,11 @@ class Survey:
             self.weights(), code_clusters(self.column(name)[self.kept], subject, self.log)
         )
 
-    def full_design(self, rows: np.ndarray | None = None) -> SurveyDesign:
+    def full_design(self, rows: np.ndarray | None = None, in_place: bool = False) -> SurveyDesign:
         """The design of the kept rows as a subpopulation: every sampled cluster stays in it.
 
         Given a wider mask of `rows`, it covers those, with weight zero where they are not kept.
+        Replicates that are used once, and in NumPy, need no copy: they can stay `in_place`.
         """
         columns, rows = self.design_columns, self.kept if rows is None else rows
         weights = np.zeros(rows.sum())
@@ -236,7 +237,7 @@ class Survey:
         mean = 1.0 if columns.weights is None else self.numbers(columns.weights)[self.kept].mean()
         design = SurveyDesign(weights, mean_weight=float(mean), given_df=columns.df)
         if columns.replicates is not None:
-            return replace(design, replicates=self.replicate_columns().replicates(rows))
+            return replace(design, replicates=self.replicate_columns().replicates(rows, in_place))
         named = {name: self.column(name) for name in columns.names}
         if isinstance(columns.fpc, str):
             named[columns.fpc] = pd.Series(self.numbers(columns.fpc))

@@ -32,6 +32,7 @@ BY_ROW = ("imputed", "donor_imputed", "predict", "equivalised_income", "equivali
 AVERAGED = (
     *("scales", "purchase_probabilities", "subsistence", "reference_income", "error_covariance"),
     *("first_stage", "first_stage_by_group", "overlap", "acceptance_rate"),
+    *("deff", "sizes", "rsquared"),
 )
 CHECKS = (  # which are of one fit, and so are listed for each
     *("diagnostics", "exclusion", "overidentification", "validate", "check_proxies"),

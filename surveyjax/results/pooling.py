@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 
 from estimators.pooling import Rubin, error_of_se, joint_test
-from surveyjax.errors import ConvergenceWarning, DataError, InferenceWarning, listing, suggest
+from surveyjax.errors import ConvergenceWarning, DataError, InferenceWarning, listing
 from surveyjax.log import Log, Report
 from surveyjax.results.base import Result
 from surveyjax.results.estimates import Estimates
+from surveyjax.results.restrictions import Restrictions
 from surveyjax.validate import require_number
 
 # Also that of one equation among several, as other libraries name it.
@@ -90,52 +91,37 @@ class Pooled(Result):
         return super().table(alpha).join(self.variance_table()[["df", "fmi", "mcse"]])
 
     def wald_test(self, terms: str | Sequence[str] | None = None) -> pd.Series:
-        """The F test that these coefficients are all zero.
+        """The F test of linear restrictions.
 
         Args:
-            terms: By default, all but the intercept. The name of a category, such as
-                `"C(region)"`, stands for all its levels.
+            terms: Terms that are all zero, or equations such as `"a = 2 * b"`; by default, all
+                terms but the intercept. The name of a category, such as `"C(region)"`, stands for
+                all its levels.
 
         Returns:
             The statistic `F`, its degrees of freedom `df1` and `df2`, and the p-value `p`.
         """
         from scipy.special import chdtrc, fdtrc
 
-        places = self._places(terms)
+        tested = Restrictions.of(self._slopes() if terms is None else terms, self._names)
+        (places,), rubin = tested.matrix.any(axis=0).nonzero(), self._rubin
         if len(places) > 1 and not self._is_joint:
             raise DataError(
                 "A joint test needs covariance matrices, but only variances were given."
             )
-        block, rubin = np.ix_(places, places), self._rubin
-        part = Rubin(rubin.estimate[places], rubin.within[block], rubin.between[block], self.m)
-        sds = np.sqrt(np.diag(part.within))
-        if not sds.all() or not np.linalg.eigvalsh(part.within / np.outer(sds, sds))[0] > 1e-12:
-            raise DataError("These estimates have a singular covariance. Test fewer of them.")
+        tested = tested.testable(rubin.estimate, rubin.within)
+        within, between = map(tested.spread, (rubin.within, rubin.between))
+        part = Rubin(tested.apply(rubin.estimate), within, between, self.m)
         statistic, df1, df2 = joint_test(part, self._complete_df)
-        if df1 == 1:  # so that the test agrees with the table's
+        if len(places) == 1:  # so that the test agrees with the table's
             df2 = float(np.asarray(self._df)[places[0]])
         p = chdtrc(df1, df1 * statistic) if np.isinf(df2) else fdtrc(df1, df2, statistic)
         return pd.Series({"F": statistic, "df1": df1, "df2": df2, "p": p}, name="wald")
 
-    def _places(self, terms: str | Sequence[str] | None) -> list[int]:
-        if terms is None:
-            ambiguous = _not_a_slope(self._names)
-            if ambiguous and len(self._names) > 1:
-                raise DataError(f"{ambiguous!r} need not be a slope, so name the terms to test.")
-            terms = [name for name in self._names if not INTERCEPT.search(name)]
-        places: list[int] = []
-        for term in [terms] if isinstance(terms, str) else terms:
-            matches = [
-                place
-                for place, name in enumerate(self._names)
-                if name == str(term) or (name.startswith(f"{term}[") and "]:" not in name)
-            ]
-            if not matches:
-                raise DataError(f"There is no term {term!r}. {suggest(term, self._names)}")
-            places += matches
-        if not places:
-            raise DataError("The test needs at least one term.")
-        return list(dict.fromkeys(places))
+    def _slopes(self) -> list[str]:
+        if (ambiguous := _not_a_slope(self._names)) and len(self._names) > 1:
+            raise DataError(f"{ambiguous!r} need not be a slope, so name the terms to test.")
+        return [name for name in self._names if not INTERCEPT.search(name)]
 
     def _exports(self) -> dict[str, pd.DataFrame]:
         return super()._exports() | {"variances": self.variance_table().rename_axis("term")}

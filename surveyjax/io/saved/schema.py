@@ -264,6 +264,16 @@ SCHEMA: dict[str, Record] = {
             household_types="kinds",
         ),
     ),
+    # Means, totals, ratios and regressions
+    "survey_estimates": Record("surveyjax.jobs.descriptive.result:SurveyEstimates", RESULT),
+    "description": Record(
+        "surveyjax.jobs.descriptive.result:Description",
+        RESULT | keys("_deff _layout _sizes _is_difference"),
+    ),
+    "survey_regression": Record(
+        "surveyjax.jobs.descriptive.result:SurveyRegression",
+        RESULT | keys("family rsquared _method"),
+    ),
     # Probit models
     "choice": Record("surveyjax.jobs.choice.probit_result:ChoiceFit", POSTERIOR),
     "probit": Record(

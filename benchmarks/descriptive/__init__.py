@@ -1,0 +1,1 @@
+"""Means, regressions and inequality under a survey design."""

@@ -1,0 +1,223 @@
+"""`describe`, from arguments to result."""
+
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing import cpu_count
+from typing import Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from estimators import totals
+from estimators.arrays import sum_by_group
+from estimators.design import SurveyDesign
+from estimators.replicates import Replicates
+from estimators.totals import Totals
+from samplers.devices import DeviceKind, takes_gpu_route
+from samplers.routes import Routed, batch_size
+from surveyjax.data.design import Design, DesignArgument, DesignColumn
+from surveyjax.data.formulas import Formulas, Nonpositive, read_terms
+from surveyjax.data.groups import By, Groups, Key, as_written, group_columns
+from surveyjax.data.missing_codes import Missing
+from surveyjax.data.subpopulation import restrict
+from surveyjax.data.survey import Survey
+from surveyjax.errors import DataError, InferenceWarning, listing
+from surveyjax.io.limits import MOST_DESIGN_COLUMNS
+from surveyjax.io.read import Data
+from surveyjax.jobs.descriptive.checks import counts_a_population, warn_of_small_groups
+from surveyjax.jobs.descriptive.replication import describe_errors, replicated_covariance
+from surveyjax.jobs.descriptive.result import Description
+from surveyjax.jobs.execution import fitting_job
+from surveyjax.log import Log, Report
+from surveyjax.results.inequality_options import Against, InequalityOptions
+from surveyjax.validate import require_choice
+
+Summed = Literal["mean", "total"]
+DRAWN = {True: "without replacement", False: "with replacement, as no weights count a population"}
+COPIES = 3  # of a block of rows that is spread over the groups
+
+_replicate_sums = Routed(totals.replicate_sums, static_argnums=(0, 1))
+
+
+@fitting_job()
+def describe(
+    data: Data,
+    variables: Formulas,
+    *,
+    statistic: Summed = "mean",
+    over: str | None = None,
+    by: By = None,
+    against: Against = None,
+    subpopulation: str | None = None,
+    design: DesignArgument = None,
+    weights: DesignColumn = None,
+    cluster: DesignColumn = None,
+    missing: Missing = None,
+    nonpositive: Nonpositive = "error",
+    device: DeviceKind | None = None,
+) -> Description:
+    """Estimate means, shares, totals or ratios, by group, with their joint covariance.
+
+    A row with a gap in any of the variables is left out of them all, and counted.
+
+    Args:
+        data: A DataFrame or a path.
+        variables: Terms such as `"spending + C(tenure)"`. A category gives every level's share.
+        statistic: `"mean"` or `"total"`.
+        over: A term by whose total each variable's is divided, for ratios.
+        by: The column of groups, or several.
+        against: A group, from which each other one's difference is given. With several columns, a
+            value for each, or a mapping such as `{"year": 1980}` to compare within the others.
+        subpopulation: A condition such as `"age >= 65"`. Other rows keep their clusters in the
+            design, which they would not if the table were filtered.
+        design: The survey's `Design`.
+        weights, cluster: Column names, as shorthands for a design.
+        missing: Codes that stand for a missing answer, by column.
+        nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
+        device: `"cpu"` or `"gpu"`; by default, a GPU if JAX sees one.
+
+    Returns:
+        The estimates, with `deff`, `sizes`, `by_group`, `contrast` and `wald_test`.
+
+    >>> import surveyjax as sj
+    >>> sj.describe(sj.simulate_workers(), "wage", by="union").params.round(1).to_dict()
+    {'wage[0]': 12.7, 'wage[1]': 14.5}
+    """
+    require_choice("statistic", statistic, get_args(Summed))
+    if over is not None and statistic == "total":
+        raise DataError('over= gives a ratio of totals. Leave out statistic="total".')
+    comparison, log = InequalityOptions.of(by=by, against=against), Log()
+    columns, needs = Design.of(design, weights, cluster), (variables, over, by, subpopulation)
+    survey = Survey.open(data, needs, log=log, missing=missing, design=columns)
+    restrict(survey, subpopulation)
+    groups, labels, values, denominator = _read(survey, variables, over, by, nonpositive)
+    if statistic == "mean" and over is None:
+        denominator = np.ones(len(survey))
+    sampling, is_population = survey.full_design(in_place=True), counts_a_population(survey)
+    warn_of_small_groups(groups, sampling, log)
+    if statistic == "total" and not is_population:
+        log.note("The totals are of the sample as weighted, since no weights count a population.")
+    people = sampling.weights * sampling.mean_weight
+    problem = Totals(values, denominator, people, groups.codes, len(groups.keys))
+    endings = [f"[{group}]" for group in groups.labels] if groups.columns else [""]
+    names = [label + ending for ending in endings for label in labels]
+    estimates, covariance, simple = _estimate(problem, sampling, is_population, names, log)
+
+    title = "Totals" if statistic == "total" else "Means" if over is None else "Ratios"
+    title += f" by {listing(groups.columns)}" if groups.columns else ""
+    shown = np.arange(len(estimates))
+    if comparison.against:
+        shown, bases = _differences(groups, comparison.baselines(groups.keys), len(labels), log)
+        estimates, simple = estimates[shown] - estimates[bases], simple[shown] + simple[bases]
+        covariance = covariance[shown] - covariance[bases]
+        covariance = covariance[:, shown] - covariance[:, bases]
+        np.fill_diagonal(covariance, covariance.diagonal().clip(0))
+        base = listing([f"{name} {value}" for name, value in comparison.against.items()])
+        title += f", less those of {base}"
+    keys, df = [tuple(map(as_written, key)) for key in groups.keys], float(sampling.df or 1)
+    layout = pd.DataFrame([(*key, label) for key in keys for label in labels])
+    layout.columns = [*groups.columns, _free("variable", groups)]
+    facts = {
+        "Data": survey.describe(refitted=True),
+        "Errors": describe_errors(sampling, df),
+        "Design effects": f"against a simple random sample {DRAWN[is_population]}",
+    }
+    return Description(
+        nobs=len(survey),
+        _names=tuple(names[place] for place in shown),
+        _estimates=estimates,
+        _covariance=covariance,
+        _df=df,
+        _report=Report.of(title, facts, log),
+        _deff=covariance.diagonal() / np.where(simple > 0, simple, np.nan),
+        _layout=layout.iloc[shown].reset_index(drop=True),
+        _sizes=_sizes(groups, keys, people),
+        _is_difference=bool(comparison.against),
+    )
+
+
+def _estimate(
+    problem: Totals, design: SurveyDesign, is_population: bool, names: list[str], log: Log
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The estimates, their covariance, and their variances in a simple random sample."""
+    weighted, codes, count = problem.weighted(), problem.codes, problem.count
+    sums = sum_by_group(weighted, codes, count)
+    if not (is_finite := np.isfinite(estimates := problem.estimates(sums).ravel())).all():
+        raise DataError(
+            f"There is no {listing(np.array(names)[~is_finite])}, since what it is divided by "
+            "sums to zero. Leave such rows out with subpopulation=."
+        )
+    linearised = problem.linearised(sums)
+    if (replicates := design.replicates) is None:
+        influence = linearised * problem.weights[:, None]
+        covariance = totals.covariance_by_group(influence, codes, count, design)
+    else:
+        each = problem.estimates(_replicated(replicates, weighted, codes, count))
+        each, cause = each.reshape(len(each), -1), "The rows lie in too few clusters: merge groups."
+        covariance = replicated_covariance(replicates, each, estimates, names, cause, log)
+    return estimates, covariance, problem.simple_variances(linearised, not is_population).ravel()
+
+
+def _read(
+    survey: Survey, variables: Formulas, over: str | None, by: By, nonpositive: str
+) -> tuple[Groups, list[str], np.ndarray, np.ndarray | None]:
+    """The groups, the variables' labels and values, and any denominator."""
+    terms = read_terms(variables, "variables", survey.frame, all_levels=True)
+    if not terms.labels:
+        raise DataError(
+            'variables must name something to describe, such as "spending + C(tenure)".'
+        )
+    divisor = None if over is None else read_terms(over, "over", survey.frame)
+    survey.drop_empty(group_columns(by))
+    for each in filter(None, (terms, divisor)):
+        each.screen(survey, nonpositive)
+    groups, (values, labels) = Groups.of(survey, by), terms.encode(survey, intercept=False)
+    if len(groups.keys) * len(labels) > MOST_DESIGN_COLUMNS:
+        raise survey.error(
+            f"{len(labels):,} variables and levels in {len(groups.keys):,} groups are more than "
+            f"the {MOST_DESIGN_COLUMNS:,} estimates that one covariance may have. Ask for fewer."
+        )
+    if len(set(groups.labels)) < len(groups.keys):
+        raise survey.error(
+            f"two groups of {listing(groups.columns)} are written alike. Recode one."
+        )
+    if divisor is None:
+        return groups, list(labels), values, None
+    denominator = divisor.encode_variable(survey)
+    return groups, [f"{label}/{divisor.labels[0]}" for label in labels], values, denominator
+
+
+def _replicated(
+    replicates: Replicates, weighted: np.ndarray, codes: np.ndarray, count: int
+) -> np.ndarray:
+    """The sums by (replicate, group, column)."""
+    if takes_gpu_route():
+        numbers = count * weighted.shape[1] + replicates.count
+        size = batch_size(len(codes), numbers, copies=COPIES, on_cpu=1)
+        return np.asarray(_replicate_sums(count, size, replicates.factors(), weighted, codes))
+    with ThreadPoolExecutor(cpu_count()) as pool:
+        return totals.replicate_sums_in_numpy(count, replicates.ratios, weighted, codes, pool.map)
+
+
+def _differences(groups: Groups, bases: dict[Key, Key], width: int, log: Log) -> np.ndarray:
+    """The places of the estimates that are compared, and of those that they are compared with."""
+    places = {key: place for place, key in enumerate(groups.keys)}
+    if alone := [groups.labels[places[key]] for key, base in bases.items() if base not in places]:
+        message = f"These groups have none to be compared with, and are left out: {listing(alone)}."
+        log.warn(InferenceWarning, message)
+    pairs = [(places[key], places[base]) for key, base in bases.items() if base in places]
+    if not pairs:
+        raise DataError("against leaves no two groups to compare. Check by and subpopulation.")
+    return (np.array(pairs).T[..., None] * width + np.arange(width)).reshape(2, -1)
+
+
+def _free(name: str, groups: Groups) -> str:
+    return _free(f"{name}_", groups) if name in groups.columns else name
+
+
+def _sizes(groups: Groups, keys: list[Key], people: np.ndarray) -> pd.DataFrame:
+    index = pd.Index(["all"], name="group")
+    if groups.columns:
+        index = pd.MultiIndex.from_tuples(keys, names=groups.columns)
+        index = index if index.nlevels > 1 else index.get_level_values(0)
+    counts = {"rows": np.bincount(groups.codes), "population": np.bincount(groups.codes, people)}
+    return pd.DataFrame(counts, index)

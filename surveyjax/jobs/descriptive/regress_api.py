@@ -1,0 +1,159 @@
+"""`regress`, from arguments to result."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import get_args
+
+import numpy as np
+
+from estimators import regression
+from estimators.regression import Family, Maximum, Problem
+from estimators.replicates import Replicates
+from samplers.devices import DeviceKind
+from samplers.routes import Routed, batch_size, to_device
+from surveyjax.data.binary import require_zero_or_one, separating_terms
+from surveyjax.data.design import Design, DesignArgument, DesignColumn
+from surveyjax.data.equations import regression_basis, split_formula
+from surveyjax.data.formulas import Nonpositive
+from surveyjax.data.missing_codes import Missing
+from surveyjax.data.subpopulation import restrict
+from surveyjax.data.survey import Survey
+from surveyjax.errors import DataError, InferenceWarning, listing
+from surveyjax.io.read import Data
+from surveyjax.jobs.descriptive.replication import describe_errors, replicated_covariance
+from surveyjax.jobs.descriptive.result import SurveyRegression
+from surveyjax.jobs.execution import fitting_job
+from surveyjax.log import Log, Report
+from surveyjax.validate import require_choice
+
+METHODS = {"linear": "Least squares", "logit": "Logit", "probit": "Probit"}
+COPIES = 8  # of a block's largest array
+
+_losses = Routed(regression.losses, static_argnums=(0, 1))
+
+
+@fitting_job()
+def regress(
+    formula: str,
+    data: Data,
+    *,
+    family: Family = "linear",
+    subpopulation: str | None = None,
+    design: DesignArgument = None,
+    weights: DesignColumn = None,
+    cluster: DesignColumn = None,
+    missing: Missing = None,
+    nonpositive: Nonpositive = "error",
+    device: DeviceKind | None = None,
+) -> SurveyRegression:
+    """Fit a linear, logit or probit regression, with the errors that the survey's design gives.
+
+    Without a design the errors are robust. With replicate weights it is refitted on each.
+
+    Args:
+        formula: Such as `"log(spending) ~ log(income) + C(region)"`.
+        data: A DataFrame or a path.
+        family: `"linear"`, or for an outcome of 0 or 1, `"logit"` or `"probit"`.
+        subpopulation: A condition such as `"age >= 65"`. Other rows keep their clusters in the
+            design, which they would not if the table were filtered.
+        design: The survey's `Design`.
+        weights, cluster: Column names, as shorthands for a design.
+        missing: Codes that stand for a missing answer, by column.
+        nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
+        device: `"cpu"` or `"gpu"`; by default, a GPU if JAX sees one.
+
+    Returns:
+        The coefficients, with `rsquared`, `wald_test` and `contrast`.
+
+    >>> import surveyjax as sj
+    >>> fit = sj.regress("log(wage) ~ educ + age + region", sj.simulate_workers())
+    >>> print(fit.params["educ"].round(2), fit.wald_test("region")["df1"])
+    0.07 2.0
+    """
+    require_choice("family", family, get_args(Family))
+    columns, log = Design.of(design, weights, cluster), Log()
+    outcome, regressors = split_formula(formula)
+    survey = Survey.open(data, (formula, subpopulation), log=log, missing=missing, design=columns)
+    restrict(survey, subpopulation)
+    for terms in (outcome, regressors):
+        terms.screen(survey, nonpositive)
+    label, is_linear = outcome.labels[0], family == "linear"
+    values = (
+        outcome.encode_variable(survey) if is_linear else 1.0 * require_zero_or_one(survey, outcome)
+    )
+    if np.ptp(values) == 0:
+        raise survey.error(f"{label} is {values[0]:g} in every row, so nothing explains it.")
+    encoded, sampling = regressors.encode(survey), survey.full_design()
+    basis = regression_basis(encoded, sampling.weights, survey)
+    names, from_basis = [encoded.names[column] for column in basis.kept], basis.from_kept
+    problem = Problem(basis.from_design.T @ encoded.matrix.T, values, sampling.weights)
+
+    fit = regression.fit_regression(family, problem)
+    if fit.is_flat:
+        _refuse_separation(encoded.matrix[:, basis.kept], values, names, label)
+    if not fit.converged:
+        log.fail("the search for the likelihood's maximum stopped short", "Check for outliers.")
+    estimates = from_basis @ fit.coefficients
+    if (replicates := sampling.replicates) is None:
+        covariance = sampling.covariance(fit.influence(problem) @ from_basis.T)
+    else:
+        each = _refitted(fit, problem, replicates, log) @ from_basis.T
+        cause = "In them a rare category is absent, or predicts the outcome: merge it with another."
+        covariance = replicated_covariance(replicates, each, estimates, names, cause, log)
+    df = _residual_df(float(sampling.df or 1), len(names), log)
+    share = regression.explained_share(fit, problem)
+    facts = {
+        "Data": survey.describe(refitted=True)
+        + ("" if is_linear else f"; {values.sum():,.0f} are 1"),
+        "Errors": describe_errors(sampling, df),
+        "R²" if is_linear else "McFadden's R²": f"{share:.4f}",
+    }
+    return SurveyRegression(
+        nobs=len(survey),
+        family=family,
+        rsquared=share,
+        _names=tuple(names),
+        _estimates=estimates,
+        _covariance=covariance,
+        _df=df,
+        _method=METHODS[family],
+        _report=Report.of(f"{family.capitalize()} regression of {label}", facts, log),
+    )
+
+
+def _refuse_separation(
+    matrix: np.ndarray, values: np.ndarray, names: Sequence[str], label: str
+) -> None:
+    if terms := separating_terms(matrix * (2 * values - 1)[:, None], np.array(names)):
+        raise DataError(
+            f"Separation: {listing(terms)} can predict {label} perfectly in some or all rows, so "
+            "the likelihood has no maximum. Remove the term or merge its categories, or give it a "
+            "prior with sj.probit(prior_sd=)."
+        )
+
+
+def _refitted(fit: Maximum, problem: Problem, replicates: Replicates, log: Log) -> np.ndarray:
+    """The coefficients in the basis, by replicate."""
+    (width, rows), ratios = problem.basis.shape, replicates.factors()
+    if ratios.min() < 0:
+        log.note(
+            f"{np.count_nonzero(ratios < 0):,} replicate weights are negative, and count as zero "
+            "in the refits, as in R's svyglm."
+        )
+    numbers = regression.numbers_per_row(width, replicates.count)
+    size = batch_size(
+        rows, numbers, copies=COPIES, on_cpu=max(regression.BLOCK_CELLS, 128 * numbers)
+    )
+    return regression.refit(fit, partial(_losses, fit.family, size, *to_device((problem, ratios))))
+
+
+def _residual_df(design_df: float, coefficients: int, log: Log) -> float:
+    """R's: the design's, less one for each coefficient but the first."""
+    if (df := design_df + 1 - coefficients) > 0:
+        return df
+    log.warn(
+        InferenceWarning,
+        f"The design has {design_df:,.10g} degrees of freedom, too few for a joint test of "
+        f"{coefficients:,} coefficients. Intervals and tests of a few use them all, as in Stata.",
+    )
+    return design_df
