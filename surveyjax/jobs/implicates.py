@@ -9,7 +9,6 @@ import numpy as np
 from surveyjax.data.design import Design
 from surveyjax.data.implicates import ImplicateRows, Implicates
 from surveyjax.errors import DataError
-from surveyjax.io.write.summary import NotedTable
 from surveyjax.log import Log
 from surveyjax.results.base import Result
 from surveyjax.results.implicate_reports import for_each
@@ -104,7 +103,6 @@ class ImplicateRuns:
         if isinstance(values[0], Result):
             return pool_fits(values, self.rows, self.log)
         table = pool_tables(values, labels, self.given.get("alpha", 0.05))
-        assert isinstance(table, NotedTable)
         table.notes += tuple(line for line in self.log.footnotes if line not in table.notes)
         return table
 

@@ -12,8 +12,11 @@ from surveyjax.errors import DataError, listing
 from surveyjax.io.write.summary import NotedData, NotedTable, noted, noted_data
 from surveyjax.results.estimates import critical_value, term_name
 from surveyjax.results.implicate_reports import merged
+from surveyjax.results.inequality import with_estimates
+from surveyjax.results.inequality_table import InequalityTable
 
 Labels = Sequence[Hashable]
+POOLED = "Pooled over {m} implicates by Rubin's rules; fmi is the fraction of missing information."
 SPREADS = ("se", "sd")
 
 
@@ -50,7 +53,7 @@ def pool_tables(
     alpha: float,
     df: float = np.inf,
     is_share: bool = False,
-) -> pd.DataFrame:
+) -> NotedTable:
     """Estimates and their errors by Rubin's rules, row by row. Other numbers are averaged.
 
     `df` is that of complete data, for tables that do not give their own.
@@ -60,8 +63,15 @@ def pool_tables(
         np.array([table["estimate"] for table in aligned], float),
         np.array([table[spread] for table in aligned], float) ** 2,
     )
-    freedom = rubin.mitools_df(min(vars(table).get("df", df) or np.inf for table in tables))
+    freedom = rubin.mitools_df(min(_complete_df(table, df) for table in tables))
     pooled["estimate"], pooled[spread] = rubin.estimate, np.sqrt(rubin.total)
+    notes = [POOLED.format(m=len(tables)), *_notes(tables, labels)]
+    if isinstance(first := tables[0], InequalityTable):
+        table = with_estimates(first, rubin.estimate, pooled[spread], freedom, notes)
+        for name in pooled.columns.difference(["estimate", "se", "lower", "upper"]):
+            table[name] = pooled[name]
+        table["fmi"] = rubin.missing_information(freedom)
+        return table
     if "lower" in pooled:
         margin = critical_value(alpha, freedom) * pooled[spread]
         limits = (0, 1) if is_share else (None, None)
@@ -72,11 +82,7 @@ def pool_tables(
 
         pooled["p"] = 2 * stdtr(freedom, -np.abs(pooled["estimate"] / pooled[spread]))
     pooled["df"], pooled["fmi"] = freedom, rubin.missing_information(freedom)
-    note = (
-        f"Pooled over {len(tables)} implicates by Rubin's rules; fmi is the fraction of missing "
-        "information."
-    )
-    return noted(pooled, [note, *_notes(tables, labels)])
+    return noted(pooled, notes)
 
 
 def averaged(values: Sequence[Any], labels: Labels) -> Any:
@@ -121,6 +127,11 @@ def with_notes(table: pd.DataFrame, sources: Sequence[Any], labels: Labels) -> p
 
 def _notes(tables: Sequence[Any], labels: Labels) -> list[str]:
     return merged([own.notes if isinstance(own, NotedTable) else () for own in tables], labels)
+
+
+def _complete_df(table: pd.DataFrame, usual: float) -> float:
+    df = table.df if isinstance(table, InequalityTable) else usual
+    return np.inf if df is None else float(np.min(df))
 
 
 def _spread(table: pd.DataFrame) -> str | None:

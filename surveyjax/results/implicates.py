@@ -169,7 +169,7 @@ class PooledImplicates(Pooled):
             "information (fmi)"
         )
         scales = {"Scales": self.scales} if "scales" in dir(self) else {}
-        return scales | {caption: self.table(alpha)}
+        return scales | {caption: self.table(alpha).round({"fmi": 4})}
 
     def _exports(self) -> dict[str, pd.DataFrame]:
         exports, each = super()._exports(), self._each_fit(lambda fit: fit._exports())

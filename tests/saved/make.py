@@ -110,6 +110,16 @@ def transformed_imputation():
     return sj.multiple_impute(data, m=3, **options, weights="w", cluster="psu")
 
 
+def over_implicates(job, **options):
+    donor, recipient = surveys()
+    rows = recipient.head(60).reset_index(names="household")
+    copies = [
+        rows.assign(imp=k, income=rows["income"] + 500 * k * (rows.index % 3)) for k in (1, 2)
+    ]
+    design = sj.Design(id="household", implicate="imp")
+    return job(donor, pd.concat(copies), **MODEL, recipient_design=design, **options)
+
+
 def distance():
     moments = {"moments": [1.0, 2.1], "covariance": np.eye(2) / 100}
     return sj.minimum_distance(**moments, model=lambda p: [p["a"], 2 * p["a"]], start={"a": 0.5})
@@ -140,6 +150,11 @@ KINDS = {
     "inequality": (
         lambda: sj.inequality(workers(), "wage", by="union", against=0, relative_line=0.6),
         lambda table: table,
+    ),
+    "implicates": (lambda: over_implicates(sj.two_sample), lambda fit: fit.moments()),
+    "imputed-implicates": (
+        lambda: over_implicates(sj.impute, **BRIEF),
+        lambda fit: fit.draws(2).head(3),
     ),
     "paper-imputation": (
         lambda: designed(model="smith-tonetti", regressors=None),
