@@ -47,8 +47,9 @@ def test_a_job_warns_once_and_its_summary_repeats_it():
     donor, recipient = copies()[0].rename(columns={"y": "c"}), pd.concat(copies())
     with pytest.warns(sj.InferenceWarning, match=r"recipient: .*Design\(implicate=\)") as caught:
         fit = sj.two_sample(donor, recipient, outcome="c", proxies="f", regressors="y")
-        fit.moments()
-    assert len(caught) == 1 and "Design(implicate=)" in fit.summary()
+    fit.moments()  # a second warning would be an error
+    assert len(caught) == 1
+    assert "Design(implicate=)" in fit.summary()
 
 
 @pytest.mark.parametrize("name", ["wagepan", "airfare", "crime4", "jtrain", "gpa3", "driving"])

@@ -83,7 +83,8 @@ def test_inequality_is_pooled_as_mitools_pools_a_mean():
     assert_rubin(
         table, [sj.inequality(t, "income", design=within, line=12) for t in apart(survey())]
     )
-    assert table.loc["share_below", "lower"] >= 0 and "5 implicates" in table.notes[0]
+    assert table.loc["share_below", "lower"] >= 0
+    assert "5 implicates" in table.notes[0]
 
 
 @settings(max_examples=5)
@@ -181,7 +182,8 @@ def test_two_surveys_are_paired_in_order(surveys):
     assert_rubin(fit.table(), [one.table() for one in each])
     assert_rubin(fit.moments(), [one.moments() for one in each])
     assert (fit.method, fit.regressors) == ("rrp", ("log(income)",))
-    assert "rrp" in str(sj.table(fit)) and not hasattr(fit, "fieller")
+    assert "rrp" in str(sj.table(fit))
+    assert not hasattr(fit, "fieller")
     with pytest.raises(sj.DataError, match="donor has 2 and recipient has 4"):
         sj.two_sample(donors, recipients * 2, **MODEL)
 
@@ -246,7 +248,8 @@ def test_an_export_has_one_imputation_for_each_implicate(imputation, tmp_path):
     assert_allclose(written.loc[1:, ["income", "log_ndur"]], given[["income", "draw"]])
     is_answered = given.loc[1, "income"] == given.loc[2, "income"]
     assert written.loc[0, "income"].notna().tolist() == is_answered.tolist()
-    assert "income log_ndur)" in code and "food" not in code
+    assert "income log_ndur)" in code
+    assert "food" not in code
     assert written.groupby("household")["mi_id"].nunique().max() == 1
 
 
@@ -255,7 +258,8 @@ def test_a_checkpoint_resumes_all_implicates_and_knows_its_design(imputation):
     before = {path: path.stat().st_mtime_ns for path in arguments["checkpoint"].glob("*.npz")}
     again = sj.impute(**arguments | {"recipient_design": {"implicate": "imp", "id": "household"}})
     assert again.params.equals(fit.params)
-    assert before and before == {path: path.stat().st_mtime_ns for path in before}
+    assert before
+    assert before == {path: path.stat().st_mtime_ns for path in before}
     with pytest.raises(sj.DataError, match="was made with recipient_design"):
         sj.impute(**arguments | {"recipient_design": {"implicate": "imp", "cluster": "household"}})
 
@@ -289,7 +293,8 @@ def test_a_probits_effects_and_predictions_are_pooled():
     assert_rubin(fit.marginal_effects().table(), effects, "sd")
     new = pd.DataFrame({"income": [0.0, 400.0]})
     assert_allclose(fit.predict(new)["mean"], sum(one.predict(new)["mean"] for one in fit.fits) / 2)
-    assert fit.predict(new)["upper"].max() <= 1 and len(fit.predict()) == 144
+    assert fit.predict(new)["upper"].max() <= 1
+    assert len(fit.predict()) == 144
 
 
 def test_scales_and_their_tables_are_pooled():
@@ -300,7 +305,8 @@ def test_scales_and_their_tables_are_pooled():
     assert_rubin(fit.intervals(), [one.intervals() for one in fit.fits], "sd")
     assert_rubin(fit.inequality(draws=20), [one.inequality(draws=20) for one in fit.fits])
     assert_allclose(fit.scales.stack(), fit.intervals()["estimate"])
-    assert {"scales", "equivalised_income"} <= fit._exports().keys() and "p" not in fit.table()
+    assert {"scales", "equivalised_income"} <= fit._exports().keys()
+    assert "p" not in fit.table()
 
 
 def test_a_job_of_every_column_does_not_take_the_id_for_a_moment():
