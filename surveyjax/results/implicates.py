@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 # How a fit's members are combined. Results, and tables of estimates with their errors, are pooled
 # whatever their names. Any other member is given only if it is the same in every implicate.
-BY_ROW = ("imputed", "donor_imputed", "predict", "equivalised_income", "equivalised", "equivalise")
+BY_ROW = ("imputed", "donor_imputed", "predict", "equivalised_income", "equivalised")
 AVERAGED = (
     *("scales", "purchase_probabilities", "subsistence", "reference_income", "error_covariance"),
     *("first_stage", "first_stage_by_group", "overlap", "acceptance_rate"),
@@ -38,7 +38,7 @@ CHECKS = (  # which are of one fit, and so are listed for each
     *("diagnostics", "exclusion", "overidentification", "validate", "check_proxies"),
     *("undefined", "zero_patterns", "minima", "profile"),
 )
-OF_ONE_FIT = ("posterior", "to_arviz", "fieller", "compare_models", "sensitivity")
+OF_ONE_FIT = ("posterior", "to_arviz", "fieller", "compare_models", "sensitivity", "df_resid")
 
 
 class Unpooled(DataError, AttributeError):
@@ -111,6 +111,9 @@ class PooledImplicates(Pooled):
                 "Of implicates, plot() draws the pooled estimates, and takes no options. Other "
                 "figures are those of one fit, as in result.fits[0].plot(...)."
             )
+        if "by_group" in dir(self):  # its figure needs nothing but the estimates
+            fields = ("_estimates", "_covariance", "_df", "_report")
+            return replace(self.fits[0], **{name: getattr(self, name) for name in fields}).plot()
         return super().plot()
 
     @property
@@ -124,6 +127,9 @@ class PooledImplicates(Pooled):
     @property
     def _plotted_terms(self) -> tuple[str, ...]:
         return self.fits[0]._plotted_terms
+
+    def _df_of(self, part: Rubin) -> np.ndarray:
+        return part.mitools_df(self._complete_df)
 
     def _each_fit(self, function: Callable[[Any], Any]) -> list[Any]:
         return for_each(self._implicates, lambda number: function(self.fits[number]))
@@ -168,6 +174,9 @@ class PooledImplicates(Pooled):
             f"Pooled estimates with {100 * (1 - alpha):g}% intervals, and the fraction of missing "
             "information (fmi)"
         )
+        if "by_group" in dir(self):
+            table = pd.DataFrame(self.by_group(alpha)).round({"fmi": 4})
+            return {caption: table, "Sizes": self.sizes}
         scales = {"Scales": self.scales} if "scales" in dir(self) else {}
         return scales | {caption: self.table(alpha).round({"fmi": 4})}
 

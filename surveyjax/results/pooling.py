@@ -113,10 +113,13 @@ class Pooled(Result):
         within, between = map(tested.spread, (rubin.within, rubin.between))
         part = Rubin(tested.apply(rubin.estimate), within, between, self.m)
         statistic, df1, df2 = joint_test(part, self._complete_df)
-        if len(places) == 1:  # so that the test agrees with the table's
-            df2 = float(np.asarray(self._df)[places[0]])
+        if df1 == 1:  # so that the test agrees with the table's
+            df2 = float(self._df_of(part)[0])
         p = chdtrc(df1, df1 * statistic) if np.isinf(df2) else fdtrc(df1, df2, statistic)
         return pd.Series({"F": statistic, "df1": df1, "df2": df2, "p": p}, name="wald")
+
+    def _df_of(self, part: Rubin) -> np.ndarray:
+        return part.degrees_of_freedom(self._complete_df)
 
     def _slopes(self) -> list[str]:
         if (ambiguous := _not_a_slope(self._names)) and len(self._names) > 1:

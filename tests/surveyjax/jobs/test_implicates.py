@@ -76,12 +76,12 @@ def test_the_pooled_fit_is_that_of_mitools(design, analysis):
 
 def test_inequality_is_pooled_as_mitools_pools_a_mean():
     known = pd.read_csv(REFERENCES / "pooled.csv").iloc[0]
-    table = sj.inequality(survey(), "income", design=DESIGNS["strata"], line=12)
+    table = sj.inequality(survey(), "income", design=DESIGNS["strata"], line=20)
     columns = ["estimate", "se", "lower", "fmi"]
     assert_allclose(table.loc["mean", columns].astype(float), known[columns].astype(float), 1e-6)
     within = replace(DESIGNS["strata"], id=None, implicate=None)
     assert_rubin(
-        table, [sj.inequality(t, "income", design=within, line=12) for t in apart(survey())]
+        table, [sj.inequality(t, "income", design=within, line=20) for t in apart(survey())]
     )
     assert table.loc["share_below", "lower"] >= 0
     assert "5 implicates" in table.notes[0]
@@ -106,6 +106,16 @@ def test_wald_tests_are_those_of_the_pooled_fits():
     fit = ANALYSES["linear"](survey(), design=DESIGNS["strata"])
     assert_allclose(fit.wald_test("region"), sj.pool(fit.fits).wald_test("region"))
     assert_allclose(fit.wald_test("income")["p"], fit.pvalues["income"])
+
+
+def test_groups_their_contrasts_and_equations_are_pooled():
+    fit = sj.describe(survey(), "income", by="region", design=DESIGNS["strata"])
+    assert_allclose(fit.by_group()[["estimate", "se", "df"]], fit.table()[["estimate", "se", "df"]])
+    gap = fit.contrast({"gap": "income[east] - income[west]"})
+    sides = np.array([1, 0, -1])
+    assert_allclose(gap.bse**2, sides @ fit.cov_params() @ sides)
+    assert_allclose(fit.wald_test("income[east] = income[west]")["p"], gap.pvalues)
+    assert len(fit.plot().axes) == 1
 
 
 def edited(rows, **values):
@@ -301,7 +311,7 @@ def test_scales_and_their_tables_are_pooled():
     made = sj.simulate_budget_survey(households=3000)
     tables = implicates(made.data[made.data["type"].isin(["couple", "single"])], "income")
     roles = {"income": "income", "household_type": "type", "reference": "couple"}
-    fit = sj.equivalence_scales(tables, goods=made.goods, **roles, method="ml")
+    fit = sj.equivalence_scales(tables, goods=made.goods, **roles, method="ml", errors="robust")
     assert_rubin(fit.intervals(), [one.intervals() for one in fit.fits], "sd")
     assert_rubin(fit.inequality(draws=20), [one.inequality(draws=20) for one in fit.fits])
     assert_allclose(fit.scales.stack(), fit.intervals()["estimate"])
