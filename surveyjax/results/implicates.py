@@ -153,7 +153,9 @@ class PooledImplicates(Pooled):
     def _combined(self, name: str, values: list[Any], given: dict[str, Any]) -> Any:
         first, labels = values[0], self._implicates
         if isinstance(first, Result):
-            return pool_fits(values, self._rows, Log())
+            own = {reason for fit in self.fits for reason, _ in fit._report.dropped}
+            lost = {reason: rows for reason, rows in self._report.dropped if reason not in own}
+            return pool_fits(values, self._rows, Log(lost))
         if name in BY_ROW:
             rows = None if given.get("data") is not None else self._rows_of(name)
             return tables.by_row(values, labels, rows, given.get("alpha", 0.05), name == "predict")

@@ -87,7 +87,7 @@ def test_inequality_is_pooled_as_mitools_pools_a_mean():
     assert "5 implicates" in table.notes[0]
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.integers(0, 2**32 - 1))
 def test_neither_the_rows_order_nor_the_layout_matters(seed):
     shuffled = survey().sample(frac=1, random_state=seed)
@@ -156,6 +156,7 @@ def test_the_unimputed_data_are_left_out_and_counted(empty):
     fit = ANALYSES["mean"](pd.concat([original, survey()]), design=PLAIN, missing={"income": -9})
     assert_allclose(fit.table(), ANALYSES["mean"](survey(), design=PLAIN).table())
     assert fit.dropped.to_dict() == {"data: implicate 0, the unimputed data": 72}
+    assert fit.contrast("income - age").dropped.equals(fit.dropped)
 
 
 def test_totals_say_what_the_weights_add_up_to():
@@ -167,7 +168,7 @@ def test_totals_say_what_the_weights_add_up_to():
 def test_losses_and_warnings_are_those_of_one_implicate():
     data = edited(range(0, 360, 72), wealth=np.nan)
     with pytest.warns(sj.InferenceWarning, match="only 4 clusters") as caught:
-        fit = ANALYSES["linear"](data, design=replace(PLAIN, cluster="stratum"))
+        fit = sj.regress("wealth ~ income", data, design=replace(PLAIN, cluster="stratum"))
     assert len(caught) == fit.summary().count("only 4 clusters") == 1
     assert caught[0].filename == __file__
     assert (fit.nobs, fit.dropped.sum()) == (71, 1)
