@@ -58,6 +58,8 @@ def tabulate(
 
 def describe_test(test: Wald | None, moments: int, units: float) -> tuple[pd.DataFrame, str]:
     """The overidentification test as a table and in words."""
+    if moments >= units:  # their covariance is singular, which rounding may hide
+        test = None
     statistic, df, p = [np.nan] * 3 if test is None else test.figures().values()
     words = f"chi-squared {statistic:,.1f} on {df:,} degrees of freedom, p = {p:.3f}"
     if test is None:

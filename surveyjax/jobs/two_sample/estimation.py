@@ -30,12 +30,12 @@ def estimate(
     with np.errstate(all="ignore"):
         try:
             fitted = jax.device_get((_compiled_fit if device else fit)(method, arrays, uniforms))
+            if options.refits and (arrays.donor.replicates or arrays.recipient.replicates):
+                fitted = fitted._replace(covariance=refitted_covariance(method, arrays))
         except np.linalg.LinAlgError:
             raise _singular(options) from None
         if not np.isfinite(fitted.covariance).all():
             raise _singular(options)
-        if options.refits and (arrays.donor.replicates or arrays.recipient.replicates):
-            return fitted._replace(covariance=refitted_covariance(method, arrays))
         if options.errors != "bootstrap":
             return fitted
         count, key = options.bootstrap_replications, rng.integers(2**32)
