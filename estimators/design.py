@@ -161,6 +161,12 @@ def degrees_of_freedom(*designs: SurveyDesign) -> float | None:
     return min((df for design in designs if (df := design.df) is not None), default=None)
 
 
+def df_unless_plain(*designs: SurveyDesign | None) -> float | None:
+    """Their `degrees_of_freedom`, for tests that under plain designs are the large-sample ones."""
+    given = [design for design in designs if design is not None]
+    return None if all(design.is_plain for design in given) else degrees_of_freedom(*given)
+
+
 def stretch(root: np.ndarray, ratios: np.ndarray) -> np.ndarray:
     """The linear map that gives a posterior's draws the spread of the sandwich.
 

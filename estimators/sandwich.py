@@ -42,12 +42,19 @@ class Wald(NamedTuple):
     statistic: AnyArray
     df: int
 
-    def figures(self) -> dict[str, float]:
-        """The test as a row of a table: `chi2`, `df` and `p`."""
-        from scipy.special import chdtrc
+    def figures(self, design_df: float | None = None) -> dict[str, float]:
+        """The test as a row of a table: `chi2`, `df` and `p`.
+
+        Given the degrees of freedom of its covariance, `p` is Hotelling's, as in Stata's `svy`.
+        """
+        from scipy.special import chdtrc, fdtrc
 
         statistic, df = max(float(self.statistic), 0.0), int(self.df)
-        return {"chi2": statistic, "df": df, "p": float(chdtrc(df, statistic))}
+        p = chdtrc(df, statistic)
+        if design_df is not None:
+            left = max(design_df - df + 1, 1)
+            p = fdtrc(df, left, statistic * left / (design_df * df))
+        return {"chi2": statistic, "df": df, "p": float(p)}
 
 
 def sandwich(

@@ -36,13 +36,17 @@ def warn_if_weak(f: float, log: Log, where: str = "", alternative: str = "") -> 
 
 @dataclass
 class ExclusionTests:
-    """Chi-squared tests of overidentifying restrictions, by name."""
+    """Chi-squared tests of overidentifying restrictions, by name.
 
+    Their p-values allow for any `design_df`.
+    """
+
+    design_df: float | None = None
     figures: dict[str, dict[str, float]] = field(default_factory=dict)
 
     def add(self, name: str, test: Wald) -> float:
         """Record a test, and return its p-value."""
-        self.figures[name] = test.figures()
+        self.figures[name] = test.figures(self.design_df)
         return self.figures[name]["p"]
 
     def add_contrast(self, name: str, contrast: Contrast, log: Log) -> float:
@@ -58,7 +62,8 @@ class ExclusionTests:
         return pd.DataFrame(list(self.figures.values()), list(self.figures), ["chi2", "df", "p"])
 
     def describe(self) -> str:
+        adjusted = "" if self.design_df is None else "adjusted "
         return "; ".join(
-            f"{name}: χ²({test['df']}) = {test['chi2']:.2f}, p = {test['p']:.3f}"
+            f"{name}: χ²({test['df']}) = {test['chi2']:.2f}, {adjusted}p = {test['p']:.3f}"
             for name, test in self.figures.items()
         )

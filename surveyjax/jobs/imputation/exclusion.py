@@ -1,5 +1,6 @@
 """Tests that the regressors move the proxies only through the outcome."""
 
+from estimators.design import df_unless_plain
 from estimators.imputation.exclusion import direct_effects, disagreements
 from estimators.imputation.proxy_regressions import ProxyRegressions
 from estimators.imputation.rows import StandardisedSurveys
@@ -20,7 +21,7 @@ def exclusion_tests(
     is_measured: bool = True,
 ) -> ExclusionTests:
     """Each test that the data allow. The first needs the outcome without error."""
-    tests = ExclusionTests()
+    tests = ExclusionTests(df_unless_plain(surveys.donor.design, surveys.recipient.design))
     if len(data.recipient_names) == data.n_shared:
         return tests
     direct = _effects_in_donor(surveys, data, regressions, log) if is_measured else None

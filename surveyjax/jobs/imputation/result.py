@@ -194,6 +194,7 @@ class Imputation(BayesianResult):
         target: InferenceTarget = "population",
         levels: bool = False,
         logged: bool | None = None,
+        design: DesignArgument = None,
         weights: DesignColumn = None,
         cluster: DesignColumn = None,
         alpha: float = 0.05,
@@ -213,7 +214,7 @@ class Imputation(BayesianResult):
             levels: For a logged outcome, give the mean, SD and quantiles in levels too. The other
                 statistics always are, and the column `scale` says which is which.
             logged: True if the outcome's column holds natural logs already.
-            weights, cluster: As in `regress`.
+            design, weights, cluster: As in `regress`.
             alpha: Intervals are at level 1 − `alpha`.
             draws: How many posterior draws to average over: 400, or all if the fit kept fewer.
 
@@ -244,7 +245,7 @@ class Imputation(BayesianResult):
         outcome = ImputedRecipient(
             self._fitted, OutcomeScale(self._logarithm_if(logged, log), levels)
         )
-        return outcome.table(self._analyse(weights, cluster, log), options)
+        return outcome.table(self._analyse(weights, cluster, log, design), options)
 
     def validate(
         self, folds: int = 5, *, level: float = 0.9, logged: bool | None = None, seed: int = 0

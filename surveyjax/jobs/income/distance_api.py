@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from estimators.design import SurveyDesign
+from estimators.design import SurveyDesign, df_unless_plain
 from estimators.minimum_distance import (
     Bread,
     MomentModel,
@@ -114,7 +114,10 @@ def minimum_distance(
     fitted, jacobian = implied.at(estimate.point)
     on_boundary = check_estimate(estimate, names, box.lower, box.upper, log)
     test, verdict = describe_test(
-        overidentification(means - fitted, jacobian, spread), len(means), source.units
+        overidentification(means - fitted, jacobian, spread),
+        len(means),
+        source.units,
+        df_unless_plain(source.design),
     )
     facts = {
         "Objective": describe_objective(estimate.objective, len(means), weighting),

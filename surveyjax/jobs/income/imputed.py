@@ -5,6 +5,7 @@ means, draws and predictions are shrunken, and would attenuate φ and ψ.
 """
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -74,12 +75,14 @@ class ImputedPanel:
             missing=codes | declared_codes(columns.missing, [frame]),
         )
         frame = frame.copy(deep=False)
-        frame[name] = values
+        # A file with replicate weights has so many columns that pandas would complain of one more.
+        with warnings.catch_warnings(action="ignore", category=pd.errors.PerformanceWarning):
+            frame[name] = values
         return cls(fit, frame, shifts, columns)
 
     def credit(self, result: IncomeFit) -> IncomeFit:
         """The result, with the series that it used and the troubles of the fit behind it."""
-        series, warnings = self.fit._describe_inverted_proxy()
+        series, doubts = self.fit._describe_inverted_proxy()
         imputation, report = Log.after(self.fit._report), result._report
         notes = [
             "var_measurement includes the proxies' noise. moment_covariance holds the imputed "
@@ -101,7 +104,7 @@ class ImputedPanel:
             report,
             facts=(("Consumption", series), *report.facts),
             notes=(*report.notes, *notes),
-            warnings=(*(f"In the imputation: {line}" for line in warnings), *report.warnings),
+            warnings=(*(f"In the imputation: {line}" for line in doubts), *report.warnings),
             failure=" ".join(failures) or None,
         )
         return dataclasses.replace(result, _report=report)

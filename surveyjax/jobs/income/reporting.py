@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from estimators.design import df_unless_plain
 from estimators.income.moment_table import years_of
 from estimators.income.parameters import ProcessParameters
 from estimators.income.problem import IncomeProblem
@@ -40,9 +41,8 @@ def tabulate(
     parameters, (moments, implied, test) = problem.parameters, problem.misfit(estimate.point, grid)
     errors = np.sqrt(np.diag(moments.covariance).clip(0))
     matched = problem.table._replace(moments=moments, entries=())
-    tested, verdict = describe_test(test, len(implied), problem.units)
-    # With a plain design these intervals are normal, as they were first released.
-    df = None if problem.design is None or problem.design.is_plain else problem.df
+    df = df_unless_plain(problem.design)
+    tested, verdict = describe_test(test, len(implied), problem.units, df)
     frames = {
         "moments": as_table(problem.source),
         "fitted": as_table(matched, se=errors, fitted=implied),
@@ -56,12 +56,15 @@ def tabulate(
     return frames, verdict
 
 
-def describe_test(test: Wald | None, moments: int, units: float) -> tuple[pd.DataFrame, str]:
+def describe_test(
+    test: Wald | None, moments: int, units: float, design_df: float | None
+) -> tuple[pd.DataFrame, str]:
     """The overidentification test as a table and in words."""
     if moments >= units:  # their covariance is singular, which rounding may hide
         test = None
-    statistic, df, p = [np.nan] * 3 if test is None else test.figures().values()
-    words = f"chi-squared {statistic:,.1f} on {df:,} degrees of freedom, p = {p:.3f}"
+    statistic, df, p = [np.nan] * 3 if test is None else test.figures(design_df).values()
+    adjusted = "" if design_df is None else "adjusted "
+    words = f"chi-squared {statistic:,.1f} on {df:,} degrees of freedom, {adjusted}p = {p:.3f}"
     if test is None:
         words = "none: no moments are spare, or their covariance is singular"
     elif moments**1.5 > units:

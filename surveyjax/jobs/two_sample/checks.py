@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
+from estimators.design import df_unless_plain
 from estimators.first_stage import f_statistic
 from estimators.two_sample.demand import (
     demand_terms,
@@ -41,7 +42,8 @@ class Evidence:
 def examine(
     prepared: PreparedArrays, fitted: TwoSampleEstimate, options: TwoSampleOptions, log: Log
 ) -> Evidence:
-    evidence, arrays = Evidence(), prepared.arrays
+    arrays = prepared.arrays
+    evidence = Evidence(tests=ExclusionTests(df_unless_plain(arrays.donor, arrays.recipient)))
     equation = arrays.equation
     if options.method == "ts2sls":
         equation = equation._replace(instruments=arrays.groups[0].recipient.proxies)

@@ -66,6 +66,9 @@ def test_a_later_analysis_takes_another_design(linear, replicated, tmp_path):
     saved = sj.load(tmp_path / "fit.nc")
     for result in (saved.regress(FORMULA), saved.regress(FORMULA, design=STRATA)):
         pd.testing.assert_frame_equal(result.table(), linear.regress(FORMULA).table(), rtol=1e-6)
+    pd.testing.assert_frame_equal(
+        saved.inequality(design=STRATA, draws=20), saved.inequality(draws=20), rtol=1e-6
+    )
     census = linear.regress(FORMULA, design=replace(STRATA, fpc=3))
     assert (census.bse < linear.regress(FORMULA).bse).all()
     ignoring = linear.regress("1", design=sj.Design(weights="w"))

@@ -38,6 +38,16 @@ def test_means_are_svymean(name):
     assert result._df == reference_answers(name, "mean")["df"].iloc[0]
 
 
+def test_the_test_of_fit_is_hotellings():
+    from statsmodels.stats.multivariate import test_mvmean as hotelling
+
+    table = pd.DataFrame(np.random.default_rng(0).normal(0.4, size=(14, 6)), columns=list("abcdef"))
+    options = {"model": lambda p: [p["a"], 0, 0, 0, 0, 0], "start": {"a": 0.0}}
+    result = sj.minimum_distance(table.assign(s=1), design=sj.Design(strata="s"), **options)
+    expected = hotelling(table.iloc[:, 1:].to_numpy()).pvalue
+    assert result.overidentification["p"].item() == pytest.approx(expected)
+
+
 @pytest.mark.parametrize("method", ["qml", "differences"])
 def test_errors_are_those_of_brute_force_refits(method):
     data = sample(strata=6, rho=1, missing_share=0.1)
@@ -94,7 +104,8 @@ def test_insurance_inherits_the_recipients_design():
 
     linear = insured({"donor_design": STRATA, "recipient_design": STRATA})
     replicated = insured({"donor_design": JACKKNIFE, "recipient_design": JACKKNIFE})
-    given = insured({"donor_design": STRATA}, design=JACKKNIFE)
+    wide = pd.concat([recipient, *(recipient["w"].rename(f"v{k}") for k in range(120))], axis=1)
+    given = insured({"donor_design": STRATA}, data=wide, design=JACKKNIFE)
     for result in (replicated, given):
         pd.testing.assert_frame_equal(result.table(), linear.table(), rtol=1e-6)
     assert linear._df == 20

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import surveyjax as sj
 from samplers.devices import as_on_gpu
@@ -82,6 +83,11 @@ def test_linearised_errors_agree_with_the_jackknife(surveys, options):
     assert is_linearised == (options["method"] != "bpp")
 
 
+def test_an_exclusion_test_has_the_designs_degrees_of_freedom(surveys):
+    ((chi2, _, p),) = fit(*surveys, proxies="z1 + z2", **both(STRATA)).exclusion.to_numpy()
+    assert p == pytest.approx(2 * stats.t.sf(chi2**0.5, 20))
+
+
 def test_a_category_in_one_cluster_survives_its_replicate(surveys):
     donor, recipient = (x.assign(rare=(x["stratum"] == 4) & (x["psu"] == 0)) for x in surveys)
     linear, refitted = (
@@ -91,6 +97,7 @@ def test_a_category_in_one_cluster_survives_its_replicate(surveys):
     assert refitted.bse.max() < 1.2 * linear.bse.max()
 
 
+@pytest.mark.slow
 def test_the_bootstrap_resamples_within_strata(surveys):
     options = FIXED_EFFECTS | both(STRATA)
     result = fit(*surveys, errors="bootstrap", replications=600, **options)
