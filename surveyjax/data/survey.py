@@ -183,13 +183,16 @@ class Survey:
             column = parsed
         return column.to_numpy(float, na_value=np.nan)
 
-    def drop_by_design(self) -> None:
-        """Leave out rows without a weight, stratum or cluster, and those of weight zero."""
+    def drop_by_design(self, is_long: bool = False) -> None:
+        """Leave out rows without a weight, stratum or cluster, and those of weight zero.
+
+        A table that `is_long` repeats each unit on purpose, which is no sign of implicates.
+        """
         if self.design_columns.implicate is not None or self.design_columns.id is not None:
             raise self.error(
                 "implicate and id belong to the design of a whole job, which pools the implicates."
             )
-        doubt = doubt_of_stacking(self.frame, self.column)
+        doubt = not is_long and doubt_of_stacking(self.frame, self.column)
         if doubt and not any(
             warning.endswith(f"{self.label}: {doubt}") for warning in self.log.warnings
         ):

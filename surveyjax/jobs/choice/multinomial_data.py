@@ -82,7 +82,7 @@ class ChoiceReader:
         placed = survey.kept.copy()
         choosers = self._choosers(survey) if self.is_long else survey
         if with_choices:
-            survey.drop_by_design()
+            survey.drop_by_design(self.is_long)
             survey.drop_empty([columns.choice])
         for terms in self.terms:
             terms.screen(survey, columns.nonpositive)

@@ -29,7 +29,7 @@ def travellers(rows: int, rng: np.random.Generator, per_cluster: int = 1) -> pd.
 
 
 def choice_based(rows: int, rng: np.random.Generator, per_cluster: int = 1) -> pd.DataFrame:
-    """A sample that takes every traveller by train, half of those by bus, and a fifth by car."""
+    """Travellers by bus are sampled at half the rate of those by train, and by car at a fifth."""
     table = travellers(4 * rows, rng, 4 * per_cluster if per_cluster > 1 else 1)
     table["w"] = table["mode"].map({"bus": 2.0, "car": 5.0, "train": 1.0})
     return table.loc[np.sort(np.argsort(rng.random(len(table)) * table["w"])[:rows])]

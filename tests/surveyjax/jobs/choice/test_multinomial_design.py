@@ -6,16 +6,23 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import surveyjax as sj
-from estimators.choice.multinomial_sandwich import FreeCoordinates, effective_weights, onto_sandwich
+from estimators.choice.multinomial_sandwich import (
+    FreeCoordinates,
+    Place,
+    effective_weights,
+    onto_sandwich,
+)
 from estimators.choice.multinomial_scores import ChoicePoint
+from estimators.choice.probit import fit_probit
 from estimators.choice.utilities import Utilities
 from jaxmodels.choice.ghk import margin_maps
 from jaxmodels.choice.multinomial import Multinomial
 from jaxmodels.choice.probit import NormalPrior
 from samplers.devices import as_on_gpu
 from surveyjax.data.survey import Survey
-from surveyjax.jobs.choice import multinomial_design
-from surveyjax.log import Silent
+from surveyjax.jobs.choice import multinomial_api, multinomial_design
+from surveyjax.jobs.choice.multinomial_design import SimulatedLikelihood
+from surveyjax.log import Log, Silent
 from tests.lowering import assert_gpu_ready, spy_on
 from tests.references import probit_and_imputation as reference
 from tests.studies.choice import exact_posterior
@@ -47,8 +54,15 @@ def sample():
 
 
 @pytest.fixture(scope="module")
-def fit(sample):
-    return sj.multinomial_probit(sample, **MODEL, design=STRATA, **ROUGH)
+def fit_and_sweep(sample):
+    with pytest.MonkeyPatch.context() as patch:
+        calls = spy_on(patch, multinomial_api, "draws_under_design")
+        return sj.multinomial_probit(sample, **MODEL, design=STRATA, **ROUGH), calls[0]
+
+
+@pytest.fixture
+def fit(fit_and_sweep):
+    return fit_and_sweep[0]
 
 
 def test_a_choice_based_sample_recovers_the_population(sample, fit):
@@ -75,8 +89,9 @@ def test_rows_repeated_within_clusters_do_not_shrink_errors():
     rng = np.random.default_rng(1)
     once = travellers(ROWS // 2, rng).assign(w=rng.integers(1, 3, ROWS // 2))
     twice = pd.concat([once] * 2)
-    naive = sj.multinomial_probit(twice, **MODEL, weights="w", **ROUGH)
-    clustered = sj.multinomial_probit(twice, **MODEL, weights="w", cluster="psu", **ROUGH)
+    options = MODEL | ROUGH | {"weights": "w", "prior_df": 6}  # firmer, for shorter chains
+    naive = sj.multinomial_probit(twice, **options)
+    clustered = sj.multinomial_probit(twice, **options, cluster="psu")
     np.testing.assert_allclose(clustered.bse[:-1] / naive.bse[:-1], 2**0.5, rtol=0.08)
     assert (abs(clustered.params - naive.params) < 0.3 * naive.bse).all()
 
@@ -123,59 +138,73 @@ def test_too_few_clusters_are_refused(sample):
 
 
 @pytest.mark.parametrize("name", ["strata", "fpc"])
-def test_with_two_alternatives_the_sandwich_is_that_of_rs_probit(name):
+def test_with_two_alternatives_the_sandwich_is_the_probits(name):
     data, peer = reference.sample(), reference.answers(name, "probit")
     design = Survey.open(data, None, log=Silent(), design=reference.DESIGNS[name]).full_design()
     features = np.array([np.ones(len(data)), data["x"], data["z"]])
     weights = effective_weights(design.weights)
     model = flat_model(features, np.eye(3)[:, None], data["y"].to_numpy(), weights)
-    noise = np.random.default_rng(0).normal(size=(50, 3))
+    noise = 0.05 * np.random.default_rng(0).normal(size=(50, 3))
+    signed = features.T * (2 * data[["y"]].to_numpy() - 1)
+    probit = fit_probit(signed, weights, model.prior)
+    influence = (signed * probit.slopes[:, None]) @ np.linalg.inv(probit.information)
 
     def moved_from(centre):
         draws = centre.to_numpy() + noise - noise.mean(axis=0)
-        scores = lambda point: multinomial_design.scores_at(model, point)  # noqa: E731
-        return onto_sandwich(draws, np.ones((50, 1, 1)), model, design, scores)
+        return onto_sandwich(draws, np.ones((50, 1, 1)), model, design, SimulatedLikelihood(model))
 
     moved = moved_from(peer["estimate"])
     np.testing.assert_allclose(moved.coefficients.mean(axis=0), peer["estimate"])
-    np.testing.assert_allclose(moved.coefficients.std(axis=0, ddof=1), peer["se"], rtol=1e-6)
-    assert moved.gap < 1e-5
-    assert moved_from(peer["estimate"] + 0.3).gap > multinomial_design.LARGEST_GAP
+    np.testing.assert_allclose(
+        np.cov(moved.coefficients.T), design.covariance(influence), rtol=1e-3
+    )
+    # R takes the expected information.
+    np.testing.assert_allclose(moved.coefficients.std(axis=0, ddof=1), peer["se"], rtol=0.04)
+    assert moved.gap == 0
+    assert moved_from(peer["estimate"] + 0.3).gap == pytest.approx(0.3 / noise.std(0).min(), 0.05)
 
 
 def test_scores_are_the_slopes_of_scipys_probabilities_on_both_routes(monkeypatch):
     rng, size = np.random.default_rng(0), 3
     utilities = Utilities(np.arange(size + 1), np.arange(1))
     features = utilities.features(rng.normal(size=(1, size + 1, 1)), np.ones((1, 1)))
-    placement, copies = utilities.placement(1), 50  # each with its own shift of the points
+    placement, copies = utilities.placement(1), 25  # each with its own shift of the points
     chosen = np.arange(size + 1).repeat(copies)
     model = flat_model(features.repeat(len(chosen), axis=1), placement, chosen, None)
     root = np.array([[1, 0, 0], [0.5, 0.8, 0], [-0.3, 0.4, 1.1]])
-    moves = root @ FreeCoordinates(root).axes @ root.T
-    point = ChoicePoint(np.array([-0.7, 0.3, -0.2, 0.1]), root @ root.T, moves)
+    place = Place(np.array([-0.7, 0.3, -0.2, 0.1]), root)
 
-    def chances(step):
-        mean = np.tensordot(point.coefficients + step[:4], placement, 1) @ features[:, 0]
-        spread = point.covariance + np.tensordot(step[4:], moves, 1)
+    def logliks(step):
+        coefficients, spread, _ = place.moved(step).point
+        mean = np.tensordot(coefficients, placement, 1) @ features[:, 0]
         laws = (
             stats.multivariate_normal(-m @ mean, m @ spread @ m.T, seed=0)
             for m in margin_maps(size)
         )
-        return np.array([law.cdf(np.zeros(size)) for law in laws])
+        return np.log([law.cdf(np.zeros(size)) for law in laws])
 
-    slopes = np.transpose([np.log(chances(s) / chances(-s)) / 0.04 for s in 0.02 * np.eye(9)])
-    scores, information = multinomial_design.scores_at(model, point)
-    np.testing.assert_allclose(scores.reshape(size + 1, copies, -1).mean(1), slopes, atol=0.01)
-    expected = slopes.T * chances(np.zeros(9)) @ slopes
-    np.testing.assert_allclose(information / len(chosen), expected, atol=0.005)
+    slopes = [(logliks(step) - logliks(-step)) / 0.04 for step in 0.02 * np.eye(9)]
+    terms = SimulatedLikelihood(model).terms(place.point)
+    found = terms.reshape(size + 1, copies, -1).mean(axis=1)
+    np.testing.assert_allclose(found.T, [logliks(np.zeros(9)), *slopes], atol=0.01)
 
-    compiled = multinomial_design._scores_and_information.compiled
-    calls = spy_on(monkeypatch, multinomial_design, "_scores_and_information")
+    compiled, calls = (
+        multinomial_design._totals.compiled,
+        spy_on(monkeypatch, multinomial_design, "_totals"),
+    )
     with as_on_gpu():
-        on_device = multinomial_design.scores_at(model, point)
-    np.testing.assert_allclose(on_device[0], scores, atol=1e-9)
-    np.testing.assert_allclose(on_device[1], information, atol=1e-8)
+        totals = SimulatedLikelihood(model).totals(
+            ChoicePoint(*(np.array([part] * 2) for part in place.point))
+        )
+    np.testing.assert_allclose(totals, [terms.sum(axis=0)] * 2, atol=1e-8)
     assert_gpu_ready(compiled, *calls[0])
+
+
+def test_a_centre_far_from_the_mode_is_warned_of(fit_and_sweep):
+    """As it would be if the sweep and the likelihood had different weights."""
+    draws, model, design, _ = fit_and_sweep[1]
+    with pytest.warns(sj.InferenceWarning, match="SDs from its mean"):
+        multinomial_design.draws_under_design(draws, model._replace(weights=None), design, Log())
 
 
 @settings(max_examples=20, deadline=None)
