@@ -1,12 +1,18 @@
 """Least squares on each completed data set."""
 
+from functools import partial
+
 import numpy as np
 
+from estimators import regression
+from estimators.design import SurveyDesign
 from estimators.least_squares import least_squares
+from estimators.replicates import Replicates
 from surveyjax.data.design import Design
 from surveyjax.data.equations import regression_basis, split_formula
 from surveyjax.data.expressions import Expression
 from surveyjax.data.formulas import Terms
+from surveyjax.data.sampling_units import warn_once
 from surveyjax.data.survey import Survey
 from surveyjax.errors import AttenuationWarning, DataError, listing
 from surveyjax.io.names import match_name
@@ -26,7 +32,8 @@ def regress_each(
 ) -> list[Estimates]:
     """The terms are learnt on the first data set, so a coefficient means the same in all."""
     outcome, regressors = split_formula(formula)
-    fits, kept = [], None
+    fits, kept, sampling = [], None, None
+    design_varies = any(match_name(name, completed.fillings) for name in design.names)
     for imputation in range(len(completed)):
         survey = completed.survey(imputation, design, Silent() if imputation else log)
         survey.drop_by_design()
@@ -39,25 +46,32 @@ def regress_each(
                 "bounds=, so that imputed values stay positive."
             )
         kept = survey.kept
-        fits.append(_fit(survey, outcome, regressors, robust))
+        if sampling is None or design_varies:
+            sampling = survey.design()
+        fits.append(_fit(survey, sampling, outcome, regressors, robust, log))
     _warn_of_attenuation(completed, outcome, regressors, log)
     return fits
 
 
 def _fit(
     survey: Survey,
+    sampling: SurveyDesign,
     outcome: Terms,
     regressors: Terms,
     robust: bool,
+    log: Log,
 ) -> Estimates:
     response, design = outcome.encode_variable(survey), regressors.encode(survey)
-    sampling = survey.design()
     weights = sampling.weights
     basis = regression_basis(design, weights, survey)
     rows, size = len(survey), len(basis.kept)
     matrix = design.matrix @ basis.from_design
     fit = least_squares(matrix, response, weights)
-    if robust:
+    problem, replicates = regression.Problem(matrix.T, response, weights), sampling.replicates
+    if replicates is not None and (refits := _refits(problem, replicates, log)) is not None:
+        deviations = replicates.deviations(refits, fit.coefficients)
+        covariance = deviations.T @ deviations
+    elif robust:
         covariance = sampling.covariance(fit.influence(matrix, weights), fitted=size)
     else:
         covariance = fit.bread * np.sum(fit.residuals**2) / (rows - size)
@@ -68,6 +82,22 @@ def _fit(
         df=sampling.df or rows - size,
         nobs=rows,
     )
+
+
+def _refits(problem: regression.Problem, replicates: Replicates, log: Log) -> np.ndarray | None:
+    """The coefficients by replicate; None if some replicate has none."""
+    numbers = regression.numbers_per_row(len(problem.basis), replicates.count)
+    size = max(regression.BLOCK_CELLS // numbers, 128)
+    losses = partial(regression.losses, "linear", size, problem, replicates.factors())
+    refits = regression.refit(regression.fit_regression("linear", problem), losses)
+    if np.isfinite(refits).all():
+        return refits
+    warn_once(
+        log,
+        "In some replicates a rare category is absent, so the replicate weights were applied to "
+        "each row's influence. That category's error may be too small: merge it with another.",
+    )
+    return None
 
 
 def _warn_of_attenuation(completed: Completed, outcome: Terms, regressors: Terms, log: Log) -> None:

@@ -29,7 +29,6 @@ def declared_columns(survey: Survey, design: Design, categories: Collection[str]
     strata = [name for name in strata if name not in categories]
     names = named_columns("cluster", design.cluster, survey) + strata
     names += named_columns("fpc", design.fpc if isinstance(design.fpc, str) else None, survey)
-    names += named_columns("id", design.id, survey)
     if clusters := as_names(design.cluster):
         survey.log.note(
             "The imputation models treat rows as independent. regress clusters by "
