@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.design import SurveyDesign
+from estimators.design import SurveyDesign, symmetric_root
 from estimators.least_squares import least_squares
 from jaxmodels.scales.system import subsistence
 
@@ -42,12 +42,20 @@ class Scales(NamedTuple):
 
 
 class ProxyScales(NamedTuple):
-    """Scales and standard errors by type, and the Engel curve's slope with its own."""
+    """Scales by type and their covariance, and the Engel curve's slope with its standard error.
+
+    `influence` is each row's on the scales: (row, type).
+    """
 
     scales: np.ndarray
-    errors: np.ndarray
+    covariance: np.ndarray
+    influence: np.ndarray
     slope: float
     slope_error: float
+
+    @property
+    def errors(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance))
 
 
 def system_scales(curves: Curves, reference: int, income: float) -> Scales:
@@ -88,9 +96,13 @@ class Budgets(NamedTuple):
 def engel_scales(food: np.ndarray, rows: Budgets) -> ProxyScales:
     """The ratio of budgets at which food's share is equal, for share = α_h + β · log(budget)."""
     shifts = _budget_shifts(food / rows.budget, np.log(rows.budget), rows)
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         scales = np.exp(shifts.scales)
-    return shifts._replace(scales=scales, errors=scales * shifts.errors)
+        return shifts._replace(
+            scales=scales,
+            covariance=shifts.covariance * np.outer(scales, scales),
+            influence=shifts.influence * scales,
+        )
 
 
 def rothbarth_scales(adult_goods: np.ndarray, rows: Budgets, at: float) -> ProxyScales:
@@ -99,7 +111,9 @@ def rothbarth_scales(adult_goods: np.ndarray, rows: Budgets, at: float) -> Proxy
     The reference type's budget is `at`.
     """
     shifts = _budget_shifts(adult_goods, rows.budget / at, rows)
-    return ProxyScales(1 + shifts.scales, shifts.errors, shifts.slope / at, shifts.slope_error / at)
+    return shifts._replace(
+        scales=1 + shifts.scales, slope=shifts.slope / at, slope_error=shifts.slope_error / at
+    )
 
 
 def _budget_shifts(indicator: np.ndarray, budget: np.ndarray, rows: Budgets) -> ProxyScales:
@@ -110,9 +124,39 @@ def _budget_shifts(indicator: np.ndarray, budget: np.ndarray, rows: Budgets) -> 
         rows.design.weights,
     )
     fit = least_squares(columns, indicator, weights)
-    covariance = rows.design.covariance(fit.influence(columns, weights), columns.shape[1])
+    influence = fit.influence(columns, weights)
+    covariance = rows.design.covariance(influence, columns.shape[1])
     contrasts, slope = eye[rows.reference] - eye, fit.coefficients[-1]
     shifts = contrasts @ fit.coefficients[:-1] / slope
     gradient = np.column_stack([contrasts, -shifts]) / slope
-    errors = np.sqrt(np.diag(gradient @ covariance @ gradient.T))
-    return ProxyScales(shifts, errors, slope, covariance[-1, -1] ** 0.5)
+    of_shifts = gradient @ covariance @ gradient.T
+    return ProxyScales(shifts, of_shifts, influence @ gradient.T, slope, covariance[-1, -1] ** 0.5)
+
+
+def proxy_draws(found: ProxyScales, count: int, in_logs: bool) -> np.ndarray:
+    """Normal draws of the scales or of their logarithms, (draw, type); NaN where not positive.
+
+    Given enough of them, they have exactly the estimates' mean and covariance.
+    """
+    normals = np.random.default_rng(0).normal(size=(count, len(found.scales)))
+    if not np.isfinite(found.covariance).all():
+        return np.nan * normals
+    if count > len(found.scales):
+        normals = np.linalg.qr(normals - normals.mean(axis=0)).Q * count**0.5
+    errors = normals @ symmetric_root(found.covariance) * (found.errors > 0)
+    draws = found.scales * np.exp(errors / found.scales) if in_logs else found.scales + errors
+    return np.where(draws > 0, draws, np.nan)
+
+
+def correlation_with_scales(
+    own: np.ndarray, of_scales: np.ndarray, draws: np.ndarray, scales: np.ndarray
+) -> np.ndarray:
+    """That between statistics' sampling errors at known scales, and their errors from the scales.
+
+    `own` and `of_scales` are a design's deviations, by (unit, statistic) and (unit, type). The
+    statistics' slopes in the scales are fitted to their `draws`, one for each of `scales`.
+    """
+    slopes = np.linalg.pinv(scales - scales.mean(axis=0)) @ (draws - draws.mean(axis=0))
+    moved = of_scales @ slopes[: of_scales.shape[1]]
+    sizes = np.linalg.norm(own, axis=0) * np.linalg.norm(moved, axis=0)
+    return (own * moved).sum(axis=0) / np.where(sizes > 0, sizes, 1.0)

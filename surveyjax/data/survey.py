@@ -183,7 +183,7 @@ class Survey:
             column = parsed
         return column.to_numpy(float, na_value=np.nan)
 
-    def drop_by_design(self, is_long: bool = False) -> None:
+    def drop_by_design(self, is_long: bool = False, is_reopened: bool = False) -> None:
         """Leave out rows without a weight, stratum or cluster, and those of weight zero.
 
         A table that `is_long` repeats each unit on purpose, which is no sign of implicates.
@@ -192,7 +192,7 @@ class Survey:
             raise self.error(
                 "implicate and id belong to the design of a whole job, which pools the implicates."
             )
-        doubt = not is_long and doubt_of_stacking(self.frame, self.column)
+        doubt = not (is_long or is_reopened) and doubt_of_stacking(self.frame, self.column)
         if doubt and not any(
             warning.endswith(f"{self.label}: {doubt}") for warning in self.log.warnings
         ):
@@ -320,7 +320,7 @@ class KeptSurvey:
         chosen = self.design.overridden(design, weights, cluster)
         survey = Survey(self.table, self.label, log, self.codes, chosen, self.design.names)
         survey.kept = survey.fitted = self.kept
-        survey.drop_by_design()
+        survey.drop_by_design(is_reopened=True)
         return survey
 
     def on_index(self, values: np.ndarray, columns: list[str]) -> pd.DataFrame:

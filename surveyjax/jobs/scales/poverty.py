@@ -1,175 +1,134 @@
-"""Equivalised income, and its inequality and poverty with the scales' uncertainty.
+"""Inequality and poverty of an equivalised variable, with the scales' uncertainty.
 
-Two errors add up. One is from sampling incomes, at given scales. The other is from the scales,
-which are fitted to spending given income and type, so the model makes the two uncorrelated.
+There are two errors. One is from sampling households, at given scales. The other is from the
+scales, and is measured over their draws. If both come from one survey they are correlated, as the
+households' influence on each shows.
 """
 
 from dataclasses import dataclass
-from typing import Literal, get_args
 
 import numpy as np
-import pandas as pd
 
+from estimators.design import SurveyDesign
 from estimators.inequality_draws import measure_equivalised
 from estimators.inequality_influence import Contrast
-from estimators.scales.equivalence import Curves
+from estimators.scales.equivalence import correlation_with_scales
 from samplers.routes import Routed, batch_size
-from surveyjax.data.placing import on_all_rows
-from surveyjax.data.survey import Survey
-from surveyjax.errors import DataError, InferenceWarning, listing
-from surveyjax.io.write.summary import noted_data
-from surveyjax.jobs.scales.comparison import Count, People
-from surveyjax.jobs.scales.data import BudgetSurvey
-from surveyjax.jobs.scales.fitted import FittedCurves
-from surveyjax.log import Log
+from surveyjax.errors import DataError, InferenceWarning
+from surveyjax.jobs.scales.equivalence import Divisor
+from surveyjax.jobs.scales.households import Households
+from surveyjax.log import Silent
 from surveyjax.results.inequality import GroupFigures, Measured
+from surveyjax.results.inequality_checks import warn_of_tied_quantiles, warn_of_values
 from surveyjax.results.inequality_options import InequalityOptions
 from surveyjax.results.inequality_population import Linearised, Population, StackedPopulation
-from surveyjax.validate import require_choice, require_number
 
-ScaleName = Literal["general", "oecd", "modified-oecd", "square-root", "per-capita"]
 BLOCK_NUMBERS = 2**19
 COPIES = 24  # of the incomes at one draw, while they are measured
+REMEDY = 'Pass nonpositive="drop" to leave them out.'
 
 _measure_equivalised = Routed(measure_equivalised, static_argnums=(0, 1))
 
 
 @dataclass(frozen=True)
-class Equivalence:
-    """The options that choose a scale, checked."""
+class EquivalisedVariable:
+    """The `amounts` in each table row over a scale, as `inequality` measures them."""
 
-    scale: ScaleName
-    reference_income: float | None
-    adults: Count
-    children: Count
+    name: str
+    households: Households
+    amounts: np.ndarray
+    divisor: Divisor
 
-    def __post_init__(self) -> None:
-        require_choice("scale", self.scale, get_args(ScaleName))
-        if self.scale == "general" and (self.adults, self.children) != (None, None):
-            raise DataError('adults and children apply to conventional scales, such as "oecd".')
-        if self.reference_income is not None:
-            require_number("reference_income", self.reference_income, 0)
-            if self.scale != "general":
-                raise DataError('reference_income applies to scale="general" only.')
-
-    def conventional(self, survey: Survey, budgets: BudgetSurvey) -> np.ndarray | None:
-        """Each fitted row's conventional scale, if one is chosen; NaN where it lacks a count."""
-        if self.scale == "general":
-            return None
-        scales = People.of(survey, self.adults, self.children).scale(self.scale, survey, budgets)
-        return on_all_rows(scales, survey.domain)
-
-    def general(self, fitted: FittedCurves, curves: Curves) -> np.ndarray:
-        return fitted.scales(curves, self.reference_income).values[..., -1]
-
-
-def equivalised_income(
-    fitted: FittedCurves, equivalence: Equivalence, alpha: float, log: Log
-) -> pd.DataFrame:
-    budgets = fitted.survey
-    scales = equivalence.conventional(budgets.source.reopen(log), budgets)
-    if scales is None:
-        factors = fitted.summarise(lambda curves: 1 / equivalence.general(fitted, curves), alpha)
-        factors = factors[budgets.kinds, :4]
-    else:
-        factors = np.outer(1 / scales, [1, 0, 1, 1])
-    values = budgets.income[:, None] * factors
-    values[:, 1], values[:, 2:] = np.abs(values[:, 1]), np.sort(values[:, 2:], axis=1)
-    table = budgets.source.on_index(values, ["estimate", "sd", "lower", "upper"])
-    return noted_data(table, log.footnotes)
-
-
-@dataclass(frozen=True)
-class EquivalisedIncome:
-    """Income over a scale, as `inequality` measures it.
-
-    `conventional` is each fitted row's scale, unless that is the general one.
-    """
-
-    fitted: FittedCurves
-    equivalence: Equivalence
-    conventional: np.ndarray | None
-    other_designs = ()
+    @property
+    def other_designs(self) -> list[SurveyDesign]:
+        if self.households.is_sample or self.divisor.draws is None:
+            return []
+        return [self.households.budgets.source.reopen(Silent()).design()]
 
     def measure(self, population: Population, options: InequalityOptions) -> Measured:
-        fitted, log = self.fitted, population.survey.log
-        income, kinds = fitted.survey.income, fitted.survey.kinds
-        if self.conventional is None:
-            point, scales = _general_scales(fitted, self.equivalence, options.draws, log)
-            typical = income / point[kinds]
-        else:
-            typical = income = income / self.conventional
-            scales, kinds = np.ones((1, 1)), 0 * kinds
-        stacked = StackedPopulation(population, options)
-        size = batch_size(len(scales), len(income), copies=COPIES, on_cpu=BLOCK_NUMBERS)
-        varied = _measure_equivalised(stacked.measures, size, income, scales, kinds, stacked.layout)
-        stacked.medians(varied)  # which must be positive at every draw
+        divisor, rows = self.divisor, population.survey.fitted
+        amounts, kinds = (self.amounts / divisor.known)[rows], divisor.kinds[rows].clip(0)
+        point, scales = self._scales(np.bincount(kinds, population.rows, len(divisor.point)) > 0)
+        scales = scales[
+            np.linspace(0, len(scales) - 1, min(options.draws, len(scales))).astype(int)
+        ]
+        typical = amounts / point[kinds]
         points, medians, influence = Linearised.of(typical, population, options)
-        figures = {}
-        for key, draws in stacked.estimates(varied).items():
-            estimate = draws.mean(axis=0) if fitted.normal is None else points[key]
-            figures[key] = GroupFigures(draws, estimate, points[key])
+        draws = {key: found[None] for key, found in points.items()}
+        if divisor.draws is not None:
+            stacked = StackedPopulation(population, options)
+            size = batch_size(len(scales), len(amounts), copies=COPIES, on_cpu=BLOCK_NUMBERS)
+            how = stacked.measures, size
+            varied = _measure_equivalised(*how, amounts, scales, kinds, stacked.layout)
+            stacked.medians(varied)  # which must be positive at every draw
+            draws = stacked.estimates(varied)
+        figures = {
+            key: GroupFigures(draws[key], draws[key].mean(0) if divisor.is_posterior else own, own)
+            for key, own in points.items()
+        }
+        of_scales = self._deviations(population) if options.target == "population" else None
 
         def variance(contrast: Contrast, draws: np.ndarray) -> np.ndarray:
-            return population.variance(influence, contrast) + draws.var(axis=0)
+            sampling, spread = population.variance(influence, contrast), draws.var(axis=0)
+            if of_scales is None:
+                return sampling + spread
+            members, (own,) = influence.of(contrast)
+            whole = np.zeros((len(amounts), own.shape[1]))
+            whole[members] = own
+            deviations = population.design.deviations(whole)
+            correlation = correlation_with_scales(deviations, of_scales, draws, scales)
+            return sampling + spread + 2 * correlation * np.sqrt(sampling * spread)
 
-        amount = float(options.lines[0]) * medians.get((), 1.0)
-        _describe(fitted, self.equivalence, amount, typical[population.rows], log)
-        self._describe_intervals(options, len(scales), log)
+        warn_of_values(typical, points, medians, population, options, REMEDY)
+        warn_of_tied_quantiles(typical, points, population, options)
+        self._describe(options, len(scales))
         return Measured(figures, variance, medians)
 
-    def _describe_intervals(self, options: InequalityOptions, draws: int, log: Log) -> None:
+    def _scales(self, needed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The `needed` types' scales, and the draws in which all exist. Other types have one."""
+        divisor, households = self.divisor, self.households
+        if lack := divisor.lacking(households, needed):
+            raise DataError(
+                f"{lack} To go without them, pass the other households as data=; any relative "
+                "line is then set by those alone."
+            )
+        point = np.where(needed, divisor.point, 1.0)
+        scales = point[None] if divisor.draws is None else np.where(needed, divisor.draws, 1.0)
+        exists = np.isfinite(scales)
+        if not (complete := exists.all(axis=1)).all():
+            fault = (
+                f"The scale of type {households.named(np.flatnonzero(~exists.all(axis=0)))} does "
+                f"not exist in {(~complete).sum():,} of {len(scales):,} draws"
+            )
+            if complete.mean() < 0.5:
+                raise DataError(f"{fault}. {divisor.remedy}")
+            message = f"{fault}, which are left out. {divisor.remedy}"
+            households.survey.log.warn(InferenceWarning, message)
+        return point, scales[complete]
+
+    def _deviations(self, population: Population) -> np.ndarray | None:
+        """The design's deviations of the scales, unless their error is apart from the sampling.
+
+        The general scale is fitted given income, so the model makes its error unrelated to that.
+        """
+        budgets, rows = self.households.budgets, population.survey.fitted
+        if self.divisor.influence is None or not self.households.is_sample:
+            return None
+        fitted = self.amounts[budgets.source.kept]
+        if self.divisor.given_income and ((fitted == budgets.income) | np.isnan(fitted)).all():
+            return None
+        return np.asarray(population.design.deviations(self.divisor.influence()[rows]))
+
+    def _describe(self, options: InequalityOptions, draws: int) -> None:
+        survey, is_estimated = self.households.survey, self.divisor.draws is not None
+        survey.log.note(f"{self.name} over {self.divisor.words}, in {survey.describe()}.")
         sources = ["sampling error"] if options.target == "population" else []
-        if self.conventional is None:
-            sources.append(f"the scales' uncertainty ({draws:,} draws)")
-        log.note(
+        if is_estimated:
+            apart = "" if self.households.is_sample else ", from a survey taken to be independent"
+            sources.append(f"the scales' uncertainty ({draws:,} draws{apart})")
+        survey.log.note(
             f"{100 * (1 - options.alpha):g}% intervals hold "
-            f"{' and '.join(sources) or 'no uncertainty'}. 'point' uses the estimated scales alone."
+            f"{' and '.join(sources) or 'no uncertainty'}."
+            + " 'point' uses the estimated scales alone."
+            * is_estimated
         )
-
-
-def _general_scales(
-    fitted: FittedCurves, equivalence: Equivalence, count: int, log: Log
-) -> tuple[np.ndarray, np.ndarray]:
-    """The estimated scales, and `count` evenly spaced draws of those in which all exist."""
-    scales = equivalence.general(fitted, fitted.draws)
-    point = fitted.summarise(lambda curves: equivalence.general(fitted, curves))[:, 0]
-    exists = np.isfinite(scales)
-    complete = np.flatnonzero(exists.all(axis=1))
-    if len(complete) < len(scales):
-        types = np.array(fitted.survey.types)[~exists.all(axis=0)]
-        fault = (
-            f"The general scale of type {listing(types)} does not exist in "
-            f"{len(scales) - len(complete):,} of {len(scales):,} draws"
-        )
-        if len(complete) < len(scales) / 2 or np.isnan(point).any():
-            raise DataError(f"{fault}. Fit with restricted=True, or merge goods or types.")
-        log.warn(InferenceWarning, f"{fault}, which are left out. See restricted=True.")
-    chosen = np.linspace(0, len(complete) - 1, min(count, len(complete))).astype(int)
-    return point, scales[complete[chosen]]
-
-
-def _describe(
-    fitted: FittedCurves,
-    equivalence: Equivalence,
-    amount: float,
-    incomes: np.ndarray,
-    log: Log,
-) -> None:
-    survey = fitted.survey
-    if (negative := incomes < 0).any():
-        log.warn(
-            InferenceWarning,
-            f"{negative.sum():,} incomes are negative, which leaves the Theil index undefined and "
-            'inflates the Gini and the poverty gap. Fit with nonpositive="drop".',
-        )
-    if not incomes.min() < amount < incomes.max():
-        log.warn(
-            InferenceWarning,
-            f"The line {amount:g} lies outside all equivalised incomes. Give it in the money and "
-            "period of income, or pass relative_line for a share of the median.",
-        )
-    log.note(
-        f"Income is divided by the {equivalence.scale} scale, which is one for type "
-        f"{survey.types[survey.reference]!r}."
-    )

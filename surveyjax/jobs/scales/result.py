@@ -11,37 +11,30 @@ import pandas as pd
 from estimators.scales.equivalence import subsistence_with_total
 from estimators.scales.normal import Quantity
 from surveyjax.data.formulas import Formulas
-from surveyjax.data.groups import By
 from surveyjax.errors import DataError
 from surveyjax.io.write.summary import noted
-from surveyjax.jobs.scales import comparison, poverty, reporting
+from surveyjax.jobs.scales import comparison, reporting
+from surveyjax.jobs.scales.applied import AppliedScales
 from surveyjax.jobs.scales.checks import check_income
-from surveyjax.jobs.scales.comparison import Count
-from surveyjax.jobs.scales.fitted import FIGURES, FittedCurves
-from surveyjax.jobs.scales.fitting import MODELS, ScalesEstimate, ScalesOptions, estimate
+from surveyjax.jobs.scales.conventions import Count
+from surveyjax.jobs.scales.fitted import FIGURES
+from surveyjax.jobs.scales.fitting import MODELS, ScalesEstimate, estimate
 from surveyjax.log import Log
-from surveyjax.results.base import Result
 from surveyjax.results.bayesian import BayesianResult
-from surveyjax.results.inequality import inequality
-from surveyjax.results.inequality_options import InequalityOptions, InferenceTarget
 from surveyjax.validate import require_choice, require_number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 QuantityName = Literal["scales", "purchase_probabilities", "subsistence"]
-USUAL_SHARE = 0.6  # of the median, for the poverty line
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class EquivalenceScales(Result):
+class EquivalenceScales(AppliedScales):
     """Fitted equivalence scales, as `equivalence_scales` returns them.
 
     Tables have a row for each household type. Amounts are in the money of the data.
     """
-
-    _fitted: FittedCurves
-    _options: ScalesOptions
 
     @property
     def reference_income(self) -> float:
@@ -160,78 +153,6 @@ class EquivalenceScales(Result):
             children=children,
             alpha=alpha,
         )
-
-    def equivalised_income(
-        self,
-        *,
-        scale: poverty.ScaleName = "general",
-        reference_income: float | None = None,
-        adults: Count = None,
-        children: Count = None,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """Income over the scale, on the data's index: what the reference type would need.
-
-        Args:
-            scale: `"general"`, `"oecd"`, `"modified-oecd"`, `"square-root"` or `"per-capita"`.
-            reference_income: Where the general scale is taken; by default, as in the fit.
-            adults, children: Columns, terms or numbers, which the other scales need.
-            alpha: Intervals are at level 1 − `alpha`.
-
-        Returns:
-            `estimate`, `sd`, `lower` and `upper`, empty in rows that were dropped.
-        """
-        equivalence = poverty.Equivalence(scale, reference_income, adults, children)
-        return poverty.equivalised_income(self._fitted, equivalence, alpha, Log.after(self._report))
-
-    def inequality(
-        self,
-        by: By = None,
-        *,
-        line: float | None = None,
-        relative_line: float | None = None,
-        persons: str | None = None,
-        target: InferenceTarget = "population",
-        scale: poverty.ScaleName = "general",
-        reference_income: float | None = None,
-        adults: Count = None,
-        children: Count = None,
-        alpha: float = 0.05,
-        draws: int = 400,
-    ) -> pd.DataFrame:
-        """Quantiles, Gini, Theil, poverty rate and gap of equivalised income, by group.
-
-        Args:
-            by: One or more columns of the data.
-            line: A poverty line, as an income of the reference type.
-            relative_line: Or a share of the whole sample's median; 0.6 by default.
-            persons: A column or term of household sizes, to count people and not households.
-            target: `"population"` adds sampling error to the scales' uncertainty; `"sample"`
-                gives the latter alone.
-            scale, reference_income, adults, children: As in `equivalised_income`.
-            draws: How many draws of the scales to use, if the fit has that many.
-            alpha: Intervals are at level 1 − `alpha`.
-
-        Returns:
-            A row for each group and statistic, with `estimate`, `lower`, `upper`, and the `point`
-            that the estimated scales alone would give.
-        """
-        options = InequalityOptions.of(
-            by=by,
-            line=line,
-            relative_line=relative_line,
-            persons=persons,
-            target=target,
-            alpha=alpha,
-            draws=draws,
-            usual_share=USUAL_SHARE,
-        )
-        equivalence = poverty.Equivalence(scale, reference_income, adults, children)
-        budgets = self._fitted.survey
-        survey = budgets.source.reopen(Log.after(self._report))
-        conventional = equivalence.conventional(survey, budgets)
-        outcome = poverty.EquivalisedIncome(self._fitted, equivalence, conventional)
-        return inequality(outcome, survey, options)
 
     def plot(
         self, kind: QuantityName = "scales", *, by: Literal["good", "type"] = "good"

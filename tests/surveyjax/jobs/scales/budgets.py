@@ -1,5 +1,7 @@
 """Small surveys, and a likelihood written household by household, for the tests of scales."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 from scipy import stats
@@ -54,12 +56,21 @@ def stratified_survey(rows=2400):
     return data, sj.Design("weight", replicates="without*", method="jkn", rscales=3 / 4)
 
 
-def jackknifed(data, estimates, **options):
-    """The errors of `estimates(fit)`, from a new fit on each replicate of `stratified_survey`."""
-    full, *others = (
-        estimates(fit_small(data, weights=name, method="ml", **options))
+@cache
+def jackknife_fits():
+    """A fit to the whole of `stratified_survey`, and then to each replicate, with its rows."""
+    data, _ = stratified_survey()
+    tables = [
+        data[[*GOODS, "income", "kids"]].assign(weight=data[name]).query("weight > 0")
         for name in ["weight", *data.filter(like="without")]
-    )
+    ]
+    options = {"weights": "weight", "method": "ml", "reference_income": 1000}
+    return [(fit_small(table, **options), table) for table in tables]
+
+
+def jackknifed(estimates):
+    """The errors of `estimates(fit, table)`, from a new fit to each replicate."""
+    full, *others = (estimates(*pair) for pair in jackknife_fits())
     return (3 / 4 * sum((each - full) ** 2 for each in others)) ** 0.5
 
 

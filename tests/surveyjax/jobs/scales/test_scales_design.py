@@ -39,6 +39,13 @@ def test_curves_and_engels_scales_equal_r_in_a_subpopulation(as_in_r):
     np.testing.assert_allclose(engel.iloc[1:, :2], answers.loc[["engel1", "engel2"]], rtol=1e-6)
 
 
+def test_an_equivalised_mean_equals_r(as_in_r):
+    fit, answers = as_in_r
+    table = fit.inequality(scale="sqrt(2 + kids)", statistics="mean")
+    np.testing.assert_allclose(table.loc["mean"].iloc[:2], answers.loc["mean"], rtol=1e-6)
+    assert table.df == answers.loc["df", "estimate"]
+
+
 def test_a_saved_fit_keeps_its_design(as_in_r, tmp_path):
     fit, _ = as_in_r
     fit.save(tmp_path / "fit.nc")
@@ -51,7 +58,7 @@ def test_a_saved_fit_keeps_its_design(as_in_r, tmp_path):
 def test_errors_match_refitting_on_jackknife_replicates():
     data, replicated = stratified_survey()
     fit = fit_small(data, design=STRATIFIED, method="ml", reference_income=1000)
-    refitted = jackknifed(data, lambda again: again.params, reference_income=1000)
+    refitted = jackknifed(lambda again, _: again.params)
     varies = refitted > 1e-9
     # The jackknife differs from a linearisation by terms of the order of one over the clusters.
     np.testing.assert_allclose(fit.bse[varies], refitted[varies], rtol=0.06)
@@ -61,6 +68,39 @@ def test_errors_match_refitting_on_jackknife_replicates():
     by_replicates = fit_small(data, design=replicated, method="ml", reference_income=1000)
     np.testing.assert_allclose(by_replicates.bse, fit.bse, rtol=1e-6, atol=1e-9)
     assert "applied to each row's influence" in " ".join(by_replicates.summary().split())
+
+
+@pytest.mark.parametrize(
+    ("scale", "tolerance"),
+    [
+        ({"scale": "general"}, 0.06),  # whose 2,000 draws are random, which gives an error of 0.016
+        ({"scale": "engel", "food": "food", "budget": "income"}, 0.015),
+        ({"scale": "rothbarth", "adult_goods": "other", "adults": 2, "budget": "income"}, 0.03),
+    ],
+)
+def test_poverty_errors_match_refitting_the_scale_on_each_replicate(scale, tolerance):
+    """Spending sets these scales too, so their error is correlated with the sampling error."""
+    data, replicated = stratified_survey()
+    spending = "I(food + clothing + other)"
+
+    def differences(fit, table):
+        welfare = fit.equivalise(spending, **scale)
+        figures = pd.DataFrame({"mean": welfare, "poverty_gap": (1 - welfare / 600).clip(0)})
+        means = [
+            np.average(figures[table["kids"] == kids], 0, table["weight"][table["kids"] == kids])
+            for kids in (0, 1)
+        ]
+        return means[1] - means[0]
+
+    options = {"statistics": ["mean", "poverty_gap"], "line": 600, "against": 0, "draws": 2000}
+    tables = [
+        fit_small(data, design=design, method="ml", reference_income=1000).inequality(
+            "kids", variable=spending, **options, **scale
+        )
+        for design in (STRATIFIED, replicated)
+    ]
+    np.testing.assert_allclose(tables[0]["se"], jackknifed(differences), rtol=tolerance)
+    np.testing.assert_allclose(tables[1]["se"], tables[0]["se"], rtol=1e-4)
 
 
 def test_a_posterior_has_the_designs_spread():
