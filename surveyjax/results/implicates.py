@@ -72,7 +72,7 @@ class PooledImplicates(Pooled):
         def pooled(*positional: Any, **keywords: Any) -> Any:
             call = inspect.signature(method).bind(None, *positional, **keywords)
             given = dict(list(call.arguments.items())[1:])
-            if given.get("design"):
+            if given.get("design") and given.get("data") is None:  # else the method refuses it
                 given["design"] = self._within(given["design"])
             values = self._each_fit(lambda fit: method(fit, **given))
             return self._combined(name, values, given)

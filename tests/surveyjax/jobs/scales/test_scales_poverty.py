@@ -196,3 +196,13 @@ def test_relative_figures_ignore_the_scales_unit(fit, unit, ratio):
         fit.inequality(scale={0: unit, 1: unit * ratio}, **options),
         fit.inequality(scale={0: 1, 1: ratio}, **options),
     )
+
+
+def test_implicates_are_equivalised_each_by_their_own_fit():
+    tables = [DATA.assign(imp=k, income=DATA["income"] + 40 * k * DATA["kids"]) for k in (1, 2)]
+    stacked, design = pd.concat(tables, ignore_index=True), sj.Design(implicate="imp")
+    pooled = fit_small(stacked, design=design, method="ml")
+    each = [fit_small(table, method="ml").equivalise("other") for table in tables]
+    np.testing.assert_allclose(pooled.equivalise("other"), pd.concat(each))
+    with pytest.raises(sj.DataError, match="implicate and id belong"):
+        pooled.inequality(data=stacked, design=design)
