@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ from surveyjax.jobs.scales.proxies import fit_proxies, other_adults
 from surveyjax.validate import require_number
 
 # A name or a term, a scale for each type or for each row, or a function of the table.
-Scale = str | Mapping[Any, float] | pd.Series | Callable[[pd.DataFrame], Any]
+Scale: TypeAlias = str | Mapping[Any, float] | pd.Series | Callable[[pd.DataFrame], Any]
 # The scales that each option serves, and those in words.
 SERVES = {
     "reference_income": (("general",), 'applies to scale="general" only'),
@@ -172,7 +172,7 @@ class Equivalence:
         # A row that this curve cannot use still takes its type's scale.
         own.survey.label = f"{name.title()}'s curve"
         remedy, other = "Choose other goods.", np.zeros(len(own.types), dtype=bool)
-        if name == "rothbarth":
+        if self.adults is not None:
             adults = count_people(own.survey, self.adults, "adults", 1)
             if (other := other_adults(own, adults)).any():
                 remedy = "Rothbarth's needs as many adults as the reference has. Use another."
