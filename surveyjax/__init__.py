@@ -26,6 +26,7 @@ _EXPORTS = {
     "simulate_budget_survey": "jobs.scales.simulate",
     "EquivalenceScales": "jobs.scales.result",
     "BayesianScales": "jobs.scales.result",
+    "AppliedScales": "jobs.scales.applied",
     "SimulatedBudgets": "jobs.scales.simulate",
     # Imputation across two surveys
     "impute": "jobs.imputation.api",
@@ -143,6 +144,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from surveyjax.jobs.multiple_imputation.result import MultipleImputation as MultipleImputation
     from surveyjax.jobs.multiple_imputation.simulate import simulate_workers as simulate_workers
     from surveyjax.jobs.scales.api import equivalence_scales as equivalence_scales
+    from surveyjax.jobs.scales.applied import AppliedScales as AppliedScales
     from surveyjax.jobs.scales.result import BayesianScales as BayesianScales
     from surveyjax.jobs.scales.result import EquivalenceScales as EquivalenceScales
     from surveyjax.jobs.scales.simulate import SimulatedBudgets as SimulatedBudgets
