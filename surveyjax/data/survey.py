@@ -104,7 +104,7 @@ class Survey:
             column.attrs = {}
             self._tell_notes(frame, own)
             self._labels[name] = value_labels(frame, own)
-            known = [*self.frame.columns, *unread_names(self.frame)]
+            known = [*self.frame.columns, *unread_names(self.frame)] if self.codes else []
             for declared, codes in self.codes.items():
                 if match_name(declared, known) == own:
                     column = without_declared(column, codes, frame, own)

@@ -17,7 +17,7 @@ RARE = 0.05  # of the rows
 def value_labels(frame: pd.DataFrame, name: str) -> Labels:
     """The labels that a column's file gave it; none if it has since become other categories."""
     labels = dict(about(frame, "value_labels").get(name, []))
-    dtype = frame.dtypes.get(name)
+    dtype = frame.dtypes.get(name) if labels else None
     if isinstance(dtype, pd.CategoricalDtype) and not {*dtype.categories} <= {*labels.values()}:
         return {}
     return labels
