@@ -1,7 +1,7 @@
 """The little that lets one function serve NumPy and JAX arrays."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 AnyArray = Any  # a NumPy or a JAX array
+Mapper = Callable[..., Iterable[Any]]  # `map`, or that of a pool of threads
+PARTS = 4  # into which rows are cut for a mapper: fixed, so that sums round alike on any machine
 
 
 def namespace(*arrays: object) -> Any:

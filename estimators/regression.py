@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 import jax
 import numpy as np
 
-from estimators.arrays import AnyArray, namespace, sum_in_batches
+from estimators.arrays import PARTS, AnyArray, Mapper, namespace, sum_in_batches
 from estimators.choice.probit import FLAT, MOST_STEPS
 from estimators.newton import Quadratic
 
@@ -107,6 +107,23 @@ def losses(
     places = np.zeros((width, width), int)
     places[left, right] = places[right, left] = np.arange(len(left))
     return total._replace(curvature=total.curvature[:, places]) if by_products else total
+
+
+def losses_in_parts(
+    mapper: Mapper,
+    family: Family,
+    size: int,
+    problem: Problem,
+    ratios: np.ndarray,
+    coefficients: np.ndarray,
+) -> Quadratic:
+    """The same in NumPy, with the rows in parts that `mapper` may spread over threads."""
+
+    def part(basis: AnyArray, outcome: AnyArray, weights: AnyArray, own: AnyArray) -> Quadratic:
+        return losses(family, size, Problem(basis, outcome, weights), own, coefficients)
+
+    parts = mapper(part, *(np.array_split(array, PARTS, axis=-1) for array in (*problem, ratios)))
+    return Quadratic(*map(sum, zip(*parts, strict=True)))
 
 
 def numbers_per_row(width: int, replicates: int) -> int:

@@ -5,18 +5,15 @@ array has a column for every group in every row.
 """
 
 import functools
-from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from estimators.arrays import AnyArray, namespace, sum_by_group, sum_in_batches
+from estimators.arrays import PARTS, AnyArray, Mapper, namespace, sum_by_group, sum_in_batches
 from estimators.design import SurveyDesign
 from estimators.replicate_columns import ColumnRatios
 
-Mapper = Callable[..., Iterable[np.ndarray]]
-BLOCK_CELLS = 2**21
-PARTS = 8  # however many threads there are, so that sums round alike
+BLOCK_CELLS = 2**20
 ROUNDING = 1e-13  # of a sum of squares, below which what is left after centring is no variance
 
 
@@ -31,8 +28,9 @@ class Totals(NamedTuple):
 
     def weighted(self) -> np.ndarray:
         """What each row adds to the sums, of which any denominator's is the last."""
-        columns = [self.values.T] + [self.denominator] * (self.denominator is not None)
-        return (np.vstack(columns) * self.weights).T
+        others = [] if self.denominator is None else [self.denominator]
+        columns = np.vstack([self.values.T, *others])
+        return np.multiply(columns, self.weights, out=columns).T
 
     def estimates(self, sums: np.ndarray) -> np.ndarray:
         """From sums of `weighted` by (..., group, column). Not finite if a denominator is zero."""
@@ -43,8 +41,11 @@ class Totals(NamedTuple):
         """The variables whose weighted totals err, to first order, as the estimates do."""
         if self.denominator is None:
             return self.values
-        residuals = self.values - self.estimates(sums)[self.codes] * self.denominator[:, None]
-        return residuals / sums[self.codes, -1:]
+        residuals = self.estimates(sums).take(self.codes, axis=0)
+        residuals *= -self.denominator[:, None]
+        residuals += self.values
+        residuals /= sums[:, -1:].take(self.codes, axis=0)
+        return residuals
 
     def simple_variances(self, linearised: np.ndarray, replace: bool) -> np.ndarray:
         """The variances if each group's rows were a simple random sample of it (Kish 1965).
@@ -93,7 +94,7 @@ def replicate_sums_in_numpy(
             own = small[first : first + size]
             rows = first + own.argsort(kind="stable")
             weights = ratios.gather(rows, buffer[:, : len(rows)])
-            values = weighted.T.take(rows, axis=1).T / ratios.divisor[rows, None]
+            values = (weighted.T.take(rows, axis=1) / ratios.divisor.take(rows)).T
             ends = np.bincount(own).cumsum().tolist()
             for total, start, end in zip(sums, [0, *ends], ends, strict=False):
                 if end > start:

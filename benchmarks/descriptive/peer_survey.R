@@ -26,7 +26,11 @@ analyses <- list(
   means = function() svyby(~spending, ~state, design, svymean),
   linear = function() svyglm(log(spending) ~ log(income) + size, design),
   logit = function() svyglm(saves ~ log(income) + size, design, family = quasibinomial()),
-  gini = function() {
+  gini = function() withReplicates(design, function(weights, data) {
+    ranks <- order(data$income)
+    gini(weights[ranks], data$income[ranks])
+  }),
+  sorted_gini = function() {
     ranks <- order(table$income)  # once, for all the replicates
     sorted <- table$income[ranks]
     withReplicates(design, function(weights, data) gini(weights[ranks], sorted))

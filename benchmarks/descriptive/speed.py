@@ -34,7 +34,7 @@ METHOD = """{rows:,} rows with 80 Fay replicate weights, on each of which every 
 anew. Each starts from its own kind of table in memory, with its imports done. Our time includes \
 reading and checking the design, which we do in every call. The peers declare theirs once, and \
 that time, given below the table, is not counted. Python's times are medians of {repeats} calls, \
-and R ran once. Its Gini is `withReplicates`, with the incomes sorted once; svy has none. Our \
+and R ran once. Its Gini is a function of the weights and data in `withReplicates`; svy has none. Our \
 standard errors equal R's to six digits. Memory is the rise in the process's peak, in units \
 of the replicate weights' own {megabytes:,.0f} MB."""
 
@@ -134,7 +134,7 @@ def compare(analyses: list[str], rows: int, alone: bool) -> None:
         simulate(path := Path(folder) / "data.bin", rows)
         mine = {name: run_cold(MODULE, "--child", "ours", path, name).report for name in analyses}
         if not alone and has_r_package("survey"):
-            peers["R"] = in_r(path, rows, analyses)
+            peers["R"] = in_r(path, rows, analyses + ["sorted_gini"] * ("gini" in analyses))
         if not alone and available("svy"):
             peers["svy"] = run_cold(MODULE, "--child", "svy", path, *analyses).report["found"]
     table = []
@@ -149,12 +149,15 @@ def compare(analyses: list[str], rows: int, alone: bool) -> None:
             row |= {f"{peer}, s": seconds, f"Ratio to {peer}": seconds / own["seconds"]}
         table.append(row)
     declared = [f"{found['design'][0]:.2f} s in {peer}" for peer, found in peers.items()]
+    remarks = f"Declaring the design took {' and '.join(declared)}." if peers else ""
+    if presorted := peers.get("R", {}).get("sorted_gini"):
+        remarks += f" With the incomes sorted only once, R's Gini took {presorted[0]:.2f} s."
     record(
         "descriptive.speed",
         pd.DataFrame(table),
         title="Replicate weights, against R's survey and svy",
         method=METHOD.format(rows=rows, repeats=REPEATS, megabytes=size / 1e6),
-        remarks=f"Declaring the design took {' and '.join(declared)}." if peers else "",
+        remarks=remarks,
         packages=["svy"] * ("svy" in peers),
     )
 

@@ -2,7 +2,9 @@
 
 import re
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from multiprocessing import cpu_count
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from surveyjax.data.sampling_units import warn_once
 from surveyjax.errors import DataError, listing
 from surveyjax.log import Log
 
+THREADED_ROWS = 50_000
 CHECKED_ROWS = 5000  # enough to show whether the replicates are plausible
 FAR, FAR_FOR_ALL = 5, 2  # times the full sample's total weight, or that much less
 SOUND_VARIANCE = 0.4, 2.5  # of a row's ratio; mistaking Fay's method for BRR gives 0.25
@@ -34,44 +37,36 @@ class ReplicateColumns(NamedTuple):
     def replicates(self, rows: np.ndarray, in_place: bool = False) -> Replicates:
         """Those of the rows that a mask marks. A row without a weight is whole in them all.
 
-        If all those rows have weights, the replicates can stay `in_place` in the table.
+        If all those rows have weights, the replicates can stay `in_place` in the table. They are
+        then not searched for empty cells: if a sum of them is not finite, read them without it.
         """
         if len(self.names) < 2:
             raise DataError(
                 f"{self.label}: replicates={self.design.replicates!r} is only the column "
                 f'{self.names[0]!r}. Give a list, or a pattern such as "repwt*".'
             )
-        full = self.read(str(self.design.weights))
+        design, full = self.design, self.read(str(self.design.weights))
         weighted, which = full > 0, slice(None) if rows.all() else rows
-        divisor = np.where(weighted, full if self.design.combined_weights else 1.0, np.nan)
-        # Scales and checks belong to the whole sample: a subpopulation may lack whole strata.
-        probe, own_divisor = _probe(np.flatnonzero(weighted)), divisor[which]
-        probed, jackknife, columns = [], [], []
-        ratios: AnyArray = np.empty((0 if in_place else len(self.names), len(own_divisor)))
-        for place, values in enumerate(self._columns(full, rows & weighted)):
-            probed.append(values[probe] / divisor[probe])
-            if self._reads_scales:
-                jackknife.append(self._jackknife_scale(self.names[place], values / divisor))
-            if in_place:
-                columns.append(values)
-            else:
-                np.divide(values[which], own_divisor, out=ratios[place])
+        divisor = np.where(weighted, full if design.combined_weights else 1.0, np.nan)
+        needed = None if in_place and not design.empty_as_zero else rows & weighted
+        columns = list(self._columns(full, needed))
+        ratios: AnyArray
         if in_place:
-            ratios = ColumnRatios(columns, None if rows.all() else rows.nonzero()[0], own_divisor)
-        elif not weighted[which].all():
+            ratios = ColumnRatios(
+                columns, None if rows.all() else rows.nonzero()[0], divisor[which]
+            )
+        else:
+            ratios = _divided(columns, which, divisor[which])
             ratios[:, ~weighted[which]] = 1.0
-        replicates = Replicates(ratios, self._scales(jackknife), self.design.mse)
-        sample = np.array(probed)
+        # Scales and checks belong to the whole sample: a subpopulation may lack whole strata.
+        replicates = Replicates(ratios, self._scales(columns, divisor), design.mse)
+        probe = _probe(np.flatnonzero(weighted))
+        sample = ColumnRatios(columns, None, divisor)[:, probe]
         if (is_known := np.isfinite(sample).all(axis=0)).any():
             self._check(replace(replicates, ratios=sample[:, is_known]), full[probe][is_known])
         return replicates
 
-    @property
-    def _reads_scales(self) -> bool:
-        design = self.design
-        return design.method == "jkn" and design.rscales is None and design.scale is None
-
-    def _columns(self, full: np.ndarray, needed: np.ndarray) -> Iterator[np.ndarray]:
+    def _columns(self, full: np.ndarray, needed: np.ndarray | None) -> Iterator[np.ndarray]:
         unweighted = np.flatnonzero(full == 0)
         for name, times in zip(self.names, self.paired_multiplicities(), strict=True):
             values = self._column(name, needed)
@@ -85,9 +80,9 @@ class ReplicateColumns(NamedTuple):
                 )
             yield values
 
-    def _column(self, name: str, needed: np.ndarray) -> np.ndarray:
+    def _column(self, name: str, needed: np.ndarray | None) -> np.ndarray:
         values = self.read(name)
-        if np.isfinite(values.sum()):
+        if needed is None or np.isfinite(values.sum()):
             return values
         if self.design.empty_as_zero:
             values = np.where(np.isnan(values), 0.0, values)
@@ -112,7 +107,7 @@ class ReplicateColumns(NamedTuple):
             )
         return [by_number[number] for number in numbers]
 
-    def _scales(self, jackknife: list[float]) -> np.ndarray:
+    def _scales(self, columns: list[np.ndarray], divisor: np.ndarray) -> np.ndarray:
         design, count = self.design, len(self.names)
         own = {
             "brr": 1 / count,
@@ -126,7 +121,9 @@ class ReplicateColumns(NamedTuple):
             raise DataError(
                 f"{self.label}: there are {each.size} rscales for {count} replicate weights."
             )
-        each = np.array(jackknife) if jackknife else each
+        if design.method == "jkn" and design.rscales is None and design.scale is None:
+            ratios = (values / divisor for values in columns)
+            each = np.array(list(map(self._jackknife_scale, self.names, ratios)))
         return np.full(count, design.scale or own.get(str(design.method), 1.0)) * each
 
     def _jackknife_scale(self, name: str, ratios: np.ndarray) -> float:
@@ -175,6 +172,16 @@ class ReplicateColumns(NamedTuple):
                 f" for {words}, which would make errors about {variance**0.5:.2g} times what they "
                 "should be. Check the method in the survey's manual.",
             )
+
+
+def _divided(
+    columns: list[np.ndarray], rows: np.ndarray | slice, divisor: np.ndarray
+) -> np.ndarray:
+    ratios = np.empty((len(columns), len(divisor)))
+    with ThreadPoolExecutor(cpu_count()) as pool:
+        spread = pool.map if len(divisor) > THREADED_ROWS else map
+        list(spread(lambda values, own: np.divide(values[rows], divisor, out=own), columns, ratios))
+    return ratios
 
 
 def _probe(rows: np.ndarray) -> np.ndarray:

@@ -120,6 +120,11 @@ def over_implicates(job, **options):
     return job(donor, pd.concat(copies), **MODEL, recipient_design=design, **options)
 
 
+def survey_regression():
+    data = with_design(workers())
+    return sj.regress("union ~ educ + age + region", data, family="logit", cluster="psu")
+
+
 def distance():
     moments = {"moments": [1.0, 2.1], "covariance": np.eye(2) / 100}
     return sj.minimum_distance(**moments, model=lambda p: [p["a"], 2 * p["a"]], start={"a": 0.5})
@@ -130,6 +135,12 @@ KINDS = {
     "grouped-imputation": (lambda: imputation("slopes", "noise", "donors"), uses_of_imputation),
     "panel-imputation": (lambda: imputation("ar1"), uses_of_imputation),
     "joint-imputation": (lambda: imputation("quadratic"), uses_of_imputation),
+    "description": (
+        lambda: sj.describe(with_design(workers()), "wage + health", by="region", weights="w"),
+        lambda fit: fit.by_group(),
+    ),
+    "survey-regression": (survey_regression, lambda fit: fit.wald_test("region")),
+    "contrast": (lambda: survey_regression().contrast("educ - age"), lambda fit: fit.conf_int()),
     "two-sample": (two_sample, lambda fit: fit.moments()),
     "comparison": (lambda: sj.compare([two_sample(), two_sample("bpp")]), lambda fit: fit.bse),
     "scales": (lambda: scales(method="ml"), lambda fit: fit.equivalised_income().head(3)),

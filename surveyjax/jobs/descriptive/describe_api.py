@@ -100,7 +100,7 @@ def describe(
     problem = Totals(values, denominator, people, groups.codes, len(groups.keys))
     endings = [f"[{group}]" for group in groups.labels] if groups.columns else [""]
     names = [label + ending for ending in endings for label in labels]
-    estimates, covariance, simple = _estimate(problem, sampling, is_population, names, log)
+    estimates, covariance, simple = _estimate(problem, survey, sampling, is_population, names)
 
     title = "Totals" if statistic == "total" else "Means" if over is None else "Ratios"
     title += f" by {listing(groups.columns)}" if groups.columns else ""
@@ -136,14 +136,14 @@ def describe(
 
 
 def _estimate(
-    problem: Totals, design: SurveyDesign, is_population: bool, names: list[str], log: Log
+    problem: Totals, survey: Survey, design: SurveyDesign, is_population: bool, names: list[str]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The estimates, their covariance, and their variances in a simple random sample."""
     weighted, codes, count = problem.weighted(), problem.codes, problem.count
     sums = sum_by_group(weighted, codes, count)
     if not (is_finite := np.isfinite(estimates := problem.estimates(sums).ravel())).all():
-        raise DataError(
-            f"There is no {listing(np.array(names)[~is_finite])}, since what it is divided by "
+        raise survey.error(
+            f"there is no {listing(np.array(names)[~is_finite])}, since what it is divided by "
             "sums to zero. Leave such rows out with subpopulation=."
         )
     linearised = problem.linearised(sums)
@@ -151,9 +151,11 @@ def _estimate(
         influence = linearised * problem.weights[:, None]
         covariance = totals.covariance_by_group(influence, codes, count, design)
     else:
-        each = problem.estimates(_replicated(replicates, weighted, codes, count))
-        each, cause = each.reshape(len(each), -1), "The rows lie in too few clusters: merge groups."
-        covariance = replicated_covariance(replicates, each, estimates, names, cause, log)
+        if not np.isfinite(replicated := _replicated(replicates, weighted, codes, count)).all():
+            survey.full_design()  # which names the empty weight
+        each = problem.estimates(replicated).reshape(replicates.count, -1)
+        cause = "The rows lie in too few clusters: merge groups."
+        covariance = replicated_covariance(replicates, each, estimates, names, cause, survey.log)
     return estimates, covariance, problem.simple_variances(linearised, not is_population).ravel()
 
 

@@ -1,15 +1,18 @@
 """`regress`, from arguments to result."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from multiprocessing import cpu_count
 from typing import get_args
 
 import numpy as np
 
 from estimators import regression
+from estimators.arrays import PARTS
 from estimators.regression import Family, Maximum, Problem
 from estimators.replicates import Replicates
-from samplers.devices import DeviceKind
+from samplers.devices import DeviceKind, takes_gpu_route
 from samplers.routes import Routed, batch_size, to_device
 from surveyjax.data.binary import require_zero_or_one, separating_terms
 from surveyjax.data.design import Design, DesignArgument, DesignColumn
@@ -27,6 +30,7 @@ from surveyjax.log import Log, Report
 from surveyjax.validate import require_choice
 
 METHODS = {"linear": "Least squares", "logit": "Logit", "probit": "Probit"}
+LEAST_BLOCK = 128  # rows, below which a product of matrices is slow
 COPIES = 8  # of a block's largest array
 
 _losses = Routed(regression.losses, static_argnums=(0, 1))
@@ -141,10 +145,14 @@ def _refitted(fit: Maximum, problem: Problem, replicates: Replicates, log: Log) 
             "in the refits, as in R's svyglm."
         )
     numbers = regression.numbers_per_row(width, replicates.count)
-    size = batch_size(
-        rows, numbers, copies=COPIES, on_cpu=max(regression.BLOCK_CELLS, 128 * numbers)
-    )
-    return regression.refit(fit, partial(_losses, fit.family, size, *to_device((problem, ratios))))
+    in_cache = max(regression.BLOCK_CELLS, LEAST_BLOCK * numbers)
+    size = batch_size(rows, numbers, copies=COPIES, on_cpu=in_cache)
+    if takes_gpu_route() or rows < PARTS * size:
+        arrays = to_device((problem, ratios))
+        return regression.refit(fit, partial(_losses, fit.family, size, *arrays))
+    with ThreadPoolExecutor(cpu_count()) as pool:
+        in_parts = partial(regression.losses_in_parts, pool.map, fit.family, size, problem, ratios)
+        return regression.refit(fit, in_parts)
 
 
 def _residual_df(design_df: float, coefficients: int, log: Log) -> float:

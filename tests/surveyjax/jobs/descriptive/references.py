@@ -12,6 +12,12 @@ _rows = pd.read_csv(FOLDER / "descriptive_sample.csv")
 _factors = pd.read_csv(FOLDER / "descriptive_factors.csv", index_col="psu").loc[_rows.psu]
 SAMPLE = _rows.join(_factors.reset_index(drop=True).mul(_rows.w, axis=0)).copy()
 
+
+def sample_for(design):
+    """Without the other designs' replicates, which only take time."""
+    return SAMPLE[list(dict.fromkeys([*_rows, *(design or sj.Design()).columns_in(SAMPLE)]))]
+
+
 ANSWERS: dict[tuple, dict] = {}
 for *key, figure, values in pd.read_csv(FOLDER / "descriptive_answers.csv").to_numpy():
     ANSWERS.setdefault(tuple(key), {})[figure] = np.array(values.split(), float)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import surveyjax as sj
-from tests.surveyjax.jobs.descriptive.references import ANSWERS, DESIGNS, SAMPLE
+from tests.surveyjax.jobs.descriptive.references import ANSWERS, DESIGNS, sample_for
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has only 2\\d clusters")
 
@@ -33,8 +33,9 @@ FIGURES = {
 @pytest.mark.parametrize(("rows", "condition"), [("all", None), ("older", "age >= 35")])
 @pytest.mark.parametrize("design", DESIGNS)
 def test_each_kind_of_design(design, rows, condition):
+    sample = sample_for(DESIGNS[design])
     for name, analysis in ANALYSES.items():
-        fit = analysis(SAMPLE, design=DESIGNS[design], subpopulation=condition)
+        fit = analysis(sample, design=DESIGNS[design], subpopulation=condition)
         for figure, expected in ANSWERS[design, rows, name].items():
             floor = 1e-7 * fit.bse.min() ** 2 if figure == "covariance" else 0
             found = FIGURES[figure](fit)
