@@ -89,9 +89,9 @@ def independent_estimates(estimates: np.ndarray, covariance: np.ndarray) -> list
     sds = np.sqrt(covariance.diagonal())
     sds = np.where(sds > 0, sds, 1.0)
     values, left, kept = estimates / sds, covariance / np.outer(sds, sds), []
-    rounding = 1e-7 * (1 + np.abs(values).max())
+    rounding = 1e-9 * (1 + np.abs(values).max())
     for place in range(len(values)):
-        if left[place, place] > 1e-10:
+        if left[place, place] > 1e-12:
             slopes = left[:, place] / left[place, place]
             values, left = values - slopes * values[place], left - np.outer(slopes, left[place])
             kept.append(place)

@@ -34,9 +34,9 @@ METHOD = """{rows:,} rows with 80 Fay replicate weights, on each of which every 
 anew. Each starts from its own kind of table in memory, with its imports done. Our time includes \
 reading and checking the design, which we do in every call. The peers declare theirs once, and \
 that time, given below the table, is not counted. Python's times are medians of {repeats} calls, \
-and R ran once. Its Gini is a function of the weights and data in `withReplicates`; svy has none. Our \
-standard errors equal R's to six digits. Memory is the rise in the process's peak, in units \
-of the replicate weights' own {megabytes:,.0f} MB."""
+and R ran once. Its Gini is a function of the weights and data in `withReplicates`; svy has \
+none. Our standard errors equal R's to six digits. Memory is the rise in the process's \
+peak, in units of the replicate weights' own {megabytes:,.0f} MB."""
 
 
 def simulate(path: Path, rows: int) -> None:

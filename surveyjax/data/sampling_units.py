@@ -74,6 +74,12 @@ class Sample(NamedTuple):
         codes[unit] = stratum
         sizes = np.bincount(codes)
         fractions = self._fractions(stratum, sizes)
+        if design.weights is None and np.ptp(fractions) > 0.01 * fractions.max():
+            warn_once(
+                self.log,
+                f"{self.label}: by fpc={design.fpc!r} the strata were sampled at different rates, "
+                "so estimates without weights are biased. R makes weights from it; give weights=.",
+            )
         in_use = np.bincount(stratum[self.used], minlength=len(sizes)) > 0
         self._check_lonely(stratum, (sizes == 1) & (1 - fractions >= CENSUS), in_use)
         self._check_count(int(np.count_nonzero(np.bincount(unit[self.used]))), int(in_use.sum()))

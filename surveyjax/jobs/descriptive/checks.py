@@ -16,17 +16,16 @@ BELOW_ONE = 0.01  # the share of a population's weights that calibration may hav
 
 def warn_of_small_groups(groups: Groups, design: SurveyDesign, log: Log) -> None:
     """Their intervals use the whole design's degrees of freedom; one cluster gives no error."""
-    if not groups.columns:
-        return
     is_small, fewest = np.bincount(groups.codes) < SMALL_GROUP, f"{SMALL_GROUP} rows"
     if design.clusters is not None and design.units_in_use < len(groups.codes):
         is_small |= units_by_group(groups.codes, len(groups.keys), design) < FEW_DF
         fewest += f" or {FEW_DF} clusters"
     if is_small.any():
+        labels = np.array(groups.labels)[is_small] if groups.columns else ["the subpopulation"]
         log.warn(
             InferenceWarning,
             f"These groups have fewer than {fewest}, so their intervals are too narrow: "
-            f"{listing(np.array(groups.labels)[is_small])}.",
+            f"{listing(labels)}.",
         )
 
 

@@ -93,7 +93,8 @@ def describe(
     if statistic == "mean" and over is None:
         denominator = np.ones(len(survey))
     sampling, is_population = survey.full_design(in_place=True), counts_a_population(survey)
-    warn_of_small_groups(groups, sampling, log)
+    if groups.columns or subpopulation is not None:
+        warn_of_small_groups(groups, sampling, log)
     if statistic == "total" and not is_population:
         log.note("The totals are of the sample as weighted, since no weights count a population.")
     people = sampling.weights * sampling.mean_weight

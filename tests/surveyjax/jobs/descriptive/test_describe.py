@@ -119,6 +119,14 @@ def test_weights_that_count_no_population_give_effects_with_replacement():
 def test_a_group_in_few_clusters_is_named():
     with pytest.warns(sj.InferenceWarning, match="30 rows or 8 clusters.*narrow: True"):
         sj.describe(DATA.assign(g=DATA.stratum == 6), "income", by="g", design=NESTED)
+    with pytest.warns(sj.InferenceWarning, match="30 rows, .*narrow: the subpopulation"):
+        sj.describe(DATA, "income", subpopulation="psu == 1", design=FAY)
+
+
+def test_unequal_sampling_fractions_without_weights_are_doubted():
+    design = sj.Design(strata="stratum", cluster="psu", fpc="count")
+    with pytest.warns(sj.InferenceWarning, match="sampled at different rates"):
+        sj.describe(DATA, "income", design=design)
 
 
 @pytest.mark.parametrize("mse", [True, False])

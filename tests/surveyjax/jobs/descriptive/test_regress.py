@@ -1,5 +1,7 @@
 """`regress` against statsmodels, its tests and contrasts, bad input, and devices."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ import surveyjax as sj
 from estimators import regression
 from samplers import devices, routes
 from surveyjax.jobs.descriptive import regress_api
+from surveyjax.workflow.command.running import run_config
 from tests.lowering import assert_gpu_ready, spy_on
 from tests.surveyjax.jobs.descriptive.references import DESIGNS, sample_for
 
@@ -25,7 +28,7 @@ def fit():
 @pytest.fixture(scope="module")
 def peer(fit):
     """With R's factor n / (n − 1) on the robust covariance."""
-    found = smf.wls(FORMULA, DATA, DATA.w).fit(cov_type="HC0")
+    found = smf.wls(FORMULA, DATA, weights=DATA.w).fit(cov_type="HC0")
     found._results.cov_params_default *= len(DATA) / (len(DATA) - 1)
     return found
 
@@ -77,7 +80,9 @@ def test_what_is_no_restriction_is_refused(fit, text, message):
 def test_r_squared_equals_that_of_statsmodels(terms):
     found = sj.regress(f"spending ~ {terms}", DATA, weights="w").rsquared
     known = DATA.dropna()
-    assert found == pytest.approx(smf.wls(f"spending ~ {terms}", known, known.w).fit().rsquared)
+    assert found == pytest.approx(
+        smf.wls(f"spending ~ {terms}", known, weights=known.w).fit().rsquared
+    )
 
 
 @pytest.mark.parametrize("family", ["logit", "probit"])
@@ -138,7 +143,8 @@ def test_a_replicate_without_an_estimate_is_left_out(family, rare):
 def test_negative_replicate_weights_are_counted():
     data = sample_for(DESIGNS["negative"])
     summary = sj.regress("income ~ age", data, design=DESIGNS["negative"]).summary()
-    assert f"{(data < 0).sum(axis=None)} replicate weights are negative" in summary
+    negative = (data.filter(like="negative_") < 0).to_numpy().sum()
+    assert f"{negative} replicate weights are negative" in summary
 
 
 def test_more_coefficients_than_the_design_can_test():
@@ -187,3 +193,12 @@ def test_the_result_is_saved_and_set_beside_an_imputed_one(fit, tmp_path):
     pooled = sj.pool([({"age": value}, [1.0]) for value in (1, 2, 3)])
     text = str(sj.table({"Observed": fit, "Imputed": pooled}, terms="age", digits=3))
     assert f"age {fit.params['age']:.3f} 2.000" in " ".join(text.split())
+
+
+def test_the_example_config_runs(tmp_path):
+    assert run_config(Path(__file__).parents[4] / "configs/descriptive.toml", tmp_path, False)
+    workers = sj.simulate_workers()
+    means = pd.read_csv(tmp_path / "means" / "estimates.csv", index_col="term").estimate
+    assert means["wage[west]"] == pytest.approx(workers.wage[workers.region == "west"].mean())
+    test = pd.read_csv(tmp_path / "regress" / "wald_test.csv", index_col=0).squeeze()
+    assert test["df2"] == (workers.age >= 25).sum() - 5
