@@ -20,7 +20,7 @@ from surveyjax.results import implicate_tables as tables
 from surveyjax.results.base import Result
 from surveyjax.results.implicate_reports import for_each, merged_facts, merged_log
 from surveyjax.results.pooling import Pooled
-from surveyjax.results.protocols import ImputesOutcome
+from surveyjax.results.protocols import HasPosterior, ImputesOutcome
 from surveyjax.validate import require_count
 
 if TYPE_CHECKING:
@@ -184,6 +184,7 @@ class PooledImplicates(Pooled):
 
     def _exports(self) -> dict[str, pd.DataFrame]:
         exports, each = super()._exports(), self._each_fit(lambda fit: fit._exports())
+        exports["pooling"] = exports.pop("variances")  # an income process has variances of its own
         for name in each[0]:
             if name not in exports and all(name in own for own in each):
                 try:
@@ -255,6 +256,11 @@ def pool_fits(fits: Sequence[Result], rows: dict[str, ImplicateRows], log: Log) 
         log.note(
             f"The fits use between {min(sizes):,} and {max(sizes):,} rows, since imputed values "
             "decide which are dropped. The least is given, with the most dropped for each reason."
+        )
+    if isinstance(fits[0], HasPosterior):
+        log.note(
+            "The posteriors are pooled by their means and covariances, so the intervals are "
+            "symmetric. For a skewed term, see those of the single fits too."
         )
     least = float(df.min())
     facts = merged_facts(reports, labels) | {

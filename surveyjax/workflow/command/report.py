@@ -21,6 +21,7 @@ from surveyjax.io.write.summary import MOST_PRINTED_ROWS, NotedTable, grid_of
 from surveyjax.results.base import Result
 from surveyjax.results.comparison import Comparison
 from surveyjax.results.implicates import PooledImplicates
+from surveyjax.results.inequality_table import InequalityTable
 from surveyjax.results.protocols import HasDiagnostics, HasExports
 from surveyjax.results.table import Table
 from surveyjax.workflow.steps.config import Step, config_text
@@ -128,6 +129,8 @@ def _markup(value: object, households: int) -> str:
     if isinstance(value, Path):
         content = base64.b64encode(value.read_bytes()).decode()
         return f'<img alt="{html.escape(value.name)}" src="data:image/png;base64,{content}">'
+    if isinstance(value, InequalityTable):  # which holds no household's records
+        return value._repr_html_()
     if isinstance(value, pd.DataFrame | pd.Series):
         frame = value.to_frame(value.name or "") if isinstance(value, pd.Series) else value
         if len(frame) >= households or len(frame) > MOST_PRINTED_ROWS:

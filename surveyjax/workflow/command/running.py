@@ -5,6 +5,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+import pandas as pd
+
 from surveyjax.errors import DataError, listing
 from surveyjax.io.write.atomic import write_text
 from surveyjax.io.write.summary import NotedData, NotedTable
@@ -84,6 +86,8 @@ def _run_step(step: Step, folder: Path, earlier: dict[str, object], report: RunR
         is_shown = isinstance(value, NotedTable | Table | Result | Comparison)
         if is_shown and not isinstance(value, NotedData):
             print(repr(value), end="\n\n")
+        elif isinstance(value, pd.Series) and value.name == "wald":
+            print(name, value.to_string(), sep="\n", end="\n\n")
         shown = folder / f"{name}.png" if isinstance(value, Drawing) else value
         report.add(step, shown, name, households)
 

@@ -53,6 +53,18 @@ def test_a_config_takes_a_design_and_a_list_of_implicates():
     assert all(words in page for words in ("over 2 implicates", "stratified by", "2.csv", "fmi"))
 
 
+def test_the_command_shows_inequality_and_tests(capsys):
+    steps = (
+        '[[steps]]\njob = "inequality"\ndata = "in/1.csv"\nvariable = "income"\n'
+        f"[[steps]]\n{REGRESS}[steps.wald_test]\n"
+    )
+    run_config(config(steps), Path("out"), False)
+    gini = sj.inequality(implicate(), "income").loc["gini", "estimate"]
+    for text in (capsys.readouterr().out, Path("out/report.html").read_text(encoding="utf-8")):
+        assert f"{gini:.4f}" in text
+        assert "df2" in text
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
