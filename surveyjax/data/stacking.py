@@ -88,7 +88,7 @@ def _counters(sample: pd.DataFrame, m: int) -> np.ndarray | None:
         return None
     codes = codes.reshape(len(codes), -1, UNITS)
     same = (codes[:, :1] == codes[:, 1:]).all(axis=1)
-    filled = (codes >= 0).any(axis=1)
+    filled = codes.max(axis=1) >= 0
     agreement = (same & filled).sum(axis=1) / filled.sum(axis=1).clip(1)
     agreement[~filled.any(axis=1)] = 1
     # Amounts must agree in many distinct values, and not merely in zeros or round numbers.

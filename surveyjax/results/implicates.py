@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 # How a fit's members are combined. Results, and tables of estimates with their errors, are pooled
 # whatever their names. Any other member is given only if it is the same in every implicate.
-BY_ROW = ("imputed", "donor_imputed", "predict", "equivalise", "equivalised_income", "equivalised")
+BY_ROW = ("imputed", "donor_imputed", "predict", "equivalised_income", "equivalise")
 AVERAGED = (
     *("scales", "purchase_probabilities", "subsistence", "reference_income", "error_covariance"),
     *("first_stage", "first_stage_by_group", "overlap", "acceptance_rate"),

@@ -104,7 +104,7 @@ class Pooled(Result):
         from scipy.special import chdtrc, fdtrc
 
         tested = Restrictions.of(self._slopes() if terms is None else terms, self._names)
-        (places,), rubin = tested.matrix.any(axis=0).nonzero(), self._rubin
+        places, rubin = np.flatnonzero(tested.matrix.any(axis=0)), self._rubin
         if len(places) > 1 and not self._is_joint:
             raise DataError(
                 "A joint test needs covariance matrices, but only variances were given."

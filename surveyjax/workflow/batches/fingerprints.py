@@ -92,7 +92,7 @@ def _contents(value: Any, walk: _Walk) -> list[object] | None:
     if isinstance(value, pd.Series):
         return [value.to_frame()]
     if isinstance(value, Design):  # so that a release with more options keeps the digest
-        return sorted(value.given.items())
+        return [*sorted(value.given.items())]
     if isinstance(value, functools.cached_property):
         return [value.func]
     if isinstance(value, functools.partial):

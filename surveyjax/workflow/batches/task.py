@@ -54,8 +54,13 @@ def perform(fetch: Fetch, task: Task, device: str | None) -> Outcome:
             try:
                 for source, value in _run(fetch, task, device, Path(inputs), folder):
                     values[source] = value
-                    is_table = isinstance(value, InequalityTable) and not task.function
-                    if task.save and (isinstance(value, Result) or is_table):  # before a step fails
+                    is_own_table = task.function and isinstance(value, InequalityTable)
+                    # At once, before a later step can fail.
+                    if (
+                        task.save
+                        and isinstance(value, Result | InequalityTable)
+                        and not is_own_table
+                    ):
                         value.save(folder / f"{source}.nc", overwrite=True)
                 outcome = _packed(task, values, folder)
             except (Exception, SystemExit) as error:

@@ -318,6 +318,7 @@ def test_scales_and_their_tables_are_pooled():
     assert_allclose(fit.scales.stack(), fit.intervals()["estimate"])
     assert {"scales", "equivalised_income"} <= fit._exports().keys()
     assert "p" not in fit.table()
+    assert_allclose(fit.equivalise().loc[2], fit.fits[1].equivalise())
 
 
 def test_a_job_of_every_column_does_not_take_the_id_for_a_moment():
