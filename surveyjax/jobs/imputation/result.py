@@ -223,8 +223,9 @@ class Imputation(BayesianResult):
             that the posterior means alone would give, and its `scale`.
         """
         require_choice("levels", levels, (True, False))
-        if target == "sample" and cluster:
-            raise DataError('cluster has no effect on target="sample". Leave one of them out.')
+        if target == "sample" and (cluster or design):
+            idle = "cluster" if cluster else "design, but for its weights=,"
+            raise DataError(f'{idle} has no effect on target="sample". Leave one of them out.')
         draws = min(400, self._fitted.recipient.most_draws) if draws is None else draws
         options = InequalityOptions.of(
             by=by,

@@ -45,3 +45,13 @@ def test_a_relative_line_moves_with_the_model_and_the_sample(fit):
     fixed = fit.inequality(line=np.exp(fit.imputed["mean"].median()), **options)
     assert relative["estimate"].item() == pytest.approx(0.5)
     assert relative["se"].item() < 0.1 * fixed["se"].item()
+
+
+def test_another_design_is_honoured_or_refused(fit):
+    options = {"statistics": "gini", "draws": 20}
+    table = fit.inequality(design=sj.Design(weights="fuel", strata="year"), **options)
+    weighted = fit.inequality(weights="fuel", **options)
+    np.testing.assert_allclose(table[["estimate", "se"]], weighted[["estimate", "se"]], rtol=0.005)
+    assert (table.df, weighted.df) == (1797, None)
+    with pytest.raises(sj.DataError, match='no effect on target="sample"'):
+        fit.inequality(design=sj.Design(strata="year"), target="sample")
