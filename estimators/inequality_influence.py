@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estimators.arrays import sum_by_group
+from estimators.design import SurveyDesign
 from estimators.inequality_draws import Projections
 
 Contrast = Mapping[Any, float]  # a coefficient for each of some groups
@@ -55,8 +56,28 @@ class GroupInfluence(NamedTuple):
                 total[:, place[rows]] += sign * own
         for (rows, (influence, _)), slope in moving:
             for total, own in zip(sums, influence, strict=True):
-                total[np.ix_(self.poverty, place[rows])] += slope[:, None] * own
+                for statistic, times in zip(self.poverty, slope, strict=True):
+                    total[statistic][place[rows]] += times * own[0]
         return np.flatnonzero(used), [total.T for total in sums]
+
+    def variance(self, contrast: Contrast, design: SurveyDesign) -> np.ndarray:
+        """That of a contrast's statistics, from the first projection alone.
+
+        Only the poverty figures depend on rows outside the groups, so only they visit those.
+        """
+        groups = {key: self.groups[key] for key in contrast}
+        rows = np.concatenate([rows for rows, _ in groups.values()])
+        own = [sign * groups[key].projections.influence[0] for key, sign in contrast.items()]
+        found = variance_among(rows, np.concatenate(own, axis=1).T, design)
+        if self.setters:
+            of_poverty = {
+                key: Members(rows, Projections([influence[0][self.poverty]], response))
+                for key, (rows, (influence, response)) in groups.items()
+            }
+            poverty = self._replace(groups=of_poverty, poverty=list(range(len(self.poverty))))
+            rows, (moving,) = poverty.of(contrast)
+            found[self.poverty] = variance_among(rows, moving, design)
+        return found
 
     def _slopes(self, contrast: Contrast) -> np.ndarray:
         """The contrast's derivatives by each median: (setters, poverty figure)."""
@@ -66,3 +87,22 @@ class GroupInfluence(NamedTuple):
             if response is not None:
                 slopes += sign * sum_by_group(response.T, self.setter[rows], len(slopes))
         return np.nan_to_num(slopes) / self.medians[:, None]
+
+
+def variance_among(rows: np.ndarray, influence: np.ndarray, design: SurveyDesign) -> np.ndarray:
+    """The diagonal of `design.covariance`, for an influence that is zero outside these rows.
+
+    For a few rows it takes time in proportion to them, and not to the survey.
+    """
+    if len(rows) > len(design.weights) / 4 and design.replicates is not None:  # copy no replicates
+        whole = np.zeros((len(design.weights), influence.shape[1]))
+        whole[rows] = influence
+        return np.diag(design.covariance(whole)).copy()
+    if (strata := design.strata) is None or len(rows) > design.units / 4:
+        return np.diag(design.take(rows).covariance(influence)).copy()
+    units, unit = np.unique(design.unit_codes[rows], return_inverse=True)
+    used, stratum = np.unique(strata.codes[units], return_inverse=True)
+    totals, factors = sum_by_group(influence, unit, len(units)), strata.factors[used]
+    centres = sum_by_group(totals, stratum, len(used)) * strata.centring[used, None]
+    absent = strata.sizes[used] - np.bincount(stratum)
+    return factors[stratum] @ (totals - centres[stratum]) ** 2 + (factors * absent) @ centres**2

@@ -75,6 +75,8 @@ class InequalityOptions:
         `usual_share` of the median for that.
         """
         require_choice("target", target, get_args(InferenceTarget))
+        if "statistic" in group_columns(by):
+            raise DataError("by names 'statistic', as the table's own rows do. Rename that column.")
         if line is not None and relative_line is not None:
             raise DataError("Pass line or relative_line, not both.")
         has_line = line is not None or relative_line is not None
@@ -122,7 +124,7 @@ class InequalityOptions:
         for column, value in self.against.items():
             place = self.by.index(column)
             known = {str(as_written(key[place])): key[place] for key in keys}
-            found = [own for text, own in known.items() if own == value or text == str(value)]
+            found = [own for text, own in known.items() if own == value or _is_named(text, value)]
             if not found:
                 raise DataError(
                     f"against names {value!r}, but {column!r} has no such group. "
@@ -151,6 +153,11 @@ def read_statistic(name: str) -> Statistic:
             percents = (require_number(subject, float(each), 0, 100) for each in found.groups())
             return Statistic(kind, tuple(percent / 100 for percent in percents))
     raise DataError(f"statistics has no {name!r}. {suggest(name, KNOWN)}")
+
+
+def _is_named(text: str, value: object) -> bool:
+    """Whether a group is written as the value is. A date needs no time of day."""
+    return str(value) in (text, text.removesuffix(" 00:00:00"))
 
 
 def _is_list(value: object) -> bool:

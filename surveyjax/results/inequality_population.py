@@ -70,14 +70,11 @@ class Population(NamedTuple):
 
     def variance(self, influence: GroupInfluence, contrast: Contrast) -> np.ndarray:
         """The sampling variance of a contrast's statistics, when the values are known."""
-        (rows, (own,)), design = influence.of(contrast), self.design
-        if not design.is_plain and len(rows) < len(self.rows) / 4:
-            return np.diag(design.take(rows).covariance(own))
-        whole = np.zeros((len(self.rows), own.shape[1]), order="F")
-        whole[rows] = own
-        if design.is_plain:
-            design, whole = design.take(self.rows).compacted(), whole[self.rows]
-        return np.diag(design.covariance(whole, fitted=1))
+        found = influence.variance(contrast, self.design)
+        if not self.design.is_plain:
+            return found
+        units = np.count_nonzero(np.bincount(self.design.unit_codes[self.rows]))
+        return found * units / (units - 1)
 
 
 class StackedPopulation:

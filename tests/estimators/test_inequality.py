@@ -5,7 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from estimators.design import SurveyDesign
 from estimators.inequality import Distribution
+from estimators.inequality_influence import variance_among
+from estimators.sandwich import Clusters
+from estimators.strata import Strata
 from surveyjax.results.inequality_options import InequalityOptions
 from tests.lowering import assert_gpu_ready
 
@@ -113,6 +117,16 @@ def test_what_needs_positive_levels_is_undefined_without_them(least, also):
 def test_a_value_on_the_line_but_for_rounding_is_not_poor():
     assert 55 < 0.55 * 100
     assert figures([50, 55, 100, 200], line=0.55 * 100)["share_below"] == 0.25
+
+
+@pytest.mark.parametrize("lonely_psu", ["adjust", "average"])
+def test_the_variance_among_a_few_rows_is_that_of_the_whole_design(lonely_psu):
+    strata = Strata.of(np.repeat(np.arange(4), [1, 9, 40, 50]), 0.2, lonely_psu)
+    design = SurveyDesign(np.ones(300), Clusters(np.arange(300) // 3, 100), strata)
+    rows, influence = np.array([40, 1, 2, 7, 8, 9, 100, 41]), np.zeros((300, 2))
+    influence[rows] = np.random.default_rng(3).normal(size=(8, 2))
+    expected = np.diag(design.covariance(influence))
+    np.testing.assert_allclose(variance_among(rows, influence[rows], design), expected)
 
 
 @pytest.mark.slow

@@ -152,6 +152,9 @@ def test_with_several_columns_against_is_one_group_or_one_within_each(data):
     within = sj.inequality(data, "income", against={"year": 1980}, **options)
     assert list(within.index) == [(1, 1990, "mean"), (2, 1990, "mean")]
     np.testing.assert_allclose(within["estimate"], means[:, 1990] - means[:, 1980])
+    data["date"] = pd.to_datetime(data["year"].astype(str), format="%Y")
+    dated = sj.inequality(data, "income", by=["psu", "date"], against={"date": "1980-01-01"})
+    np.testing.assert_allclose(dated.xs("mean", level="statistic"), within)
     with pytest.warns(sj.InferenceWarning, match="none to be compared with .* left out: 2 1990"):
         sj.inequality(
             data.query("psu == 1 or year > 1980"), "income", against={"year": 1980}, **options
@@ -245,6 +248,7 @@ def test_a_replicate_without_a_group_falls_back_on_its_influence(data):
         ({"line": 5, "line_by": "year"}, "line_by says whose median"),
         ({"line": 5, "counted": "I(children - 1)"}, "is below 0"),
         ({"against": 1980}, "Pass by too"),
+        ({"by": "statistic"}, "Rename that column"),
         ({"by": "year", "against": 1981}, "'year' has no such group. Did you mean '1980'"),
         ({"by": ["year", "psu"], "against": 1980}, "against={'year': ...}"),
         ({"by": "year", "against": {"psu": 1}}, "one value for some of by"),
