@@ -45,7 +45,7 @@ class GroupInfluence(NamedTuple):
             rows, influence, sign = parts[0]
             return rows, [each.T if sign == 1 else sign * each.T for each in influence]
         slopes = self._slopes(contrast)
-        moving = [(self.setters[place], slopes[place]) for place in np.flatnonzero(slopes.any(1))]
+        moving = [pair for pair in zip(self.setters, slopes, strict=True) if pair[1].any()]
         used = np.zeros(len(self.setter), bool)
         for rows in [*(rows for rows, *_ in parts), *(setters.rows for setters, _ in moving)]:
             used[rows] = True

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import samplers
 import surveyjax
+from surveyjax.io.write.summary import NotedTable
 
 PAGE = Path(__file__).resolve().parents[1] / "docs" / "api.md"
 OPENING = """# API reference
@@ -18,7 +19,9 @@ methods. This one is made from the docstrings by `python -m tests.api_reference`
 
 
 def is_ours(kind):
-    return inspect.isclass(kind) and kind.__module__.split(".")[0] in ("samplers", "surveyjax")
+    if not inspect.isclass(kind) or kind is NotedTable:  # to users, that is a DataFrame
+        return False
+    return kind.__module__.split(".")[0] in ("samplers", "surveyjax")
 
 
 def call(name, function, lines=True):
@@ -53,6 +56,7 @@ def members(kind):
     own = dict.fromkeys(name for name in inspect.get_annotations(kind) if name in fields)
     own |= dict.fromkeys(getattr(kind, "_fields", ()))
     for name, member in vars(kind).items():
+        member = getattr(member, "method", member)  # a plot that stands beside pandas' own
         if isinstance(member, property | cached_property) or inspect.isfunction(member):
             own[name] = member
     return {name: member for name, member in own.items() if not name.startswith("_")}

@@ -73,7 +73,7 @@ def tabulate(
     if options.target == "population":
         _warn_of_few_units(population)
     with np.errstate(invalid="ignore", divide="ignore"):
-        measured, rows = outcome.measure(population, options), {}
+        measured, rows = outcome.measure(population, options), dict[Key, np.ndarray]()
         for key, contrast in contrasts.items():
             draws, estimate, point = _combined(measured.figures, contrast)
             if options.target == "sample":

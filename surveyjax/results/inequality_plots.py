@@ -94,7 +94,9 @@ def _draw_points(axes: Axes, rows: pd.DataFrame, is_long: bool) -> None:
     axes.vlines(places, rows["lower"], rows["upper"])
     axes.plot(places, rows["estimate"], "o", markersize=4)
     is_crowded = len(labels) * max(map(len, labels)) > 32
-    axes.set_xticks(places, labels, **({"rotation": 40, "ha": "right"} if is_crowded else {}))
+    axes.set_xticks(
+        places, labels, rotation=40 * is_crowded, ha="right" if is_crowded else "center"
+    )
     axes.set(xlim=ends, xlabel=title)
 
 

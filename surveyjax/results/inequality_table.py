@@ -22,7 +22,7 @@ class BesidePandas:
     def __get__(self, table: pd.DataFrame | None, owner: type) -> Any:
         method = self.method
 
-        class Plots(pd.plotting.PlotAccessor):  # type: ignore[misc]
+        class Plots(pd.plotting.PlotAccessor):
             __doc__ = method.__doc__
 
             def __call__(self, *given: Any, **options: Any) -> Any:

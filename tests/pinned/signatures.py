@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 
+import pandas as pd
 import typer
 
 import samplers
@@ -53,6 +54,8 @@ def public():
     for kind in results:
         fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
         own = [name for name in dir(kind) if not hasattr(str, name) and not hasattr(tuple, name)]
+        if issubclass(kind, pd.DataFrame):  # pandas answers for the rest
+            own = ["notes", *vars(kind)]
         for name in [*(field.name for field in fields), *own]:
             if not name.startswith("_"):
                 member = getattr(kind, name, None)

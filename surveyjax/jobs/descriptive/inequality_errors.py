@@ -62,7 +62,7 @@ class ObservedVariable:
             return Linearised.of(self.values, population, options, self.scale)
 
         if replicates is None or is_linearised.all():
-            (estimates, medians, _), draws = linearised(), {}
+            (estimates, medians, _), draws = linearised(), dict[Key, np.ndarray]()
         else:
             estimates, medians, draws = self._refit(population, options, replicates)
         levels = self.scale.levels(self.values)
