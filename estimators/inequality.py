@@ -314,10 +314,14 @@ def tail_index(levels: np.ndarray, count: int) -> float:
 
 
 def symmetric_bounds(estimate: np.ndarray, margin: np.ndarray, is_share: np.ndarray) -> np.ndarray:
-    """Lower and upper bounds. Those of shares are symmetric in log-odds, so stay in (0, 1)."""
-    bounds = np.stack([estimate - margin, estimate + margin])
+    """Lower and upper bounds, given one margin or one for each.
+
+    Those of shares are symmetric in log-odds, so stay in (0, 1).
+    """
+    margins = np.array([[-1], [1]]) * margin
+    bounds = estimate + margins
     inside = is_share & (estimate > 0) & (estimate < 1)
     share = estimate[inside]
-    shifts = np.outer([-1, 1], np.minimum(margin[inside] / (share * (1 - share)), 30))
+    shifts = (margins[:, inside] / (share * (1 - share))).clip(-30, 30)
     bounds[:, inside] = share / (share + (1 - share) * np.exp(-shifts))
     return bounds

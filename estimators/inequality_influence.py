@@ -8,6 +8,7 @@ import numpy as np
 from estimators.arrays import sum_by_group
 from estimators.design import SurveyDesign
 from estimators.inequality_draws import Projections
+from estimators.unseen_tail import unseen_influence
 
 Contrast = Mapping[Any, float]  # a coefficient for each of some groups
 
@@ -65,10 +66,8 @@ class GroupInfluence(NamedTuple):
 
         Only the poverty figures depend on rows outside the groups, so only they visit those.
         """
-        groups = {key: self.groups[key] for key in contrast}
-        rows = np.concatenate([rows for rows, _ in groups.values()])
-        own = [sign * groups[key].projections.influence[0] for key, sign in contrast.items()]
-        found = variance_among(rows, np.concatenate(own, axis=1).T, design)
+        groups, (rows, own) = {key: self.groups[key] for key in contrast}, self._own(contrast)
+        found = variance_among(rows, own.T, design)
         if self.setters:
             of_poverty = {
                 key: Members(rows, Projections([influence[0][self.poverty]], response))
@@ -78,6 +77,23 @@ class GroupInfluence(NamedTuple):
             rows, (moving,) = poverty.of(contrast)
             found[self.poverty] = variance_among(rows, moving, design)
         return found
+
+    def unseen(self, contrast: Contrast, design: SurveyDesign, wanted: np.ndarray) -> np.ndarray:
+        """The influence of a row beyond the sample's, on the statistics that a mask marks."""
+        (rows, own), unsampled = self._own(contrast), 1.0
+        if (strata := design.strata) is not None:
+            unsampled = (strata.factors * (1 - strata.centring))[
+                strata.codes[design.unit_codes[rows]]
+            ]
+        found = np.zeros(len(wanted))
+        found[wanted] = [unseen_influence(each * unsampled**0.5) for each in own[wanted]]
+        return found
+
+    def _own(self, contrast: Contrast) -> tuple[np.ndarray, np.ndarray]:
+        """The groups' rows, and their influence at fixed lines by (statistic, row)."""
+        rows = np.concatenate([self.groups[key].rows for key in contrast])
+        own = [sign * self.groups[key].projections.influence[0] for key, sign in contrast.items()]
+        return rows, np.concatenate(own, axis=1)
 
     def _slopes(self, contrast: Contrast) -> np.ndarray:
         """The contrast's derivatives by each median: (setters, poverty figure)."""

@@ -14,6 +14,7 @@ from estimators.design import SurveyDesign, degrees_of_freedom
 from estimators.inequality import symmetric_bounds
 from estimators.inequality_draws import OutcomeScale
 from estimators.inequality_influence import Contrast
+from estimators.unseen_tail import margins
 from surveyjax.data.groups import By, Key, as_written, group_columns
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
@@ -40,11 +41,13 @@ class Measured(NamedTuple):
 
     `variance(contrast, draws)` is that, in the population, of one group's estimates or of the
     difference between two, given the same contrast of the draws. `target="sample"` never calls it.
+    `unseen(contrast)` is how far a row in the tail that the sample missed would move each.
     """
 
     figures: dict[Key, GroupFigures]
     variance: Callable[[Contrast, np.ndarray], np.ndarray]
     medians: Mapping[Key, float]
+    unseen: Callable[[Contrast], np.ndarray] | None = None
 
 
 class UncertainOutcome(Protocol):
@@ -95,6 +98,8 @@ def tabulate(
     if options.target == "sample":
         return table
     df = degrees_of_freedom(population.design, *outcome.other_designs)
+    if measured.unseen is not None:
+        table.unseen = np.concatenate(list(map(measured.unseen, contrasts.values())))
     return with_estimates(table, table["estimate"], table["se"], df)
 
 
@@ -112,10 +117,11 @@ def with_estimates(
     estimate, se = np.asarray(estimate, float), np.asarray(se, float)
     names = table.index.get_level_values("statistic")
     is_share = np.array([name.startswith(SHARES) and not table.against for name in names])
-    lower, upper = symmetric_bounds(estimate, critical_value(table.alpha, df) * se, is_share)
+    margin = margins(se, critical_value(table.alpha, df), table.unseen)
+    lower, upper = symmetric_bounds(estimate, margin, is_share)
     frame = table.assign(estimate=estimate, se=se, lower=lower, upper=upper)
     notes = table.notes if notes is None else notes
-    return InequalityTable(frame, notes, df, table.alpha, table.against)
+    return InequalityTable(frame, notes, df, table.alpha, table.against, table.unseen)
 
 
 def with_scale(

@@ -108,8 +108,8 @@ def note_heavy_tail(
     if (index := tail_index(levels, count)) < HEAVY_TAIL:
         population.survey.log.note(
             f"The top 1% of rows have a heavy tail (Pareto index {index:.1f}). Most samples then "
-            f"lack the very richest, so intervals for {listing(names)} fall short of the "
-            "population's value more often than they should."
+            f"lack the very richest, so the errors of {listing(names)} are usually too small. Use "
+            "their intervals, which allow for this."
         )
 
 

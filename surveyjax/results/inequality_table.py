@@ -43,12 +43,14 @@ class InequalityTable(NotedTable):
         df: The intervals' degrees of freedom: one number, one for each row, or None for the normal.
         alpha: Intervals are at level 1 − `alpha`.
         against: The group from which the figures are differences, in words, or None.
+        unseen: For each row, the allowance in its interval for the tail that the sample missed.
     """
 
-    _metadata: ClassVar[list[str]] = ["notes", "df", "alpha", "against"]
+    _metadata: ClassVar[list[str]] = ["notes", "df", "alpha", "against", "unseen"]
     df: float | np.ndarray | None = None
     alpha: float = 0.05
     against: str | None = None
+    unseen: np.ndarray | float = 0.0
 
     def __init__(
         self,
@@ -57,9 +59,11 @@ class InequalityTable(NotedTable):
         df: float | np.ndarray | None = None,
         alpha: float = 0.05,
         against: str | None = None,
+        unseen: np.ndarray | float = 0.0,
     ) -> None:
         super().__init__(_frame)
         self.notes, self.df, self.alpha, self.against = tuple(notes), df, alpha, against
+        self.unseen = unseen
 
     @property
     def _frame(self) -> pd.DataFrame:

@@ -2,8 +2,10 @@
 
 import os
 import re
+from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy import stats
@@ -53,10 +55,12 @@ def test_what_a_chain_cannot_sample_is_refused(numpyro):
 
 
 @pytest.mark.slow
-def test_the_recipe_for_pymc_gives_the_conjugate_posterior(monkeypatch):
+def test_the_recipe_for_pymc_gives_the_conjugate_posterior(monkeypatch, request):
     pytest.importorskip("pymc")
     # PyMC adds 100 devices to this variable, and later tests' child processes would have them.
     monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"])
+    # It also turns on float64 for the whole process.
+    request.addfinalizer(partial(jax.config.update, "jax_enable_x64", jax.config.jax_enable_x64))
     page = (Path(__file__).parents[2] / "docs" / "own-models.md").read_text()
     (recipe,) = [code for code in re.findall(r"```python\n(.*?)```", page, re.S) if "pymc" in code]
     names = {}

@@ -56,7 +56,8 @@ SCHEMA: dict[str, Record] = {
     ),
     "regression": Record("surveyjax.results.base:Regression", RESULT | keys("_method")),
     "inequality_table": Record(
-        "surveyjax.results.inequality_table:InequalityTable", keys("_frame notes df alpha against")
+        "surveyjax.results.inequality_table:InequalityTable",
+        keys("_frame notes df alpha against unseen"),
     ),
     "comparison": Record(
         "surveyjax.results.comparison:Comparison",

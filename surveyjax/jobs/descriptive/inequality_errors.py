@@ -28,6 +28,7 @@ from surveyjax.results.inequality_population import Linearised, Population, Stac
 
 # A jackknife's variance of a quantile is inconsistent, and a design with only a scale may be one.
 REFITS_QUANTILES = ("brr", "fay", "sdr", "bootstrap")
+BOUNDED = ("quantile", "ratio", "poverty")  # no value, however large, moves these far
 BLOCK_NUMBERS = 2**16
 COPIES = 16  # of one replicate's weights, while it is measured
 MOST_THREADS = 4  # each has its copies, and more would wait for memory
@@ -84,11 +85,17 @@ class ObservedVariable:
                 found[lacking] = population.variance(linearised().influence, contrast)[lacking]
             return found
 
+        def unseen(contrast: Contrast) -> np.ndarray:
+            has_tail = np.array([each.kind not in BOUNDED for each in options.statistics.values()])
+            if not has_tail.any():
+                return np.zeros(len(has_tail))
+            return linearised().influence.unseen(contrast, population.design, has_tail)
+
         figures = {
             key: GroupFigures(draws.get(key, estimate[None]), estimate)
             for key, estimate in estimates.items()
         }
-        return Measured(figures, variance, medians)
+        return Measured(figures, variance, medians, unseen)
 
     def _refit(
         self, population: Population, options: InequalityOptions, replicates: Replicates

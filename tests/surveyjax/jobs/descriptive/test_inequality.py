@@ -62,7 +62,8 @@ def test_estimates_and_errors_are_those_of_r(data, case, df, options):
     np.testing.assert_allclose(table[["estimate", "se"]], expected, rtol=1e-8)
     assert table.df == df
     first = table.iloc[0]
-    assert first["upper"] == pytest.approx(first["estimate"] + stats.t.ppf(0.975, df) * first["se"])
+    without_tail = min(first["upper"] - first["estimate"], first["estimate"] - first["lower"])
+    assert without_tail == pytest.approx(stats.t.ppf(0.975, df) * first["se"])
 
 
 def test_a_jackknife_refits_all_but_what_rests_on_a_quantile(data):
@@ -277,3 +278,25 @@ def test_a_gpus_route_refits_uneven_groups_in_batches(data, monkeypatch):
     np.testing.assert_allclose(found, expected, rtol=1e-9)
     assert [call[-1].shape for call in calls] == [(6, 300)] * 3
     assert_gpu_ready(jitted, *calls[0])
+
+
+def test_intervals_allow_for_the_tail_that_a_sample_misses():
+    """A Pareto income of index 2.2 has the mean 2.2 / 1.2 and the Gini 1 / 3.4."""
+    samples, rows = 600, 1000
+    income = 1 + np.random.default_rng(0).pareto(2.2, samples * rows)
+    data = pd.DataFrame({"income": income, "sample": np.arange(samples * rows) // rows})
+    table = sj.inequality(data, "income", by="sample", statistics=["mean", "gini"])
+    error = (0.95 * 0.05 / samples) ** 0.5
+    for name, truth in {"mean": 2.2 / 1.2, "gini": 1 / 3.4}.items():
+        own = table.xs(name, level="statistic")
+        assert ((own.lower < truth) & (truth < own.upper)).mean() == pytest.approx(
+            0.95, abs=3 * error
+        )
+    assert (abs(own.estimate - truth) < 1.96 * own.se).mean() < 0.9
+
+
+def test_a_census_has_no_unseen_tail():
+    data = pd.DataFrame({"income": 1 + np.random.default_rng(0).pareto(2.2, 500)})
+    with pytest.warns(sj.InferenceWarning, match="standard error is zero"):
+        table = sj.inequality(data, "income", statistics="gini", design=sj.Design(fpc=500))
+    assert table.lower.item() == table.upper.item() == table.estimate.item()
