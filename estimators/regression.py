@@ -147,7 +147,7 @@ def refit(full: Maximum, evaluate: Callable[[np.ndarray], Quadratic]) -> np.ndar
 
     They are NaN in a replicate that is collinear or separated.
     """
-    is_linear, last = full.family == "linear", []
+    is_linear, last = full.family == "linear", list[Quadratic]()
 
     def remembered(coefficients: np.ndarray) -> Quadratic:
         last[:] = [jax.device_get(evaluate(coefficients))]

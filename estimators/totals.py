@@ -17,14 +17,14 @@ BLOCK_CELLS = 2**20
 ROUNDING = 1e-13  # of a sum of squares, below which what is left after centring is no variance
 
 
-class Totals(NamedTuple):
-    """The totals of `values` in each of `count` groups, over those of any `denominator`."""
+class GroupTotals(NamedTuple):
+    """The totals of `values` in each of so many `groups`, over those of any `denominator`."""
 
     values: np.ndarray
     denominator: np.ndarray | None
     weights: np.ndarray
     codes: np.ndarray
-    count: int
+    groups: int
 
     def weighted(self) -> np.ndarray:
         """What each row adds to the sums, of which any denominator's is the last."""
@@ -52,12 +52,12 @@ class Totals(NamedTuple):
 
         Unless it is drawn with replacement, the weights must sum to the group's population.
         """
-        rows = np.bincount(self.codes, minlength=self.count)[:, None]
-        people = np.bincount(self.codes, self.weights, self.count)[:, None]
+        rows = np.bincount(self.codes, minlength=self.groups)[:, None]
+        people = np.bincount(self.codes, self.weights, self.groups)[:, None]
         if self.denominator is None:  # a ratio's residuals average zero already
-            sums = sum_by_group(linearised * self.weights[:, None], self.codes, self.count)
+            sums = sum_by_group(linearised * self.weights[:, None], self.codes, self.groups)
             linearised = linearised - (sums / people)[self.codes]
-        squares = sum_by_group(linearised**2 * self.weights[:, None], self.codes, self.count)
+        squares = sum_by_group(linearised**2 * self.weights[:, None], self.codes, self.groups)
         unsampled = 1.0 if replace else (1 - rows / people).clip(0)
         return squares * people * unsampled / np.where(rows > 1, rows - 1, np.nan)
 

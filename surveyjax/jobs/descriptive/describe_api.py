@@ -11,7 +11,7 @@ from estimators import totals
 from estimators.arrays import sum_by_group
 from estimators.design import SurveyDesign
 from estimators.replicates import Replicates
-from estimators.totals import Totals
+from estimators.totals import GroupTotals
 from samplers.devices import DeviceKind, takes_gpu_route
 from samplers.routes import Routed, batch_size
 from surveyjax.data.design import Design, DesignArgument, DesignColumn
@@ -98,7 +98,7 @@ def describe(
     if statistic == "total" and not is_population:
         log.note("The totals are of the sample as weighted, since no weights count a population.")
     people = sampling.weights * sampling.mean_weight
-    problem = Totals(values, denominator, people, groups.codes, len(groups.keys))
+    problem = GroupTotals(values, denominator, people, groups.codes, len(groups.keys))
     endings = [f"[{group}]" for group in groups.labels] if groups.columns else [""]
     names = [label + ending for ending in endings for label in labels]
     estimates, covariance, simple = _estimate(problem, survey, sampling, is_population, names)
@@ -137,10 +137,14 @@ def describe(
 
 
 def _estimate(
-    problem: Totals, survey: Survey, design: SurveyDesign, is_population: bool, names: list[str]
+    problem: GroupTotals,
+    survey: Survey,
+    design: SurveyDesign,
+    is_population: bool,
+    names: list[str],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The estimates, their covariance, and their variances in a simple random sample."""
-    weighted, codes, count = problem.weighted(), problem.codes, problem.count
+    weighted, codes, count = problem.weighted(), problem.codes, problem.groups
     sums = sum_by_group(weighted, codes, count)
     if not (is_finite := np.isfinite(estimates := problem.estimates(sums).ravel())).all():
         raise survey.error(
