@@ -22,7 +22,7 @@ TOLERANCE = 1e-9  # on the squared length of the last step, in standard errors
 SINGULAR = 1e-12  # of the full sample's information, below which least squares has no solution
 
 
-class Problem(NamedTuple):
+class RegressionRows(NamedTuple):
     """A regression's `basis` by (column, row), and each row's outcome and weight."""
 
     basis: AnyArray
@@ -30,7 +30,7 @@ class Problem(NamedTuple):
     weights: AnyArray
 
 
-class Maximum(NamedTuple):
+class RegressionFit(NamedTuple):
     """A fit in the basis. `loss` is minus the log-likelihood, or half the sum of squares.
 
     It `is_flat` if the likelihood hardly bends in some direction, as under separation.
@@ -43,7 +43,7 @@ class Maximum(NamedTuple):
     converged: bool
     is_flat: bool
 
-    def influence(self, problem: Problem) -> np.ndarray:
+    def influence(self, problem: RegressionRows) -> np.ndarray:
         """Each row's weighted influence on the coefficients, by (row, coefficient).
 
         A probit's bread is the expected information, as in R. Stata's is the observed one.
@@ -83,7 +83,7 @@ def _mills(index: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 def losses(
-    family: Family, size: int, problem: Problem, ratios: AnyArray, coefficients: AnyArray
+    family: Family, size: int, problem: RegressionRows, ratios: AnyArray, coefficients: AnyArray
 ) -> Quadratic:
     """The loss of each replicate, whose weights are `ratios` to the problem's: (replicate, row).
 
@@ -113,14 +113,14 @@ def losses_in_parts(
     mapper: Mapper,
     family: Family,
     size: int,
-    problem: Problem,
+    problem: RegressionRows,
     ratios: np.ndarray,
     coefficients: np.ndarray,
 ) -> Quadratic:
     """The same in NumPy, with the rows in parts that `mapper` may spread over threads."""
 
     def part(basis: AnyArray, outcome: AnyArray, weights: AnyArray, own: AnyArray) -> Quadratic:
-        return losses(family, size, Problem(basis, outcome, weights), own, coefficients)
+        return losses(family, size, RegressionRows(basis, outcome, weights), own, coefficients)
 
     parts = mapper(part, *(np.array_split(array, PARTS, axis=-1) for array in (*problem, ratios)))
     return Quadratic(*map(sum, zip(*parts, strict=True)))
@@ -131,7 +131,7 @@ def numbers_per_row(width: int, replicates: int) -> int:
     return max(replicates, width * min(replicates, (width + 1) // 2))
 
 
-def fit_regression(family: Family, problem: Problem) -> Maximum:
+def fit_regression(family: Family, problem: RegressionRows) -> RegressionFit:
     """Maximise the weighted likelihood, in NumPy."""
     width, rows = problem.basis.shape
     size = max(BLOCK_CELLS // width, 1024)
@@ -139,10 +139,10 @@ def fit_regression(family: Family, problem: Problem) -> Maximum:
     found, converged = _newton(evaluate, np.zeros((1, width)), is_exact=family == "linear")
     loss, _, (curvature,) = evaluate(found)
     is_flat = bool(np.linalg.eigvalsh(curvature)[0] < FLAT * rows)
-    return Maximum(family, found[0], float(loss[0]), curvature, bool(converged[0]), is_flat)
+    return RegressionFit(family, found[0], float(loss[0]), curvature, bool(converged[0]), is_flat)
 
 
-def refit(full: Maximum, evaluate: Callable[[np.ndarray], Quadratic]) -> np.ndarray:
+def refit(full: RegressionFit, evaluate: Callable[[np.ndarray], Quadratic]) -> np.ndarray:
     """The coefficients of every replicate, given their `losses` as a function of coefficients.
 
     They are NaN in a replicate that is collinear or separated.
@@ -177,7 +177,7 @@ def _newton(
     return trial, converged | is_exact
 
 
-def explained_share(fit: Maximum, problem: Problem) -> float:
+def explained_share(fit: RegressionFit, problem: RegressionRows) -> float:
     """R², or McFadden's for a logit or a probit. Without a constant, against an index of zero."""
     from scipy.special import entr
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from estimators import regression
 from estimators.arrays import PARTS
-from estimators.regression import Family, Maximum, Problem
+from estimators.regression import Family, RegressionFit, RegressionRows
 from estimators.replicates import Replicates
 from samplers.devices import DeviceKind, takes_gpu_route
 from samplers.routes import Routed, batch_size, to_device
@@ -90,7 +90,7 @@ def regress(
     encoded, sampling = regressors.encode(survey), survey.full_design()
     basis = regression_basis(encoded, sampling.weights, survey)
     names, from_basis = [encoded.names[column] for column in basis.kept], basis.from_kept
-    problem = Problem(basis.from_design.T @ encoded.matrix.T, values, sampling.weights)
+    problem = RegressionRows(basis.from_design.T @ encoded.matrix.T, values, sampling.weights)
 
     fit = regression.fit_regression(family, problem)
     if fit.is_flat:
@@ -136,7 +136,9 @@ def _refuse_separation(
         )
 
 
-def _refitted(fit: Maximum, problem: Problem, replicates: Replicates, log: Log) -> np.ndarray:
+def _refitted(
+    fit: RegressionFit, problem: RegressionRows, replicates: Replicates, log: Log
+) -> np.ndarray:
     """The coefficients in the basis, by replicate."""
     (width, rows), ratios = problem.basis.shape, replicates.factors()
     if ratios.min() < 0:

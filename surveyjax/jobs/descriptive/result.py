@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.sandwich import wald
-from surveyjax.io.write.summary import NotedTable, noted
+from surveyjax.io.write.summary import noted
 from surveyjax.log import Log, Report
 from surveyjax.results.base import Regression, Result
 from surveyjax.results.restrictions import Hypotheses, Restrictions
@@ -114,7 +114,7 @@ class Description(SurveyEstimates):
         """
         return super().table(alpha).assign(deff=self._deff)
 
-    def by_group(self, alpha: float = 0.05) -> NotedTable:
+    def by_group(self, alpha: float = 0.05) -> pd.DataFrame:
         """The summary's main table, whose rows are the variables under their groups.
 
         Args:

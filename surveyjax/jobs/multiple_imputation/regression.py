@@ -67,7 +67,10 @@ def _fit(
     rows, size = len(survey), len(basis.kept)
     matrix = design.matrix @ basis.from_design
     fit = least_squares(matrix, response, weights)
-    problem, replicates = regression.Problem(matrix.T, response, weights), sampling.replicates
+    problem, replicates = (
+        regression.RegressionRows(matrix.T, response, weights),
+        sampling.replicates,
+    )
     if replicates is not None and (refits := _refits(problem, replicates, log)) is not None:
         deviations = replicates.deviations(refits, fit.coefficients)
         covariance = deviations.T @ deviations
@@ -84,7 +87,9 @@ def _fit(
     )
 
 
-def _refits(problem: regression.Problem, replicates: Replicates, log: Log) -> np.ndarray | None:
+def _refits(
+    problem: regression.RegressionRows, replicates: Replicates, log: Log
+) -> np.ndarray | None:
     """The coefficients by replicate; None if some replicate has none."""
     numbers = regression.numbers_per_row(len(problem.basis), replicates.count)
     size = max(regression.BLOCK_CELLS // numbers, 128)
