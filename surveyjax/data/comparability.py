@@ -7,13 +7,18 @@ import numpy as np
 from estimators.least_squares import least_squares
 from surveyjax.data.expressions import LOGS
 from surveyjax.data.two_surveys import EncodedSurvey, TwoSurveys
-from surveyjax.errors import ComparabilityWarning
+from surveyjax.errors import ComparabilityWarning, WeakProxyWarning
+from surveyjax.io.write.summary import format_number
 from surveyjax.log import Log
 
 # Below a quarter against a month, and above the 1.8 between the surveys of Smith and Tonetti.
 SUSPECT_RATIO = 2.5
 SUSPECT_SDS = 3.0
 LEAST_OVERLAP = 0.9
+# Food has a partial R² near 0.5, and a household's characteristics seldom reach 0.15.
+LEAST_R_SQUARED = 0.15
+SUSPECT_SHIFT = 0.1  # of the outcome's SD, which moves a poverty rate by up to four points
+NOT_A_PROXY = "Use a characteristic, such as schooling, as a control or covariate instead."
 
 
 class _ProxyLevel(NamedTuple):
@@ -31,7 +36,7 @@ class _ProxyLevel(NamedTuple):
         return cls(np.average(values, weights=encoded.weights[seen]), values.std(), values.min())
 
 
-def measure_gap(surveys: TwoSurveys, proxy: int, log: Log) -> tuple[float, float]:
+def measure_gap(surveys: TwoSurveys, proxy: int) -> tuple[float, float]:
     """How far the recipient's mean proxy exceeds that of donors with the same controls; its s.e."""
     donor, recipient = surveys.donor, surveys.recipient
     to_basis = surveys.control_basis.from_kept
@@ -45,9 +50,43 @@ def measure_gap(surveys: TwoSurveys, proxy: int, log: Log) -> tuple[float, float
     on_donor = fit.influence(design, donor_weights) @ mean_controls[:, None]
     on_recipient = (shares * (excess - gap))[:, None]
     variance = donor.design.covariance(on_donor) + recipient.design.covariance(on_recipient)
-
-    check_units(surveys, proxy, log, ' If the questionnaires differ, see survey_gap="proxy".')
     return float(gap), float(np.sqrt(variance.item()))
+
+
+def check_level(surveys: TwoSurveys, r_squared: float, log: Log, more_advice: str = "") -> None:
+    """Warn if the imputed level rests on a gap in the proxies that is divided by a small slope.
+
+    A covariate would move the level by only `r_squared` times as much.
+    """
+    if r_squared >= LEAST_R_SQUARED:
+        return
+    donor = surveys.donor
+    design = np.column_stack(
+        [donor.controls.matrix @ surveys.control_basis.from_kept, surveys.outcome]
+    )
+    design[:, -1] -= surveys.outcome.mean()
+    found = []
+    for proxy in range(len(donor.proxies.names)):
+        values, weights = _proxy_and_weights(donor, proxy)
+        fit = least_squares(design, values, weights)
+        noise = np.average(fit.residuals**2, weights=weights)
+        found.append((*measure_gap(surveys, proxy), fit.coefficients[-1], noise))
+    gaps, errors, slopes, noises = np.transpose(found)
+    gains = slopes / noises / (slopes**2 / noises).sum()
+    shift, error = gains @ gaps, np.linalg.norm(gains * errors)
+    if max(abs(shift), 2 * error) < SUSPECT_SHIFT * surveys.outcome.std():
+        return
+    main, names = (gains * slopes).argmax(), " + ".join(donor.proxies.names)
+    log.warn(
+        WeakProxyWarning,
+        f"The imputed level of {surveys.outcome_name} rests on a division by a small slope. Given "
+        f"the controls, {names} explains only {r_squared:.1%} of it, so the surveys' gap of "
+        f"{format_number(gaps[main])} in {donor.proxies.names[main]}, over a slope of "
+        f"{format_number(slopes[main])}, moves the level by about {format_number(shift)} (s.e. "
+        f"{format_number(error)}), even if that gap is chance. Means and poverty rates may be far "
+        f"off. A proxy should respond to the outcome, as food does to spending. {NOT_A_PROXY}"
+        f"{more_advice}",
+    )
 
 
 def check_units(surveys: TwoSurveys, proxy: int, log: Log, more_advice: str = "") -> None:

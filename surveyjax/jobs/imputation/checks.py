@@ -8,7 +8,7 @@ from estimators.basis import find_basis
 from estimators.first_stage import FirstStageTest
 from estimators.imputation.proxy_regressions import ProxyRegressions
 from estimators.imputation.rows import StandardisedSurveys
-from surveyjax.data.comparability import measure_gap, measure_overlap
+from surveyjax.data.comparability import check_level, check_units, measure_gap, measure_overlap
 from surveyjax.data.strength import ExclusionTests, require_information, warn_if_weak
 from surveyjax.data.two_surveys import TwoSurveys
 from surveyjax.errors import ComparabilityWarning, InferenceWarning
@@ -16,7 +16,7 @@ from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.imputation.exclusion import exclusion_tests
 from surveyjax.jobs.imputation.extensions.base import ESTIMATE
 from surveyjax.jobs.imputation.specification import Specification
-from surveyjax.log import Log
+from surveyjax.log import WEAK_F, Log
 
 GAP_READINGS = {
     "outcome": "read as a real difference in the outcome",
@@ -67,7 +67,12 @@ def examine(
     _check_continuous(surveys, log)
     first_stage = _first_stage(surveys, data, int(regressions.strength.argmax()), log)
     proxies = surveys.donor.proxies.names
-    gaps = [measure_gap(surveys, proxy, log) for proxy in range(len(proxies))]
+    gaps = [measure_gap(surveys, proxy) for proxy in range(len(proxies))]
+    for proxy in range(len(proxies)):
+        check_units(surveys, proxy, log, ' If the questionnaires differ, see survey_gap="proxy".')
+    if first_stage["f"] >= WEAK_F and _has_level_from_proxies(spec):
+        advice = ' Or pass survey_gap="proxy", which takes the level from the donor.'
+        check_level(surveys, first_stage["r_squared"], log, advice)
     overlap = measure_overlap(surveys, log)
     if is_linear and is_measured and equal_noise and spec.proxy_noise_ratio != ESTIMATE:
         _check_noise(surveys, regressions, spec.proxy_noise_ratio, log)
@@ -86,6 +91,12 @@ def examine(
         tests,
         untestable if surveys.regressors.names else None,
     )
+
+
+def _has_level_from_proxies(spec: Specification) -> bool:
+    chosen = spec.chosen
+    is_measured = "recipient_outcome" in chosen and "recipient_outcome_error" not in chosen
+    return spec.survey_gap == "outcome" and not (spec.is_paper or is_measured)
 
 
 def _check_continuous(surveys: TwoSurveys, log: Log) -> None:

@@ -7,7 +7,7 @@ from estimators.two_sample.gmm import GmmUpdate
 from estimators.two_sample.methods import MethodName
 from estimators.two_sample.nlgmm import GmmForm
 from samplers.devices import DeviceKind
-from surveyjax.data.comparability import check_units, measure_overlap
+from surveyjax.data.comparability import check_level, check_units, measure_overlap
 from surveyjax.data.design import Design, DesignArgument, DesignColumn
 from surveyjax.data.formulas import Formulas, Nonpositive, Terms
 from surveyjax.data.groups import By, group_columns
@@ -24,7 +24,7 @@ from surveyjax.jobs.two_sample.options import PanelKind, TwoSampleErrors, TwoSam
 from surveyjax.jobs.two_sample.panels import describe_panel
 from surveyjax.jobs.two_sample.result import TwoSampleRegression
 from surveyjax.jobs.two_sample.wording import ATTENUATED, TITLES, describe_attenuation, describe_fit
-from surveyjax.log import Log, Report
+from surveyjax.log import WEAK_F, Log, Report
 from surveyjax.validate import either, require_count
 
 
@@ -158,6 +158,9 @@ def two_sample(
     evidence = examine(prepared, fitted, options, log)
     if method in ATTENUATED:
         log.warn(AttenuationWarning, describe_attenuation(method, evidence.strength["r_squared"]))
+    elif method != "ts2sls" and panel is None and evidence.strength["f"] >= WEAK_F:
+        advice = " The level is in the intercept and in imputed, and not in the slopes."
+        check_level(surveys, evidence.strength["r_squared"], log, advice)
     if not fitted.converged:
         remedy = 'Weak or conflicting proxies are the usual cause; method="rrp" needs no search.'
         log.fail("GMM stopped short of its optimum", remedy)

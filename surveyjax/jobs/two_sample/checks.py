@@ -167,13 +167,19 @@ def _check_slopes(stage: FirstStage, slopes: np.ndarray, covariance: np.ndarray,
             "nothing about their outcome. Simplify slopes_by, or choose another proxy."
         )
     variances = ((shifters @ covariance) * shifters).sum(axis=1)
-    doubtful = (slopes**2 < WEAK_F * variances) | (slopes * typical < SMALL_SLOPE * typical**2)
-    if doubtful.any():
-        worst = np.flatnonzero(doubtful)[abs(slopes[doubtful]).argmin()]
-        log.warn(
-            WeakProxyWarning,
-            f"The demand slope is near zero, or of the other sign, for {doubtful.sum():,} of "
-            f"{len(slopes):,} recipient rows{among}: as small as {format_number(slopes[worst])} "
-            f"(s.e. {format_number(variances[worst] ** 0.5)}). Dividing by it makes their imputed "
-            "values erratic. Simplify slopes_by, or use stronger instruments.",
-        )
+    small = slopes * typical < SMALL_SLOPE * typical**2
+    doubtful = small | (slopes**2 < WEAK_F * variances)
+    if not doubtful.any():
+        return
+    fault, example, size = "imprecise", "for one it is", slopes**2 / variances.clip(1e-300)
+    if small.any():
+        fault, example, size = "near zero, or of the other sign,", "as small as", abs(slopes)
+        doubtful = small
+    worst = np.flatnonzero(doubtful)[size[doubtful].argmin()]
+    log.warn(
+        WeakProxyWarning,
+        f"The demand slope is {fault} for {doubtful.sum():,} of {len(slopes):,} recipient "
+        f"rows{among}: {example} {format_number(slopes[worst])} (s.e. "
+        f"{format_number(variances[worst] ** 0.5)}). Dividing by it makes their imputed values "
+        "erratic. Simplify slopes_by, or use stronger instruments.",
+    )

@@ -5,10 +5,12 @@ from typing import Self
 
 import numpy as np
 
-from estimators.imputation.start import FIRST_ERROR_SD, donor_outcome_equation
+from estimators.basis import find_basis
+from estimators.imputation.start import FIRST_ERROR_SD
+from estimators.least_squares import least_squares
 from jaxmodels.imputation.models import RECIPIENT_ERROR, RECIPIENT_OFFSET
 from surveyjax.data.formulas import DesignMatrix, Terms
-from surveyjax.errors import ComparabilityWarning
+from surveyjax.errors import ComparabilityWarning, DataError
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.imputation.assumptions import Assumptions
 from surveyjax.jobs.imputation.extensions.base import (
@@ -64,8 +66,11 @@ class RecipientMeasure(Extension):
         assert prepared.recipient_measure is not None
         (values, (name,)), units = prepared.recipient_measure, pilot.data.units
         if self.recipient_outcome_error is None:
-            compare = _compare_levels if prepared.survey_gap == "proxy" else _compare_proxies
-            compare((values[:, 0] - units.outcome_centre) / units.outcome_scale, name, pilot, log)
+            outcome = (values[:, 0] - units.outcome_centre) / units.outcome_scale
+            if prepared.survey_gap == "proxy":
+                _require_donors_level(outcome, name, prepared, pilot)
+            else:
+                _compare_proxies(outcome, name, pilot, log)
         return {"Measured": f"{name} in {prepared.is_measured.sum():,} recipients"}
 
     def extend(self, draft: Draft, prepared: Prepared, pilot: Pilot) -> None:
@@ -104,21 +109,28 @@ def _compare_proxies(outcome: np.ndarray, name: str, pilot: Pilot, log: Log) -> 
         )
 
 
-def _compare_levels(outcome: np.ndarray, name: str, pilot: Pilot, log: Log) -> None:
+def _require_donors_level(outcome: np.ndarray, name: str, prepared: Prepared, pilot: Pilot) -> None:
     """`survey_gap="proxy"` gives the recipient the donor's level, which its measure can test."""
-    data, measured = pilot.data, ~np.isnan(outcome)
-    if measured.sum() < LEAST_ROWS:
+    data, measured, (donor, recipient) = pilot.data, ~np.isnan(outcome), prepared.surveys.both
+    rows, weights = data.recipient, data.recipient.weights * measured
+    # The measured rows may be chosen by the regressors, which are centred on the controls.
+    columns = rows.design[:, [0, *range(data.n_shared, rows.n_design)]]
+    columns = columns[:, find_basis([columns], weights).kept]
+    if measured.sum() < LEAST_ROWS + columns.shape[1] - 1:
         return
-    coefficients, _ = donor_outcome_equation(data.donor)
-    expected = data.recipient.design[measured] @ data.embedding @ coefficients
-    gaps = data.units.outcome_scale * (outcome[measured] - expected)
-    gap = np.average(gaps, weights=data.recipient.weights[measured])
-    error = gaps.std() * np.sqrt(1 / len(gaps) + 1 / len(data.donor.values))
-    if abs(gap) > SUSPECT_ERRORS * error:
-        log.warn(
-            ComparabilityWarning,
+    controls = rows.design @ data.embedding
+    level = least_squares(data.donor.design, data.donor.measures[:, -1], donor.weights)
+    fit = least_squares(columns, np.nan_to_num(outcome - controls @ level.coefficients), weights)
+    mean_controls = least_squares(columns, controls, weights).coefficients[:1].T
+    on_donor = level.influence(data.donor.design, donor.weights) @ mean_controls
+    on_recipient = fit.influence(columns, weights, slice(1))
+    variance = donor.design.covariance(on_donor) + recipient.design.covariance(on_recipient)
+    if abs(fit.coefficients[0]) > SUSPECT_ERRORS * variance.item() ** 0.5:
+        gap = data.units.outcome_scale * fit.coefficients[0] * columns[0, 0]
+        raise DataError(
             'survey_gap="proxy" takes the recipients to be like donors with the same controls, '
-            f"but their {name} differs by {format_number(gap)} on average, so the imputed rows are "
-            'out of line with the measured ones. Pass recipient_outcome_error="estimate" if the '
-            "measure has a level of its own, or else rescale the proxies and leave survey_gap out.",
+            f"but their {name} differs by {format_number(gap)} on average, so the imputed rows "
+            'would be out of line with the measured ones. Pass recipient_outcome_error="estimate" '
+            "if the measure has a level of its own, or else rescale the proxies and leave "
+            "survey_gap out."
         )

@@ -241,7 +241,7 @@ def test_what_the_data_cannot_identify_is_refused(options, message):
         ({"recipient_outcome": "log(rough)"}, sj.ComparabilityWarning, "not the donor's measure"),
         (
             {"recipient_outcome": "log(rough)", "survey_gap": "proxy"},
-            sj.ComparabilityWarning,
+            sj.DataError,
             "out of line with the measured",
         ),
     ],
