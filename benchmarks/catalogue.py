@@ -98,6 +98,7 @@ BENCHMARKS = [
     study("income.life_cycle", "Insurance in a life-cycle economy", "income-replication.md"),
     study("income.imputed", "Insurance from two surveys", "imputed-insurance.md"),
     study("scales.coverage", "Coverage of equivalence scales", "equivalence-scales-model.md"),
+    study("descriptive.coverage", "Coverage in samples from ENIGH", "designs.md", SHARED_DATA),
     study("choice.coverage", "Multinomial probit under a design", "multinomial-probit.md"),
     study("choice.exact_posterior", "Multinomial probit by quadrature", "multinomial-probit.md"),
     study(
