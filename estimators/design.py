@@ -156,9 +156,14 @@ class SurveyDesign:
         return self.weights * by_row
 
 
+def fewest(*degrees: float | None) -> float | None:
+    """The fewest of some degrees of freedom, among which None is the normal's."""
+    return min((df for df in degrees if df is not None), default=None)
+
+
 def degrees_of_freedom(*designs: SurveyDesign) -> float | None:
     """Those of an estimate from several surveys: the fewest that any has."""
-    return min((df for design in designs if (df := design.df) is not None), default=None)
+    return fewest(*(design.df for design in designs))
 
 
 def df_unless_plain(*designs: SurveyDesign | None) -> float | None:

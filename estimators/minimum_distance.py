@@ -169,15 +169,17 @@ def sandwich_covariance(
     return Bread.of(jacobian.T @ weighted).around(weighted.T @ covariance @ weighted)
 
 
-def respond(shifts: np.ndarray, jacobian: np.ndarray, weighted: np.ndarray) -> np.ndarray:
-    """How the estimate moves with each shift of the moments, given G and WG."""
-    return shifts @ weighted @ Bread.of(jacobian.T @ weighted).inverse
+def sensitivity_to_moments(jacobian: np.ndarray, weighted: np.ndarray) -> np.ndarray:
+    """How the estimate moves with each moment, by (moment, parameter), given G and WG."""
+    return weighted @ Bread.of(jacobian.T @ weighted).inverse
 
 
 class DistanceEstimate(NamedTuple):
     """A fitted point and its covariance, which in a bootstrap is that of the `replicates`.
 
     `responses`, by (shift, parameter), are the moves that errors in imputed data would cause.
+    Beside a sandwich is what it was made from: the `sensitivity` to each moment, by (moment,
+    parameter), or if households were fitted one by one, their `influence`.
     """
 
     point: np.ndarray
@@ -186,6 +188,8 @@ class DistanceEstimate(NamedTuple):
     converged: bool
     responses: np.ndarray | None = None
     replicates: Minima | None = None
+    sensitivity: np.ndarray | None = None
+    influence: np.ndarray | None = None
 
     @classmethod
     def at(
@@ -213,10 +217,11 @@ def fit_distance(
     best = minima.take((0, 0))
     jacobian = model.at(best.points)[1]
     weighted = weigh(weights, jacobian)
-    responses = None if shifts is None else respond(shifts, jacobian, weighted)
+    sensitivity = sensitivity_to_moments(jacobian, weighted)
+    responses = None if shifts is None else shifts @ sensitivity
     if resampled is None:
         covariance = sandwich_covariance(jacobian, weighted, moments.covariance)
-        return DistanceEstimate.at(best, covariance, responses)
+        return DistanceEstimate.at(best, covariance, responses)._replace(sensitivity=sensitivity)
     starts = np.tile(best.points, (len(resampled), 1))
     return DistanceEstimate.at(
         best, box.descend(distance(model, resampled, [weights]), starts), responses

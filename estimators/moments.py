@@ -102,6 +102,16 @@ def sample_moments(
     return Moments(means, covariance * np.outer(varies, varies))
 
 
+def influence_through(
+    contributions: Contributions, weights: np.ndarray, sensitivity: np.ndarray
+) -> np.ndarray:
+    """Each household's influence on estimates with this `sensitivity`, by (moment, estimate)."""
+    sums, present = contributions.totals(weights)
+    means, through = sums / present, sensitivity / present[:, None]
+    parts = blocks(np.arange(len(weights)), len(means))
+    return np.vstack([_influence(contributions.block, means, weights, x) @ through for x in parts])
+
+
 def _influence(block: Partial, means: AnyArray, weights: AnyArray, rows: AnyArray) -> AnyArray:
     values, seen = block(rows)
     values -= means[:, None]

@@ -106,7 +106,8 @@ def fit_moments(
     minima = box.holding(~first.free, box.starts[0]).search(first.objective, sample)
     minima = _in_turn(stages[1:], box, sample, minima.take((slice(None), 0)))
     if resampled is None:
-        return _with_sandwich(stages, minima, lambda each: each.T @ moments.covariance @ each)
+        estimate, by_moment = _with_sandwich(stages, minima, lambda x: x.T @ moments.covariance @ x)
+        return estimate._replace(sensitivity=by_moment)
     return _with_bootstrap(stages, box, minima, [resampled], len(resampled))
 
 
@@ -126,7 +127,8 @@ def fit_households(
         return blockwise_sandwich(influence.__getitem__, influence.shape[1], design)
 
     if resampling is None:
-        return _with_sandwich(stages, minima, meat)
+        estimate, influence = _with_sandwich(stages, minima, meat)
+        return estimate._replace(influence=influence)
     size = box.route.batch_size(resampling.replications, count) if box.route.compiled else 1
     return _with_bootstrap(stages, box, minima, resampling.samples(size), resampling.replications)
 
@@ -160,12 +162,12 @@ def _in_turn(stages: list[LikelihoodStage], box: Box, samples: AnyArray, minima:
 
 def _with_sandwich(
     stages: list[LikelihoodStage], minima: Minima, meat: Callable[[np.ndarray], np.ndarray]
-) -> DistanceEstimate:
+) -> tuple[DistanceEstimate, np.ndarray]:
     point = minima.points[0]
     influence, loose = stacked_influence((x.free, *x.scores(point)) for x in stages)
     covariance = np.where(loose[:, None] | loose, np.nan, meat(influence))
     # Imputed consumption enters the last stage alone.
-    return DistanceEstimate.at(minima.take(0), covariance, stages[-1].responses(point))
+    return DistanceEstimate.at(minima.take(0), covariance, stages[-1].responses(point)), influence
 
 
 def _with_bootstrap(

@@ -7,7 +7,8 @@ import numpy as np
 
 from estimators.design import SurveyDesign
 from estimators.income.moment_table import MomentTable, NoChangesError, Series
-from estimators.moments import Products, sample_moments
+from estimators.minimum_distance import DistanceEstimate
+from estimators.moments import Products, influence_through, sample_moments
 from estimators.resampling import Resampling
 from estimators.routes import Route
 
@@ -152,13 +153,21 @@ class Observed(NamedTuple):
         weighted = np.nan_to_num(self.values) * self.weights[:, None]
         sums = np.zeros((len(self.shifts), *[len(table.series)] * 2))
         sums[..., -count:] = weighted.T @ self.shifts
-        present = Products(self.values, (table.first, table.second)).totals(self.weights)[1]
+        present = self._products().totals(self.weights)[1]
         return (sums + sums.mT)[:, table.first, table.second] / present
 
     def resampled_means(self, resampling: Resampling) -> np.ndarray:
         """The moments of each bootstrap sample."""
-        products = Products(self.values, (self.table.first, self.table.second))
-        return resampling.means(products, self.table.moments.means)
+        return resampling.means(self._products(), self.table.moments.means)
+
+    def influence(self, estimate: DistanceEstimate) -> np.ndarray | None:
+        """Each household's on an estimate; None if its errors are a bootstrap's."""
+        if estimate.sensitivity is None:
+            return estimate.influence
+        return influence_through(self._products(), self.weights, estimate.sensitivity)
+
+    def _products(self) -> Products:
+        return Products(self.values, (self.table.first, self.table.second))
 
 
 def _shifts(panel: Panel, series: tuple[Series, ...]) -> np.ndarray:

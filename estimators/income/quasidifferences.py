@@ -17,8 +17,8 @@ from estimators.minimum_distance import (
     SingularWeightsError,
     distance,
     inverse,
-    respond,
     sandwich_covariance,
+    sensitivity_to_moments,
     weigh,
     weight_matrix,
 )
@@ -54,6 +54,13 @@ class Differencing(NamedTuple):
     def slopes(self, means: np.ndarray, rho: float) -> np.ndarray:
         """The derivative of `means` in ρ."""
         return self._replace(signs=self.signs * self.powers / rho).means(means, rho)
+
+    def pulled_back(self, sensitivity: np.ndarray, rho: float, count: int) -> np.ndarray:
+        """A sensitivity to the new moments, as one to the `count` given ones."""
+        given = np.zeros((count, sensitivity.shape[1]))
+        factors = self.signs * rho**self.powers
+        np.add.at(given, self.terms, factors[..., None] * sensitivity[:, None])
+        return given
 
     def __call__(self, moments: Moments, rho: AnyArray) -> Moments:
         if namespace(rho) is jnp:
@@ -249,12 +256,15 @@ def fit_grid(
     jacobian = jacobian[:, free]
     weighted = weigh(weight_matrix(mapped.covariance, weighting), jacobian)
     shifts = differencing.means(shifts, point[0])
-    responses = np.zeros((len(shifts), len(point)))
-    responses[:, free] = respond(shifts, jacobian, weighted)
+    sensitivity = np.zeros((len(weighted), len(point)))
+    sensitivity[:, free] = sensitivity_to_moments(jacobian, weighted)
+    responses = shifts @ sensitivity
     if resampled is None:
         covariance = np.zeros((len(point), len(point)))
         covariance[free, free] = sandwich_covariance(jacobian, weighted, mapped.covariance)
-        estimate = DistanceEstimate.at(minima.take(0), covariance, responses)
+        estimate = DistanceEstimate.at(minima.take(0), covariance, responses)._replace(
+            sensitivity=differencing.pulled_back(sensitivity, point[0], len(moments.means))
+        )
     else:
         estimate = DistanceEstimate.at(minima.take(0), best.take(slice(len(dips), None)), responses)
     return GridEstimate(estimate, on_grid.take(0), minima, mapped, shifts, jacobian)

@@ -136,9 +136,9 @@ class Sample(NamedTuple):
         if design.lonely_psu == "fail":
             raise DataError(
                 f"{found}, which shows no variance. If you filtered the table, pass it whole and "
-                "choose the rows with subpopulation= or by=. Otherwise merge such strata, or give "
-                'the Design lonely_psu="adjust" (cautious), "average", or "certainty" (for '
-                "clusters that were sure to be drawn)."
+                "choose the rows with subpopulation= or, in a job without it, by giving the others "
+                'weight zero. Otherwise merge such strata, or give the Design lonely_psu="adjust" '
+                '(cautious), "average", or "certainty" (for clusters that were sure to be drawn).'
             )
 
     def _check_count(self, units: int, strata: int) -> None:

@@ -13,7 +13,7 @@ from samplers.result import problems_of
 from surveyjax.errors import DataError, sampler_errors_as_data_errors, suggest
 from surveyjax.log import Log, Report
 from surveyjax.results.base import Result
-from surveyjax.validate import require_number
+from surveyjax.results.estimates import share_outside
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,7 +50,7 @@ class BayesianResult(Result):
         return pd.DataFrame(self._draws.reshape(-1, width), index, self._names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        tail = require_number("alpha", alpha, 0, 1) / 2
+        tail = share_outside(alpha, self._df) / 2
         bounds = np.quantile(self._draws, [tail, 1 - tail], axis=(0, 1))
         return pd.DataFrame(bounds.T, self._names, ["lower", "upper"])
 
@@ -109,8 +109,12 @@ def posterior_fields(
     method: str,
     log: Log,
     remedy: str = "Raise max_draws or thin.",
+    df: float | None = None,
 ) -> dict[str, Any]:
-    """The fields of a `BayesianResult`, from a run that watched exactly these named draws."""
+    """The fields of a `BayesianResult`, from a run that watched exactly these named draws.
+
+    `df` are those of a design, to whose covariance the draws were stretched.
+    """
     found = run.diagnostics
     stacked = np.stack(list(draws.values()), axis=-1)
     chains, kept, _ = stacked.shape
@@ -121,6 +125,8 @@ def posterior_fields(
         log.note(f"{invalid:,} proposals had an undefined density and were rejected.")
     for reason in run.abandoned:
         log.note(f"Gave up {reason}. Its draws are not used.")
+    if df is not None:
+        log.note(f"Intervals are as wide as Student's t makes them, on {df:,g} degrees of freedom.")
     nested = "" if run._diagnose.groups is None else "nested "
     facts = facts | {
         "Sampler": f"{method}; {chains} chains of {run.iterations:,} iterations, {kept:,} kept "
@@ -131,6 +137,7 @@ def posterior_fields(
     return {
         "acceptance_rate": float(run.acceptance_rate.mean()),
         "_report": Report.of(title, facts, log),
+        "_df": df,
         **fields_of_draws(tuple(draws), stacked, found),
     }
 

@@ -23,6 +23,19 @@ def critical_value(alpha: float, df: float | np.ndarray | None = None) -> float 
     return special.ndtri(tail) if df is None else special.stdtrit(df, tail)
 
 
+def share_outside(alpha: float, df: float | np.ndarray | None) -> float:
+    """The share of a posterior's draws outside an interval as wide as Student's t makes it.
+
+    >>> share_outside(0.05, None), round(share_outside(0.05, 10), 3)
+    (0.05, 0.026)
+    """
+    from scipy.special import ndtr
+
+    if df is None:
+        return require_number("alpha", alpha, 0, 1)
+    return max(float(2 * ndtr(-critical_value(alpha, df))), 1e-300)
+
+
 @dataclass(frozen=True, eq=False)
 class Estimates:
     """Named estimates with their covariance, whatever made them.

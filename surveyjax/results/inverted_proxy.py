@@ -21,6 +21,10 @@ class HasInvertedProxy(Protocol):
     @property
     def _report(self) -> Report: ...
 
+    @property
+    def _donor_df(self) -> float | None:
+        """The degrees of freedom of the donor's design, unless it is plain."""
+
     def _inverted_proxy(self) -> tuple[np.ndarray, np.ndarray]:
         """The series by recipient row, and independent one-SE changes to it by (row, shift)."""
 

@@ -249,7 +249,7 @@ SCHEMA: dict[str, Record] = {
         unsaved=("device",),
     ),
     "scales_fit": Record(
-        "surveyjax.jobs.scales.fitted:FittedCurves", keys("survey reference_income draws normal")
+        "surveyjax.jobs.scales.fitted:FittedCurves", keys("survey reference_income draws normal df")
     ),
     "scales_normal": Record(
         "estimators.scales.normal:NormalApproximation", keys("point root n_goods df")

@@ -26,12 +26,9 @@ def check_design(survey: Survey, design: SurveyDesign, parameters: int) -> None:
         )
 
 
-def note_on_spread(survey: Survey, df: float | None) -> None:
+def note_on_spread(survey: Survey) -> None:
     allowed = "weights and clusters" if survey.design_columns.is_plain else "design"
-    widened = (
-        f" Intervals are as wide as Student's t makes them, on {df or 0:,g} degrees of freedom."
-    )
     survey.log.note(
         "The draws are spread about their mean to match the sandwich covariance, so SDs and "
-        f"intervals allow for the {allowed}.{widened if df else ''}"
+        f"intervals allow for the {allowed}."
     )

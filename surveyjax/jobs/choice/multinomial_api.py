@@ -61,6 +61,7 @@ def multinomial_probit(
     design: DesignArgument = None,
     weights: DesignColumn = None,
     cluster: DesignColumn = None,
+    subpopulation: str | None = None,
     missing: Missing = None,
     nonpositive: Nonpositive = "error",
     chains: int | None = None,
@@ -96,6 +97,7 @@ def multinomial_probit(
         design: An `sj.Design`, whose columns must be the same in all of a chooser's rows. The
             draws are centred on the weighted likelihood, and spread to match the sandwich.
         weights, cluster: Shorthands for a design with only those columns.
+        subpopulation: A condition on the choosers to fit, such as `"age >= 65"`.
         missing: Codes that stand for a missing answer, by column.
         nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
         chains: By default 4 on a CPU and 256 on a GPU.
@@ -132,14 +134,23 @@ def multinomial_probit(
         priors, mean=prior_mean, sd=prior_sd, df=prior_df, scale=prior_scale
     )
     design = Design.of(design, weights, cluster)
-    needs = choice, attributes, characteristics, id, alternative, design.needs, missing
+    needs = (
+        choice,
+        attributes,
+        characteristics,
+        id,
+        alternative,
+        design.needs,
+        subpopulation,
+        missing,
+    )
     frame, log = as_frame(data, "data", needs, missing=missing), Log()
     codes = declared_codes(missing, [frame])
     columns = ChoiceColumns(
         choice, attributes, characteristics, id, alternative, codes, nonpositive, design
     )
     reader = ChoiceReader(columns)
-    choices, labels = reader.read(frame, log), reader.alternatives
+    choices, labels = reader.read(frame, log, subpopulation=subpopulation), reader.alternatives
     first = 0 if base is None else reader.position_of(base, "base")
     order = np.array([first, *np.delete(np.arange(len(labels)), first)])
     counts = np.bincount(choices.chosen, minlength=len(labels))
@@ -201,10 +212,10 @@ def multinomial_probit(
         keep=multinomial.keep_parameters,
         watch=watch,
     )
-    draws, design_df = run.draws, sampling.df if sampling else None
+    draws = run.draws
     if sampling:
         draws = draws_under_design(draws, model, sampling, log)
-        note_on_spread(choices.choosers, design_df)
+        note_on_spread(choices.choosers)
     if not choices.attribute_names:
         log.note(
             "Without attributes of the alternatives, the data say little about Σ (Keane 1992), and "
@@ -225,11 +236,11 @@ def multinomial_probit(
         facts=facts,
         method="overrelaxed Gibbs with marginal augmentation",
         log=log,
+        df=sampling.df if sampling else None,
     )
     return MultinomialFit(
         **fields,
         nobs=len(chosen),
-        _df=design_df,
         alternatives=tuple(labels),
         _columns=columns,
         _table=used_columns(frame, [*reader.used(), *design.columns_in(frame)]),

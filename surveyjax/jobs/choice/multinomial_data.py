@@ -11,6 +11,7 @@ import pandas as pd
 from surveyjax.data.binary import require_zero_or_one
 from surveyjax.data.design import NO_DESIGN, Design
 from surveyjax.data.formulas import DesignMatrix, Terms
+from surveyjax.data.subpopulation import restrict
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing, suggest
 from surveyjax.log import Log
@@ -74,7 +75,13 @@ class ChoiceReader:
             for name, entry in (given or {}).items()
         }
 
-    def read(self, frame: pd.DataFrame, log: Log, with_choices: bool = True) -> Choices:
+    def read(
+        self,
+        frame: pd.DataFrame,
+        log: Log,
+        with_choices: bool = True,
+        subpopulation: str | None = None,
+    ) -> Choices:
         columns = self.columns
         design = columns.design if with_choices else NO_DESIGN
         survey = Survey(frame, "data", log, columns.codes, design)
@@ -83,6 +90,7 @@ class ChoiceReader:
         choosers = self._choosers(survey) if self.is_long else survey
         if with_choices:
             survey.drop_by_design(self.is_long)
+            restrict(survey, subpopulation)
             survey.drop_empty([columns.choice])
         for terms in self.terms:
             terms.screen(survey, columns.nonpositive)

@@ -8,6 +8,7 @@ import pandas as pd
 
 import samplers
 from estimators.choice.probit import ProbitMode, estimates_and_errors, fit_probit, posterior_stretch
+from estimators.design import df_unless_plain
 from jaxmodels.choice.probit import Probit, albert_chib, logposterior
 from samplers.curvature import covariance_root
 from samplers.devices import DeviceKind
@@ -17,6 +18,7 @@ from surveyjax.data.design import Design, DesignArgument, DesignColumn
 from surveyjax.data.equations import independent_columns, split_formula
 from surveyjax.data.formulas import Nonpositive
 from surveyjax.data.missing_codes import Missing
+from surveyjax.data.subpopulation import restrict
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
 from surveyjax.io.read import Data
@@ -66,6 +68,7 @@ def probit(
     design: DesignArgument = None,
     weights: DesignColumn = None,
     cluster: DesignColumn = None,
+    subpopulation: str | None = None,
     missing: Missing = None,
     nonpositive: Nonpositive = "error",
     sampler: Literal["auto", "gimala", "mala", "hmc", "nuts", "rwmh", "gibbs"] = "auto",
@@ -90,6 +93,7 @@ def probit(
         priors: The same in one mapping, as `impute` takes its own: `{"mean": 0, "sd": 2.5}`.
         design: An `sj.Design`. The draws are then spread to match its sandwich covariance.
         weights, cluster: Shorthands for a design with only those columns.
+        subpopulation: A condition on the rows to fit, such as `"age >= 65"`.
         missing: Codes that stand for a missing answer, by column.
         nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
         sampler: `"auto"`, `"gimala"`, `"mala"`, `"hmc"`, `"nuts"`, `"rwmh"` or `"gibbs"`.
@@ -128,7 +132,8 @@ def probit(
 
     outcome, regressors = split_formula(formula)
     log = Log()
-    survey = Survey.open(data, formula, log=log, missing=missing, design=columns)
+    survey = Survey.open(data, (formula, subpopulation), log=log, missing=missing, design=columns)
+    restrict(survey, subpopulation)
     for terms in (outcome, regressors):
         terms.screen(survey, nonpositive)
     label, happened = outcome.labels[0], require_zero_or_one(survey, outcome)
@@ -149,7 +154,6 @@ def probit(
     sampling = survey.design() if columns.is_complex else None
     if sampling:
         check_design(survey, sampling, len(names))
-    df = None if columns.is_plain or not sampling else sampling.df
     spread = posterior_stretch(signed, mode, normal, sampling)
     model = Probit(
         np.ascontiguousarray(signed.T),
@@ -171,7 +175,7 @@ def probit(
         "Log-likelihood": f"{maximum.loglik:,.5f} at its maximum" if maximum else "no maximum",
     }
     if columns.is_complex:
-        note_on_spread(survey, df)
+        note_on_spread(survey)
     mle = np.full((len(names), 2), np.nan)
     if maximum is not None:
         mle = estimates_and_errors(signed, maximum, from_basis, sampling)
@@ -183,9 +187,9 @@ def probit(
             facts=facts,
             method=TITLES[run.sampler],
             log=log,
+            df=df_unless_plain(sampling),
         ),
         nobs=len(survey),
-        _df=df,
         loglik=maximum.loglik if maximum else np.nan,
         _mle=pd.DataFrame(mle, names, ["estimate", "se"]),
         _outcome=None if columns.is_complex else np.asarray(happened, bool),

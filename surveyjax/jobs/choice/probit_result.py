@@ -15,8 +15,8 @@ from surveyjax.io.read.frames import with_levels
 from surveyjax.jobs.choice.effects import Encoder, FittedRows, average_effects, predictions
 from surveyjax.log import Log, Report
 from surveyjax.results.bayesian import BayesianResult, fields_of_draws
-from surveyjax.results.estimates import critical_value
-from surveyjax.validate import require_choice, require_number
+from surveyjax.results.estimates import critical_value, share_outside
+from surveyjax.validate import require_choice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,19 +29,8 @@ MOST_POINTWISE = 50_000_000  # log-likelihoods that `to_arviz` holds unasked: 40
 class ChoiceFit(BayesianResult):
     """A Bayesian fit whose table also shows the Monte Carlo error, as Stata's `bayesmh` does."""
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        return super().conf_int(self._tails(alpha))
-
     def table(self, alpha: float = 0.05) -> pd.DataFrame:
         return super().table(alpha).join(self.diagnostics[["mcse", "efficiency"]])
-
-    def _tails(self, alpha: float) -> float:
-        """The share of draws outside an interval, which is less under a design's Student's t."""
-        from scipy.special import ndtr
-
-        if self._df is None:
-            return require_number("alpha", alpha, 0, 1)
-        return max(float(2 * ndtr(-critical_value(alpha, self._df))), 1e-300)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -82,7 +71,7 @@ class ProbitFit(ChoiceFit):
             (encoder.design, self._rows.survey.kept) if data is None else encoder.encode(frame)
         )
         draws = self._thinned().reshape(-1, len(self._names))
-        values = predictions(design, draws, self._tails(alpha))
+        values = predictions(design, draws, share_outside(alpha, self._df))
         return on_index(values, kept, frame.index, ["mean", "sd", "lower", "upper"])
 
     def marginal_effects(self) -> ChoiceFit:

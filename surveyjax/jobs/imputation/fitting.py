@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from estimators.design import df_unless_plain
 from estimators.imputation.proxy_regressions import ProxyRegressions
 from estimators.imputation.stacking import stretched
 from surveyjax.data.placing import on_index
@@ -92,6 +93,7 @@ def fit_imputation(
         facts=facts,
         method=f"{path}, {run.sampler}, {run.preconditioner} preconditioner",
         log=log,
+        df=df_unless_plain(surveys.donor.design, surveys.recipient.design),
     )
     return ImputationParts(
         posterior,

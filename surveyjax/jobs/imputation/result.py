@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import numpy as np
 import pandas as pd
 
+from estimators.design import df_unless_plain
 from estimators.households import samples_whole_households
 from estimators.inequality import STATISTICS
 from estimators.inequality_draws import OutcomeScale
@@ -370,6 +371,10 @@ class Imputation(BayesianResult):
             figures.draw_inequality(top, table, self.outcome)
             plots.draw_chains(bottom, self._chains_of(terms))
         return figure
+
+    @property
+    def _donor_df(self) -> float | None:
+        return df_unless_plain(self._fitted.donor_design)
 
     def _inverted_proxy(self) -> tuple[np.ndarray, np.ndarray]:
         """The series whose error is classical, and independent one-SE perturbations of it."""

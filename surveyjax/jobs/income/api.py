@@ -46,6 +46,7 @@ def income_process(
     design: DesignArgument = None,
     weights: DesignColumn = None,
     cluster: DesignColumn = None,
+    subpopulation: str | None = None,
     missing: Missing = None,
     nonpositive: Nonpositive = "error",
     moments: Data | None = None,
@@ -92,6 +93,7 @@ def income_process(
         design: The survey's `Design`, which samples whole households. The next two are shorthands.
         weights: The column of survey weights, averaged in a household; None or False for none.
         cluster: The column of clusters, which hold whole households; None or False for none.
+        subpopulation: A condition on the rows to fit, such as `"age <= 60"`.
         missing: Codes that stand for a missing answer, by column.
         nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
         moments: In place of data, a table like a result's `moments`.
@@ -135,6 +137,7 @@ def income_process(
         age=age,
         entry_age=entry_age,
         design=Design.of(design, weights, cluster),
+        subpopulation=subpopulation,
         missing=missing,
         nonpositive=nonpositive,
     )
@@ -189,6 +192,7 @@ def insurance(
     design: DesignArgument = None,
     weights: DesignColumn = None,
     cluster: DesignColumn = None,
+    subpopulation: str | None = None,
     missing: Missing = None,
     nonpositive: Nonpositive = "error",
     moments: Data | None = None,
@@ -236,6 +240,7 @@ def insurance(
         design: The survey's `Design`, which samples whole households. The next two are shorthands.
         weights: The column of survey weights, averaged in a household; None or False for none.
         cluster: The column of clusters, which hold whole households; None or False for none.
+        subpopulation: A condition on the rows to fit, such as `"age <= 60"`.
         missing: Codes that stand for a missing answer, by column.
         nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
         moments: In place of data, a table like a result's `moments`.
@@ -292,11 +297,14 @@ def insurance(
         age=age,
         entry_age=entry_age,
         design=Design.of(design, weights, cluster),
+        subpopulation=subpopulation,
         missing=missing,
         nonpositive=nonpositive,
     )
     if not isinstance(consumption, Result) or moments is not None:
         return fit_groups(request, columns, data, moments, covariance, by)
     panel = ImputedPanel.of(consumption, data, columns, design, weights, cluster)
-    fit = fit_groups(request, panel.columns, panel.frame, None, covariance, by, panel.shifts)
+    fit = fit_groups(
+        request, panel.columns, panel.frame, None, covariance, by, panel.shifts, panel.fit._donor_df
+    )
     return panel.credit(fit)

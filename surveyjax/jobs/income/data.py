@@ -23,6 +23,7 @@ from surveyjax.data.panel_design import (
     require_constant_units,
 )
 from surveyjax.data.panel_index import PanelIndex
+from surveyjax.data.subpopulation import restrict
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.io.read import Data
@@ -47,6 +48,7 @@ class PanelColumns:
     age: str | None = None
     entry_age: int | None = None
     design: Design = NO_DESIGN
+    subpopulation: str | None = None
     missing: Missing = None
     nonpositive: Nonpositive = "error"
 
@@ -139,6 +141,7 @@ def read_panels(
     control_terms = Terms(columns.controls, "controls")
     survey.drop_empty([columns.age, by])
     survey.drop_by_design()
+    restrict(survey, columns.subpopulation)
     control_terms.screen(survey, columns.nonpositive)
     for variable in terms.values():
         variable.screen(survey, columns.nonpositive, allow_empty=len(terms) > 1)

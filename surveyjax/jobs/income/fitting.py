@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 import samplers
+from estimators.design import fewest
 from estimators.income.moment_table import MixedCohortsError, MomentTable, NoChangesError
 from estimators.income.observed import Observed
 from estimators.income.posterior import pose
@@ -41,11 +42,15 @@ def fit_groups(
     covariance: Covariance | None,
     by: str | None,
     shifts: np.ndarray | None = None,
+    donor_df: float | None = None,
 ) -> IncomeFit:
-    """The fit of a panel or a table. `shifts` are imputed consumption's errors, by (row, shift)."""
+    """The fit of a panel or a table.
+
+    `shifts` are imputed consumption's errors, by (row, shift), which rest on the `donor_df`.
+    """
     require_one_source(data, moments, covariance)
     request.inference.check_design(columns.design)
-    log, fits, overlap = Log(), {}, False
+    log, fits, shared = Log(), {}, None
     if moments is not None:
         columns.refuse_for_a_table()
         for label, table in read_tables(moments, covariance, by, log).items():
@@ -57,15 +62,16 @@ def fit_groups(
             with group_log(log, by, label) as its_log:
                 # Each panel is let go as soon as its series are made.
                 observed, places = observe(panels.pop(label), households, request.method, its_log)
-                fits[label] = _fit(request, columns, observed.table, observed, its_log)
+                fits[label] = _fit(
+                    request, columns, observed.table, observed, its_log, donor_df, by is not None
+                )
             members.append(places)
             units += observed.design.units
-        # Strata and replicates tie groups together even where no cluster does.
-        overlap = len(fits) > 1 and (
-            not columns.design.is_plain
-            or households.design(np.hstack(members), Silent()).units < units
-        )
-    return fits[""].result if by is None else side_by_side(fits, by, overlap, log)
+        if len(fits) > 1:
+            whole = households.design(np.hstack(members), Silent())
+            # Strata and replicates tie groups together even where no cluster does.
+            shared = whole if not whole.is_plain or whole.units < units else None
+    return fits[""].result if by is None else side_by_side(fits, by, shared, log)
 
 
 def _fit(
@@ -74,6 +80,8 @@ def _fit(
     given: MomentTable,
     observed: Observed | None,
     log: Log,
+    donor_df: float | None = None,
+    is_group: bool = False,
 ) -> FittedGroup:
     source = usable_part(given, request, log)
     table, differencing = _matched(source, request.method)
@@ -94,7 +102,7 @@ def _fit(
     estimate = estimate._replace(covariance=estimate.covariance + responses.T @ responses)
     on_boundary = checks.check_estimate(estimate, parameters.names, lower, upper, log)
 
-    frames, verdict = reporting.tabulate(problem, estimate, grid, draws, log)
+    frames, verdict = reporting.tabulate(problem, estimate, grid, draws, donor_df, log)
     if grid is not None:
         checks.check_quasidifferences(request.inference.weighting, frames["variances"], log)
     title, facts = reporting.describe(request, columns, problem, estimate, frames["combined"])
@@ -108,7 +116,7 @@ def _fit(
         _names=parameters.names,
         _estimates=estimate.point,
         _covariance=estimate.covariance,
-        _df=problem.df,
+        _df=fewest(problem.df, donor_df),
         _report=Report.of(title, facts, log),
         _moment_covariance=source.moments.covariance,
         _frames=frames,
@@ -118,7 +126,9 @@ def _fit(
         sampler = f"{run.sampler}, {run.preconditioner} preconditioner"
         posterior = posterior_fields(run, named, title=title, facts=facts, method=sampler, log=log)
         result = IncomePosterior(**vars(result) | posterior)
-    return FittedGroup(result, responses)
+    influence = observed.influence(estimate) if is_group and observed is not None else None
+    resampled = None if estimate.replicates is None else estimate.replicates.points
+    return FittedGroup(result, responses, influence, resampled)
 
 
 def _matched(source: MomentTable, method: str) -> tuple[MomentTable, Differencing | None]:

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from estimators.blockwise import blockwise_sandwich
+from estimators.design import SurveyDesign
 from surveyjax.errors import DataError, SurveyWarning, listing
 from surveyjax.jobs.income.moment_tables import SHARE
 from surveyjax.jobs.income.result import IncomeFit
@@ -15,10 +17,16 @@ from surveyjax.log import Log, Report
 
 
 class FittedGroup(NamedTuple):
-    """A fit, and its responses to errors in an imputation, which tie it to the other groups."""
+    """A fit, and what ties it to the other groups.
+
+    That is its `responses` to errors in an imputation, and either its households' `influence` or
+    its estimates in each bootstrap sample.
+    """
 
     result: IncomeFit
     responses: np.ndarray
+    influence: np.ndarray | None
+    resampled: np.ndarray | None
 
 
 @dataclass
@@ -44,19 +52,22 @@ def group_log(log: Log, by: str | None, label: str) -> Iterator[Log]:
         raise DataError(f"{by} = {label}: {error}") from None
 
 
-def side_by_side(fitted: dict[str, FittedGroup], by: str, overlap: bool, log: Log) -> IncomeFit:
-    """All groups as one fit. `overlap` says that some sampled unit lies in several of them."""
+def side_by_side(
+    fitted: dict[str, FittedGroup], by: str, shared: SurveyDesign | None, log: Log
+) -> IncomeFit:
+    """All groups as one fit. `shared` is the design of all their households, if it links them."""
     from scipy.linalg import block_diag
 
-    fits = {label: result for label, (result, _) in fitted.items()}
+    fits = {label: group.result for label, group in fitted.items()}
     each = list(fits.values())
     covariance = block_diag(*(fit._covariance for fit in each))
     between = block_diag(*(np.ones_like(fit._covariance) for fit in each)) == 0
-    responses = np.hstack([responses for _, responses in fitted.values()])
+    responses = np.hstack([group.responses for group in fitted.values()])
     covariance[between] = (responses.T @ responses)[between]
-    if overlap:
-        covariance[between] = np.nan
-        log.note("The design spans the groups, so covariances between groups are not estimated.")
+    if shared is not None:
+        covariance[between] += _joint_covariance(list(fitted.values()), shared, log)[between]
+        loose = np.isnan(covariance.diagonal())
+        covariance[loose[:, None] | loose] = np.nan
     facts = {"Groups": f"{by}: {listing(fits, most=12)}, each fitted on its own"}
     for name in dict.fromkeys(name for fit in each for name, _ in fit._report.facts):
         values = {label: dict(fit._report.facts).get(name, "") for label, fit in fits.items()}
@@ -90,3 +101,19 @@ def side_by_side(fitted: dict[str, FittedGroup], by: str, overlap: bool, log: Lo
         _moment_covariance=block_diag(*(fit._moment_covariance for fit in each)),
         _frames=frames,
     )
+
+
+def _joint_covariance(groups: list[FittedGroup], design: SurveyDesign, log: Log) -> np.ndarray:
+    """The sampling covariance of all the groups' estimates."""
+    from scipy import sparse
+
+    width, note = sum(len(group.result._names) for group in groups), "The design spans the groups"
+    resampled = [group.resampled for group in groups if group.resampled is not None]
+    if resampled and design.is_plain:  # each group redrew only the clusters that it has
+        log.note(f'{note}, so covariances between groups need errors="sandwich".')
+        return np.full((width, width), np.nan)
+    log.note(f"{note}. cov_params has the covariances between them, but moment_covariance not.")
+    if resampled:
+        return np.cov(np.hstack(resampled).T)
+    influence = sparse.block_diag([group.influence for group in groups], format="csr")
+    return blockwise_sandwich(lambda rows: influence[rows].toarray(), width, design)

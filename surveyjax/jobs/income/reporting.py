@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from estimators.design import df_unless_plain
+from estimators.design import df_unless_plain, fewest
 from estimators.income.moment_table import years_of
 from estimators.income.parameters import ProcessParameters
 from estimators.income.problem import IncomeProblem
@@ -35,6 +35,7 @@ def tabulate(
     estimate: DistanceEstimate,
     grid: GridEstimate | None,
     draws: np.ndarray | None,
+    donor_df: float | None,
     log: Log,
 ) -> tuple[dict[str, pd.DataFrame], str]:
     """The result's tables by name, and the test of fit in words."""
@@ -43,6 +44,8 @@ def tabulate(
     matched = problem.table._replace(moments=moments, entries=())
     df = df_unless_plain(problem.design)
     tested, verdict = describe_test(test, len(implied), problem.units, df)
+    if donor_df is not None:
+        df = fewest(problem.df, donor_df)
     frames = {
         "moments": as_table(problem.source),
         "fitted": as_table(matched, se=errors, fitted=implied),

@@ -13,6 +13,7 @@ from surveyjax.data.equations import regression_basis, split_formula
 from surveyjax.data.expressions import Expression
 from surveyjax.data.formulas import Terms
 from surveyjax.data.sampling_units import warn_once
+from surveyjax.data.subpopulation import restrict
 from surveyjax.data.survey import Survey
 from surveyjax.errors import AttenuationWarning, DataError, listing
 from surveyjax.io.names import match_name
@@ -26,6 +27,7 @@ def regress_each(
     formula: str,
     *,
     design: Design,
+    subpopulation: str | None,
     robust: bool,
     nonpositive: str,
     log: Log,
@@ -33,21 +35,24 @@ def regress_each(
     """The terms are learnt on the first data set, so a coefficient means the same in all."""
     outcome, regressors = split_formula(formula)
     fits, kept, sampling = [], None, None
+    lost, among = np.zeros((2, len(completed.frame)), bool)
     design_varies = any(match_name(name, completed.fillings) for name in design.names)
     for imputation in range(len(completed)):
         survey = completed.survey(imputation, design, Silent() if imputation else log)
         survey.drop_by_design()
+        restrict(survey, subpopulation)
+        members = survey.kept
         for terms in (outcome, regressors):
             terms.screen(survey, nonpositive)
-        if kept is not None and (differs := kept != survey.kept).any():
+        lost, among = lost | (members & ~survey.kept), among | survey.kept
+        if (differs := lost & among).any():
             raise DataError(
                 f"Imputations 1 and {imputation + 1} differ in whether the formula can be computed "
                 f"in {survey.where(differs)}, so they cannot be pooled. Impute with transforms= or "
                 "bounds=, so that imputed values stay positive."
             )
-        kept = survey.kept
-        if sampling is None or design_varies:
-            sampling = survey.design()
+        if sampling is None or design_varies or (kept != survey.kept).any():
+            kept, sampling = survey.kept, survey.design()
         fits.append(_fit(survey, sampling, outcome, regressors, robust, log))
     _warn_of_attenuation(completed, outcome, regressors, log)
     return fits

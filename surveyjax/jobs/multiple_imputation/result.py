@@ -74,6 +74,7 @@ class MultipleImputation(Result):
         design: DesignArgument = None,
         weights: DesignColumn = None,
         cluster: DesignColumn = None,
+        subpopulation: str | None = None,
         errors: Errors | None = None,
         nonpositive: Nonpositive = "error",
     ) -> Pooled:
@@ -82,6 +83,8 @@ class MultipleImputation(Result):
         Args:
             formula: Such as `"log(wage) ~ educ + C(region)"`.
             design, weights, cluster: By default those given to `multiple_impute`; False for none.
+            subpopulation: A condition on the rows to fit, such as `"age >= 65"`. If it holds an
+                imputed column, each table has its own rows.
             errors: `"classical"`, or `"robust"`, which is the default under a design.
                 `"model"` and `"sandwich"` mean the same.
             nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
@@ -98,6 +101,7 @@ class MultipleImputation(Result):
             self._completed,
             formula,
             design=design,
+            subpopulation=subpopulation,
             robust=robust,
             nonpositive=nonpositive,
             log=log,

@@ -9,19 +9,23 @@ from estimators.scales.equivalence import Curves, Scales, system_scales
 from estimators.scales.normal import NormalApproximation, Quantity
 from surveyjax.jobs.scales.data import BudgetSurvey
 from surveyjax.results.base import critical_value
-from surveyjax.validate import require_number
+from surveyjax.results.estimates import share_outside
 
 FIGURES = ("estimate", "sd", "lower", "upper", "undefined")
 
 
 @dataclass(frozen=True, eq=False)
 class FittedCurves:
-    """The curves' `draws`: from the posterior, or from `normal` under maximum likelihood."""
+    """The curves' `draws`: from the posterior, or from `normal` under maximum likelihood.
+
+    A posterior that was stretched to a design's covariance has that design's `df`.
+    """
 
     survey: BudgetSurvey
     reference_income: float
     draws: Curves
     normal: NormalApproximation | None
+    df: float | None = None
 
     def scales(self, curves: Curves, income: float | None = None) -> Scales:
         income = self.reference_income if income is None else income
@@ -32,7 +36,7 @@ class FittedCurves:
 
         A quantity that exists in fewer than half of them has no estimate.
         """
-        tail = require_number("alpha", alpha, 0, 1) / 2
+        tail = share_outside(alpha, self.df) / 2
         values = quantity(self.draws)
         undefined = np.isnan(values).mean(axis=0)
         if self.normal is not None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 import samplers
+from estimators.design import df_unless_plain
 from estimators.scales.cells import PooledCells
 from estimators.scales.equivalence import Curves, system_scales
 from estimators.scales.expenditure_system import Maximum, maximise, robust_covariance
@@ -85,9 +86,8 @@ def estimate(survey: BudgetSurvey, options: ScalesOptions, log: Log) -> ScalesEs
     if options.method == "bayes":
         if options.restricted:
             check_restriction(by_likelihood, log)
-        found = _sample(
-            by_likelihood, options, pooled, maximum, robust if options.errors == "robust" else None
-        )
+        sandwich = robust if options.errors == "robust" else None
+        found = _sample(by_likelihood, options, pooled, maximum, sandwich, df_unless_plain(design))
     else:
         found = ScalesEstimate(by_likelihood, options)
         if not maximum.converged:
@@ -133,6 +133,7 @@ def _sample(
     pooled: PooledCells,
     maximum: Maximum,
     robust: np.ndarray | None,
+    df: float | None,
 ) -> ScalesEstimate:
     survey, income = by_likelihood.survey, by_likelihood.reference_income
     adjustment = find_adjustment(pooled, maximum, robust)
@@ -159,4 +160,4 @@ def _sample(
     )
     chains = reported(run.draws)
     draws = Curves._make(part.reshape(-1, *part.shape[2:]) for part in chains)
-    return ScalesEstimate(FittedCurves(survey, income, draws, None), options, run, chains)
+    return ScalesEstimate(FittedCurves(survey, income, draws, None, df), options, run, chains)

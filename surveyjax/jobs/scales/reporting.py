@@ -45,6 +45,7 @@ def result_fields(found: ScalesEstimate, log: Log) -> dict[str, Any]:
         facts=facts,
         method="Metropolis within Gibbs" if is_gibbs else found.run.sampler,
         log=log,
+        df=fitted.df,
         remedy="Raise max_draws or thin, merge small types, or try "
         + ('sampler="auto".' if is_gibbs else 'sampler="nuts" or "gibbs".'),
     )

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from estimators.design import df_unless_plain
 from estimators.two_sample.fieller import fieller_set, instrument_ratio, proxy_ratio
 from estimators.two_sample.surveys import Surveys
 from surveyjax.io.write.summary import format_number
@@ -40,6 +41,9 @@ def fieller_table(
     critical = (
         special.chdtri(count, alpha) if df is None else count * special.fdtri(count, df, level)
     )
+    if (least := df_unless_plain(arrays.donor, arrays.recipient)) is not None:
+        left = max(least - count + 1, 1)  # Hotelling's, as in the design's other joint tests
+        critical = count * least / left * special.fdtri(count, left, level)
     ratio_of, rows = instrument_ratio if method == "ts2sls" else proxy_ratio, {}
     for name in coefficients.regressors:
         combination = coefficients.to_terms[coefficients.names.index(name)]

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from estimators.design import df_unless_plain
 from estimators.two_sample.inversion import invert_proxies
 from estimators.two_sample.moments import SeriesMoments
 from estimators.two_sample.surveys import Surveys
@@ -147,6 +148,10 @@ class TwoSampleRegression(Regression):
         survey = self._recipient.reopen(log)
         table = moments_table(moments, self.regressors, self._order, survey, by, float(critical))
         return noted(table, [f"Moments of {self.outcome}. {PREMISES}", *log.footnotes])
+
+    @property
+    def _donor_df(self) -> float | None:
+        return df_unless_plain(self._arrays.donor)
 
     def _inverted_proxy(self) -> tuple[np.ndarray, np.ndarray]:
         """For `insurance`: the series by recipient row, and its errors by (row, shift)."""

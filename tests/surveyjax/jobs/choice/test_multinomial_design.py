@@ -110,6 +110,15 @@ def test_long_data_with_dropped_choosers_give_the_fit_of_wide_data(sample, tmp_p
     assert from_long.predict(new, draws=64).notna().all(axis=None)
 
 
+def test_a_subpopulation_is_the_others_at_weight_zero(sample):
+    wide = pd.concat([sample.head(30).assign(psu=-1), sample], ignore_index=True)
+    zeroed = wide.assign(w=wide["w"] * (wide["psu"] >= 0))
+    expected = sj.multinomial_probit(zeroed, **MODEL, design=STRATA, **ROUGH)
+    options = {"design": STRATA, "subpopulation": "psu >= 0"}
+    found = sj.multinomial_probit(as_long(wide), **LONG, **options, **ROUGH)
+    pd.testing.assert_frame_equal(found.table(), expected.table())
+
+
 def test_half_samples_give_the_errors_of_their_strata(sample, fit):
     from scipy.linalg import hadamard
 

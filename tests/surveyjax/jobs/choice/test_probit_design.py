@@ -48,6 +48,20 @@ def test_effects_are_weighted_and_have_the_designs_errors(fits):
     assert "applied to each row's influence" in " ".join(effects.summary().split())
 
 
+def test_a_subpopulation_keeps_the_clusters_that_it_lacks():
+    data, design = sample(), DESIGNS["strata"]
+    data["chosen"] = (
+        data.groupby(design.strata)[design.cluster].transform("min") != data[design.cluster]
+    )
+    data.loc[data[design.strata] != data[design.strata].min(), "chosen"] = True
+    with pytest.raises(sj.DataError, match="choose the rows with subpopulation="):
+        sj.probit(FORMULA, data[data["chosen"]], design=design)
+    options = {"design": design, "subpopulation": "chosen"}
+    peer = sj.regress(FORMULA, data, family="probit", **options)
+    fit = sj.probit(FORMULA, data, **options)
+    np.testing.assert_allclose(fit.mle, peer.table()[["estimate", "se"]], rtol=1e-6)
+
+
 def test_a_plain_design_is_its_shorthands():
     columns = {"weights": "w", "cluster": "family"}
     data = sample().assign(family=np.arange(480) // 4)

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import surveyjax as sj
 from estimators.imputation.validation import assign_folds
@@ -59,6 +60,8 @@ def test_errors_are_those_of_refitting_the_equivalent_estimator(samples, linear,
     expected = [bpp.bse["Intercept"], bpp.bse["log(income)"], bpp.demand.loc["log(ndur)", "se"]]
     names = ["recipient:Intercept", "recipient:log(income)", "log(food):log(ndur)"]
     np.testing.assert_allclose(linear.bse[names], expected, rtol=3.5 / 2000**0.5)
+    widths = linear.conf_int().diff(axis=1)["upper"] / linear.bse / 2
+    assert widths.mean() == pytest.approx(stats.t.ppf(0.975, 20), rel=0.025)  # 6% over the normal
 
 
 def test_a_later_analysis_takes_another_design(linear, replicated, tmp_path):

@@ -79,7 +79,39 @@ def test_a_group_is_a_subpopulation():
     alone = fit(emptied, method="levels", design=STRATA)
     np.testing.assert_allclose(grouped.table().filter(like="b:", axis=0), alone.table(), rtol=1e-6)
     np.testing.assert_allclose(replicated.bse, grouped.bse, rtol=1e-6)
-    assert np.isnan(grouped.cov_params().loc["a:rho", "b:rho"])
+    np.testing.assert_allclose(replicated.cov_params(), grouped.cov_params(), atol=1e-10)
+    named = fit(data, method="levels", design=STRATA, subpopulation="part == 'b'")
+    pd.testing.assert_frame_equal(named.table(), alone.table())
+
+
+@pytest.mark.parametrize(
+    ("missing_share", "options"),
+    [
+        (0, {"design": STRATA}),
+        (0.1, {"design": JACKKNIFE}),
+        (0.1, {"design": STRATA, "method": "quasidifferences"}),
+        (0, {"design": STRATA, "method": "levels", "errors": "bootstrap", "replications": 20}),
+        (0, {"cluster": "stratum", "method": "levels"}),
+    ],
+)
+def test_twin_groups_in_the_same_clusters_vary_together(missing_share, options):
+    data = sample(missing_share=missing_share)
+    twins = pd.concat([data.assign(part="a"), data.assign(part="b", id=-1 - data["id"])])
+    covariance = fit(twins, by="part", **options).cov_params().to_numpy()
+    own, between = np.hsplit(np.vsplit(covariance, 2)[0], 2)
+    np.testing.assert_allclose(between, own, rtol=0.02, atol=1e-3 * own.diagonal().min())
+
+
+def test_the_error_of_a_difference_between_groups_is_that_of_refits():
+    data = sample(strata=4, rho=1)
+    data["part"] = data["id"] % 2
+    data["income"] **= 1 + data["psu"] / 4  # so that both groups' variances move with the cluster
+    options = {"method": "differences", "persistent": "random-walk", "by": "part"}
+    expected = by_brute_force(lambda table: fit(table, weights="w", **options).params, data)
+    gaps = np.kron([1, -1], np.eye(len(expected) // 2))
+    found = fit(data, design=STRATA, **options).cov_params().to_numpy()
+    np.testing.assert_allclose(*(np.diag(gaps @ x @ gaps.T) for x in (found, expected)), rtol=0.1)
+    assert (np.diag(gaps @ found @ gaps.T) < abs(gaps) @ found.diagonal() / 2).any()
 
 
 def test_strata_alone_keep_a_households_waves_together():
@@ -110,6 +142,10 @@ def test_insurance_inherits_the_recipients_design():
         pd.testing.assert_frame_equal(result.table(), linear.table(), rtol=1e-6)
     assert linear._df == 20
     assert insured({"recipient_design": STRATA}, design=False)._df is None
+    from_donor = insured({"donor_design": STRATA})
+    assert from_donor._df == 20
+    row = from_donor.variances.query("variance == 'var_transitory'").iloc[0]
+    assert row["lower"] == pytest.approx(from_donor.conf_int().loc["var_transitory", "lower"])
 
 
 def test_refusals():

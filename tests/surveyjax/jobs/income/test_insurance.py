@@ -89,9 +89,8 @@ def test_groups_are_fitted_one_by_one(tmp_path):
     assert len(saved.plot_variances().axes) == 8
     pyplot.close("all")
 
-    shared = insure(
-        data.assign(town=data["id"] % 50), by="educ", cluster="town", method="differences"
-    )
+    options = {"cluster": "town", "method": "differences", "errors": "bootstrap"}
+    shared = insure(data.assign(town=data["id"] % 50), by="educ", replications=20, **options)
     assert np.isnan(shared.cov_params().loc["school:phi", "college:phi"])
     with pytest.raises(sj.DataError, match=r"educ = college: .*Consumption is not seen in two"):
         insure(without_years(data, 2002, 2004, 2006), by="educ")

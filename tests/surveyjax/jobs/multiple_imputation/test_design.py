@@ -1,4 +1,5 @@
 import dataclasses
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -52,6 +53,17 @@ def test_pooled_estimates_are_those_of_mitools(name, as_in_r, tmp_path):
     # R divides by each replicate's own total weight, where we linearise.
     assert mi.bse["x"] == pytest.approx(mean["se"], rel=0.005 if name == "fay" else 1e-8)
     assert mi._df.item() == pytest.approx(mean["df"], rel=0.1)
+
+
+@pytest.mark.parametrize("condition", ["spend > 0", "x > 0"])
+def test_a_subpopulation_may_differ_between_imputations(as_in_r, condition):
+    options = {"design": DESIGNS["strata"], "subpopulation": condition}
+    mi = sj.multiple_impute(with_holes(options["design"]), design=options["design"], **BRIEF)
+    with warnings.catch_warnings(action="ignore", category=sj.InferenceWarning):
+        found = mi.regress("spend ~ x + z", subpopulation=condition)
+        expected = mi.analyse(lambda table: sj.regress("spend ~ x + z", table, **options))
+    np.testing.assert_allclose(found.table().iloc[:, :2], expected.table().iloc[:, :2])
+    assert found.nobs < mi.nobs
 
 
 def test_an_analysis_can_take_another_design_or_none(as_in_r):

@@ -111,6 +111,17 @@ def test_a_posterior_has_the_designs_spread():
     np.testing.assert_allclose(posterior, maximum[posterior.index] / 2, rtol=0.15)
 
 
+def test_a_posteriors_intervals_are_as_wide_as_students_t(tmp_path):
+    """On 10 degrees of freedom, that is 14% wider than the normal."""
+    design = sj.Design("weight", strata="region", cluster="town", df=10)
+    fit_small(stratified_survey()[0], design=design).save(tmp_path / "fit.nc")
+    fit = sj.load(tmp_path / "fit.nc")
+    for table in (fit.table().filter(like="slope", axis=0), fit.intervals().loc[1]):
+        ratio = (table["upper"] - table["lower"]) / table["sd"] / 2
+        assert ratio.mean() == pytest.approx(stats.t.ppf(0.975, 10), rel=0.05)
+    assert "on 10 degrees of freedom" in fit.summary()
+
+
 def test_a_plain_design_is_the_shorthands():
     data, _ = stratified_survey()
     named = {"weights": "weight", "cluster": "town"}

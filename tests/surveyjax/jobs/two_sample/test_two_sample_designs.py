@@ -8,8 +8,9 @@ import pytest
 from scipy import stats
 
 import surveyjax as sj
+from estimators.sandwich import Wald
 from samplers.devices import as_on_gpu
-from surveyjax.jobs.two_sample import replicates
+from surveyjax.jobs.two_sample import fieller, replicates
 from tests.lowering import assert_gpu_ready, spy_on
 from tests.studies.stratified import (
     DESIGNS,
@@ -86,6 +87,12 @@ def test_linearised_errors_agree_with_the_jackknife(surveys, options):
 def test_an_exclusion_test_has_the_designs_degrees_of_freedom(surveys):
     ((chi2, _, p),) = fit(*surveys, proxies="z1 + z2", **both(STRATA)).exclusion.to_numpy()
     assert p == pytest.approx(2 * stats.t.sf(chi2**0.5, 20))
+
+
+def test_a_fieller_set_with_several_proxies_is_hotellings(surveys, monkeypatch):
+    calls = spy_on(monkeypatch, fieller, "fieller_set")
+    fit(*surveys, proxies="z1 + z2", **both(STRATA)).fieller()
+    assert Wald(calls[0][1], 2).figures(20)["p"] == pytest.approx(0.05)
 
 
 def test_a_category_in_one_cluster_survives_its_replicate(surveys):
