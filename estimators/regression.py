@@ -20,6 +20,7 @@ Family = Literal["linear", "logit", "probit"]
 BLOCK_CELLS = 2**16
 TOLERANCE = 1e-9  # on the squared length of the last step, in standard errors
 SINGULAR = 1e-12  # of the full sample's information, below which least squares has no solution
+LOOSE = 1e-12  # of a term's variance in flat directions, above which it is undetermined
 
 
 class RegressionRows(NamedTuple):
@@ -142,10 +143,12 @@ def fit_regression(family: Family, problem: RegressionRows) -> RegressionFit:
     return RegressionFit(family, found[0], float(loss[0]), curvature, bool(converged[0]), is_flat)
 
 
-def refit(full: RegressionFit, evaluate: Callable[[np.ndarray], Quadratic]) -> np.ndarray:
-    """The coefficients of every replicate, given their `losses` as a function of coefficients.
+def refit(
+    full: RegressionFit, evaluate: Callable[[np.ndarray], Quadratic], from_basis: np.ndarray
+) -> np.ndarray:
+    """The terms' coefficients in every replicate, given its `losses` as a function of the basis'.
 
-    They are NaN in a replicate that is collinear or separated.
+    Where a replicate is collinear or separated, those that it does not determine are NaN.
     """
     is_linear, last = full.family == "linear", list[Quadratic]()
 
@@ -155,9 +158,11 @@ def refit(full: RegressionFit, evaluate: Callable[[np.ndarray], Quadratic]) -> n
 
     found, converged = _newton(remembered, full.coefficients[None], is_exact=is_linear)
     whiten = np.linalg.inv(np.linalg.cholesky(full.curvature))
-    least = np.linalg.eigvalsh(whiten @ last[0].curvature @ whiten.T)[:, 0]
-    is_sound = converged & (least > (SINGULAR if is_linear else FLAT))
-    return np.where(is_sound[:, None], found, np.nan)
+    bends, directions = np.linalg.eigh(whiten @ last[0].curvature @ whiten.T)
+    is_flat = bends <= (SINGULAR if is_linear else FLAT)
+    shares = (from_basis @ whiten.T @ directions) ** 2  # (replicate, term, direction)
+    is_known = np.vecdot(shares, is_flat[:, None]) <= LOOSE * shares.sum(axis=-1)
+    return np.where(converged[:, None] & is_known, found @ from_basis.T, np.nan)
 
 
 def _newton(

@@ -143,9 +143,3 @@ def _cross_products(
     shape = len(starts) - 1, count * influence.shape[1]
     totals = sparse.bsr_array((blocks, cells % count, starts), shape)
     return (totals.T @ totals).toarray()
-
-
-def units_by_group(codes: np.ndarray, count: int, design: SurveyDesign) -> np.ndarray:
-    """How many of the sampled units hold rows of each group."""
-    cells = np.unique(design.unit_codes.astype(np.int64) * count + codes)
-    return np.bincount(cells % count, minlength=count)

@@ -98,6 +98,11 @@ class Design:
                 name == "fpc" and _is_name(value)
             ):
                 object.__setattr__(self, name, require_number(name, value, 0))
+        if self.rscales is not None:
+            each = tuple(_not_negative("rscales", value) for value in listed(self.rscales))
+            if not any(each):
+                raise DataError("rscales has no positive number, so every error would be zero.")
+            object.__setattr__(self, "rscales", each)
         for name in ("mse", "combined_weights", "empty_as_zero"):
             require_choice(name, getattr(self, name), (True, False))
         require_choice("lonely_psu", self.lonely_psu, get_args(LonelyPsu))
@@ -120,18 +125,19 @@ class Design:
             )
         if self.weights is None:
             raise DataError("Replicate weights need weights=, the column of the full sample's.")
+        if match_name(self.weights, as_names(self.replicates)) is not None:
+            raise DataError(
+                f"replicates lists {self.weights!r}, the full sample's weight. Leave it out."
+            )
         method = self.method and plain(self.method)
         method = OTHER_SPELLINGS.get(str(method), method)
         if self.fay is not None:
-            object.__setattr__(self, "fay", require_number("fay", self.fay, -1e-300, 1))
+            object.__setattr__(self, "fay", _not_negative("fay", self.fay, 1))
             if method not in (None, "brr", "fay"):
                 raise DataError(f'fay= belongs to method="fay", not to method={self.method!r}.')
             method = "fay"
         elif method == "fay":
             raise DataError('method="fay" needs the coefficient in the survey\'s manual: fay=0.5.')
-        if self.rscales is not None:
-            each = (require_number("rscales", value, -1e-300) for value in listed(self.rscales))
-            object.__setattr__(self, "rscales", tuple(each))
         if method is None and self.scale is None and self.rscales is None:
             raise DataError(
                 "Replicate weights need the method= in the survey's manual, which is one of "
@@ -282,6 +288,10 @@ def is_design(argument: str) -> bool:
 
 def as_names(columns: Columns) -> list[str]:
     return [] if columns is None else listed(columns)
+
+
+def _not_negative(option: str, value: Any, below: float = float("inf")) -> float:
+    return 0.0 if require_number(option, value) == 0 else require_number(option, value, 0, below)
 
 
 def _is_name(value: object) -> bool:

@@ -78,6 +78,14 @@ def group_columns(by: By) -> list[str]:
     return [] if by is None else list(dict.fromkeys(listed(by)))
 
 
+def label(key: Key) -> str:
+    return " ".join(str(as_written(value)) for value in key)
+
+
+def in_groups(keys: list[Key]) -> str:
+    return "" if keys == [()] else f" in {listing(list(map(label, keys)))}"
+
+
 def as_written(value: Hashable) -> Hashable:
     """A group's value as people write it: a year that was stored as 1980.0 is 1980."""
     value = value.item() if isinstance(value, np.number | np.bool_) else value

@@ -15,6 +15,7 @@ from estimators.replicates import Replicates
 from surveyjax.data.design import Design
 from surveyjax.data.sampling_units import warn_once
 from surveyjax.errors import DataError, listing
+from surveyjax.io.names import plain
 from surveyjax.log import Log
 
 THREADED_ROWS = 50_000
@@ -161,6 +162,13 @@ class ReplicateColumns(NamedTuple):
                 f"{self.label}: {listing(odd)} sums to far from what {design.weights!r} does, and "
                 "may be no replicate weight. Check replicates=.",
             )
+        elif isinstance(design.replicates, str) and (series := _series(self.names))[1:]:
+            warn_once(
+                self.log,
+                f"{self.label}: replicates={design.replicates!r} fits columns of several kinds, "
+                f"such as {listing(list(map(repr, series)))}, and all count as replicates. Use a "
+                "narrower pattern, in which [0-9] stands for a digit, or give a list.",
+            )
         elif not SOUND_VARIANCE[0] < (variance := replicates.own_variance()) < SOUND_VARIANCE[1]:
             stated = {
                 key: design.given[key] for key in ("method", "fay", "scale") if key in design.given
@@ -189,6 +197,12 @@ def _probe(rows: np.ndarray) -> np.ndarray:
     if len(rows) <= 2 * CHECKED_ROWS:
         return rows
     return np.sort(np.random.default_rng(0).choice(rows, CHECKED_ROWS))
+
+
+def _series(names: list[str]) -> list[str]:
+    """One name from each numbered series; none if no two differ only in their numbers."""
+    firsts = {re.sub(r"\d+", "#", plain(name)): name for name in reversed(names)}
+    return sorted(firsts.values()) if len(firsts) < len(names) else []
 
 
 def _number(name: str) -> int:

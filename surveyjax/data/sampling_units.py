@@ -132,7 +132,8 @@ class Sample(NamedTuple):
             )
         found = f"{self.label}: there is only one {unit} in {self._named(stratum, lonely)}"
         if (lonely == in_use).all() and design.lonely_psu != "adjust":
-            raise DataError(f"{found}, so no variance can be estimated. Use coarser strata.")
+            remedy = " Use coarser strata." if design.strata else ""
+            raise DataError(f"{found}, so no variance can be estimated.{remedy}")
         if design.lonely_psu == "fail":
             raise DataError(
                 f"{found}, which shows no variance. If you filtered the table, pass it whole and "
@@ -146,7 +147,7 @@ class Sample(NamedTuple):
         if design.strata is not None and units - strata < FEW_DF and design.df is None:
             warn_once(
                 self.log,
-                f"{self.label}: {units:,} sampled units in {strata:,} strata leave "
+                f"{self.label}: the sampled units in use, {units:,}, less their strata leave "
                 f"{units - strata} degrees of freedom, so the errors are themselves uncertain.",
             )
         elif design.strata is None and design.cluster is not None and units < FEW_CLUSTERS:

@@ -15,17 +15,17 @@ from estimators.inequality import symmetric_bounds
 from estimators.inequality_draws import OutcomeScale
 from estimators.inequality_influence import Contrast
 from estimators.unseen_tail import margins
-from surveyjax.data.groups import By, Key, as_written, group_columns
+from surveyjax.data.baselines import baselines, words_against
+from surveyjax.data.groups import By, Key, group_columns, label
 from surveyjax.data.survey import Survey
-from surveyjax.errors import DataError, InferenceWarning, listing
+from surveyjax.errors import listing
 from surveyjax.io.write.summary import format_number
 from surveyjax.results.estimates import critical_value
 from surveyjax.results.inequality_options import POVERTY, InequalityOptions
-from surveyjax.results.inequality_population import SMALL_GROUP, Population, label
+from surveyjax.results.inequality_population import Population
 from surveyjax.results.inequality_table import InequalityTable
 
 SHARES = (*POVERTY, "top", "bottom")  # their intervals stay between 0 and 1
-FEW_UNITS = 10
 
 
 class GroupFigures(NamedTuple):
@@ -73,8 +73,6 @@ def tabulate(
 ) -> InequalityTable:
     """A row for each group and statistic: `estimate`, `se`, `lower`, `upper` and any `point`."""
     contrasts, alpha = _contrasts(population, options), options.alpha
-    if options.target == "population":
-        _warn_of_few_units(population)
     with np.errstate(invalid="ignore", divide="ignore"):
         measured, rows = outcome.measure(population, options), dict[Key, np.ndarray]()
         for key, contrast in contrasts.items():
@@ -93,7 +91,7 @@ def tabulate(
         statistics_table(rows, options.by, headings),
         population.survey.log.footnotes,
         alpha=alpha,
-        against=_words_against(options),
+        against=words_against(options.against) or None,
     )
     if options.target == "sample":
         return table
@@ -149,17 +147,8 @@ def _contrasts(population: Population, options: InequalityOptions) -> dict[Key, 
     groups = population.groups
     if not options.against:
         return {key: {key: 1.0} for key in groups}
-    bases, words = options.baselines(list(groups)), _words_against(options)
-    lacking = [label(key) for key, base in bases.items() if base not in groups]
-    if len(lacking) == len(bases):
-        raise DataError(f"No other group can be compared with {words}. Check against and by.")
-    if lacking:
-        population.survey.log.warn(
-            InferenceWarning,
-            f"These groups have none to be compared with at {words}, and are left out: "
-            f"{listing(lacking)}.",
-        )
-    return {key: {key: 1.0, base: -1.0} for key, base in bases.items() if base in groups}
+    bases = baselines(options.against, options.by, list(groups), population.survey)
+    return {key: {key: 1.0, base: -1.0} for key, base in bases.items()}
 
 
 def _combined(figures: Mapping[Key, GroupFigures], contrast: Contrast) -> GroupFigures:
@@ -170,27 +159,6 @@ def _combined(figures: Mapping[Key, GroupFigures], contrast: Contrast) -> GroupF
     return GroupFigures(np.asarray(draws), np.asarray(estimate), point)
 
 
-def _words_against(options: InequalityOptions) -> str | None:
-    words = (f"{column} {as_written(value)}" for column, value in options.against.items())
-    return ", ".join(words) or None
-
-
-def _warn_of_few_units(population: Population) -> None:
-    if population.design.clusters is None or len(population.groups) == 1:
-        return
-    codes = population.design.unit_codes
-    if few := [
-        label(key)
-        for key, rows in population.groups.items()
-        if len(rows) >= SMALL_GROUP and len(pd.unique(codes[rows])) < FEW_UNITS
-    ]:
-        population.survey.log.warn(
-            InferenceWarning,
-            f"These groups lie in fewer than {FEW_UNITS} clusters, so their intervals are too "
-            f"narrow: {listing(few)}.",
-        )
-
-
 def _describe(
     population: Population, options: InequalityOptions, medians: Mapping[Key, float]
 ) -> None:
@@ -198,7 +166,7 @@ def _describe(
     whom = "households" if options.persons is None else f"persons ({options.persons})"
     others = f", and those of poverty count {options.counted}" if options.counted else ""
     log.note(f"Figures count {whom}{others}.")
-    if words := _words_against(options):
+    if words := words_against(options.against):
         same = listing([column for column in options.by if column not in options.against])
         log.note(f"Each figure is a difference from {words}{same and f' in the same {same}'}.")
     if options.relative:

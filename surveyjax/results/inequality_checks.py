@@ -5,10 +5,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from estimators.inequality import ROUNDING, tail_index
-from surveyjax.data.groups import Key
+from surveyjax.data.groups import Key, in_groups
+from surveyjax.data.small_groups import SMALL_GROUP
 from surveyjax.errors import InferenceWarning, listing
 from surveyjax.results.inequality_options import InequalityOptions
-from surveyjax.results.inequality_population import SMALL_GROUP, Population, label
+from surveyjax.results.inequality_population import Population
 
 THIN_TAIL = 3  # rows beyond a quantile: as many as a small group has beyond a decile
 THIN_SHARE = 30  # rows in a top share, whose sum is far from normal
@@ -160,7 +161,3 @@ def _warn_of_line(
             f"{share:.1%} of the weight is exactly on the line {name}, and counts as not poor. A "
             "line that is slightly higher would count it all.",
         )
-
-
-def in_groups(keys: list[Key]) -> str:
-    return "" if keys == [()] else f" in {listing(list(map(label, keys)))}"

@@ -8,12 +8,12 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from estimators.inequality import STATISTICS, Statistic
-from surveyjax.data.groups import By, Key, as_written, group_columns
+from surveyjax.data.baselines import Against, read_against
+from surveyjax.data.groups import By, group_columns
 from surveyjax.errors import DataError, listing, suggest
 from surveyjax.validate import require_choice, require_count, require_number
 
 InferenceTarget = Literal["population", "sample"]
-Against = Hashable | Sequence[Hashable] | Mapping[str, Hashable]
 Names = str | Sequence[str] | None
 Lines = float | str | Sequence[float | str] | None
 RelativeLines = float | Sequence[float] | None
@@ -105,7 +105,7 @@ class InequalityOptions:
                 measured[name + suffix] = Statistic("poverty", (POVERTY.index(name), place))
         return cls(
             tuple(group_columns(by)),
-            _against(against, group_columns(by)),
+            read_against(against, group_columns(by)),
             measured,
             tuple(lines.values()),
             relative,
@@ -117,22 +117,6 @@ class InequalityOptions:
             target,
             require_count("draws", draws, LEAST_DRAWS),
         )
-
-    def baselines(self, keys: Sequence[Key]) -> dict[Key, Key]:
-        """For each group that is not itself one to compare with, the key of the one that is."""
-        fixed = {}
-        for column, value in self.against.items():
-            place = self.by.index(column)
-            known = {str(as_written(key[place])): key[place] for key in keys}
-            found = [own for text, own in known.items() if own == value or _is_named(text, value)]
-            if not found:
-                raise DataError(
-                    f"against names {value!r}, but {column!r} has no such group. "
-                    f"{suggest(value, known)}"
-                )
-            fixed[place] = found[0]
-        bases = {key: tuple(fixed.get(n, own) for n, own in enumerate(key)) for key in keys}
-        return {key: base for key, base in bases.items() if key != base}
 
 
 def read_statistic(name: str) -> Statistic:
@@ -153,11 +137,6 @@ def read_statistic(name: str) -> Statistic:
             percents = (require_number(subject, float(each), 0, 100) for each in found.groups())
             return Statistic(kind, tuple(percent / 100 for percent in percents))
     raise DataError(f"statistics has no {name!r}. {suggest(name, KNOWN)}")
-
-
-def _is_named(text: str, value: object) -> bool:
-    """Whether a group is written as the value is. A date needs no time of day."""
-    return str(value) in (text, text.removesuffix(" 00:00:00"))
 
 
 def _is_list(value: object) -> bool:
@@ -190,23 +169,3 @@ def _lines(given: Any, relative: bool, floor: float) -> dict[str, float | str]:
     if not lines:
         raise DataError(f"{option} is an empty list. Give a line, or leave it out.")
     return lines
-
-
-def _against(against: Any, by: list[str]) -> dict[str, Hashable]:
-    """The values of the group to compare with, by column. Other columns are each group's own."""
-    if against is None:
-        return {}
-    if not by:
-        raise DataError("against names the group that the others are compared with. Pass by too.")
-    if not isinstance(against, Mapping):
-        values = list(against) if _is_list(against) else [against]
-        if len(values) != len(by):
-            raise DataError(
-                f"against={against!r} must have a value for each of {listing(by)}, to compare all "
-                f"groups with one. To compare within the other columns, pass "
-                f"against={{{by[0]!r}: ...}}."
-            )
-        against = dict(zip(by, values, strict=True))
-    if not against or any(column not in by or _is_list(against[column]) for column in against):
-        raise DataError(f"against={against!r} must give one value for some of by: {listing(by)}.")
-    return dict(against)

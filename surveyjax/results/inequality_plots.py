@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from surveyjax.data.groups import label
 from surveyjax.errors import DataError, suggest
 from surveyjax.io.names import listed
 from surveyjax.results.inequality_options import LORENZ
-from surveyjax.results.inequality_population import label
 from surveyjax.results.plots import new_figure, plain
 
 MOST_PANELS = 24

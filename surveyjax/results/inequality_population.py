@@ -1,6 +1,7 @@
 """Whom the figures of inequality count, who sets their poverty lines, and their place in memory."""
 
 from collections.abc import Mapping
+from itertools import compress
 from typing import NamedTuple
 
 import jax
@@ -18,16 +19,15 @@ from estimators.inequality_draws import (
 from estimators.inequality_influence import Contrast, GroupInfluence, Members
 from samplers.routes import to_device
 from surveyjax.data.formulas import read_terms
-from surveyjax.data.groups import By, Groups, Key, as_written, group_columns
+from surveyjax.data.groups import By, Groups, Key, group_columns, label
 from surveyjax.data.persons import count_people
 from surveyjax.data.placing import on_all_rows
+from surveyjax.data.small_groups import warn_of_few_rows, warn_of_few_units
 from surveyjax.data.subpopulation import restrict
 from surveyjax.data.survey import Survey
-from surveyjax.errors import DataError, InferenceWarning, listing
+from surveyjax.errors import DataError, listing
 from surveyjax.results.inequality_options import InequalityOptions
 from surveyjax.results.stacked_groups import StackedGroups
-
-SMALL_GROUP = 30
 
 
 class Population(NamedTuple):
@@ -46,6 +46,7 @@ class Population(NamedTuple):
     counted: np.ndarray | None
     lines: list[np.ndarray]
     setters: dict[Key, np.ndarray]
+    lonely: list[Key]  # the groups that lie in one cluster or row
 
     @classmethod
     def of(cls, survey: Survey, options: InequalityOptions, is_fitted: bool = True) -> "Population":
@@ -66,7 +67,12 @@ class Population(NamedTuple):
         groups = _among_fitted(find_groups(survey, options.by), survey)
         # Only now, so that it is the groups' clusters that are counted, and may be too few.
         design = survey.fitted_design() if is_fitted else survey.full_design(fitted)
-        return cls(survey, design, rows, weights, groups, counted, lines, setters)
+        keys, codes, lonely = list(groups), np.full(len(rows), -1), []
+        for place, members in enumerate(groups.values()):
+            codes[members] = place
+        if options.target == "population":
+            lonely = list(compress(keys, warn_of_few_units(keys, codes, design, survey.log)))
+        return cls(survey, design, rows, weights, groups, counted, lines, setters, lonely)
 
     def variance(self, influence: GroupInfluence, contrast: Contrast) -> np.ndarray:
         """The sampling variance of a contrast's statistics, when the values are known."""
@@ -167,17 +173,8 @@ def find_groups(survey: Survey, by: By) -> dict[Key, np.ndarray]:
     if not group_columns(by):
         return {(): np.arange(len(survey))}
     groups = Groups.of(survey, by).members()
-    if small := [label(key) for key, rows in groups.items() if len(rows) < SMALL_GROUP]:
-        survey.log.warn(
-            InferenceWarning,
-            f"These groups have fewer than {SMALL_GROUP} rows, so their intervals are too narrow: "
-            f"{listing(small)}.",
-        )
+    warn_of_few_rows(list(groups), list(map(len, groups.values())), survey.log)
     return groups
-
-
-def label(key: Key) -> str:
-    return " ".join(str(as_written(value)) for value in key)
 
 
 def _among_fitted(groups: dict[Key, np.ndarray], survey: Survey) -> dict[Key, np.ndarray]:

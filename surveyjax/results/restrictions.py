@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.sandwich import independent_estimates
-from surveyjax.errors import DataError, suggest
+from surveyjax.errors import DataError, listing, suggest
 
 # Terms or expressions, which a mapping also labels.
 Hypotheses = str | Sequence[str] | Mapping[str, str]
@@ -56,15 +56,22 @@ class Restrictions(NamedTuple):
 
     def spread(self, covariance: np.ndarray) -> np.ndarray:
         """Their covariance. One that is certain, as a sum of shares is, has exactly none."""
-        used = self.matrix.any(axis=0)  # so that unknown covariances of the rest do no harm
+        used = self.matrix.any(axis=0)
         matrix, covariance = self.matrix[:, used], covariance[np.ix_(used, used)]
+        unknown, covariance = np.isnan(covariance), np.nan_to_num(covariance)
         own = matrix @ covariance @ matrix.T
         varies = own.diagonal() > 1e-14 * matrix**2 @ covariance.diagonal()
-        return own * np.outer(varies, varies)
+        is_unknown = unknown.any() and np.abs(matrix) @ unknown @ np.abs(matrix).T > 0
+        return np.where(is_unknown, np.nan, own * np.outer(varies, varies))
 
     def testable(self, estimates: np.ndarray, covariance: np.ndarray) -> "Restrictions":
         """Without those that the others imply, as equality of all shares but one does the last."""
-        kept = independent_estimates(self.apply(estimates), self.spread(covariance))
+        if (unknown := np.isnan((spread := self.spread(covariance)).diagonal())).any():
+            raise DataError(
+                f"There is no standard error for {listing(np.array(self.labels)[unknown])}. Test "
+                "the other estimates."
+            )
+        kept = independent_estimates(self.apply(estimates), spread)
         if kept is None:
             raise DataError("These estimates have a singular covariance. Test fewer of them.")
         labels = tuple(self.labels[place] for place in kept)

@@ -6,10 +6,12 @@ from typing import Literal, Protocol, runtime_checkable
 
 import pandas as pd
 
+from surveyjax.data import groups
 from surveyjax.errors import DataError, suggest
 from surveyjax.io.write.grid import Cell, Grid
 from surveyjax.io.write.summary import figure
 from surveyjax.results.estimates import Estimates, HasEstimates
+from surveyjax.results.inequality_table import InequalityTable
 from surveyjax.validate import require_number
 
 Below = Literal["se", "interval", "none"]
@@ -45,6 +47,25 @@ class SideBySide:
             alpha,
             all(fit.failure is None for fit in fits.values()),
         )
+
+    @classmethod
+    def of_inequality(
+        cls, tables: Mapping[str, InequalityTable], terms: str | Sequence[str] | None
+    ) -> "SideBySide":
+        """Of tables of inequality, whose rows are named like `gini[1980]`."""
+        if len({(table.alpha, table.against) for table in tables.values()}) > 1:
+            raise DataError("These tables differ in alpha or against. Make them with the same.")
+
+        def name(row: object) -> str:
+            *key, statistic = row if isinstance(row, tuple) else (row,)
+            return f"{statistic}[{groups.label(tuple(key))}]" if key else str(statistic)
+
+        named = {title: own.set_axis(list(map(name, own.index))) for title, own in tables.items()}
+        known = tuple(dict.fromkeys(term for table in named.values() for term in table.index))
+        notes = (f"{title}: {note}" for title, table in tables.items() for note in table.notes)
+        alpha = next(iter(tables.values())).alpha
+        nobs = dict.fromkeys(named, 0)
+        return cls(named, nobs, chosen_terms(terms, known), tuple(notes), alpha, True)
 
     def grid(
         self,

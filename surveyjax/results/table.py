@@ -15,6 +15,7 @@ from surveyjax.io.write.summary import NotedTable, grid_of
 from surveyjax.log import NOT_CONVERGED, not_converged
 from surveyjax.results.estimates import Estimates, HasEstimates
 from surveyjax.results.formats import write_grid
+from surveyjax.results.inequality_table import InequalityTable
 from surveyjax.results.protocols import HasPosterior
 from surveyjax.results.side_by_side import Below, ComparesFits, SideBySide, chosen_terms, label_fits
 from surveyjax.validate import require_choice, require_count
@@ -24,7 +25,8 @@ MOST_ROWS = 10_000
 MOST_DIGITS = 15
 
 Results: TypeAlias = HasEstimates | Sequence[HasEstimates] | Mapping[str, HasEstimates]
-Fits: TypeAlias = Results | ComparesFits | pd.DataFrame | pd.Series
+Inequalities: TypeAlias = Sequence[InequalityTable] | Mapping[str, InequalityTable]
+Fits: TypeAlias = Results | ComparesFits | pd.DataFrame | pd.Series | Inequalities
 
 
 @dataclass(frozen=True, repr=False)
@@ -89,7 +91,8 @@ def table(
 
     Args:
         fits: A result, a list of them, a mapping from column titles to them, or a comparison.
-            A DataFrame, such as that of `inequality`, is set as it stands.
+            A DataFrame, such as that of `inequality`, is set as it stands; several tables of
+            inequality are set side by side.
         terms: The rows to show, in this order. The default is all of them.
         labels: Words to print in place of the names of terms or columns.
         digits: Decimals. By default there are four, or enough for three significant digits.
@@ -169,6 +172,10 @@ def _from_fits(
             raise DataError("For stars or another alpha, pass the fits, not their comparison.")
         columns = fits._side_by_side()
         columns = replace(columns, terms=chosen_terms(terms, columns.terms))
+    elif tables := _inequality_tables(fits):
+        if stars or alpha is not None:
+            raise DataError("Tables of inequality have their own alpha, and take no stars.")
+        columns = SideBySide.of_inequality(tables, terms)
     else:
         labelled = label_fits([fits] if isinstance(fits, HasEstimates) else fits, numbered=True)
         columns = SideBySide.of(labelled, terms, 0.05 if alpha is None else alpha)
@@ -188,6 +195,15 @@ def _from_fits(
         warnings.append(not_converged("a fit fell short"))  # some saved fits word it otherwise
     grid = columns.grid(digits, below, counts)
     return replace(grid, notes=[" ".join(key)] if key else []), warnings
+
+
+def _inequality_tables(fits: object) -> dict[str, InequalityTable]:
+    """By their titles, if that is what all the fits are."""
+    if isinstance(fits, list | tuple):
+        fits = {f"({place})": fit for place, fit in enumerate(fits, 1)}
+    if isinstance(fits, Mapping) and all(isinstance(fit, InequalityTable) for fit in fits.values()):
+        return {str(title): table for title, table in fits.items()}
+    return {}
 
 
 def _stars(fit: HasEstimates) -> pd.Series:

@@ -21,8 +21,10 @@ def format_number(value: object) -> str:
         return str(value)
     if value == 0 or not math.isfinite(value):
         return f"{value:g}"
-    if abs(value) >= 1e9 or abs(value) < 1e-4:
+    if abs(value) >= 1e15 or abs(value) < 1e-4:
         return f"{value:.2e}"
+    if abs(value) >= 1e9:  # as a population's totals are
+        return f"{value:,.0f}"
     if abs(value) >= 1000:
         return f"{value:,.1f}"
     return f"{value:.{max(4, 2 - math.floor(math.log10(abs(value))))}f}"

@@ -1,6 +1,8 @@
 """`describe`, from arguments to result."""
 
+from collections.abc import Hashable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from itertools import compress
 from multiprocessing import cpu_count
 from typing import Literal, get_args
 
@@ -14,21 +16,26 @@ from estimators.replicates import Replicates
 from estimators.totals import GroupTotals
 from samplers.devices import DeviceKind, takes_gpu_route
 from samplers.routes import Routed, batch_size
+from surveyjax.data.baselines import Against, baselines, read_against, words_against
 from surveyjax.data.design import Design, DesignArgument, DesignColumn
 from surveyjax.data.formulas import Formulas, Nonpositive, read_terms
 from surveyjax.data.groups import By, Groups, Key, as_written, group_columns
 from surveyjax.data.missing_codes import Missing
+from surveyjax.data.small_groups import warn_of_few_rows, warn_of_few_units, warn_of_single_units
 from surveyjax.data.subpopulation import restrict
 from surveyjax.data.survey import Survey
-from surveyjax.errors import DataError, InferenceWarning, listing
+from surveyjax.errors import DataError, listing
 from surveyjax.io.limits import MOST_DESIGN_COLUMNS
 from surveyjax.io.read import Data
-from surveyjax.jobs.descriptive.checks import counts_a_population, warn_of_small_groups
-from surveyjax.jobs.descriptive.replication import describe_errors, replicated_covariance
+from surveyjax.jobs.descriptive.checks import counts_a_population
+from surveyjax.jobs.descriptive.replication import (
+    describe_errors,
+    replicated_covariance,
+    without_errors,
+)
 from surveyjax.jobs.descriptive.result import Description
 from surveyjax.jobs.execution import fitting_job
 from surveyjax.log import Log, Report
-from surveyjax.results.inequality_options import Against, InequalityOptions
 from surveyjax.validate import require_choice
 
 Summed = Literal["mean", "total"]
@@ -85,7 +92,7 @@ def describe(
     require_choice("statistic", statistic, get_args(Summed))
     if over is not None and statistic == "total":
         raise DataError('over= gives a ratio of totals. Leave out statistic="total".')
-    comparison, log = InequalityOptions.of(by=by, against=against), Log()
+    compared, log = read_against(against, group_columns(by)), Log()
     columns, needs = Design.of(design, weights, cluster), (variables, over, by, subpopulation)
     survey = Survey.open(data, needs, log=log, missing=missing, design=columns)
     restrict(survey, subpopulation)
@@ -94,7 +101,8 @@ def describe(
         denominator = np.ones(len(survey))
     sampling, is_population = survey.full_design(in_place=True), counts_a_population(survey)
     if groups.columns or subpopulation is not None:
-        warn_of_small_groups(groups, sampling, log)
+        warn_of_few_rows(groups.keys, np.bincount(groups.codes), log)
+    is_lonely = warn_of_few_units(groups.keys, groups.codes, sampling, log)
     if statistic == "total" and not is_population:
         log.note("The totals are of the sample as weighted, since no weights count a population.")
     people = sampling.weights * sampling.mean_weight
@@ -102,18 +110,20 @@ def describe(
     endings = [f"[{group}]" for group in groups.labels] if groups.columns else [""]
     names = [label + ending for ending in endings for label in labels]
     estimates, covariance, simple = _estimate(problem, survey, sampling, is_population, names)
+    if statistic == "mean":  # a total varies with whether its one cluster is drawn
+        warn_of_single_units(list(compress(groups.keys, is_lonely)), log)
+        covariance = without_errors(covariance, is_lonely.repeat(len(labels)))
 
     title = "Totals" if statistic == "total" else "Means" if over is None else "Ratios"
     title += f" by {listing(groups.columns)}" if groups.columns else ""
     shown = np.arange(len(estimates))
-    if comparison.against:
-        shown, bases = _differences(groups, comparison.baselines(groups.keys), len(labels), log)
+    if compared:
+        shown, bases = _differences(groups, compared, len(labels), survey)
         estimates, simple = estimates[shown] - estimates[bases], simple[shown] + simple[bases]
         covariance = covariance[shown] - covariance[bases]
         covariance = covariance[:, shown] - covariance[:, bases]
         np.fill_diagonal(covariance, covariance.diagonal().clip(0))
-        base = listing([f"{name} {value}" for name, value in comparison.against.items()])
-        title += f", less those of {base}"
+        title += f", less those of {words_against(compared)}"
     keys, df = [tuple(map(as_written, key)) for key in groups.keys], float(sampling.df or 1)
     layout = pd.DataFrame([(*key, label) for key in keys for label in labels])
     layout.columns = [*groups.columns, _free("variable", groups)]
@@ -132,7 +142,7 @@ def describe(
         _deff=covariance.diagonal() / np.where(simple > 0, simple, np.nan),
         _layout=layout.iloc[shown].reset_index(drop=True),
         _sizes=_sizes(groups, keys, people),
-        _is_difference=bool(comparison.against),
+        _is_difference=bool(compared),
     )
 
 
@@ -205,15 +215,13 @@ def _replicated(
         return totals.replicate_sums_in_numpy(count, replicates.ratios, weighted, codes, pool.map)
 
 
-def _differences(groups: Groups, bases: dict[Key, Key], width: int, log: Log) -> np.ndarray:
+def _differences(
+    groups: Groups, against: Mapping[str, Hashable], width: int, survey: Survey
+) -> np.ndarray:
     """The places of the estimates that are compared, and of those that they are compared with."""
     places = {key: place for place, key in enumerate(groups.keys)}
-    if alone := [groups.labels[places[key]] for key, base in bases.items() if base not in places]:
-        message = f"These groups have none to be compared with, and are left out: {listing(alone)}."
-        log.warn(InferenceWarning, message)
-    pairs = [(places[key], places[base]) for key, base in bases.items() if base in places]
-    if not pairs:
-        raise DataError("against leaves no two groups to compare. Check by and subpopulation.")
+    bases = baselines(against, groups.columns, groups.keys, survey)
+    pairs = [(places[key], places[base]) for key, base in bases.items()]
     return (np.array(pairs).T[..., None] * width + np.arange(width)).reshape(2, -1)
 
 

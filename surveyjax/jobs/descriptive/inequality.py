@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 from estimators.inequality_draws import OutcomeScale
+from surveyjax.data.baselines import Against
 from surveyjax.data.design import Design, DesignArgument, DesignColumn
 from surveyjax.data.formulas import Nonpositive, read_terms
-from surveyjax.data.groups import By
+from surveyjax.data.groups import By, label
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.subpopulation import restrict
 from surveyjax.data.survey import Survey
@@ -16,13 +17,12 @@ from surveyjax.jobs.execution import fitting_job
 from surveyjax.log import Log
 from surveyjax.results.inequality import tabulate, with_scale
 from surveyjax.results.inequality_options import (
-    Against,
     InequalityOptions,
     Lines,
     Names,
     RelativeLines,
 )
-from surveyjax.results.inequality_population import Population, label
+from surveyjax.results.inequality_population import Population
 from surveyjax.results.inequality_table import InequalityTable
 
 

@@ -14,11 +14,11 @@ from estimators.inequality_influence import Contrast
 from estimators.replicates import Replicates
 from samplers.devices import takes_gpu_route
 from samplers.routes import Routed, batch_size, batches
-from surveyjax.data.groups import Key
+from surveyjax.data.groups import Key, in_groups
+from surveyjax.data.small_groups import warn_of_single_units
 from surveyjax.errors import InferenceWarning, listing
 from surveyjax.results.inequality import GroupFigures, Measured
 from surveyjax.results.inequality_checks import (
-    in_groups,
     note_heavy_tail,
     warn_of_tied_quantiles,
     warn_of_values,
@@ -69,7 +69,7 @@ class ObservedVariable:
         levels = self.scale.levels(self.values)
         warn_of_values(levels, estimates, medians, population, options, REMEDY)
         warn_of_tied_quantiles(self.values, estimates, population, options)
-        lonely = _warn_of_single_units(population)
+        warn_of_single_units(population.lonely, survey.log)
         self._describe(population, options, is_linearised)
         note_heavy_tail(levels, bool(self.scale.logarithm), population, options)
         _warn_of_lost_replicates(estimates, draws, is_linearised, population, options)
@@ -77,7 +77,7 @@ class ObservedVariable:
         def variance(contrast: Contrast, refits: np.ndarray) -> np.ndarray:
             estimate = sum(sign * estimates[key] for key, sign in contrast.items())
             found = np.full(len(is_linearised), np.nan)
-            if lonely & contrast.keys():
+            if contrast.keys() & population.lonely:
                 return found
             if draws and replicates is not None:
                 found = (replicates.deviations(refits, estimate) ** 2).sum(axis=0)
@@ -130,6 +130,12 @@ class ObservedVariable:
     ) -> None:
         survey, level = population.survey, 100 * (1 - options.alpha)
         survey.log.note(f"{self.name} in {survey.describe(refitted=True)}. {level:g}% intervals.")
+        tailed = [name for name, each in options.statistics.items() if each.kind not in BOUNDED]
+        if tailed:
+            survey.log.note(
+                f"Those of {listing(tailed)} are longer on one side, for a tail that the sample "
+                "may have missed."
+            )
         if population.design.replicates is not None and is_linearised.any():
             names = np.array(list(options.statistics))[is_linearised]
             survey.log.note(
@@ -143,17 +149,6 @@ def _rests_on_a_quantile(statistic: Statistic, options: InequalityOptions) -> bo
     return kind in ("quantile", "ratio") or (kind == "poverty" and options.relative)
 
 
-def _warn_of_single_units(population: Population) -> set[Key]:
-    """Of groups that lie in one cluster or row, which are returned."""
-    codes, groups = population.design.unit_codes, population.groups
-    if lonely := [key for key, rows in groups.items() if np.ptp(codes[rows]) == 0]:
-        population.survey.log.warn(
-            InferenceWarning,
-            f"There is only one cluster or row{in_groups(lonely)}, which gives no standard error.",
-        )
-    return set(lonely)
-
-
 def _warn_of_lost_replicates(
     estimates: dict[Key, np.ndarray],
     draws: dict[Key, np.ndarray],
@@ -164,6 +159,7 @@ def _warn_of_lost_replicates(
     lost = {
         key: np.isnan(refits).any(axis=0) & ~np.isnan(estimates[key]) & ~is_linearised
         for key, refits in draws.items()
+        if key not in population.lonely
     }
     if keys := [key for key, undefined in lost.items() if undefined.any()]:
         names = np.array(list(options.statistics))[np.any(list(lost.values()), axis=0)]

@@ -19,6 +19,7 @@ from surveyjax.data.design import Design, DesignArgument, DesignColumn
 from surveyjax.data.equations import regression_basis, split_formula
 from surveyjax.data.formulas import Nonpositive
 from surveyjax.data.missing_codes import Missing
+from surveyjax.data.small_groups import warn_of_few_units
 from surveyjax.data.subpopulation import restrict
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
@@ -88,6 +89,8 @@ def regress(
     if np.ptp(values) == 0:
         raise survey.error(f"{label} is {values[0]:g} in every row, so nothing explains it.")
     encoded, sampling = regressors.encode(survey), survey.full_design()
+    if warn_of_few_units([()], np.zeros(len(survey), int), sampling, log).item():
+        raise survey.error("the rows in use lie in one cluster, which gives no standard errors.")
     basis = regression_basis(encoded, sampling.weights, survey)
     names, from_basis = [encoded.names[column] for column in basis.kept], basis.from_kept
     problem = RegressionRows(basis.from_design.T @ encoded.matrix.T, values, sampling.weights)
@@ -101,7 +104,7 @@ def regress(
     if (replicates := sampling.replicates) is None:
         covariance = sampling.covariance(fit.influence(problem) @ from_basis.T)
     else:
-        each = _refitted(fit, problem, replicates, log) @ from_basis.T
+        each = _refitted(fit, problem, replicates, from_basis, log)
         cause = "In them a rare category is absent, or predicts the outcome: merge it with another."
         covariance = replicated_covariance(replicates, each, estimates, names, cause, log)
     df = _residual_df(float(sampling.df or 1), len(names), log)
@@ -137,9 +140,13 @@ def _refuse_separation(
 
 
 def _refitted(
-    fit: RegressionFit, problem: RegressionRows, replicates: Replicates, log: Log
+    fit: RegressionFit,
+    problem: RegressionRows,
+    replicates: Replicates,
+    from_basis: np.ndarray,
+    log: Log,
 ) -> np.ndarray:
-    """The coefficients in the basis, by replicate."""
+    """The coefficients by (replicate, term)."""
     (width, rows), ratios = problem.basis.shape, replicates.factors()
     if ratios.min() < 0:
         log.note(
@@ -151,10 +158,10 @@ def _refitted(
     size = batch_size(rows, numbers, copies=COPIES, on_cpu=in_cache)
     if takes_gpu_route() or rows < PARTS * size:
         arrays = to_device((problem, ratios))
-        return regression.refit(fit, partial(_losses, fit.family, size, *arrays))
+        return regression.refit(fit, partial(_losses, fit.family, size, *arrays), from_basis)
     with ThreadPoolExecutor(cpu_count()) as pool:
         in_parts = partial(regression.losses_in_parts, pool.map, fit.family, size, problem, ratios)
-        return regression.refit(fit, in_parts)
+        return regression.refit(fit, in_parts, from_basis)
 
 
 def _residual_df(design_df: float, coefficients: int, log: Log) -> float:

@@ -28,7 +28,13 @@ def replicated_covariance(
             f"{listing(affected)}, and are left out of those errors, which are then too small. "
             f"{cause}",
         )
-    return sandwich(replicates.deviations(replicates.filled(each, full), full))
+    covariance = sandwich(replicates.deviations(replicates.filled(each, full), full))
+    return without_errors(covariance, lost.all(axis=0))
+
+
+def without_errors(covariance: np.ndarray, unknown: np.ndarray) -> np.ndarray:
+    """The covariance, empty for the estimates that a mask marks, where zero would mislead."""
+    return np.where(unknown | unknown[:, None], np.nan, covariance) if unknown.any() else covariance
 
 
 def describe_errors(design: SurveyDesign, df: float) -> str:

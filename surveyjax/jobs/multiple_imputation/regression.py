@@ -99,7 +99,8 @@ def _refits(
     numbers = regression.numbers_per_row(len(problem.basis), replicates.count)
     size = max(regression.BLOCK_CELLS // numbers, 128)
     losses = partial(regression.losses, "linear", size, problem, replicates.factors())
-    refits = regression.refit(regression.fit_regression("linear", problem), losses)
+    fit = regression.fit_regression("linear", problem)
+    refits = regression.refit(fit, losses, np.eye(len(problem.basis)))
     if np.isfinite(refits).all():
         return refits
     warn_once(

@@ -72,6 +72,7 @@ def test_replicates_as_surveys_ship_them_give_the_same_error(tmp_path):
         (tmp_path / "wide.csv", FAY),
         (FRAME, {"weights": "wt", "replicates": REPLICATES, "method": "successive-difference"}),
         (negative, {"weights": "wt", "replicates": "wt*", "scale": 1 / 64}),
+        (FRAME, {"weights": "wt", "replicates": "wt*", "rscales": np.full(16, 1 / 4)}),
     ]:
         assert error_of_total(data, **design)[0] == pytest.approx(by_halves())
     with pytest.raises(sj.DataError, match=r"'wt1' is empty or infinite in 300 .*empty_as_zero"):
@@ -85,6 +86,9 @@ def test_a_method_that_the_replicates_belie_draws_a_warning():
         error_of_total(weights="wt", replicates="wt*", method="brr")
     with pytest.warns(sj.InferenceWarning, match="'wt_flag' sums to far from"):
         error_of_total(FRAME.assign(wt_flag=1), **FAY)
+    of_people = FRAME[REPLICATES].rename(columns=lambda name: name.replace("wt", "wtp"))
+    with pytest.warns(sj.InferenceWarning, match="several kinds, such as 'wt1', 'wtp1'"):
+        error_of_total(FRAME.join(1.1 * of_people), **FAY)
 
 
 def test_stages_of_sampling_are_not_taken_for_a_key_in_silence():
@@ -108,6 +112,9 @@ def test_stages_of_sampling_are_not_taken_for_a_key_in_silence():
         (FAY | {"fay": None, "method": "jkn"}, "needs rscales="),
         (FAY | {"fay": None, "method": "jackknife"}, "method must be one of"),
         (FAY | {"fay": 1}, "fay must be"),
+        (FAY | {"fay": -0.5}, "fay must be a number above 0 and"),
+        (FAY | {"rscales": 0}, "no positive number"),
+        (FAY | {"replicates": ["wt", *REPLICATES]}, "lists 'wt', the full sample's"),
         (FAY | {"scale": 1}, "scale of its own"),
         (FAY | {"rscales": [1, 1]}, "2 rscales for 16"),
         ({"method": "brr"}, "only describes replicate weights"),

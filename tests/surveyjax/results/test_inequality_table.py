@@ -96,3 +96,14 @@ def test_it_runs_in_a_config_and_in_a_batch(tmp_path):
     outcome = perform(None, Task({}, read_config(tmp_path / "job.toml"), save=True), None)
     assert [row["se"] for row in outcome.rows] == expected["se"].tolist()
     assert "inequality.nc" in outcome.files
+
+
+def test_tables_are_set_side_by_side():
+    options = {"by": "region", "statistics": ["mean", "gini"]}
+    tables = {name: sj.inequality(DATA, name, **options) for name in ("income", "I(income**2)")}
+    text = " ".join(str(sj.table(tables, terms="gini[south]", digits=3)).split())
+    rows = pd.DataFrame([table.loc["south", "gini"] for table in tables.values()])
+    assert "gini[south] {:.3f} {:.3f} ({:.3f}) ({:.3f})".format(*rows.estimate, *rows.se) in text
+    assert "mean, gini are longer on one side" in text
+    with pytest.raises(sj.DataError, match="differ in alpha"):
+        sj.table([tables["income"], sj.inequality(DATA, "income", alpha=0.1)])

@@ -1,6 +1,7 @@
 """`describe`: groups, differences, design effects, bad input, devices, and the result's uses."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,8 @@ from matplotlib import pyplot
 import surveyjax as sj
 from estimators import totals
 from estimators.design import SurveyDesign
+from estimators.group_units import units_by_group
+from estimators.replicates import Replicates
 from estimators.sandwich import Clusters
 from estimators.strata import Strata
 from samplers import devices, routes
@@ -116,11 +119,61 @@ def test_weights_that_count_no_population_give_effects_with_replacement():
     assert "totals are of the sample" in total.summary()
 
 
-def test_a_group_in_few_clusters_is_named():
-    with pytest.warns(sj.InferenceWarning, match="30 rows or 8 clusters.*narrow: True"):
-        sj.describe(DATA.assign(g=DATA.stratum == 6), "income", by="g", design=NESTED)
-    with pytest.warns(sj.InferenceWarning, match="30 rows, .*narrow: the subpopulation"):
-        sj.describe(DATA, "income", subpopulation="psu == 1", design=FAY)
+@pytest.mark.parametrize("design", [NESTED, FAY])
+@pytest.mark.parametrize("job", [sj.describe, partial(sj.inequality, statistics="mean")])
+def test_a_group_in_few_clusters_is_named(job, design):
+    with pytest.warns(sj.InferenceWarning, match="10 clusters.*narrow: True"):
+        job(DATA.assign(g=DATA.stratum == 6), "income", by="g", design=design)
+    with pytest.warns(sj.InferenceWarning, match="sample in use has fewer than 10 clusters"):
+        job(DATA, "income", subpopulation="stratum == 6", design=FAY)
+
+
+@pytest.mark.filterwarnings("ignore:.*fewer than 30 rows", "ignore:.*give no estimate")
+@pytest.mark.parametrize("design", [NESTED, FAY])
+def test_a_group_in_one_cluster_has_no_error(design, tmp_path):
+    data = DATA.assign(g=DATA.sex.mask(DATA.psu == 1, 0))
+    describe = partial(sj.describe, variables="income", by="g", design=design)
+    with pytest.warns(sj.InferenceWarning, match="only one cluster or row in 0"):
+        fit, gaps, pooled = describe(data), describe(data, against=0), describe([data, data])
+    with pytest.warns(sj.InferenceWarning, match="only one cluster or row in 0"):
+        table = sj.inequality(data, "income", by="g", statistics="mean", design=design)
+    assert fit.bse.isna().tolist() == pooled.bse.isna().tolist() == [True, False, False]
+    np.testing.assert_allclose(table["se"], fit.bse)
+    assert gaps.table()[["se", "p", "lower"]].isna().all(axis=None)
+    assert describe(data, statistic="total").bse.min() > 0
+    both = fit.contrast(["income[0] - income[1]", "income[2] - income[1]"])
+    assert both.bse.isna().tolist() == [True, False]
+    assert fit.wald_test("income[2] = income[1]")["p"] == pytest.approx(both.table().p.iloc[1])
+    with pytest.raises(sj.DataError, match=r"no standard error for income\[0\]"):
+        pooled.wald_test("income")
+    fit.save(tmp_path / "fit.nc")
+    assert sj.load(tmp_path / "fit.nc").summary() == fit.summary()
+
+
+@given(st.integers(0, 10**6), st.booleans())
+def test_units_are_counted_beyond_the_probe(seed, is_replicated):
+    rng = np.random.default_rng(seed)
+    codes, units = rng.choice(4, 2000, p=[0.3, 0.6, 0.095, 0.005]) - 1, rng.geometric(0.5, 2000)
+    design = SurveyDesign(np.ones(2000), Clusters(units, 99))
+    if is_replicated:
+        ratios = rng.random((5, 99))[:, units]
+        design = SurveyDesign(np.ones(2000), replicates=Replicates(ratios, np.ones(5)))
+    expected = [min(len(set(units[codes == group])), 9) for group in range(3)]
+    assert units_by_group(codes, 3, design, 9).tolist() == expected
+
+
+def test_a_labelled_group_is_named_by_its_label_or_its_code(tmp_path):
+    path = tmp_path / "labelled.dta"
+    DATA.to_stata(path, write_index=False, value_labels={"sex": {1: "man", 2: "woman"}})
+    gap = DATA.groupby("sex").income.mean().diff()[2]
+    for against in (1, "man"):
+        found = sj.describe(path, "income", by="sex", against=against).params
+        assert found.to_dict() == {"income[woman]": pytest.approx(gap)}
+
+
+def test_a_large_total_is_printed_in_full():
+    total = sj.describe(pd.DataFrame({"y": [705_541_828_000, 78]}), "y", statistic="total")
+    assert "705,541,828,078 " in total.summary()
 
 
 def test_unequal_sampling_fractions_without_weights_are_doubted():
@@ -129,6 +182,7 @@ def test_unequal_sampling_fractions_without_weights_are_doubted():
         sj.describe(DATA, "income", design=design)
 
 
+@pytest.mark.filterwarnings("ignore:.*fewer than 10 clusters")
 @pytest.mark.parametrize("mse", [True, False])
 def test_a_replicate_without_a_group_is_left_out_of_that_error_alone(mse):
     design = sj.Design("w", replicates="brr_*", method="brr", mse=mse)
@@ -162,7 +216,7 @@ def test_an_empty_replicate_weight_matters_only_in_rows_that_are_used():
         ({"over": "I(sex - 1)", "by": "sex"}, r"no income/I\(sex - 1\)\[1\].*sums to zero"),
         ({"against": 1}, "Pass by too"),
         ({"against": 3, "by": "sex"}, "no such group"),
-        ({"against": 1, "by": "sex", "subpopulation": "sex == 1"}, "no two groups"),
+        ({"against": 1, "by": "sex", "subpopulation": "sex == 1"}, "No other group"),
         ({"variables": "C(age)", "by": "income"}, "one covariance may have"),
         ({"variables": "log(age - 20)"}, 'nonpositive="drop"'),
         ({"weights": "age", "design": NESTED}, "contradicts"),

@@ -265,6 +265,7 @@ def test_bad_options_are_refused(data, options, message):
         sj.inequality(data, **{"variable": "income"} | options)
 
 
+@pytest.mark.filterwarnings("ignore:.*fewer than 10 clusters")
 def test_a_gpus_route_refits_uneven_groups_in_batches(data, monkeypatch):
     data = with_whole_fay(data).assign(region=np.repeat([2, 0, 1], [80, 120, 100]))
     names = ["p25", "gini", "bottom40", "poverty_gap"]

@@ -123,21 +123,34 @@ def test_an_outlier_is_no_separation():
 )
 def test_a_replicate_without_an_estimate_is_left_out(family, rare):
     data = sample_for(DESIGNS["jk1"]).assign(rare=lambda d: 1 * d.eval(rare))
-    with pytest.warns(sj.InferenceWarning, match="1 of the 26 replicates give no estimate"):
+    with pytest.warns(
+        sj.InferenceWarning, match="1 of the 26 replicates give no estimate of rare,"
+    ):
         fit = sj.regress("saves ~ age + rare", data, family=family, design=DESIGNS["jk1"])
-    names = [name for name in data.filter(like="jk1_") if data[name][data.psu == 5].any()]
-    columns = {"age": data.age, "rare": data.rare, "saves": data.saves}
-    each = [
-        sj.regress(
-            "saves ~ age + rare",
-            pd.DataFrame(columns | {"w": data[name]}),
-            family=family,
-            weights="w",
-        ).params
-        for name in names
-    ]
+    each = []
+    for name in data.filter(like="jk1_"):
+        columns = data[["age", "rare", "saves"]].assign(w=data[name])
+        formula = "saves ~ age + rare"
+        if not data[name][data.psu == 5].any():  # the other rows still give the other terms
+            formula, columns = "saves ~ age", columns[columns.rare == 0]
+        each.append(sj.regress(formula, columns, family=family, weights="w").params)
     expected = np.sqrt(25 / 26 * ((pd.DataFrame(each) - fit.params) ** 2).sum())
     np.testing.assert_allclose(fit.bse, expected, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*too few for a joint test")
+def test_a_slope_keeps_its_error_beside_dummies_that_replicates_lack():
+    design = DESIGNS["brr"]
+    data = sample_for(design)
+    with pytest.warns(sj.InferenceWarning, match="8 of the 8 replicates give no estimate"):
+        fit = sj.regress("income ~ age + C(psu)", data, design=design)
+    slopes = [
+        smf.wls("income ~ age + C(psu)", own, weights=own[name]).fit().params["age"]
+        for name in data.filter(like="brr_")
+        for own in [data[data[name] > 0]]
+    ]
+    assert fit.bse["age"] ** 2 == pytest.approx(np.mean((slopes - fit.params["age"]) ** 2))
+    assert fit.bse.isna().any()  # no replicate has both halves of the first stratum
 
 
 def test_negative_replicate_weights_are_counted():
@@ -162,6 +175,7 @@ def test_more_coefficients_than_the_design_can_test():
         ("sex ~ age", {"family": "logit"}, "sex must be binary"),
         ("saves ~ age", {"subpopulation": "saves == 1"}, "saves is 1 in every row"),
         ("tenure ~ age", {}, "'tenure' must hold numbers"),
+        ("income ~ age", {"subpopulation": "psu == 1", "design": FAY}, "in one cluster"),
         ("income ~ 0", {}, "coefficients"),
     ],
 )
