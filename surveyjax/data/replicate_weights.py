@@ -21,6 +21,7 @@ from surveyjax.log import Log
 THREADED_ROWS = 50_000
 CHECKED_ROWS = 5000  # enough to show whether the replicates are plausible
 FAR, FAR_FOR_ALL = 5, 2  # times the full sample's total weight, or that much less
+ABSENT = 0.01  # of the rows, which a short bootstrap may never draw
 SOUND_VARIANCE = 0.4, 2.5  # of a row's ratio; mistaking Fay's method for BRR gives 0.25
 
 
@@ -161,6 +162,12 @@ class ReplicateColumns(NamedTuple):
                 self.log,
                 f"{self.label}: {listing(odd)} sums to far from what {design.weights!r} does, and "
                 "may be no replicate weight. Check replicates=.",
+            )
+        elif (absent := np.mean(~replicates.factors().any(axis=0))) > ABSENT:
+            warn_once(
+                self.log,
+                f"{self.label}: about {absent:.0%} of the rows are in no replicate at all, which "
+                "distorts the errors. If the replicate weights were merged in, check the merge.",
             )
         elif isinstance(design.replicates, str) and (series := _series(self.names))[1:]:
             warn_once(

@@ -1,6 +1,7 @@
 """Doubts about groups that hold few rows or few clusters."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
@@ -44,7 +45,7 @@ def warn_of_single_units(keys: list[Key], log: Log) -> None:
 def _warn(keys: Sequence[Key], marked: np.ndarray, fault: str, log: Log) -> None:
     if not marked.any():
         return
-    few = listing([label(keys[place]) for place in np.flatnonzero(marked)])
+    few = listing(list(map(label, compress(keys, marked))))
     log.warn(
         InferenceWarning,
         f"These groups have {fault}, so their intervals are too narrow: {few}."

@@ -86,6 +86,9 @@ def test_a_method_that_the_replicates_belie_draws_a_warning():
         error_of_total(weights="wt", replicates="wt*", method="brr")
     with pytest.warns(sj.InferenceWarning, match="'wt_flag' sums to far from"):
         error_of_total(FRAME.assign(wt_flag=1), **FAY)
+    unmerged = FRAME[["y", "wt"]].join(FRAME[REPLICATES].iloc[60:])
+    with pytest.warns(sj.InferenceWarning, match="10% of the rows are in no replicate"):
+        error_of_total(unmerged, **FAY, empty_as_zero=True)
     of_people = FRAME[REPLICATES].rename(columns=lambda name: name.replace("wt", "wtp"))
     with pytest.warns(sj.InferenceWarning, match="several kinds, such as 'wt1', 'wtp1'"):
         error_of_total(FRAME.join(1.1 * of_people), **FAY)
