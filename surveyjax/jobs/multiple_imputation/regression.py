@@ -51,7 +51,7 @@ def regress_each(
                 f"in {survey.where(differs)}, so they cannot be pooled. Impute with transforms= or "
                 "bounds=, so that imputed values stay positive."
             )
-        if sampling is None or design_varies or (kept != survey.kept).any():
+        if sampling is None or design_varies or np.any(kept != survey.kept):
             kept, sampling = survey.kept, survey.design()
         fits.append(_fit(survey, sampling, outcome, regressors, robust, log))
     _warn_of_attenuation(completed, outcome, regressors, log)

@@ -29,7 +29,7 @@ FRAME = pd.DataFrame(
         ("town.isin(['Bath']) | age < 40", [0, 1, 4]),
         ("age > 75 | sex == 1", [0, 2, 3]),  # as in R, though one age is empty
         ("~(age > 75 & sex == 2)", [0, 1, 2, 4]),
-        ("(age > 75 | `owns home`) & town != 'a|(b)'", [0, 2, 3]),
+        ("(age > 68 | `owns home`) & town.isin(['Bath', 'a|b'])", [1]),
         ("sex == 1 | sex == 2 & age > 75", [0, 2, 3]),
         ("owns home", [0, 2, 3]),
         ("age > 0", [0, 1, 3, 4]),
