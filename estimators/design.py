@@ -46,6 +46,11 @@ class SurveyDesign:
         return int(np.count_nonzero(np.bincount(self.unit_codes, self.weights)))
 
     @property
+    def units_at_least(self) -> int:
+        """`units_in_use`; or of replicates, which name no units, their rank, which is no more."""
+        return self.replicates.rank(self.weights) if self.replicates else self.units_in_use
+
+    @property
     def effective_units(self) -> float:
         """The size of a plain sample whose covariances would rest on as many degrees of freedom."""
         return self.units if self.is_plain or (df := self.df) is None else df + 1

@@ -13,6 +13,7 @@ from surveyjax.errors import ConvergenceWarning, DataError, InferenceWarning, li
 from surveyjax.log import Log, Report
 from surveyjax.results.base import Result
 from surveyjax.results.estimates import Estimates
+from surveyjax.results.inequality_table import InequalityTable
 from surveyjax.results.restrictions import Restrictions
 from surveyjax.validate import require_number
 
@@ -172,6 +173,11 @@ def pool(
 
 def read_fit(fit: object, label: str) -> Estimates:
     """One imputation's estimates, if they can be pooled."""
+    if isinstance(fit, InequalityTable):
+        raise DataError(
+            f"{label} is a table of inequality, whose intervals need a pooling of their own. Give "
+            "sj.inequality the list of completed tables, such as list(mi.datasets)."
+        )
     estimates = Estimates.of(fit, label)
     names, values, variances = estimates.names, estimates.values, np.diag(estimates.covariance)
     if estimates.obstacle:

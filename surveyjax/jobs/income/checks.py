@@ -12,6 +12,7 @@ from estimators.income.parameters import ProcessParameters
 from estimators.income.problem import IncomeProblem
 from estimators.minimum_distance import INVERTING, DistanceEstimate, SingularWeightsError
 from surveyjax.data.design import Design
+from surveyjax.data.sampling_units import FEW_DF
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.jobs.income.options import FitRequest
 from surveyjax.log import Log
@@ -54,6 +55,21 @@ def require_identified(problem: IncomeProblem, request: FitRequest) -> None:
         f"These moments do not identify {listing(loose, most=12)}: other values imply the same "
         "moments. Join years with ties=, or simplify the model. (An MA(1) needs yearly waves.)"
     )
+
+
+def check_part(design: SurveyDesign, whole: SurveyDesign, log: Log) -> None:
+    """That a group's households lie in enough of the survey's clusters to give it errors."""
+    if design.units_at_least < 2:
+        raise DataError(
+            "data: all households are in one cluster, so the estimates would seem free of error. "
+            "Use a wider group."
+        )
+    if (df := design.df or np.inf) < min(FEW_DF, whole.df or np.inf):
+        log.warn(
+            InferenceWarning,
+            f"These households' clusters leave {df:g} degree(s) of freedom, so the errors are "
+            "themselves uncertain, and intervals wide.",
+        )
 
 
 def check_table_for_likelihood(table: MomentTable, method: str, log: Log) -> None:

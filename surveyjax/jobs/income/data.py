@@ -27,6 +27,7 @@ from surveyjax.data.subpopulation import restrict
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.io.read import Data
+from surveyjax.jobs.income.checks import check_part
 from surveyjax.jobs.income.options import current_route
 from surveyjax.log import Log
 from surveyjax.validate import require_choice, require_count
@@ -107,6 +108,7 @@ class HouseholdSurvey(NamedTuple):
         """The design of some households: a subpopulation, or if it is plain, the whole survey."""
         if self.whole is not None:
             design = self.whole.take(households)
+            check_part(design, self.whole, log)
             return design.with_weights(design.weights / design.weights.mean())
         order = self.ranks[households].argsort(kind="stable")
         survey = Survey(self.table.take(households[order]), "data", log, design=self.columns)

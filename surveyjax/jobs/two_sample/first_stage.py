@@ -111,10 +111,8 @@ def _require_enough_donors(surveys: TwoSurveys, rows: Selection, width: int, amo
         )
     if donor.survey.design_columns.cluster is None and donor.design.replicates is None:
         return
-    design = donor.design.take(rows)
-    # Replicates name no clusters, but their rank in a group is no more than its number of them.
-    clusters = design.replicates.rank(design.weights) if design.replicates else design.units_in_use
-    whole = donor.design.effective_units if design.replicates else donor.design.units
+    clusters = donor.design.take(rows).units_at_least
+    whole = donor.design.effective_units if donor.design.replicates else donor.design.units
     if clusters < 2:
         raise donor.survey.error(
             f"{among}all rows are in one cluster, so that first stage would seem free of error. "

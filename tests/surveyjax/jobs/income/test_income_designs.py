@@ -114,6 +114,16 @@ def test_the_error_of_a_difference_between_groups_is_that_of_refits():
     assert (np.diag(gaps @ found @ gaps.T) < abs(gaps) @ found.diagonal() / 2).any()
 
 
+@pytest.mark.parametrize("design", [STRATA, JACKKNIFE])
+def test_a_group_in_few_clusters_is_doubted_and_in_one_refused(design):
+    data, options = sample(), COLUMNS | {"method": "levels", "by": "part", "design": design}
+    with pytest.warns(sj.InferenceWarning) as caught:
+        sj.income_process(data.assign(part=data["stratum"] < 2), **options)
+    assert sum("True: These households' clusters leave 4 " in str(x.message) for x in caught) == 1
+    with pytest.raises(sj.DataError, match="part = True: data: all households are in one cluster"):
+        fit(data.assign(part=data["stratum"] + data["psu"] == 0), **options)
+
+
 def test_strata_alone_keep_a_households_waves_together():
     data = sample().sample(frac=1, random_state=0)
     result = fit(data, method="levels", design=sj.Design(weights="w", strata="stratum"))

@@ -66,6 +66,15 @@ def test_a_subpopulation_may_differ_between_imputations(as_in_r, condition):
     assert found.nobs < mi.nobs
 
 
+def test_inequality_is_pooled_as_that_of_implicates(as_in_r):
+    options = {"statistics": "mean", "design": DESIGNS["strata"]}
+    mi = sj.multiple_impute(with_holes(options["design"]), design=options["design"], **BRIEF)
+    with pytest.raises(sj.DataError, match=r"list\(mi.datasets\)"):
+        mi.analyse(lambda table: sj.inequality(table, "x", **options))
+    table = sj.inequality(list(mi.datasets), "x", **options)
+    np.testing.assert_allclose(table.iloc[0, :2], mi.table().iloc[0, :2])
+
+
 def test_an_analysis_can_take_another_design_or_none(as_in_r):
     mi = sj.multiple_impute(with_holes(DESIGNS["fpc"]), design=DESIGNS["fpc"], **BRIEF)
     other = mi.regress("spend ~ x + z", design=DESIGNS["strata"])
