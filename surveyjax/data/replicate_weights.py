@@ -137,7 +137,7 @@ class ReplicateColumns(NamedTuple):
             raise DataError(
                 f'{self.label}: method="jkn" needs rscales=, the multipliers in the survey\'s '
                 f"manual. They cannot be read from {name!r}, which was adjusted after a cluster "
-                "was dropped."
+                "was dropped, or lacks the rest of that stratum because the table was filtered."
             )
         return float(1 / raised)
 

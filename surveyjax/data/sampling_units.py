@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.arrays import AnyArray
+from estimators.design import SurveyDesign
 from estimators.sandwich import Clusters
 from estimators.strata import CENSUS, Strata
 from surveyjax.data.design import Design, as_names
@@ -48,6 +49,16 @@ def code_clusters(values: AnyArray, subject: str, log: Log, sort: bool = False) 
             f"{subject} has only {len(levels)} clusters, so clustered errors are likely too small.",
         )
     return Clusters(codes, len(levels))
+
+
+def require_two_units(design: SurveyDesign, label: str) -> SurveyDesign:
+    """The design, unless its rows are in one cluster, whose total influence is always zero."""
+    if design.units_at_least < 2:
+        raise DataError(
+            f"{label}: all the rows in use are in one cluster, so the estimates would seem free of "
+            "error. Use a wider group."
+        )
+    return design
 
 
 class Sample(NamedTuple):

@@ -13,7 +13,12 @@ from surveyjax.data.design import NO_DESIGN, Design, DesignArgument, DesignColum
 from surveyjax.data.missing_codes import Codes, Missing, declared_codes, doubt_of_codes
 from surveyjax.data.placing import on_index
 from surveyjax.data.replicate_weights import ReplicateColumns
-from surveyjax.data.sampling_units import Sample, code_clusters, warn_of_few_effective
+from surveyjax.data.sampling_units import (
+    Sample,
+    code_clusters,
+    require_two_units,
+    warn_of_few_effective,
+)
 from surveyjax.data.stacking import doubt_of_stacking
 from surveyjax.errors import DataError, InferenceWarning, MissingCodeWarning, suggest
 from surveyjax.io.codes import without_declared
@@ -220,7 +225,7 @@ class Survey:
     def design(self) -> SurveyDesign:
         """The design of the kept rows. It warns of few clusters, so ask for it once."""
         if not self.design_columns.is_plain:
-            return self.full_design()
+            return require_two_units(self.full_design(), self.label)
         if not isinstance(name := self.design_columns.cluster, str):
             return SurveyDesign(self.weights())
         subject = f"{self.label}: {name!r}"

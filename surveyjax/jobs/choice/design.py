@@ -1,6 +1,7 @@
 """What both choice models need of a survey's design."""
 
 from estimators.design import SurveyDesign
+from surveyjax.data.sampling_units import require_two_units
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning
 
@@ -8,6 +9,8 @@ from surveyjax.errors import DataError, InferenceWarning
 def check_design(survey: Survey, design: SurveyDesign, parameters: int) -> None:
     """That the design can give so many parameters a covariance."""
     columns = survey.design_columns
+    if not columns.is_plain:
+        require_two_units(design, survey.label)
     if columns.is_plain and columns.cluster and design.units_in_use <= parameters:
         raise DataError(
             f"{design.units_in_use} clusters are too few for the errors of {parameters} "

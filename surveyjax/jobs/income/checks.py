@@ -12,7 +12,7 @@ from estimators.income.parameters import ProcessParameters
 from estimators.income.problem import IncomeProblem
 from estimators.minimum_distance import INVERTING, DistanceEstimate, SingularWeightsError
 from surveyjax.data.design import Design
-from surveyjax.data.sampling_units import FEW_DF
+from surveyjax.data.sampling_units import FEW_DF, require_two_units
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.jobs.income.options import FitRequest
 from surveyjax.log import Log
@@ -59,11 +59,7 @@ def require_identified(problem: IncomeProblem, request: FitRequest) -> None:
 
 def check_part(design: SurveyDesign, whole: SurveyDesign, log: Log) -> None:
     """That a group's households lie in enough of the survey's clusters to give it errors."""
-    if design.units_at_least < 2:
-        raise DataError(
-            "data: all households are in one cluster, so the estimates would seem free of error. "
-            "Use a wider group."
-        )
+    require_two_units(design, "data")
     if (df := design.df or np.inf) < min(FEW_DF, whole.df or np.inf):
         log.warn(
             InferenceWarning,

@@ -120,7 +120,7 @@ def test_a_group_in_few_clusters_is_doubted_and_in_one_refused(design):
     with pytest.warns(sj.InferenceWarning) as caught:
         sj.income_process(data.assign(part=data["stratum"] < 2), **options)
     assert sum("True: These households' clusters leave 4 " in str(x.message) for x in caught) == 1
-    with pytest.raises(sj.DataError, match="part = True: data: all households are in one cluster"):
+    with pytest.raises(sj.DataError, match="part = True: data: all the rows in use are in one"):
         fit(data.assign(part=data["stratum"] + data["psu"] == 0), **options)
 
 

@@ -122,6 +122,14 @@ def test_a_posteriors_intervals_are_as_wide_as_students_t(tmp_path):
     assert "on 10 degrees of freedom" in fit.summary()
 
 
+@pytest.mark.filterwarnings("ignore:.*degrees of freedom")
+def test_a_subpopulation_in_one_cluster_is_refused():
+    data, replicated = stratified_survey()
+    for design in (STRATIFIED, replicated):
+        with pytest.raises(sj.DataError, match="in one cluster"):
+            fit_small(data, design=design, method="ml", subpopulation="town == 3")
+
+
 def test_a_plain_design_is_the_shorthands():
     data, _ = stratified_survey()
     named = {"weights": "weight", "cluster": "town"}
