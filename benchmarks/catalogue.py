@@ -92,6 +92,7 @@ BENCHMARKS = [
     study("imputation.coverage", "Coverage after imputation", "imputation-benchmarks.md"),
     study("imputation.richer_coverage", "Coverage of its extensions", "imputation-benchmarks.md"),
     study("imputation.cex_split", "Imputation on the CEX", "cex-split.md", SHARED_DATA),
+    study("imputation.tails", "Its tails and trend, and the warnings", "cex-split.md", SHARED_DATA),
     study("two_sample.cex", "Two-sample slopes on the CEX", "two-sample-studies.md", SHARED_DATA),
     study("income.tables", "Persistence in 80 published designs", "income-replication.md"),
     study("income.coverage", "Coverage for income processes", "income-replication.md"),

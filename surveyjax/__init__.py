@@ -77,6 +77,7 @@ _EXPORTS = {
     "FormulaWarning": "errors",
     "InferenceWarning": "errors",
     "MissingCodeWarning": "errors",
+    "MisfitWarning": "errors",
     "PriorWarning": "errors",
     "WeakProxyWarning": "errors",
     # Probit models and multiple imputation
@@ -105,6 +106,7 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from surveyjax.errors import ExclusionWarning as ExclusionWarning
     from surveyjax.errors import FormulaWarning as FormulaWarning
     from surveyjax.errors import InferenceWarning as InferenceWarning
+    from surveyjax.errors import MisfitWarning as MisfitWarning
     from surveyjax.errors import MissingCodeWarning as MissingCodeWarning
     from surveyjax.errors import PriorWarning as PriorWarning
     from surveyjax.errors import SurveyWarning as SurveyWarning

@@ -43,6 +43,10 @@ class AttenuationWarning(SurveyWarning):
     """A coefficient is biased toward zero by the way its outcome was imputed."""
 
 
+class MisfitWarning(SurveyWarning):
+    """The model misses a statistic of the donor's measured outcome by more than noise."""
+
+
 class PriorWarning(SurveyWarning):
     """A prior conflicts with the data, or decides a result."""
 

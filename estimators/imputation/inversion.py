@@ -13,14 +13,13 @@ def censored_rows(layout: SurveyLayout) -> np.ndarray:
     return np.count_nonzero(layout.working.sides, axis=1) > 0
 
 
-def series_and_shifts(
-    layout: SurveyLayout, values: AnyArray, slopes: AnyArray, covariance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The `values` where a row can be inverted, and independent one-SE shifts by (row, shift).
-
-    `slopes` are the values' derivatives by the parameters, which have this `covariance`.
-    """
+def where_invertible(layout: SurveyLayout, grid: AnyArray) -> np.ndarray:
+    """From (..., 1, row) to (..., row), with NaN in the rows that cannot be inverted."""
     usable = layout.rows.seen.any(axis=1) & ~censored_rows(layout)
-    values, slopes = (np.where(usable, each[..., 0, :], np.nan) for each in (values, slopes))
+    return np.where(usable, grid[..., 0, :], np.nan)
+
+
+def independent_shifts(covariance: np.ndarray) -> np.ndarray:
+    """Changes of one SE in parameters that have this covariance, by (parameter, shift)."""
     variances, axes = np.linalg.eigh(covariance)
-    return values, slopes.T @ (axes * variances.clip(0) ** 0.5)
+    return axes * variances.clip(0) ** 0.5

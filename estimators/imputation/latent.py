@@ -1,6 +1,6 @@
 """The moments of a survey's latent outcomes, and their draws, (draw, row), in NumPy or JAX."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -98,6 +98,12 @@ def draw_by_pattern(
         for pattern, members in rows.blocks:
             values[:, members] += means[:, pattern] @ rows.values[members].T
     return centre + scale * values
+
+
+def interleaved(parts: Sequence[AnyArray], order: AnyArray) -> AnyArray:
+    """Groups' values, (..., row), end to end and then put in `order`."""
+    xp = namespace(*parts)
+    return xp.take(xp.concatenate(parts, axis=-1), order, axis=-1, mode="clip")
 
 
 def with_scores(

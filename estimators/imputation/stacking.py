@@ -5,7 +5,7 @@ statistic's error is linearised instead: each row contributes its own term, plus
 imputation model times the effect of that model's parameters on the statistic.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +17,8 @@ from estimators.imputation.rows import rows_by_pattern
 from jaxmodels.imputation.derivatives import Linearisation, RowEffects
 from jaxmodels.imputation.factor import ReducedForm, Rows
 from jaxmodels.imputation.models import GAP, RECIPIENT
+
+SCORES_AT_ONCE = 32
 
 
 class RowInfluence(NamedTuple):
@@ -30,6 +32,43 @@ class RowInfluence(NamedTuple):
     direct: np.ndarray
     by_mean: np.ndarray
     by_sd: np.ndarray | None
+
+
+class StackedInfluence(NamedTuple):
+    """Each row's whole influence on estimates, by (row, estimate), and the covariance of `prior`s.
+
+    Where a prior identifies a parameter, its uncertainty is in no row's score.
+    """
+
+    donor: np.ndarray
+    recipient: np.ndarray
+    prior: np.ndarray
+
+    @classmethod
+    def zeros(cls, donors: int, recipients: int, count: int) -> "StackedInfluence":
+        return cls(*(np.zeros((rows, count)) for rows in (donors, recipients, count)))
+
+    def add(
+        self,
+        part: "StackedInfluence",
+        donor_rows: np.ndarray,
+        recipient_rows: np.ndarray,
+        columns: slice = slice(None),
+    ) -> None:
+        """In place, the influence through a model that was fitted to some of the rows."""
+        self.donor[donor_rows, columns] += part.donor
+        self.recipient[recipient_rows, columns] += part.recipient
+        self.prior[columns, columns] += part.prior
+
+    def covariance(
+        self, donor: SurveyDesign, recipient: SurveyDesign, fitted: Sequence[int]
+    ) -> np.ndarray:
+        """Under these designs, given how many coefficients were `fitted` in each survey."""
+        return (
+            donor.covariance(self.donor, fitted[0])
+            + recipient.covariance(self.recipient, fitted[1])
+            + self.prior
+        )
 
 
 class ModelDerivatives(NamedTuple):
@@ -92,10 +131,10 @@ class StackedSandwich(NamedTuple):
     donor: SurveyLayout
     recipient: SurveyLayout
 
-    def of_statistics(
-        self, influence: RowInfluence, design: SurveyDesign, scale: float, uncertain: np.ndarray
-    ) -> np.ndarray:
-        """The covariance under the recipient's `design`. `uncertain` marks its rows with an SD."""
+    def on_statistics(
+        self, influence: RowInfluence, scale: float, uncertain: np.ndarray
+    ) -> StackedInfluence:
+        """`uncertain` marks the recipient's rows that have an SD."""
         directions = scale * self.bread @ self.derivatives.effect(influence)
         recipient = self.derivatives.recipient_scores(directions)
         if influence.rows.all():
@@ -104,23 +143,31 @@ class StackedSandwich(NamedTuple):
             recipient[influence.rows] += influence.direct
         if GAP.is_in(self.mode):
             recipient -= self._centring_influence(influence, scale, uncertain)
-        return self._stacked(directions, recipient, design)
+        return self._stacked(directions, recipient)
 
-    def of_parameters(self) -> np.ndarray:
-        """The covariance of the free parameters, under the designs of the fit."""
-        scores = self.derivatives.recipient_scores(self.bread)
-        return self._stacked(self.bread, scores, self.recipient.design)
+    def on_parameters(self) -> StackedInfluence:
+        return self._stacked(self.bread, self.derivatives.recipient_scores(self.bread))
 
-    def _stacked(
-        self, directions: np.ndarray, recipient: np.ndarray, design: SurveyDesign
-    ) -> np.ndarray:
-        donor = self.derivatives.donor_scores(directions)
-        return (
-            self.donor.design.covariance(donor, self.donor.rows.n_design)
-            + design.covariance(recipient, self.recipient.rows.n_design)
-            # Where a prior identifies a parameter, its uncertainty is in no row's score.
-            + directions.T @ self.derivatives.prior_precision @ directions
-        )
+    def on_donor_moments(self, terms: np.ndarray) -> StackedInfluence:
+        """On the sums of weighted terms, (donor, sum), whose mean is zero at the true parameters.
+
+        Their derivative is then minus their covariance with the scores (Newey 1985).
+        """
+        unweighted, eye = terms / self.donor.rows.weights[:, None], np.eye(len(self.bread))
+        blocks = np.array_split(eye, -(-len(eye) // SCORES_AT_ONCE), axis=1)
+        slopes = np.vstack([self.derivatives.donor_scores(each).T @ unweighted for each in blocks])
+        directions = -self.bread @ slopes
+        stacked = self._stacked(directions, self.derivatives.recipient_scores(directions))
+        return stacked._replace(donor=stacked.donor + terms)
+
+    def covariance(self, influence: StackedInfluence, design: SurveyDesign) -> np.ndarray:
+        """Under the recipient's `design`."""
+        fitted = self.donor.rows.n_design, self.recipient.rows.n_design
+        return influence.covariance(self.donor.design, design, fitted)
+
+    def _stacked(self, directions: np.ndarray, recipient: np.ndarray) -> StackedInfluence:
+        prior = directions.T @ self.derivatives.prior_precision @ directions
+        return StackedInfluence(self.derivatives.donor_scores(directions), recipient, prior)
 
     def _centring_influence(
         self, influence: RowInfluence, scale: float, uncertain: np.ndarray

@@ -6,11 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.design import SurveyDesign
-from estimators.inequality import STATISTICS
-from estimators.inequality_draws import OutcomeScale
 from estimators.least_squares import least_squares
-
-MEASURES = ("mean", "sd", "p90/p10", "gini")
 
 
 class Prediction(NamedTuple):
@@ -27,27 +23,22 @@ class Prediction(NamedTuple):
         return cls(mean, np.stack([mean - margin, mean + margin]), values)
 
     @classmethod
-    def joined(cls, parts: Sequence["Prediction"]) -> "Prediction":
-        return cls(*(np.concatenate(pieces, axis=-1) for pieces in zip(*parts, strict=True)))
+    def in_order(cls, parts: Sequence[tuple[np.ndarray, "Prediction"]]) -> "Prediction":
+        """From the predictions of some rows each, with those rows' positions."""
+        rows, each = zip(*parts, strict=True)
+        joined = cls(*(np.concatenate(pieces, axis=-1) for pieces in zip(*each, strict=True)))
+        return joined.take(np.concatenate(rows).argsort())
 
     def take(self, rows: np.ndarray) -> "Prediction":
         return Prediction(*(part[..., rows] for part in self))
 
-    def score(self, truth: np.ndarray, weights: np.ndarray, logarithm: str | None) -> list[float]:
-        """The RMSE, the coverage of the bounds, and the values' `MEASURES` of inequality."""
+    def score(self, truth: np.ndarray, weights: np.ndarray) -> list[float]:
+        """The RMSE, and the coverage of the bounds."""
         lower, upper = self.bounds
         return [
             np.average((self.mean - truth) ** 2, weights=weights) ** 0.5,
             np.average((lower <= truth) & (truth <= upper), weights=weights),
-            *mean_inequality(self.values, weights, logarithm),
         ]
-
-
-def mean_inequality(values: np.ndarray, weights: np.ndarray, logarithm: str | None) -> np.ndarray:
-    """The `MEASURES`, averaged over values that are (draw, row)."""
-    with np.errstate(invalid="ignore"):
-        found = OutcomeScale(logarithm).distribution(values, weights)
-        return found.estimates([STATISTICS[name] for name in MEASURES]).mean(axis=0)
 
 
 def regression_predictions(

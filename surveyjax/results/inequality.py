@@ -72,7 +72,7 @@ def tabulate(
     outcome: UncertainOutcome, population: Population, options: InequalityOptions
 ) -> InequalityTable:
     """A row for each group and statistic: `estimate`, `se`, `lower`, `upper` and any `point`."""
-    contrasts, alpha = _contrasts(population, options), options.alpha
+    contrasts, alpha = contrasts_of(population, options), options.alpha
     with np.errstate(invalid="ignore", divide="ignore"):
         measured, rows = outcome.measure(population, options), dict[Key, np.ndarray]()
         for key, contrast in contrasts.items():
@@ -142,7 +142,7 @@ def statistics_table(rows: Mapping[Key, np.ndarray], by: By, columns: list[str])
     )
 
 
-def _contrasts(population: Population, options: InequalityOptions) -> dict[Key, Contrast]:
+def contrasts_of(population: Population, options: InequalityOptions) -> dict[Key, Contrast]:
     """What each group's rows in the table estimate."""
     groups = population.groups
     if not options.against:

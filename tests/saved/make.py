@@ -71,6 +71,13 @@ def designed(*features, **options):
     return sj.impute(**arguments | options, **BRIEF)
 
 
+def by_group():
+    arguments = richer_designs.simulate(0, rows=(150, 250)).arguments
+    for side in ("donor", "recipient"):
+        arguments[side] = arguments[side].assign(half=np.arange(len(arguments[side])) % 2)
+    return sj.impute(**arguments, by="half", **BRIEF)
+
+
 def with_design(table, unit=None):
     number = np.arange(len(table)) if unit is None else pd.factorize(table[unit])[0]
     return table.assign(w=1 + number % 4 / 2, psu=number % 50)
@@ -171,6 +178,7 @@ KINDS = {
         lambda: designed(model="smith-tonetti", regressors=None),
         lambda fit: fit.draws(2).head(3),
     ),
+    "imputation-by-group": (by_group, lambda fit: fit.draws(2).head(3)),
     "censored-imputation": (lambda: designed("top-coded"), lambda fit: fit.draws(2).head(3)),
     "demand-imputation": (
         lambda: designed(demand=engel_curve, demand_start={"slope": 1.0, "size": 0.0}),

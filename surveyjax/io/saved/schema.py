@@ -100,7 +100,7 @@ SCHEMA: dict[str, Record] = {
     ),
     "imputation_inputs": Record(
         "surveyjax.jobs.imputation.inputs:Origin",
-        keys("donors regressors demand free", specification="spec", parameters="naming"),
+        keys("donors regressors demand free groups", specification="spec", parameters="naming"),
     ),
     "imputation_specification": Record(
         "surveyjax.jobs.imputation.specification:Specification",
@@ -110,7 +110,7 @@ SCHEMA: dict[str, Record] = {
         "surveyjax.jobs.imputation.specification:Variables",
         keys(
             "outcome proxies controls regressors donor_weights recipient_weights "
-            "donor_cluster recipient_cluster missing nonpositive donor_design recipient_design"
+            "donor_cluster recipient_cluster missing nonpositive donor_design recipient_design by"
         ),
     ),
     "varying_slopes": _extension("slopes:VaryingSlopes", "slopes_by"),
@@ -142,6 +142,14 @@ SCHEMA: dict[str, Record] = {
     "imputation_by_row": Record(
         "surveyjax.jobs.imputation.standard_errors:FittedByRow",
         IMPUTATION_FIT | keys("seed effects"),
+    ),
+    "imputation_by_group": Record(
+        "surveyjax.jobs.imputation.group_models:FittedByGroup",
+        keys("models donor_design recipient_design"),
+    ),
+    "imputation_group": Record(
+        "surveyjax.jobs.imputation.group_models:GroupModel",
+        keys("label fitted donor_rows recipient_rows"),
     ),
     "outcome_by_pattern": Record(
         "surveyjax.jobs.imputation.latent:LatentOutcome",

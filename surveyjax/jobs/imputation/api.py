@@ -13,9 +13,11 @@ from samplers.kernels.manifold import MetricName
 from samplers.precision import Precision
 from surveyjax.data.design import Design, DesignArgument
 from surveyjax.data.formulas import Formulas, Nonpositive
+from surveyjax.data.groups import By, group_columns
 from surveyjax.data.missing_codes import Missing
 from surveyjax.io.read import Data
 from surveyjax.jobs.execution import Checkpoint, fitting_job
+from surveyjax.jobs.imputation.by_group import fit_imputation
 from surveyjax.jobs.imputation.demand import Demand
 from surveyjax.jobs.imputation.donors import named_donors
 from surveyjax.jobs.imputation.extensions.base import NumberOrEstimate
@@ -35,7 +37,6 @@ from surveyjax.jobs.imputation.extensions.several_donors import SeveralDonors
 from surveyjax.jobs.imputation.extensions.several_measures import SeveralMeasures
 from surveyjax.jobs.imputation.extensions.slopes import VaryingSlopes
 from surveyjax.jobs.imputation.extensions.spread_groups import SpreadGroups
-from surveyjax.jobs.imputation.fitting import fit_imputation
 from surveyjax.jobs.imputation.result import Imputation
 from surveyjax.jobs.imputation.sampling import PathName, SamplingOptions
 from surveyjax.jobs.imputation.specification import (
@@ -59,6 +60,7 @@ def impute(
     proxies: Formulas,
     controls: Formulas = None,
     regressors: Formulas = None,
+    by: By = None,
     donor_design: DesignArgument = None,
     recipient_design: DesignArgument = None,
     donor_weights: str | None = None,
@@ -119,6 +121,8 @@ def impute(
         proxies: Terms in both surveys that move with the outcome. They may have empty cells.
         controls: Terms in both surveys that may shift the proxies directly.
         regressors: The recipient's terms that the outcome will be regressed on.
+        by: Columns of groups in both surveys, such as periods. Each group gets a model of its own,
+            and its parameters' names begin with the group's.
         donor_design: The donor's `Design`, whose columns each of several donors must have. The
             four below are shorthands for a part of one.
         recipient_design: The recipient's. In a panel, a household's waves must be sampled together.
@@ -192,6 +196,7 @@ def impute(
         regressors=regressors,
         missing=missing,
         nonpositive=nonpositive,
+        by=group_columns(by) or None,
     ).with_designs(
         Design.of(donor_design, donor_weights, donor_cluster, "donor_"),
         Design.of(recipient_design, recipient_weights, recipient_cluster, "recipient_"),

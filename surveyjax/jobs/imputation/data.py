@@ -5,10 +5,12 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from surveyjax.data.formulas import DesignMatrix, Terms
+from surveyjax.data.groups import group_columns
 from surveyjax.data.missing_codes import declared_codes
 from surveyjax.data.survey import Survey
 from surveyjax.data.two_surveys import Pair, Roles, TwoSurveys
 from surveyjax.errors import DataError, listing
+from surveyjax.io.metadata import unread_names
 from surveyjax.io.names import plain
 from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.imputation.donors import (
@@ -18,16 +20,23 @@ from surveyjax.jobs.imputation.donors import (
     with_own_strata,
 )
 from surveyjax.jobs.imputation.extensions.base import InDonor, Use
-from surveyjax.jobs.imputation.specification import Specification
+from surveyjax.jobs.imputation.specification import Specification, Variables
 from surveyjax.jobs.imputation.stages import OpenedSurveys, Prepared
 from surveyjax.log import Log
 
 
-def prepare(donors: dict[str, Data], recipient: Data, spec: Specification, log: Log) -> Prepared:
+def screened(
+    donors: dict[str, Data], recipient: Data, spec: Specification, log: Log
+) -> OpenedSurveys:
+    """Both surveys, less every row that the model cannot use."""
     opened = _open(donors, recipient, spec, log)
     opened.roles.screen(opened.surveys, opened.nonpositive)
     for extension in spec.extensions:
         extension.screen(opened)
+    return opened
+
+
+def prepare(opened: OpenedSurveys, spec: Specification) -> Prepared:
     more = [columns for extension in spec.extensions if (columns := extension.controls(opened))]
     controls = Pair(*map(_side_by_side, zip(*more, strict=True))) if more else None
     surveys = TwoSurveys.of(opened.surveys, opened.roles, controls)
@@ -40,10 +49,15 @@ def prepare(donors: dict[str, Data], recipient: Data, spec: Specification, log: 
     return prepared
 
 
+def roles_of(given: Variables) -> Roles:
+    return Roles.of(given.measures, given.proxies, given.controls, given.regressors)
+
+
 def _open(tables: dict[str, Data], recipient: Data, spec: Specification, log: Log) -> OpenedSurveys:
     given, designs = spec.variables, spec.variables.designs
-    roles = Roles.of(given.measures, given.proxies, given.controls, given.regressors)
+    roles = roles_of(given)
     uses = [use for extension in spec.extensions for use in extension.uses()]
+    uses.append(Use("by", group_columns(given.by), "needed"))
     _require_apart(roles, uses)
 
     needs = [*vars(given).values(), *(use.columns for use in uses)]
@@ -62,8 +76,10 @@ def _open(tables: dict[str, Data], recipient: Data, spec: Specification, log: Lo
     )
     for extension in spec.extensions:
         surveys = Pair(*(extension.recode(survey, roles) for survey in surveys))
+    # Columns that the recipient has too may later make groups, in which the donor checks the model.
+    wanted = set(map(plain, [*needed, *optional, *recipient.columns, *unread_names(recipient)]))
     in_use = {
-        name: frame.loc[:, frame.columns.isin([*needed, *optional])].copy()
+        name: frame.loc[:, [plain(column) in wanted for column in frame.columns]].copy()
         for name, frame in donors.items()
     }
     return OpenedSurveys(surveys, as_given, in_use, roles, given.nonpositive)

@@ -1,4 +1,4 @@
-"""One fit of the imputation model, for `impute` and for each fold of a validation."""
+"""One fit of the imputation model: setting it up from screened surveys, and then sampling it."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -7,23 +7,29 @@ import numpy as np
 import pandas as pd
 
 from estimators.design import df_unless_plain
+from estimators.imputation.padding import Padding
 from estimators.imputation.proxy_regressions import ProxyRegressions
 from estimators.imputation.stacking import stretched
 from surveyjax.data.placing import on_index
 from surveyjax.data.survey import KeptSurvey
-from surveyjax.io.read import Data
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.imputation.checks import Findings, examine
 from surveyjax.jobs.imputation.data import prepare
+from surveyjax.jobs.imputation.group_models import Fitted
 from surveyjax.jobs.imputation.identification import require_identified, settle_outcome_error
 from surveyjax.jobs.imputation.inputs import Origin
-from surveyjax.jobs.imputation.model import build
+from surveyjax.jobs.imputation.model import Built, build
+from surveyjax.jobs.imputation.padding import padded, trimmed, usable
 from surveyjax.jobs.imputation.posterior import gather
 from surveyjax.jobs.imputation.prior_checks import comment_on_priors
-from surveyjax.jobs.imputation.sampling import SamplingOptions, choose_route, run_chains
+from surveyjax.jobs.imputation.sampling import (
+    SamplingOptions,
+    SamplingPath,
+    choose_route,
+    run_chains,
+)
 from surveyjax.jobs.imputation.specification import Specification
-from surveyjax.jobs.imputation.stages import Pilot
-from surveyjax.jobs.imputation.standard_errors import FittedImputation
+from surveyjax.jobs.imputation.stages import OpenedSurveys, Pilot, Prepared
 from surveyjax.jobs.imputation.standardising import standardise
 from surveyjax.log import Log
 from surveyjax.results.bayesian import posterior_fields
@@ -33,7 +39,7 @@ class ImputationParts(NamedTuple):
     """What a fit gives. `posterior` has the fields of a `BayesianResult`."""
 
     posterior: dict[str, Any]
-    fitted: FittedImputation
+    fitted: Fitted
     logarithm: str | None
     recipient: KeptSurvey
     donor_imputed: pd.DataFrame
@@ -41,15 +47,26 @@ class ImputationParts(NamedTuple):
     origin: Origin
 
 
-def fit_imputation(
-    donors: dict[str, Data], data: Data, spec: Specification, settings: SamplingOptions, log: Log
-) -> ImputationParts:
-    """From the donors by name, and the recipient's `data`."""
-    prepared = prepare(donors, data, spec, log)
+class ReadyModel(NamedTuple):
+    """A model whose data have passed every check, with the `facts` known so far."""
+
+    spec: Specification
+    prepared: Prepared
+    findings: Findings
+    facts: dict[str, str]
+    built: Built
+    route: SamplingPath
+    settings: SamplingOptions
+    log: Log
+
+
+def set_up(
+    opened: OpenedSurveys, spec: Specification, settings: SamplingOptions, log: Log
+) -> ReadyModel:
+    prepared = prepare(opened, spec)
     require_identified(spec, prepared, log)
     spec = settle_outcome_error(spec, prepared, log)
-    opened, surveys = prepared.opened, prepared.surveys
-    donor, recipient = opened.surveys
+    surveys, (donor, recipient) = prepared.surveys, opened.surveys
     rows = standardise(surveys, log)
     pilot = Pilot(rows, ProxyRegressions(rows))
     findings = examine(surveys, rows, pilot.regressions, spec, log)
@@ -62,9 +79,17 @@ def fit_imputation(
 
     built = build(spec, prepared, pilot)
     route = choose_route(built, settings)
-    run = run_chains(built, route, settings)
+    return ReadyModel(spec, prepared, findings, facts, built, route, settings, log)
+
+
+def sample(ready: ReadyModel, padding: Padding | None = None) -> ImputationParts:
+    """With a `padding`, the chains run at sizes that other models share."""
+    spec, prepared, findings, facts, built, route, settings, log = ready
+    opened, surveys, units = prepared.opened, prepared.surveys, built.naming.units
+    (donor, recipient), padding = opened.surveys, usable(padding, built, route)
+    run = trimmed(run_chains(padded(built, padding), route, settings), built, padding)
     named = built.naming(run.draws.free)
-    fitted, donor_moments = gather(built, run, rows.units, settings.chains.seed)
+    fitted, donor_moments = gather(built, run, units, settings.chains.seed)
     comment_on_priors(spec, fitted, built.naming, named, log)
     # A panel's own clusters need no note, since the model ties their rows together.
     tied = {extension.recipient_cluster for extension in spec.extensions}

@@ -19,9 +19,10 @@ from jaxmodels.imputation.models import NOISE_RATIO
 from samplers.routes import Routed, batch_size, batches
 from surveyjax.data.survey import Survey
 from surveyjax.errors import InferenceWarning, listing
+from surveyjax.jobs.imputation.donor_check import DonorCheck
 from surveyjax.jobs.imputation.group_check import warn_of_shrunken_differences
+from surveyjax.jobs.imputation.group_models import Fitted, models_of
 from surveyjax.jobs.imputation.latent import Outcomes
-from surveyjax.jobs.imputation.standard_errors import FittedImputation
 from surveyjax.log import Log
 from surveyjax.results.inequality import GroupFigures, Measured, inequality, with_scale
 from surveyjax.results.inequality_checks import warn_of_thin_tails, warn_of_uncounted
@@ -43,8 +44,9 @@ _project = Routed(project_influence, static_argnums=0, donate_argnames="totals")
 class ImputedRecipient:
     """The recipient's imputed outcome, as `inequality` measures it."""
 
-    fitted: FittedImputation
+    fitted: Fitted
     scale: OutcomeScale
+    check: DonorCheck | None  # None for a fit that was saved without its donor
 
     @property
     def other_designs(self) -> list[SurveyDesign]:
@@ -86,6 +88,8 @@ class ImputedRecipient:
         if counted := [each.estimate for key, each in figures.items() if key not in uncounted]:
             _warn_of_undefined(np.stack(counted), options, log)
         self._describe(population.survey, options)
+        if self.check is not None:
+            self.check.warn(population, options, self.scale)
         return Measured(figures, variance, medians)
 
     def _describe(self, survey: Survey, options: InequalityOptions) -> None:
@@ -95,10 +99,11 @@ class ImputedRecipient:
             f"{options.draws:,} draws. 'point' uses the posterior means alone and understates "
             "spread."
         )
-        if not NOISE_RATIO.is_in(self.fitted.mode):
+        fitted = models_of(self.fitted)[0].fitted
+        if not NOISE_RATIO.is_in(fitted.mode):
             survey.log.note(
                 "The spread assumes that the proxies' noise is "
-                f"{float(self.fitted.model.noise_ratio):g} times as large in the recipient as in "
+                f"{float(fitted.model.noise_ratio):g} times as large in the recipient as in "
                 "the donor, which one proxy cannot test. Vary proxy_noise_ratio to see how much "
                 "that matters."
             )

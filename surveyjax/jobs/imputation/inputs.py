@@ -24,7 +24,10 @@ from surveyjax.log import Log
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """A fit's options, its donors' tables, and its draws of the free parameters."""
+    """A fit's options, its donors' tables, and its draws of the free parameters.
+
+    With `by`, the `groups` have their own, less the donors, and the model here is the first's.
+    """
 
     spec: Specification
     donors: Donors
@@ -32,6 +35,7 @@ class Origin:
     naming: Naming
     demand: Demand | None
     free: np.ndarray  # (draw, parameter)
+    groups: tuple["Origin", ...] = ()
 
     @classmethod
     def of(
@@ -40,6 +44,25 @@ class Origin:
         spec = replace(spec, variables=replace(spec.variables, missing=opened.surveys.donor.codes))
         regressors, flat = opened.roles.regressors.labels, free.reshape(-1, free.shape[-1])
         return cls(spec, opened.donors, regressors, built.naming, built.demand, flat)
+
+    @property
+    def each(self) -> tuple["Origin", ...]:
+        """That of each of the fit's models."""
+        return self.groups or (self,)
+
+    @property
+    def measurement_error(self) -> float:
+        """The SD of the error in the donor's first measure, as given or as estimated."""
+        if (name := f"sd:{self.naming.measures[0]}") in self.naming.names:
+            return float(self.naming(self.free)[name].mean())
+        return self.spec.outcome_error if isinstance(self.spec.outcome_error, float) else 0.0
+
+    def first_donor(self, kept: np.ndarray, log: Log) -> Survey:
+        """Its table without a design, and the rows that a mask over all the donors marks."""
+        frame = next(iter(self.donors.values()))
+        survey = Survey(frame, "donor", log, self.spec.variables.missing)
+        survey.kept = survey.fitted = kept[: len(frame)]
+        return survey
 
     @property
     def mean(self) -> dict[str, np.ndarray]:

@@ -6,12 +6,11 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.ticker import MaxNLocator
 
 from surveyjax.data.two_surveys import Pair
+from surveyjax.jobs.imputation.group_models import Fitted, models_of
 from surveyjax.jobs.imputation.inputs import Origin
-from surveyjax.jobs.imputation.parameters import Naming
 from surveyjax.jobs.imputation.predictive import replicated_residuals
 from surveyjax.jobs.imputation.prior_checks import width
-from surveyjax.jobs.imputation.standard_errors import FittedImputation
-from surveyjax.results.plots import new_figure, plain
+from surveyjax.results.plots import draw_chains, new_figure, plain
 
 REPLICAS, PRIOR_DRAWS, MOST_PANELS = 20, 40_000, 24
 PANELS = {
@@ -21,7 +20,21 @@ PANELS = {
 }
 
 
-def draw_inequality(figure: Figure | SubFigure, table: pd.DataFrame, outcome: str) -> None:
+def plot_inequality(
+    table: pd.DataFrame, outcome: str, chains: dict[str, np.ndarray] | None
+) -> Figure:
+    """The table's figures, above any chains."""
+    figure = new_figure(12, 4 if chains is None else 10.5)
+    if chains is None:
+        _draw_inequality(figure, table, outcome)
+    else:
+        top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[4, 6.5]).flat
+        _draw_inequality(top, table, outcome)
+        draw_chains(bottom, chains)
+    return figure
+
+
+def _draw_inequality(figure: Figure | SubFigure, table: pd.DataFrame, outcome: str) -> None:
     """Lines over a numeric group such as the year, and points with bars over any other."""
     if table.index.nlevels == 1:
         table = pd.concat({"all households": table})
@@ -45,12 +58,14 @@ def draw_inequality(figure: Figure | SubFigure, table: pd.DataFrame, outcome: st
     _legend(figure)
 
 
-def plot_proxies(fitted: FittedImputation, origin: Origin) -> Figure:
+def plot_proxies(fitted: Fitted, origin: Origin) -> Figure:
     """Each proxy's residuals among replicated surveys', on a log scale to show the tails."""
     series: dict[tuple[str, str], list[np.ndarray]] = {}
-    for name, residuals, _ in replicated_residuals(fitted, origin, REPLICAS, seed=0):
-        series.setdefault(name, []).append(residuals)
-    proxies = origin.naming.proxies
+    models = models_of(fitted)
+    for model, own in zip(models, origin.each, strict=True):
+        for (survey, proxy), residuals, _ in replicated_residuals(model.fitted, own, REPLICAS, 0):
+            series.setdefault((survey, model.named(proxy)), []).append(residuals)
+    proxies = [model.named(proxy) for model in models for proxy in origin.naming.proxies]
     figure = new_figure(10, 0.7 + 3 * len(proxies))
     grid = figure.subplots(len(proxies), 2, squeeze=False)
     for (survey, proxy), (observed, *replicas) in series.items():
@@ -67,9 +82,13 @@ def plot_proxies(fitted: FittedImputation, origin: Origin) -> Figure:
     return figure
 
 
-def plot_priors(naming: Naming, posterior: dict[str, np.ndarray]) -> Figure:
+def plot_priors(fitted: Fitted, origin: Origin, posterior: dict[str, np.ndarray]) -> Figure:
     """Each posterior's histogram, and its prior's density over a range around it."""
-    prior, names = naming.from_prior(PRIOR_DRAWS), list(posterior)[:MOST_PANELS]
+    prior, names = dict[str, np.ndarray](), list(posterior)[:MOST_PANELS]
+    for model, own in zip(models_of(fitted), origin.each, strict=True):
+        if any(model.named(name) in names for name in own.naming.names):
+            draws_by_name = own.naming.from_prior(PRIOR_DRAWS).items()
+            prior |= {model.named(name): draws for name, draws in draws_by_name}
     columns = min(4, len(names))
     rows = -(-len(names) // columns)
     figure = new_figure(3 * columns, 0.6 + 2.3 * rows)

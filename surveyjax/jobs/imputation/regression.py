@@ -9,13 +9,13 @@ from surveyjax.data.equations import regression_basis, split_at_tilde
 from surveyjax.data.formulas import DesignMatrix, Formulas, Terms
 from surveyjax.data.survey import Survey
 from surveyjax.errors import AttenuationWarning, DataError, listing
-from surveyjax.jobs.imputation.standard_errors import FittedImputation
+from surveyjax.jobs.imputation.group_models import Fitted, models_of
 from surveyjax.log import Log, Report
 from surveyjax.results.base import Regression
 
 
 def regress_imputed(
-    fitted: FittedImputation,
+    fitted: Fitted,
     survey: Survey,
     formula: Formulas,
     *,
@@ -98,18 +98,24 @@ def _sides(
 
 
 def _warn_of_attenuation(
-    fitted: FittedImputation, design: np.ndarray, names: tuple[str, ...], rows: np.ndarray, log: Log
+    fitted: Fitted, design: np.ndarray, names: tuple[str, ...], rows: np.ndarray, log: Log
 ) -> None:
-    if isinstance(fitted.model, PaperModel):
+    models = models_of(fitted)
+    if isinstance(models[0].fitted.model, PaperModel):
         log.warn(
             AttenuationWarning,
             "The paper's model shrinks every household toward one mean, so these slopes are too "
             "small by about the first-stage R². Use the default model, with regressors=.",
         )
         return
-    known = fitted.recipient.rows.values
-    new = new_columns(known if rows.all() else known[rows], design)
-    if unknown := [names[column] for column in new]:
+    new, place = set[int](), np.cumsum(rows) - 1
+    for model in models:
+        known, used = model.fitted.recipient.rows.values, rows[model.recipient_rows]
+        if len(models) == 1:
+            new.update(new_columns(known if used.all() else known[used], design))
+        elif used.any():
+            new.update(new_columns(known[used], design[place[model.recipient_rows[used]]]))
+    if unknown := [names[column] for column in sorted(new)]:
         log.warn(
             AttenuationWarning,
             f"The imputation did not use {listing(unknown)}, so the coefficient is biased toward "

@@ -1,6 +1,6 @@
 """What `impute` returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, get_args
 
@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from estimators.design import df_unless_plain
-from estimators.households import samples_whole_households
 from estimators.inequality import STATISTICS
 from estimators.inequality_draws import OutcomeScale
 from surveyjax.data.design import DesignArgument, DesignColumn
@@ -19,14 +18,21 @@ from surveyjax.data.survey import KeptSurvey, Survey
 from surveyjax.errors import DataError
 from surveyjax.io.write.summary import noted, noted_data
 from surveyjax.jobs.imputation.direct_effect import slope_by_direct_effect
+from surveyjax.jobs.imputation.donor_check import DonorCheck
 from surveyjax.jobs.imputation.fitting import ImputationParts
+from surveyjax.jobs.imputation.group_models import (
+    Fitted,
+    GroupModel,
+    models_of,
+    require_whole_households,
+)
 from surveyjax.jobs.imputation.inequality import ImputedRecipient
 from surveyjax.jobs.imputation.inputs import Origin
 from surveyjax.jobs.imputation.inversion import invert_proxies
+from surveyjax.jobs.imputation.model_checks import by_model
 from surveyjax.jobs.imputation.predictive import check_proxies
 from surveyjax.jobs.imputation.regression import regress_imputed
-from surveyjax.jobs.imputation.standard_errors import FittedImputation
-from surveyjax.jobs.imputation.validation import validate
+from surveyjax.jobs.imputation.validation import USUAL, validate
 from surveyjax.log import Log
 from surveyjax.results.base import Regression
 from surveyjax.results.bayesian import BayesianResult
@@ -53,7 +59,8 @@ class Imputation(BayesianResult):
 
     Imputed values are in the units of the outcome term: logs for `log(ndur)`. Tables of them are
     on the survey's own index, and empty in rows that were dropped. Whatever is derived from the fit
-    repeats its warnings, and any failure to converge.
+    repeats its warnings, and any failure to converge. With `by`, the names of parameters and the
+    rows of `gap` and `exclusion` begin with their group, as in `1980:sd:donor`.
 
     Attributes:
         outcome: The outcome's term, such as `"log(ndur)"`.
@@ -62,7 +69,7 @@ class Imputation(BayesianResult):
 
     outcome: str
     _logarithm: str | None
-    _fitted: FittedImputation
+    _fitted: Fitted
     _recipient: KeptSurvey
     _donor_imputed: pd.DataFrame
     _first_stage: dict[str, float]
@@ -112,7 +119,7 @@ class Imputation(BayesianResult):
         """How strong the proxies are in the donor.
 
         Returns:
-            Their partial `r_squared` and robust `f`.
+            Their partial `r_squared` and robust `f`; with `by`, the average and the weakest.
         """
         return pd.Series(self._first_stage)
 
@@ -203,6 +210,8 @@ class Imputation(BayesianResult):
     ) -> InequalityTable:
         """Inequality and poverty of the imputed outcome, by group.
 
+        It warns if the model misses the same figures in the donor, where they are measured.
+
         Args:
             by: One or more columns of the recipient.
             statistics: As in `surveyjax.inequality`. By default the mean, SD, three quantiles,
@@ -223,7 +232,6 @@ class Imputation(BayesianResult):
             A row for each group and statistic, with `estimate`, `se`, `lower`, `upper`, the `point`
             that the posterior means alone would give, and its `scale`.
         """
-        require_choice("levels", levels, (True, False))
         if target == "sample" and (cluster or design):
             idle = "cluster" if cluster else "design, but for its weights=,"
             raise DataError(f'{idle} has no effect on target="sample". Leave one of them out.')
@@ -244,37 +252,61 @@ class Imputation(BayesianResult):
             usual=list(STATISTICS),
         )
         log = Log.after(self._report)
-        outcome = ImputedRecipient(
-            self._fitted, OutcomeScale(self._logarithm_if(logged, log), levels)
-        )
+        check = self._origin and DonorCheck(self._fitted, self._origin, self._donor_kept)
+        outcome = ImputedRecipient(self._fitted, self._scale(logged, levels, log), check)
         return outcome.table(self._analyse(weights, cluster, log, design), options)
 
     def validate(
-        self, folds: int = 5, *, level: float = 0.9, logged: bool | None = None, seed: int = 0
+        self,
+        folds: int = 5,
+        *,
+        by: By = None,
+        against: Against = None,
+        statistics: Names = None,
+        line: Lines = None,
+        relative_line: RelativeLines = None,
+        line_by: By = None,
+        persons: str | None = None,
+        counted: str | None = None,
+        subpopulation: str | None = None,
+        levels: bool = False,
+        level: float = 0.9,
+        logged: bool | None = None,
+        seed: int = 0,
     ) -> pd.DataFrame:
         """Hide the outcome in each fold of the donor in turn, impute it, and compare.
 
         Args:
             folds: How many parts the donor is divided into, by the design given to the fit. A
                 cluster stays in one, and a stratum is spread over them.
+            by, against, line, relative_line, line_by, persons, counted, subpopulation: As in
+                `inequality`, of the donor's columns that the fit used or the recipient has too.
+            statistics: By default the mean, SD, 90/10, Gini and, given a line, the share below it.
+            levels, logged: As in `inequality`.
             level: The level of the intervals whose coverage is measured.
-            logged: True if the outcome's column holds natural logs already.
             seed: For the division into folds, and for their chains.
 
         Returns:
-            Rows for the RMSE, the coverage, and measures of inequality with their errors. The
-            columns are the `truth`, this model, regression prediction and BPP.
+            In each group, rows for the RMSE, the coverage, and the statistics with their errors.
+            The columns are the `truth`, this model, regression prediction and BPP.
         """
+        options = InequalityOptions.of(
+            by=by,
+            against=against,
+            statistics=statistics,
+            line=line,
+            relative_line=relative_line,
+            line_by=line_by,
+            persons=persons,
+            counted=counted,
+            subpopulation=subpopulation,
+            target="sample",
+            usual=USUAL,
+        )
         log = Log.after(self._report)
+        given = self._fitted, self._made_from(), options, self._scale(logged, levels, log)
         table = validate(
-            self._fitted,
-            self._made_from(),
-            donor_kept=self._donor_imputed["mean"].notna().to_numpy(),
-            folds=folds,
-            level=level,
-            logarithm=self._logarithm_if(logged, log),
-            seed=seed,
-            log=log,
+            *given, donor_kept=self._donor_kept, folds=folds, level=level, seed=seed, log=log
         )
         return noted(table, log.footnotes)
 
@@ -289,9 +321,10 @@ class Imputation(BayesianResult):
             By survey, proxy and statistic: the `observed` value, the `replicated` mean, the
             `lower` and `upper` ends of 95% of the replicas, and a two-sided `p`.
         """
-        count, log = require_count("replications", replications, 40), Log.after(self._report)
-        table = check_proxies(self._fitted, self._made_from(), count, seed, log)
-        return noted(table, log.footnotes)
+        count = require_count("replications", replications, 40)
+        return self._by_model(
+            lambda model, origin, log: check_proxies(model.fitted, origin, count, seed, log)
+        )
 
     def sensitivity(
         self,
@@ -311,18 +344,21 @@ class Imputation(BayesianResult):
         Returns:
             By direct effect, the slope's `estimate`, `lower` and `upper`.
         """
-        log = Log.after(self._report)
-        table = slope_by_direct_effect(
-            self._fitted,
-            self._made_from(),
-            params=self.params,
-            donor_imputed=self._donor_imputed,
-            regressor=regressor,
-            direct=direct,
-            alpha=alpha,
-            log=log,
-        )
-        return noted(table, log.footnotes)
+
+        def check(model: GroupModel, origin: Origin, log: Log) -> pd.DataFrame:
+            names = origin.naming.names
+            return slope_by_direct_effect(
+                model.fitted,
+                origin,
+                params=self.params[list(map(model.named, names))].set_axis(names),
+                donor_imputed=self._donor_imputed[self._donor_kept].iloc[model.donor_rows],
+                regressor=regressor,
+                direct=direct,
+                alpha=alpha,
+                log=log,
+            )
+
+        return self._by_model(check)
 
     def plot(
         self,
@@ -337,14 +373,14 @@ class Imputation(BayesianResult):
             kind: The mean, SD and quantiles by group (`"inequality"`), the `"chains"`, or `"all"`
                 for both. `"proxies"` draws the predictive check, and `"priors"` each prior against
                 its posterior.
-            by: The column that makes the groups; by default the recipient's `year`, if any.
+            by: The column that makes the groups; by default the recipient's `year`, if any, or
+                else the fit's own one.
             terms: The parameters whose chains or priors are drawn.
 
         Returns:
             A Matplotlib figure.
         """
         from surveyjax.jobs.imputation import plots as figures
-        from surveyjax.results import plots
 
         require_choice("kind", kind, get_args(ImputationPlot))
         if len(group_columns(by)) > (kind in ("all", "inequality")):
@@ -354,23 +390,18 @@ class Imputation(BayesianResult):
         if kind == "proxies":
             return figures.plot_proxies(self._fitted, self._made_from())
         if kind == "priors":
-            naming = self._made_from().naming
-            return figures.plot_priors(
-                naming, self._chains_of(terms or naming.leading(self._names))
-            )
+            origin = self._made_from()
+            pairs = zip(models_of(self._fitted), (own.naming for own in origin.each), strict=True)
+            leading = [each.named(name) for each, own in pairs for name in own.leading(own.names)]
+            return figures.plot_priors(self._fitted, origin, self._chains_of(terms or leading))
         terms = terms or list(dict.fromkeys([self._names[0], *self._chains_of(None)]))[:3]
         if kind == "chains":
             return self.plot_chains(terms)
         years = [name for name in self._recipient.table if str(name).lower() == "year"]
-        table = self.inequality(by or years[:1])
-        figure = plots.new_figure(12, 4 if kind == "inequality" else 10.5)
-        if kind == "inequality":
-            figures.draw_inequality(figure, table, self.outcome)
-        else:
-            top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=[4, 6.5]).flat
-            figures.draw_inequality(top, table, self.outcome)
-            plots.draw_chains(bottom, self._chains_of(terms))
-        return figure
+        own = group_columns(self._origin and self._origin.spec.variables.by)
+        table = self.inequality(by or years[:1] or own[:1])
+        chains = None if kind == "inequality" else self._chains_of(terms)
+        return figures.plot_inequality(table, self.outcome, chains)
 
     @property
     def _donor_df(self) -> float | None:
@@ -387,12 +418,20 @@ class Imputation(BayesianResult):
         words = f"{self.outcome} by inverting the imputation's demand equation"
         return f"{words}, not its means or draws", list(self._report.warnings)
 
-    def _logarithm_if(self, logged: bool | None, log: Log) -> str | None:
+    def _scale(self, logged: bool | None, levels: bool, log: Log) -> OutcomeScale:
         require_choice("logged", logged, (None, True, False))
+        require_choice("levels", levels, (True, False))
         name = self._logarithm if logged is None else (self._logarithm or "log") if logged else None
         if name is None:
             log.note(f"{self.outcome} is taken to be in levels; if it is a log, pass logged=True.")
-        return name
+        return OutcomeScale(name, levels)
+
+    def _by_model(self, check: Callable[[GroupModel, Origin, Log], pd.DataFrame]) -> pd.DataFrame:
+        return by_model(self._fitted, self._made_from(), self._report, check)
+
+    @property
+    def _donor_kept(self) -> np.ndarray:
+        return self._donor_imputed["mean"].notna().to_numpy()
 
     def _made_from(self) -> Origin:
         if self._origin is None:
@@ -403,20 +442,9 @@ class Imputation(BayesianResult):
         self, weights: DesignColumn, cluster: DesignColumn, log: Log, design: DesignArgument = None
     ) -> Survey:
         survey = self._recipient.reopen(log, design, weights, cluster)
-        waves = self._fitted.layouts.recipient.waves
-        if (
-            (cluster is None and design is None)
-            or waves is None
-            or samples_whole_households(survey.fitted_design(), waves.first_rows[waves.household])
-        ):
-            return survey
-        remedy = "Leave cluster out, or name a column that is fixed within them."
-        if design is not None:
-            remedy = "Give the design a cluster, and strata or replicates, fixed within them."
-        raise DataError(
-            "A household's waves were imputed together, so each cluster must hold whole "
-            f"households. {remedy}"
-        )
+        if cluster is not None or design is not None:
+            require_whole_households(self._fitted, survey, design is not None)
+        return survey
 
     def _on_index(self, values: np.ndarray, columns: list[str]) -> pd.DataFrame:
         return self._with_caveats(self._recipient.on_index(values, columns))

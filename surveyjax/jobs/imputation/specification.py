@@ -7,6 +7,7 @@ from typing import Any, Literal, get_args
 from jaxmodels.priors import InverseGamma
 from surveyjax.data.design import Design
 from surveyjax.data.formulas import Formulas, Nonpositive
+from surveyjax.data.groups import By
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.panel_design import by_household
 from surveyjax.data.two_surveys import Pair
@@ -45,6 +46,7 @@ class Variables:
     regressors: Formulas
     missing: Missing
     nonpositive: Nonpositive
+    by: By = None
     donor_design: Design | None = None
     recipient_design: Design | None = None
     # Fits saved by the first release have these in place of the designs.

@@ -32,7 +32,7 @@ class OpenedSurveys:
 
     surveys: Pair[Survey]
     as_given: Pair[Survey]  # before any values were recoded
-    donors: Donors  # each one's own table, with only the columns in use
+    donors: Donors  # each one's own table, with the columns in use or in the recipient too
     roles: Roles
     nonpositive: Nonpositive
 

@@ -8,7 +8,12 @@ import numpy as np
 
 from estimators.design import SurveyDesign
 from estimators.imputation.layout import SurveyLayout
-from estimators.imputation.stacking import ModelDerivatives, RowInfluence, StackedSandwich
+from estimators.imputation.stacking import (
+    ModelDerivatives,
+    RowInfluence,
+    StackedInfluence,
+    StackedSandwich,
+)
 from jaxmodels.imputation import derivatives
 from jaxmodels.imputation.demand import DemandFunction
 from jaxmodels.imputation.models import NOISE_SD, Model
@@ -39,6 +44,10 @@ class FittedImputation:
     def donor_design(self) -> SurveyDesign:
         return self.donor.design
 
+    @property
+    def recipient_design(self) -> SurveyDesign:
+        return self.recipient.design
+
     def covariance(
         self,
         rows: np.ndarray,
@@ -48,16 +57,20 @@ class FittedImputation:
         design: SurveyDesign,
     ) -> np.ndarray:
         """The covariance of statistics with this `RowInfluence`, under the recipient's `design`."""
-        influence, outcome = RowInfluence(rows, direct, by_mean, by_sd), self.recipient
-        uncertain = outcome.conditional_sd > 0
-        return self._sandwich.of_statistics(influence, design, outcome.scale, uncertain)
+        influence = self.influence(RowInfluence(rows, direct, by_mean, by_sd))
+        return self.sandwich.covariance(influence, design)
+
+    def influence(self, of_rows: RowInfluence) -> StackedInfluence:
+        """That of every row in both surveys, through the model too."""
+        outcome = self.recipient
+        return self.sandwich.on_statistics(of_rows, outcome.scale, outcome.conditional_sd > 0)
 
     def parameter_covariance(self) -> np.ndarray:
         """The covariance of the free parameters, allowing for the survey designs."""
-        return self._sandwich.of_parameters()
+        return self.sandwich.covariance(self.sandwich.on_parameters(), self.recipient_design)
 
     @cached_property
-    def _sandwich(self) -> StackedSandwich:
+    def sandwich(self) -> StackedSandwich:
         return StackedSandwich(self.mode, self.bread, self._differentiate(), *self.layouts)
 
     def _differentiate(self) -> ModelDerivatives:

@@ -19,7 +19,7 @@ def no_chains(monkeypatch):
     def stop(*_):
         raise Accepted
 
-    monkeypatch.setattr(fitting, "run_chains", stop)
+    monkeypatch.setattr(fitting, "sample", stop)
 
 
 @pytest.fixture
