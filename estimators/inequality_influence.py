@@ -66,8 +66,10 @@ class GroupInfluence(NamedTuple):
 
         Only the poverty figures depend on rows outside the groups, so only they visit those.
         """
-        groups, (rows, own) = {key: self.groups[key] for key in contrast}, self._own(contrast)
-        found = variance_among(rows, own.T, design)
+        groups = {key: self.groups[key] for key in contrast}
+        rows = np.concatenate([rows for rows, _ in groups.values()])
+        own = [sign * groups[key].projections.influence[0] for key, sign in contrast.items()]
+        found = variance_among(rows, np.concatenate(own, axis=1).T, design)
         if self.setters:
             of_poverty = {
                 key: Members(rows, Projections([influence[0][self.poverty]], response))
@@ -79,21 +81,19 @@ class GroupInfluence(NamedTuple):
         return found
 
     def unseen(self, contrast: Contrast, design: SurveyDesign, wanted: np.ndarray) -> np.ndarray:
-        """The influence of a row beyond the sample's, on the statistics that a mask marks."""
-        (rows, own), unsampled = self._own(contrast), 1.0
-        if (strata := design.strata) is not None:
-            unsampled = (strata.factors * (1 - strata.centring))[
-                strata.codes[design.unit_codes[rows]]
-            ]
-        found = np.zeros(len(wanted))
-        found[wanted] = [unseen_influence(each * unsampled**0.5) for each in own[wanted]]
-        return found
+        """How far down and up each group's missed tail could move the `wanted` statistics.
 
-    def _own(self, contrast: Contrast) -> tuple[np.ndarray, np.ndarray]:
-        """The groups' rows, and their influence at fixed lines by (statistic, row)."""
-        rows = np.concatenate([self.groups[key].rows for key in contrast])
-        own = [sign * self.groups[key].projections.influence[0] for key, sign in contrast.items()]
-        return rows, np.concatenate(own, axis=1)
+        The result is by (statistic, direction).
+        """
+        found, strata = np.zeros((len(wanted), 2)), design.strata
+        for key, sign in contrast.items():
+            (rows, (influence, _)), scale = self.groups[key], np.array(sign)
+            if strata is not None:  # what was sampled in full has no unseen tail
+                unsampled = strata.factors * (1 - strata.centring)
+                scale = sign * unsampled[strata.codes[design.unit_codes[rows]]] ** 0.5
+            moves = [unseen_influence(scale * each) for each in influence[0][wanted]]
+            found[wanted] += np.outer(moves, [-1, 1]).clip(0)
+        return found
 
     def _slopes(self, contrast: Contrast) -> np.ndarray:
         """The contrast's derivatives by each median: (setters, poverty figure)."""

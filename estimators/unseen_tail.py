@@ -9,7 +9,7 @@ import numpy as np
 
 from estimators.inequality import tail_index
 
-LEAST_INDEX = 1.5  # nearer to 1 the mean excess, and its estimate's noise, grow without bound
+LEAST_INDEX = 5 / 3  # nearer to 1 the mean excess, and its estimate's noise, grow without bound
 
 
 def unseen_influence(influence: np.ndarray) -> float:
@@ -34,10 +34,10 @@ def _mean_excess(largest: np.ndarray) -> float:
 
 
 def margins(se: np.ndarray, critical: np.ndarray | float, unseen: np.ndarray | float) -> np.ndarray:
-    """An interval's margins below and above, with one more row of the `unseen` influence.
+    """An interval's margins below and above, given `unseen` influence by (estimate, direction).
 
-    >>> margins(np.array([3.0]), 2.0, 4.0).ravel().tolist()
+    >>> margins(np.array([3.0]), 2.0, np.array([[0.0, 4.0]])).ravel().tolist()
     [6.0, 14.0]
     """
-    toward = np.maximum(np.array([[-1], [1]]) * unseen, 0)
+    toward = np.broadcast_to(unseen, (len(se), 2)).T
     return toward + critical * np.hypot(se, toward)

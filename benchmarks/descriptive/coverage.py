@@ -1,6 +1,6 @@
 """How often 95% intervals hold the truth, in stratified cluster samples of ENIGH 2022.
 
-python -m benchmarks.descriptive.coverage [--samples 1000] [--imputations 500]
+python -m benchmarks.descriptive.coverage [--samples 1000] [--imputations 1000] [--plan N ...]
 
 The survey's households stand for a population. A sample draws some clusters from each stratum,
 without replacement, and each estimate is judged against its own value on the whole population.
@@ -17,13 +17,14 @@ import surveyjax as sj
 from benchmarks.harness import SHARED_DATA, markdown
 
 DESIGN = sj.Design(weights="weight", strata="stratum", cluster="upm", fpc="clusters")
-# The column of strata, and the clusters drawn from each.
+# The column of strata; the share of each one's clusters that is drawn; and the least number.
 PLANS = {
-    "2 clusters in each of 560 strata": ("est_dis", 2),
-    "10 in each of 32 states": ("state", 10),
+    "A tenth of the clusters in each of 560 strata": ("est_dis", 0.1, 2),
+    "10 in each of 32 states": ("state", 0, 10),
+    "2 in each of 560 strata": ("est_dis", 0, 2),
 }
 COLUMNS = "money_income est_alim tot_resid tot_hog num_cuarto tam_loc ubica_geo est_dis upm"
-LINE = 7000
+LINE, SEED = 7000, 2022
 ROLES = {
     "outcome": "log(money_income)",
     "proxies": "log(est_alim)",
@@ -43,12 +44,15 @@ def population() -> pd.DataFrame:
     ).drop(columns="tam_loc")
 
 
-def draw(data: pd.DataFrame, strata: str, drawn: int, rng: np.random.Generator) -> pd.DataFrame:
+def draw(
+    data: pd.DataFrame, strata: str, share: float, least: int, rng: np.random.Generator
+) -> pd.DataFrame:
     units = data[[strata, "upm"]].drop_duplicates()
     units = units.assign(clusters=units.groupby(strata)["upm"].transform("size"))
-    chosen = units.sample(frac=1, random_state=rng).groupby(strata).head(drawn)
-    weight = chosen.clusters / chosen.clusters.clip(upper=drawn)
-    return data.merge(chosen.assign(weight=weight, stratum=chosen[strata]))
+    units = units.sample(frac=1, random_state=rng)
+    drawn = (share * units.clusters).round().clip(least).clip(upper=units.clusters)
+    units = units.assign(weight=units.clusters / drawn, stratum=units[strata])
+    return data.merge(units[units.groupby(strata).cumcount() < drawn])
 
 
 def observed(data: pd.DataFrame, design: sj.Design | None) -> pd.DataFrame:
@@ -89,13 +93,17 @@ def estimates(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=1000)
-    parser.add_argument("--imputations", type=int, default=500)
+    parser.add_argument("--imputations", type=int, default=1000)
     parser.add_argument("--plan", type=int, nargs="*", default=range(len(PLANS)))
     options, data = parser.parse_args(), population()
     warnings.simplefilter("ignore", sj.SurveyWarning)
     truth = estimates(data, data, None, impute=True)["estimate"]
     for number in options.plan:
-        (name, plan), rng, runs = list(PLANS.items())[number], np.random.default_rng(number), []
+        (name, plan), rng, runs = (
+            list(PLANS.items())[number],
+            np.random.default_rng([SEED, number]),
+            [],
+        )
         for run in range(options.samples):
             samples = draw(data, *plan, rng), draw(data, *plan, rng)
             runs.append(estimates(*samples, DESIGN, impute=run < options.imputations))

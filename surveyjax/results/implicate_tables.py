@@ -67,12 +67,11 @@ def pool_tables(
     pooled["estimate"], pooled[spread] = rubin.estimate, np.sqrt(rubin.total)
     notes = [POOLED.format(m=len(tables)), *_notes(tables, labels)]
     if isinstance(first := tables[0], InequalityTable):
-        unseen = (
-            pd.Series(getattr(each, "unseen", 0.0), each.index)[first.index] for each in tables
-        )
-        first = InequalityTable(
-            first, (), None, first.alpha, first.against, np.mean(list(unseen), 0)
-        )
+        unseen = [
+            pd.DataFrame(getattr(each, "unseen", 0.0), each.index, [0, 1]).loc[first.index]
+            for each in tables
+        ]
+        first = InequalityTable(first, (), None, first.alpha, first.against, np.mean(unseen, 0))
         table = with_estimates(first, rubin.estimate, pooled[spread], freedom, notes)
         for name in pooled.columns.difference(["estimate", "se", "lower", "upper"]):
             table[name] = pooled[name]

@@ -41,7 +41,7 @@ class Measured(NamedTuple):
 
     `variance(contrast, draws)` is that, in the population, of one group's estimates or of the
     difference between two, given the same contrast of the draws. `target="sample"` never calls it.
-    `unseen(contrast)` is how far a row in the tail that the sample missed would move each.
+    `unseen(contrast)` is how far down and up the tail that the sample missed could move each.
     """
 
     figures: dict[Key, GroupFigures]

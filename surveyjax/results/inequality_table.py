@@ -43,7 +43,7 @@ class InequalityTable(NotedTable):
         df: The intervals' degrees of freedom: one number, one for each row, or None for the normal.
         alpha: Intervals are at level 1 − `alpha`.
         against: The group from which the figures are differences, in words, or None.
-        unseen: For each row, the allowance in its interval for the tail that the sample missed.
+        unseen: Each interval's allowances, below and above, for the tail that the sample missed.
     """
 
     _metadata: ClassVar[list[str]] = ["notes", "df", "alpha", "against", "unseen"]

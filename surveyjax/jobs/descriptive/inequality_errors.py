@@ -88,7 +88,7 @@ class ObservedVariable:
         def unseen(contrast: Contrast) -> np.ndarray:
             has_tail = np.array([each.kind not in BOUNDED for each in options.statistics.values()])
             if not has_tail.any():
-                return np.zeros(len(has_tail))
+                return np.zeros((len(has_tail), 2))
             return linearised().influence.unseen(contrast, population.design, has_tail)
 
         figures = {

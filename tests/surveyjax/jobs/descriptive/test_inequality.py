@@ -62,8 +62,8 @@ def test_estimates_and_errors_are_those_of_r(data, case, df, options):
     np.testing.assert_allclose(table[["estimate", "se"]], expected, rtol=1e-8)
     assert table.df == df
     first = table.iloc[0]
-    without_tail = min(first["upper"] - first["estimate"], first["estimate"] - first["lower"])
-    assert without_tail == pytest.approx(stats.t.ppf(0.975, df) * first["se"])
+    margin = table.unseen[0, 1] + stats.t.ppf(0.975, df) * np.hypot(first["se"], table.unseen[0, 1])
+    assert first["upper"] == pytest.approx(first["estimate"] + margin)
 
 
 def test_a_jackknife_refits_all_but_what_rests_on_a_quantile(data):

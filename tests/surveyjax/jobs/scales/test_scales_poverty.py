@@ -67,7 +67,7 @@ def test_it_has_the_options_of_observed_data_and_at_a_known_scale_their_answers(
     found = fit.inequality(variable="I(income - rent)", scale="size ** 0.6", **options)
     expected = sj.inequality(DATA, "I((income - rent) / size ** 0.6)", **options)
     np.testing.assert_allclose(found.iloc[:, :2], expected.iloc[:, :2])
-    is_even = expected.unseen == 0  # only observed data's intervals allow for a missed tail
+    is_even = ~expected.unseen.any(axis=1)  # only observed data's intervals allow for a missed tail
     assert is_even.sum() == 3
     np.testing.assert_allclose(found.iloc[is_even, :4], expected[is_even])
 
