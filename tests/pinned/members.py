@@ -62,7 +62,7 @@ def record(result):
         value = give(result, name)
         if isinstance(value, pd.DataFrame | pd.Series | Real):
             found[name] = records.sample(value)
-        elif isinstance(value, str | tuple):
+        elif isinstance(value, str | tuple) and not any(isinstance(x, sj.Result) for x in value):
             found[name] = value
     return found
 
