@@ -54,7 +54,7 @@ def paired_misses(measured: Figures, replicas: Iterable[Figures]) -> dict[Hashab
     """
     estimates, influence = measured
     own = {key: influence.of({key: 1.0}) for key in estimates}
-    sums = {key: [0.0, 0.0, 0.0] for key in estimates}  # of estimates, terms and their squares
+    sums = {key: [np.zeros(())] * 3 for key in estimates}  # of estimates, terms and their squares
     count = 0
     for count, (found, influence) in enumerate(replicas, 1):  # noqa: B007
         for key, (rows, _) in own.items():
@@ -67,7 +67,7 @@ def paired_misses(measured: Figures, replicas: Iterable[Figures]) -> dict[Hashab
             sums[key] = [total + part for total, part in zip(sums[key], parts, strict=True)]
     misses = {}
     for key, (rows, (terms,)) in own.items():
-        imputed, mean, squares = (np.asarray(total) / count for total in sums[key])
+        imputed, mean, squares = (total / count for total in sums[key])
         expected = (squares - (mean**2).sum(axis=0)) * (count + 1) / (count - 1)
         terms = terms - mean
         seen = (terms**2).sum(axis=0)

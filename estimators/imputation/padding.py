@@ -45,7 +45,7 @@ class Sizes(NamedTuple):
 def shared_sizes(each: Sequence[Sizes]) -> list[Sizes]:
     """The sizes to which each model is padded."""
     sizes = np.array(each)
-    rows, found = sizes[:, -1].sum(axis=1), {}
+    rows, found = sizes[:, -1].sum(axis=1), dict[int, Sizes]()
     while left := [place for place in range(len(each)) if place not in found]:
         alike = [place for place in left if MOST_WASTE * rows[place] >= rows[left].max()]
         most = sizes[alike].max(axis=0)

@@ -4,7 +4,7 @@ import copy
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,7 @@ from surveyjax.jobs.imputation.padding import sizes_of
 from surveyjax.jobs.imputation.sampling import SamplingOptions
 from surveyjax.jobs.imputation.specification import Specification
 from surveyjax.jobs.imputation.stages import OpenedSurveys
+from surveyjax.jobs.imputation.standard_errors import FittedImputation
 from surveyjax.log import Log, Report, Silent
 
 MOST_MODELS = 100
@@ -131,7 +132,10 @@ def _joined(
     donor, recipient = surveys.map(Survey.design)
     if len(opened.donors) > 1:
         donor = donor.separated(opened.source)
-    models = tuple(GroupModel(label, part.fitted, *members[label]) for label, part in parts.items())
+    models = tuple(
+        GroupModel(label, cast(FittedImputation, part.fitted), *members[label])
+        for label, part in parts.items()
+    )
     fitted = FittedByGroup(models, donor, recipient)
     reports = {label: part.posterior["_report"] for label, part in parts.items()}
     report = _joined_report(reports, group_columns(spec.variables.by), surveys, log)

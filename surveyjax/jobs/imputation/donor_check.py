@@ -236,15 +236,11 @@ def _is_number(value: object) -> bool:
 
 
 def _critical(count: int, donor: Population, contrast: Contrast, design: SurveyDesign) -> float:
-    """Bonferroni's, with the degrees of freedom of the group that weighs most in the contrast."""
-    df = design.df if design.clusters is None else None
-    if design.clusters is not None:
-        shares = np.abs(list(contrast.values()))
-        weighty = [
-            key for key, share in zip(contrast, shares, strict=True) if share >= shares.max() / 2
-        ]
-        each = [design.take(donor.groups[key]).df for key in weighty]
-        df = design.df if min(contrast.values()) > 0 else max(min(each), 1.0)
+    """Bonferroni's, with the degrees of freedom of the groups that weigh most in a difference."""
+    df, largest = design.df, max(map(abs, contrast.values()))
+    if design.clusters is not None and min(contrast.values()) < 0:
+        weighty = (key for key, share in contrast.items() if 2 * abs(share) >= largest)
+        df = min(design.take(donor.groups[key]).df or 1.0 for key in weighty)
     return float(critical_value(FALSE_ALARM_RATE / count, df))
 
 

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ import pandas as pd
 from samplers.target import Layout
 from surveyjax.data.design import Design
 from surveyjax.data.formulas import Formulas, Terms
-from surveyjax.data.missing_codes import declared_codes
+from surveyjax.data.missing_codes import Codes, declared_codes
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, SurveyWarning, listing
 from surveyjax.jobs.imputation.demand import Demand
@@ -60,7 +61,8 @@ class Origin:
     def first_donor(self, kept: np.ndarray, log: Log) -> Survey:
         """Its table without a design, and the rows that a mask over all the donors marks."""
         frame = next(iter(self.donors.values()))
-        survey = Survey(frame, "donor", log, self.spec.variables.missing)
+        codes = cast(Codes, self.spec.variables.missing)  # as `of` has made them
+        survey = Survey(frame, "donor", log, codes)
         survey.kept = survey.fitted = kept[: len(frame)]
         return survey
 

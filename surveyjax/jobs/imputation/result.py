@@ -252,7 +252,7 @@ class Imputation(BayesianResult):
             usual=list(STATISTICS),
         )
         log = Log.after(self._report)
-        check = self._origin and DonorCheck(self._fitted, self._origin, self._donor_kept)
+        check = DonorCheck(self._fitted, self._origin, self._donor_kept) if self._origin else None
         outcome = ImputedRecipient(self._fitted, self._scale(logged, levels, log), check)
         return outcome.table(self._analyse(weights, cluster, log, design), options)
 
@@ -398,7 +398,7 @@ class Imputation(BayesianResult):
         if kind == "chains":
             return self.plot_chains(terms)
         years = [name for name in self._recipient.table if str(name).lower() == "year"]
-        own = group_columns(self._origin and self._origin.spec.variables.by)
+        own = group_columns(self._origin.spec.variables.by if self._origin else None)
         table = self.inequality(by or years[:1] or own[:1])
         chains = None if kind == "inequality" else self._chains_of(terms)
         return figures.plot_inequality(table, self.outcome, chains)
