@@ -57,6 +57,7 @@ BENCHMARKS = [
     Benchmark("imputation.scaling", "Up to a million recipients"),
     Benchmark("imputation.many_controls", "A control with 500 levels, beside two_sample"),
     Benchmark("imputation.extensions", "Its extensions, against NumPyro and nutpie", None),
+    Benchmark("imputation.quadrature", "Models that are not Gaussian, against the release", None),
     Benchmark("two_sample.million", "A million rows, against statsmodels", needs=("statsmodels",)),
     Benchmark(
         "two_sample.monte_carlo",
@@ -91,6 +92,9 @@ BENCHMARKS = [
     Benchmark("gpu.jobs", "A GPU's answers and times, against the CPU's", needs_gpu=True),
     study("imputation.coverage", "Coverage after imputation", "imputation-benchmarks.md"),
     study("imputation.richer_coverage", "Coverage of its extensions", "imputation-benchmarks.md"),
+    study(
+        "imputation.calibration", "Calibration of the flexible model", "imputation-benchmarks.md"
+    ),
     study("imputation.cex_split", "Imputation on the CEX", "cex-split.md", SHARED_DATA),
     study("imputation.tails", "Its tails and trend, and the warnings", "cex-split.md", SHARED_DATA),
     study("two_sample.cex", "Two-sample slopes on the CEX", "two-sample-studies.md", SHARED_DATA),

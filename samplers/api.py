@@ -1,7 +1,7 @@
 """`sample`: from a log-density to finished chains."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import wait
 from functools import partial
 from typing import get_args
@@ -65,6 +65,7 @@ def sample(
     conditional: UserFunction | None = None,
     marginal: UserFunction | None = None,
     newton_steps: int | None = None,
+    refine: Callable[[], tuple[PyTree, PyTree]] | None = None,
     keep: UserFunction | None = None,
     watch: Watch | None = None,
     step_size: float | None = None,
@@ -111,6 +112,8 @@ def sample(
         marginal: With `conditional`, a function called like `logdensity` that approximates the
             globals' marginal log-density, in place of Laplace's method. It gives the mode and the
             globals' whitening, and the latent values then need be only roughly independent.
+        refine: Slow set-up, to be run while the chains' program compiles. It gives the `init` and
+            the `data` to use, for which those arguments are then only blanks.
         keep: A pure function, called like `logdensity`, whose value is stored in place of the
             position.
         watch: A NumPy function of the stored draws, giving the pytree that is diagnosed.
@@ -187,6 +190,12 @@ def sample(
         if not DELEGATE.get() and (likely := likely_preconditioner(layout, preconditioner)):
             blank = transition.in_precision((likely, data), np.zeros((chains, layout.size)))
             compiling = Chains.compile_ahead(transition, *blank, np.full(chains, first_step))
+        if refine is not None:
+            init, data = refine()
+            start = layout.flatten(
+                model.to_free(init) if isinstance(model, Unconstrained) else init
+            )
+            data = as_arguments(data, use)
         geometry = find_geometry(
             target,
             data,

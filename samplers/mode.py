@@ -13,7 +13,7 @@ MOST_COUPLED = 4000  # and up to which it is one if the coordinates are coupled
 MOST_SYMMETRIC = 200  # and up to which it is symmetric, and not triangular
 # For each dimension, minus the log-determinant of the precision scaled to a unit diagonal.
 LEAST_COUPLING = 0.01
-MOST_NEWTON_STEPS = 200
+MOST_NEWTON_STEPS, MOST_APPROACH_STEPS = 200, 60
 TOLERANCE = 1e-8  # on the squared distance to the mode, in posterior SDs
 PROBES = 64
 
@@ -36,6 +36,12 @@ class Mode(NamedTuple):
         shift = normals @ self.root.T if self.root.ndim == 2 else normals * self.root
         return self.position + shift
 
+    def squared_distance(self, x: np.ndarray) -> float:
+        """To a point, in the approximation's own units."""
+        shift = x - self.position
+        shift = np.linalg.solve(self.root, shift) if self.root.ndim == 2 else shift / self.root
+        return float(shift @ shift)
+
 
 def find_mode(surface: Surface, start: np.ndarray, *, dense: bool = False) -> Mode:
     """With `dense`, the root is a matrix whatever the dimension."""
@@ -50,6 +56,20 @@ def find_mode(surface: Surface, start: np.ndarray, *, dense: bool = False) -> Mo
     if root.ndim == 2 or dense:
         return _newton(surface, start, root if root.ndim == 2 else None)
     return _judged(surface, start, root)
+
+
+def approach_mode(
+    surface: Surface, start: np.ndarray, root: np.ndarray | None, reach: float
+) -> Mode:
+    """Climb toward the mode, moving no coordinate beyond `reach`, on one Hessian at most.
+
+    The result's root is the one given, or else that at the start.
+    """
+    if surface.size > MOST_COUPLED:
+        return find_mode(surface, start)
+    root = root_at(surface, start) if root is None else root
+    end = _quasi_newton(surface, start, root, reach, MOST_APPROACH_STEPS)
+    return Mode(end, root, bool(abs(end - start).max() < reach / 2))
 
 
 def root_at(surface: Surface, x: np.ndarray) -> np.ndarray:
@@ -117,16 +137,22 @@ def _newton(surface: Surface, x: np.ndarray, first_root: np.ndarray | None = Non
     return Mode(x, root, False)
 
 
-def _quasi_newton(surface: Surface, x: np.ndarray, root: np.ndarray) -> np.ndarray:
+def _quasi_newton(
+    surface: Surface, x: np.ndarray, root: np.ndarray, reach: float = np.inf, steps: int = 0
+) -> np.ndarray:
     """BFGS steps that revise the last curvature, for as long as they cost less than a new one."""
     value, gradient = surface.value_and_gradient(x)
     slope, secants, length = gradient @ root, list[tuple[np.ndarray, np.ndarray]](), 1.0
-    for _ in range(min(surface.size // 2, MOST_NEWTON_STEPS)):
+    start = x
+    for _ in range(steps or min(surface.size // 2, MOST_NEWTON_STEPS)):
         step = _bfgs_step(slope, secants)
         gain = slope @ step
         if gain < TOLERANCE / 10 or length < 0.01:
             break
         trial = x + root @ (length * step)
+        if abs(trial - start).max() > reach:
+            length /= 2
+            continue
         reached, gradient = surface.value_and_gradient(trial)
         if not (np.inf > reached > value + 1e-4 * length * gain and np.isfinite(gradient).all()):
             length /= 4

@@ -1,6 +1,6 @@
 """A survey's rows laid out by wave and household, as the row-by-row model takes them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -13,6 +13,7 @@ from jaxmodels.imputation.factor import Rows, Traits
 from jaxmodels.imputation.households import Households
 from jaxmodels.imputation.non_gaussian import Block, Departures
 from jaxmodels.imputation.posterior import RowByRow
+from jaxmodels.imputation.quadrature import ByQuadrature
 
 QUADRATURE_NODES = 9
 IMPORTANCE_PAIRS = 12
@@ -47,6 +48,7 @@ class Working(NamedTuple):
     independent: bool
     anchor: np.ndarray
     controls: dict[str, np.ndarray]
+    plausible: np.ndarray | None = None  # all that quadrature trusts, if that is more
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +113,21 @@ class SurveyLayout:
     def row_by_row(self, demand: DemandFunction | None = None, seed: int = 0) -> RowByRow:
         if self.working is None:
             return RowByRow(self.households())
+        departures = Departures(self._blocks(), *self._integration_rule(seed))
+        return RowByRow(self.households(demand), departures)
+
+    def by_quadrature(self, demand: DemandFunction | None = None) -> ByQuadrature:
+        """A cross-section that is not Gaussian, as yet without a rule.
+
+        An outlier may have a narrow mode at its proxy, which the nodes had better follow.
+        """
+        layout, working = self, self.working
+        if working is not None and working.plausible is not None:
+            layout = replace(self, working=working._replace(trusted=working.plausible))
+        return ByQuadrature(layout.households(demand), self._blocks())
+
+    def _blocks(self) -> tuple[Block, ...]:
+        assert self.working is not None
         sides, n_proxy = self.working.sides, self.n_proxy
         seen = self.rows.seen[:, :n_proxy] * (sides == 0)
         blocks = []
@@ -122,8 +139,7 @@ class SurveyLayout:
                 side = self._grid(1.0 * sides[:, proxies], padding=0.0)
                 block = block._replace(side=list(side), censored=_padded(side))
             blocks.append(block)
-        departures = Departures(tuple(blocks), *self._integration_rule(seed))
-        return RowByRow(self.households(demand), departures)
+        return tuple(blocks)
 
     def _integration_rule(self, seed: int) -> tuple[np.ndarray, np.ndarray]:
         if self.waves is None:

@@ -14,6 +14,7 @@ from jaxmodels.imputation import models
 from jaxmodels.imputation.factor import Rows
 
 OUTLYING_SDS = 3.0
+IMPLAUSIBLE_SDS = 6.0  # within these, an outlier may still be the outcome's doing
 MEDIAN_SIZE = 0.6745  # of a standard normal
 
 
@@ -59,7 +60,9 @@ class Guess(NamedTuple):
         precision = self.precision + gains @ self.slopes
         return self.outcome + np.sum(gains * self.residuals, axis=1) / precision
 
-    def without_outliers(self, trusted: np.ndarray, waves: Waves | None) -> np.ndarray:
+    def without_outliers(
+        self, trusted: np.ndarray, waves: Waves | None, sds: float = OUTLYING_SDS
+    ) -> np.ndarray:
         """In a panel, residuals are measured from their household's median."""
         residuals = np.ma.array(self.residuals, mask=~trusted)
         if waves is not None:
@@ -69,4 +72,4 @@ class Guess(NamedTuple):
             residuals = residuals - np.ma.median(grid, axis=0)[waves.household]
         sizes = abs(residuals)
         typical = np.ma.median(np.ma.masked_equal(sizes, 0), axis=0)
-        return np.ma.filled(sizes <= OUTLYING_SDS * typical / MEDIAN_SIZE, False)
+        return np.ma.filled(sizes <= sds * typical / MEDIAN_SIZE, False)

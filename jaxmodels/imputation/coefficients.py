@@ -36,7 +36,7 @@ from jaxmodels.imputation.models import (
     logprior,
     recipient_prior_scale,
 )
-from jaxmodels.imputation.posterior import ImputationData, RowByRow
+from jaxmodels.imputation.posterior import ImputationData
 
 COEFFICIENTS = (INTERCEPTS.key, DONOR.key, RECIPIENT.key, GAP.key)
 BY_PROXY = (INTERCEPTS.key, GAP.key)
@@ -96,7 +96,7 @@ def rotate(problem: ImputationData, start: Free) -> tuple[Rotated, Axes]:
     return rotated, axes
 
 
-def _regressions(survey: CrossProducts | RowByRow, axes: np.ndarray) -> Regressions:
+def _regressions(survey: object, axes: np.ndarray) -> Regressions:
     assert isinstance(survey, CrossProducts)
     (products,), (weight,), width = survey.products, survey.weight, axes.shape[1]
     estimates = products[width:, :width] @ axes.T / weight**0.5
@@ -107,7 +107,7 @@ def _regressions(survey: CrossProducts | RowByRow, axes: np.ndarray) -> Regressi
 def decouples(problem: ImputationData, start: Free) -> bool:
     """Whether the coefficients can be integrated out direction by direction."""
 
-    def is_one_pattern(survey: CrossProducts | RowByRow) -> bool:
+    def is_one_pattern(survey: object) -> bool:
         return isinstance(survey, CrossProducts) and len(survey.weight) == 1
 
     is_plain = isinstance(problem.model, DefaultModel) and start.keys() <= SEPARABLE

@@ -18,6 +18,9 @@ from jaxmodels.imputation.households import (
 from jaxmodels.imputation.models import Free, Model, logprior
 from jaxmodels.imputation.non_gaussian import integrate
 from jaxmodels.imputation.posterior import RowByRow
+from jaxmodels.imputation.quadrature import ByQuadrature, conditional_moments, marginal_loglik
+
+ByHouseholds = RowByRow | ByQuadrature
 
 
 class Linearisation(NamedTuple):
@@ -54,7 +57,9 @@ def prior_precision(model: Model, free: Free) -> Float[Array, "parameter paramet
     return -jax.hessian(lambda flat: logprior(model, unflatten(flat)))(flat)
 
 
-def row_effects(model: Model, free: Free, donor: RowByRow, recipient: RowByRow) -> RowEffects:
+def row_effects(
+    model: Model, free: Free, donor: ByHouseholds, recipient: ByHouseholds
+) -> RowEffects:
     def summaries(free: Free) -> RowEffects:
         equations = model.equations(free)
         return RowEffects(
@@ -82,7 +87,13 @@ def inverted_proxy(model: Model, free: Free, recipient: Households) -> tuple[ByR
     return invert(free), _by_parameter(invert, free)
 
 
-def _summarise(factor: Factor, survey: RowByRow) -> tuple[Array, ByRow, ByRow]:
+def _summarise(factor: Factor, survey: ByHouseholds) -> tuple[Array, ByRow, ByRow]:
+    if isinstance(survey, ByQuadrature):
+        if survey.rule is None:
+            known = survey.households.outcomes[0]
+            return marginal_loglik(factor, survey), known, jnp.zeros_like(known)
+        loglik, mean, variance = conditional_moments(factor, survey)
+        return loglik, mean[None], jnp.sqrt(variance + 1e-20)[None]
     filtered = filter_households(factor, survey.households)
     if survey.departures is None:
         return filtered.loglik, *latent_moments(filtered, survey.households)

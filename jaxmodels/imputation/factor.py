@@ -20,6 +20,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxmodels.imputation.shape import Shape
+
 Vector = list[Any]
 Triangle = list[list[Any]]  # of a symmetric matrix: row i holds the entries from i on
 
@@ -62,6 +64,7 @@ class Factor(NamedTuple):
     dynamics: Dynamics | None = None
     curve: Curve | None = None
     tails: Float[Array, ""] | None = None  # the degrees of freedom of the proxies' noise
+    shape: Shape | None = None
 
 
 class MeasurePatterns(NamedTuple):

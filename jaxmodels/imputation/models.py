@@ -26,6 +26,7 @@ from jaxmodels.imputation.parameters import (
     positive,
     share,
 )
+from jaxmodels.imputation.shape import Shape, SinhArcsinh
 from jaxmodels.priors import InverseGamma, NormalDensity, Prior, Uniform, WeakScale
 
 Free = dict[str, Array]
@@ -184,12 +185,23 @@ RECIPIENT_OFFSET = Parameter("recipient_offset", "coefficient", unscale=_in_outc
 # The degrees of freedom of Student-t noise, with a second entry for a panel's passing noise.
 TAILS = Parameter("log_tails", SCALE, lambda logs: 2 + TAILS_SCALE * positive(logs))
 
+# The flexible shape: the laws of the donor's outcome, the recipient's, and each proxy's noise; and
+# how the noise's log SD rises with the outcome.
+SKEW = Parameter("skew", NormalDensity(0.5))
+TAIL_WEIGHT = Parameter("log_tail_weight", NormalDensity(0.3), positive)
+NOISE_SLOPES = Parameter(
+    "noise_slopes",
+    NormalDensity(0.3),
+    unscale=lambda slopes, _, scaling: slopes / scaling.units.outcome_scale,
+)
+
 # In the order in which a fit lists them.
 PARAMETERS = Parameters(
     *(DEMAND, SLOPES, INTERACTIONS, INTERCEPTS, DONOR, RECIPIENT, GAP),
     *(SPREAD, DONOR_SHIFTS, RECIPIENT_SHIFTS, STEP, PERSISTENCE),
     *(NOISE_SD, NOISE_SHIFTS, NOISE_MIXING, TASTES, NOISE_RATIO),
     *(OUTCOME_ERROR, OTHER_ERRORS, OFFSETS, RECIPIENT_ERROR, RECIPIENT_OFFSET, TAILS),
+    *(SKEW, TAIL_WEIGHT, NOISE_SLOPES),
 )
 
 
@@ -221,6 +233,7 @@ class DefaultModel(NamedTuple):
             curve = self.demand.curve(DEMAND.of(free))
             intercepts = self.demand.less_level(intercepts, DEMAND.of(free))
         tails, (donor_sd, recipient_sd) = TAILS.get(free, [None]), SPREAD.of(free)
+        donor_shape, recipient_shape = _shapes(free)
         donor = Factor(
             pad_ends(intercepts, len(DONOR.of(free)) - n_control),
             SLOPES.of(free) if curve is None else jnp.zeros(n_proxy, root.dtype),
@@ -230,6 +243,7 @@ class DefaultModel(NamedTuple):
             Traits(INTERACTIONS.get(free), NOISE_SHIFTS.get(free), DONOR_SHIFTS.get(free)),
             curve=curve,
             tails=tails[0],
+            shape=donor_shape,
         )
 
         direct, coefficients = self.embedding @ intercepts, RECIPIENT.of(free)
@@ -245,6 +259,7 @@ class DefaultModel(NamedTuple):
             latent_sd=recipient_sd,
             shifts=donor.shifts._replace(spread=RECIPIENT_SHIFTS.get(free)),
             tails=tails[-1],
+            shape=recipient_shape,
         )
         if TASTES.is_in(free):
             recipient = _as_panel(recipient, ratio * root, free)
@@ -346,6 +361,14 @@ def _priors(model: Model, free: Iterable[str]) -> dict[str, Prior]:
     if isinstance(model.outcome_error, InverseGamma):
         priors[OUTCOME_ERROR.key] = model.outcome_error
     return priors
+
+
+def _shapes(free: Free) -> tuple[Shape | None, Shape | None]:
+    if not SKEW.is_in(free):
+        return None, None
+    donor, recipient, *proxies = SinhArcsinh.each(SKEW.of(free), TAIL_WEIGHT.of(free))
+    slopes = NOISE_SLOPES.of(free)
+    return Shape(donor, proxies, slopes), Shape(recipient, proxies, slopes)
 
 
 def _as_panel(factor: Factor, root: Float[Array, "proxy proxy"], free: Free) -> Factor:

@@ -70,19 +70,30 @@ def correction(
         direct, loadings = equation.direct, equation.local.loadings
         return [proxy - direct[p] - loadings[p] * outcome for p, proxy in enumerate(proxies)]
 
-    def noise(first: int, stop: int) -> Triangle:
-        return [local.noise[proxy][: stop - proxy] for proxy in range(first, stop)]
-
     errors, count = errors_of(filtered.linear), len(proxies)
     if survey.engel is not None:
         curves = curve_at(factor.curve, survey.engel, outcome)
         errors = [error - curve for error, curve in zip(errors, curves, strict=True)]
     working = Block(survey.observed[:count])
-    total, first = -block_loglik(errors_of(filtered.working), noise(0, count), working, None), 0
+    total = -proxies_loglik(errors_of(filtered.working), local.noise, (working,), None)
+    return proxies_loglik(errors, local.noise, blocks, factor.tails, total)
+
+
+def proxies_loglik(
+    errors: Vector,
+    noise: Triangle,
+    blocks: tuple[Block, ...],
+    tails: Array | None,
+    total: ByRow | None = None,
+) -> ByRow:
+    """The sum of each block's `block_loglik`, and of any `total` so far."""
+    first = 0
     for block in blocks:
         stop = first + len(block.seen)
-        total += block_loglik(errors[first:stop], noise(first, stop), block, factor.tails)
-        first = stop
+        covariance = [noise[proxy][: stop - proxy] for proxy in range(first, stop)]
+        loglik = block_loglik(errors[first:stop], covariance, block, tails)
+        total, first = loglik if total is None else total + loglik, stop
+    assert total is not None
     return total
 
 
@@ -135,7 +146,8 @@ def block_loglik(errors: Vector, covariance: Triangle, block: Block, tails: Arra
     def where_censored(values: Any) -> Array:
         return jnp.broadcast_to(values, loglik.shape).ravel()[block.censored % loglik.size]
 
-    margin = -where_censored(found.surprise[0]) * jax.lax.rsqrt(where_censored(found.variance))
+    variance = where_censored(found.variance)  # zero in a row that only pads
+    margin = -where_censored(found.surprise[0]) * jax.lax.rsqrt(variance + (variance == 0))
     if tails is None:
         tail = log_ndtr(margin)
     else:

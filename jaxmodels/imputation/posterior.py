@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from jaxmodels.imputation.blocks import InBlocks, total_loglik
 from jaxmodels.imputation.factor import (
     CrossProducts,
     Factor,
@@ -24,6 +25,13 @@ from jaxmodels.imputation.households import (
 )
 from jaxmodels.imputation.models import NOISE_SD, Equations, Free, Model, logprior
 from jaxmodels.imputation.non_gaussian import Departures, correction, integrate, sum_waves
+from jaxmodels.imputation.quadrature import (
+    ByQuadrature,
+    Proposer,
+    conditional_moments,
+    draw_outcomes,
+    log_densities,
+)
 
 SURVEYS = Equations._fields
 Position = dict[str, Any]
@@ -37,12 +45,17 @@ class RowByRow(NamedTuple):
 
 
 class ImputationData(NamedTuple):
-    """A model with its surveys. Given `patterns`, each draw keeps their reduced forms."""
+    """A model with its surveys. Given `patterns`, each draw keeps their reduced forms.
+
+    A `tilt` is the gradient that quadrature misses at the mode, by the flat free parameters. Its
+    error is then of second order, and does not grow with the rows.
+    """
 
     model: Model
-    donor: CrossProducts | RowByRow
-    recipient: CrossProducts | RowByRow
+    donor: CrossProducts | RowByRow | InBlocks
+    recipient: CrossProducts | RowByRow | InBlocks
     patterns: tuple[MeasurePatterns, MeasurePatterns] | None = None
+    tilt: Any = None
 
 
 class Draw(NamedTuple):
@@ -71,10 +84,14 @@ def joint_logposterior(position: Position, problem: ImputationData) -> Float[Arr
     standard normals of `latent_values`, which suit any model and need one pass over the rows.
     """
     total = logprior(problem.model, position["globals"])
+    if problem.tilt is not None:
+        total += problem.tilt @ ravel_pytree(position["globals"])[0]
     for name, factor in zip(SURVEYS, problem.model.equations(position["globals"]), strict=True):
         survey = getattr(problem, name)
         if isinstance(survey, CrossProducts):
             total += collapsed_loglik(factor, survey)
+        elif isinstance(survey, InBlocks):
+            total += total_loglik(factor, survey)
         else:
             total += jnp.sum(household_terms(factor, survey, position["latent"].get(name)))
     return total
@@ -139,22 +156,34 @@ def keep_draw(position: Position, problem: ImputationData) -> Draw:
 
 
 def draw_latent(
-    survey: str, model: Model, free: Free, households: Households, normals: Array
+    survey: str, model: Model, free: Free, rows: Households | Proposer, normals: Array
 ) -> ByRow:
-    """A Gaussian model's outcomes, given the globals."""
-    filtered = filter_households(getattr(model.equations(free), survey), households)
-    return latent_values(filtered, households, normals)[0]
+    """The outcomes given the globals, in a Gaussian model or in any cross-section."""
+    factor = getattr(model.equations(free), survey)
+    if isinstance(rows, Proposer):
+        return draw_outcomes(factor, rows, normals)[None]
+    return latent_values(filter_households(factor, rows), rows, normals)[0]
+
+
+def densities_at(survey: str, model: Model, free: Free, rows: ByQuadrature, places: Array) -> Array:
+    """A cross-section's log-densities, by (node, household)."""
+    return log_densities(getattr(model.equations(free), survey), rows, places)
 
 
 def average_moments(
-    survey: str, model: Model, draws: Free, households: Households
+    survey: str, model: Model, draws: Free, rows: Households | ByQuadrature
 ) -> tuple[ByRow, ByRow]:
-    """Their mean and variance over draws of the globals, which have a leading axis."""
+    """The outcomes' mean and variance over draws of the globals, which have a leading axis."""
+    households = rows.households if isinstance(rows, ByQuadrature) else rows
 
     def add(totals: tuple[ByRow, ByRow], free: Free) -> tuple[Any, None]:
-        filtered = filter_households(getattr(model.equations(free), survey), households)
-        mean, sd = latent_moments(filtered, households)
-        return (totals[0] + mean, totals[1] + mean**2 + sd**2), None
+        factor = getattr(model.equations(free), survey)
+        if isinstance(rows, ByQuadrature):
+            _, mean, variance = conditional_moments(factor, rows)
+        else:
+            mean, sd = latent_moments(filter_households(factor, rows), rows)
+            variance = sd**2
+        return (totals[0] + mean, totals[1] + mean**2 + variance), None
 
     zeros, count = jnp.zeros_like(households.proxies[0]), len(draws[NOISE_SD.key])
     total, squares = jax.lax.scan(add, (zeros, zeros), draws)[0]

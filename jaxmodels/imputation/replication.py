@@ -19,6 +19,12 @@ def replicate(
     variances, axes = jnp.linalg.eigh(factor.noise)
     normals = jax.random.normal(keys[1], (len(direct), *z.shape))
     errors = jnp.tensordot(axes * jnp.sqrt(variances.clip(0)), normals, 1)
+    if (laws := factor.shape) is not None:
+        z, sds = laws.outcome.from_normal(z), jnp.sqrt(jnp.diag(factor.noise))
+        for proxy, law in enumerate(laws.proxies):
+            rise = jnp.exp(laws.noise_slopes[proxy] * (prior_mean + local.latent_sd * z))
+            shaped = rise * sds[proxy] * law.from_normal(errors[proxy] / sds[proxy])
+            errors = errors.at[proxy].set(shaped)
     if factor.tails is not None:
         shape = (n_proxy if independent else 1, *z.shape)
         squares = jax.random.chisquare(keys[2], factor.tails, shape)

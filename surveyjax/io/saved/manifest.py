@@ -51,6 +51,7 @@ def pack(value: object) -> tuple[Any, Arrays]:
             arrays[name := ".".join(path) or "value"] = value
             return {"array": {"name": name, "shape": value.shape, "dtype": value.dtype.name}}
         if kind := kinds.get(where := f"{type(value).__module__}:{type(value).__qualname__}"):
+            value = value.as_saved() if hasattr(type(value), "as_saved") else value
             return {"kind": kind, "values": by_key(_values(value, kind), path)}
         if isinstance(value, pd.DataFrame):
             return {"frame": by_key(tables.take_apart(value), path)}

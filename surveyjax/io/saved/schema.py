@@ -6,6 +6,7 @@ A file names kinds and keys, and they never change. The classes and fields besid
     a field is renamed             write `key="new_name"` in its place
     a field is added               name it here, and give it a default, which older files get
     a class is added               add a kind
+    a field holds code             give the class `as_saved()`, which returns it without
 
 After adding either, run `python -m tests.pinned.schema`, which holds later code to it.
 
@@ -127,6 +128,7 @@ SCHEMA: dict[str, Record] = {
     "independent_errors": _extension("proxy_errors:IndependentErrors", "proxy_correlation"),
     "demand_extension": _extension("demand:DemandCurve", "demand demand_start"),
     "several_measures": _extension("several_measures:SeveralMeasures", "count"),
+    "flexible_shape": _extension("shape:FlexibleShape", "shape"),
     "several_donors": _extension("several_donors:SeveralDonors", "count"),
     "imputation_parameters": Record(
         "surveyjax.jobs.imputation.parameters:Naming",
@@ -158,8 +160,13 @@ SCHEMA: dict[str, Record] = {
     "filtered_outcome": Record(
         "surveyjax.jobs.imputation.latent:FilteredOutcome", OUTCOME_BY_ROW | keys("model free seed")
     ),
+    "integrated_outcome": Record(
+        "surveyjax.jobs.imputation.latent:IntegratedOutcome",
+        OUTCOME_BY_ROW | keys("model free seed near nodes demand"),
+    ),
     "sampled_outcome": Record(
-        "surveyjax.jobs.imputation.latent:SampledOutcome", OUTCOME_BY_ROW | keys(draws="stored")
+        "surveyjax.jobs.imputation.latent:SampledOutcome",
+        OUTCOME_BY_ROW | keys("skewness_and_kurtosis", draws="stored"),
     ),
     "survey_layout": Record(
         "estimators.imputation.layout:SurveyLayout",
@@ -168,7 +175,7 @@ SCHEMA: dict[str, Record] = {
     "waves": Record("estimators.imputation.layout:Waves", keys("household number year")),
     "non_gaussian_rows": Record(
         "estimators.imputation.layout:Working",
-        keys("trusted sides independent anchor controls"),
+        keys("trusted sides independent anchor controls plausible"),
     ),
     "demand": Record("surveyjax.jobs.imputation.demand:Demand", keys("name built_in")),
     "default_model": Record(

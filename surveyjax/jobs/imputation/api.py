@@ -35,6 +35,7 @@ from surveyjax.jobs.imputation.extensions.recipient_measure import RecipientMeas
 from surveyjax.jobs.imputation.extensions.reporting_error import ReportingError
 from surveyjax.jobs.imputation.extensions.several_donors import SeveralDonors
 from surveyjax.jobs.imputation.extensions.several_measures import SeveralMeasures
+from surveyjax.jobs.imputation.extensions.shape import FlexibleShape, ShapeName
 from surveyjax.jobs.imputation.extensions.slopes import VaryingSlopes
 from surveyjax.jobs.imputation.extensions.spread_groups import SpreadGroups
 from surveyjax.jobs.imputation.result import Imputation
@@ -91,6 +92,7 @@ def impute(
     proxy_correlation: bool = True,
     demand: Literal["quadratic"] | DemandFunction | None = None,
     demand_start: Mapping[str, ArrayLike] | None = None,
+    shape: ShapeName = "normal",
     path: PathName = "auto",
     sampler: SamplerName | None = "auto",
     preconditioner: PreconditionerName = "auto",
@@ -161,8 +163,11 @@ def impute(
         proxy_correlation: False makes the proxies' noise independent.
         demand: `"quadratic"`, or a JAX function of (parameters, outcome, controls) for γ·outcome.
         demand_start: That function's parameters, by name, with values to start from.
+        shape: `"flexible"` gives both equations skewed and heavy-tailed errors, curves the Engel
+            curve and the regressors' mean, and lets the noise vary with the outcome. Use it for
+            deep poverty and top shares.
         path: `"collapsed"` integrates the households' outcomes out, and `"joint"` samples them
-            all. `"auto"` takes the first wherever the model is Gaussian given its parameters.
+            all. `"auto"` takes the first, but for a panel that is not Gaussian.
         sampler: The kernel, as in `samplers.sample`.
         preconditioner: How the posterior is rescaled for the kernel, as in `samplers.sample`.
         metric: The form of a manifold kernel's metric, as in `samplers.sample`.
@@ -214,6 +219,7 @@ def impute(
         StudentErrors(proxy_errors),
         IndependentErrors(proxy_correlation),
         DemandCurve(None if demand is None else Demand.of(demand), demand_start),
+        FlexibleShape(shape),
         SeveralMeasures(len(variables.measures)),
         SeveralDonors(len(donors)),
     ]

@@ -87,9 +87,10 @@ def sample(ready: ReadyModel, padding: Padding | None = None) -> ImputationParts
     spec, prepared, findings, facts, built, route, settings, log = ready
     opened, surveys, units = prepared.opened, prepared.surveys, built.naming.units
     (donor, recipient), padding = opened.surveys, usable(padding, built, route)
-    run = trimmed(run_chains(padded(built, padding), route, settings), built, padding)
+    run, nodes = run_chains(padded(built, padding), route, settings, log)
+    run = trimmed(run, built, padding)
     named = built.naming(run.draws.free)
-    fitted, donor_moments = gather(built, run, units, settings.chains.seed)
+    fitted, donor_moments = gather(built, run, units, settings.chains.seed, nodes)
     comment_on_priors(spec, fitted, built.naming, named, log)
     # A panel's own clusters need no note, since the model ties their rows together.
     tied = {extension.recipient_cluster for extension in spec.extensions}
@@ -110,7 +111,7 @@ def sample(ready: ReadyModel, padding: Padding | None = None) -> ImputationParts
         f"mean {format_number(fitted.recipient.mean.mean())}, typical posterior SD "
         f"{format_number(fitted.recipient.sd.mean())} (unweighted)"
     )
-    path = route.describe(prepared.waves is not None)
+    path = route.describe(prepared.waves is not None, nodes)
     posterior = posterior_fields(
         run,
         named,

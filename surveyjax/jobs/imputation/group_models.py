@@ -15,7 +15,7 @@ from samplers.routes import Routed, to_device
 from surveyjax.data.survey import Survey
 from surveyjax.data.two_surveys import Pair
 from surveyjax.errors import DataError
-from surveyjax.jobs.imputation.latent import Drawer, Outcomes
+from surveyjax.jobs.imputation.latent import Drawer, Outcomes, ShapeMoments
 from surveyjax.jobs.imputation.standard_errors import FittedImputation
 
 _interleaved = Routed(interleaved)
@@ -67,6 +67,15 @@ class GroupedOutcomes(Outcomes):
             return _interleaved(values, order), _interleaved(scores, order)
 
         return draw
+
+    @cached_property
+    def shape_moments(self) -> ShapeMoments | None:
+        parts = [each.shape_moments for each in self._parts]
+        if not any(parts):
+            return None
+        normal = [(0 * each.mean, 0 * each.mean + 3) for each in self._parts]
+        skewness, kurtosis = zip(*(a or b for a, b in zip(parts, normal, strict=True)), strict=True)
+        return interleaved(skewness, self._order), interleaved(kurtosis, self._order)
 
     @property
     def _parts(self) -> list:

@@ -72,14 +72,13 @@ class ImputedRecipient:
             groups = {key: (rows, weights[rows]) for key, rows in population.groups.items()}
             warn_of_shrunken_differences(fitted, groups, design, log)
         influence = stacked.influence(totals, medians)
-        conditional_sd = np.where(latent.conditional_sd > 0, latent.conditional_sd, np.inf)
 
         def variance(contrast: Contrast, draws: np.ndarray) -> np.ndarray:
             members, projections = influence.of(contrast)
             rows = np.zeros(len(latent.mean), bool)
             rows[members] = True
-            own, by_mean, by_sd = map(_without_nan, projections)
-            by_mean, by_sd = (each / conditional_sd[members, None] for each in (by_mean, by_sd))
+            own, on_score, on_square = map(_without_nan, projections)
+            by_mean, by_sd = latent.by_mean_and_sd(members, on_score, on_square)
             covariance = fitted.covariance(rows, own, by_mean, by_sd, design)
             return np.diag(covariance) + draws.var(axis=0) / len(draws)
 

@@ -23,7 +23,8 @@ def invert_proxies(fitted: Fitted, origin: Origin) -> tuple[np.ndarray, np.ndarr
     if not origin.spec.assumptions.invertible:
         raise DataError(
             "Inverting a demand function that is not linear leaves an error that depends on the "
-            "outcome, which would bias its second moments. Impute without demand= for this."
+            "outcome, which would bias its second moments. Impute without demand= and shape= for "
+            "this."
         )
     of_parameters, first = independent_shifts(fitted.parameter_covariance()), 0
     values = np.empty(len(fitted.recipient.mean))

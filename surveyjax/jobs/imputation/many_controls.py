@@ -40,6 +40,8 @@ def sample(
     logdensity: Callable[..., Array], position: Position, *, data: ImputationData, **options: Any
 ) -> samplers.Run:
     """As `samplers.sample`, but the run's `mode` is the posterior's centre."""
+    if refine := options.pop("refine", None):
+        position, data = refine()
     if decouples(data, position["globals"]):
         return _sample_marginal(data, position["globals"], options)
     run = samplers.sample(logdensity, position, data=data, **options)

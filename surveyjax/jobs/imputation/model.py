@@ -14,7 +14,7 @@ from estimators.imputation.start import (
     donor_outcome_equation,
     paper_start,
 )
-from estimators.imputation.working import Guess
+from estimators.imputation.working import IMPLAUSIBLE_SDS, Guess
 from jaxmodels.imputation.factor import Rows, Traits
 from jaxmodels.imputation.models import (
     DONOR,
@@ -187,10 +187,12 @@ def _working(
         guesses, prepared.surveys.both, prepared.sides, panels, strict=True
     ):
         sides = np.zeros(guess.seen.shape, np.int8) if censored is None else censored
-        trusted = guess.seen & (sides == 0)
+        trusted, plausible = guess.seen & (sides == 0), None
         if TAILS.is_in(draft.start):
+            plausible = guess.without_outliers(trusted, waves, IMPLAUSIBLE_SDS)
             trusted = guess.without_outliers(trusted, waves)
         matrix, names = survey.controls
         controls = {name: matrix[:, names.index(name)].copy() for name in draft.demand_controls}
-        both.append(Working(trusted, sides, independent, guess.anchor(trusted), controls))
+        anchor = guess.anchor(trusted)
+        both.append(Working(trusted, sides, independent, anchor, controls, plausible))
     return both

@@ -10,6 +10,7 @@ from samplers.target import Layout as FlatLayout
 from surveyjax.data.two_surveys import Pair
 from surveyjax.jobs.imputation import latent
 from surveyjax.jobs.imputation.model import Built
+from surveyjax.jobs.imputation.quadrature import Integrands
 from surveyjax.jobs.imputation.standard_errors import (
     FittedByRow,
     FittedImputation,
@@ -18,12 +19,16 @@ from surveyjax.jobs.imputation.standard_errors import (
 )
 
 Moments = tuple[np.ndarray, np.ndarray]
+MORE_NODES = 3  # for a row's own moments and scores, whose errors no other row's cancel
 
 
 def gather(
-    built: Built, run: samplers.Run, units: Units, seed: int
+    built: Built, run: samplers.Run, units: Units, seed: int, nodes: int
 ) -> tuple[FittedImputation, Moments]:
-    """The fitted model, and the mean and SD of each donor's outcome."""
+    """The fitted model, and the mean and SD of each donor's outcome.
+
+    The chains' quadrature had so many `nodes`, which is 0 if they had none.
+    """
     flat, unflatten = _pooled(run.draws.free), FlatLayout.of(built.start).unflatten
     mode, bread = run.mode, run.mode_covariance
     if mode is None or bread is None:
@@ -36,11 +41,17 @@ def gather(
         of_recipient = _by_pattern(recipient, run.draws.recipient, scaling, seed)
         return FittedModel(*shared, of_donor, of_recipient), (of_donor.mean, of_donor.sd)
 
+    drawn = built.model, unflatten(flat)
+
     def moments(survey: str, layout: SurveyLayout) -> Moments:
         if layout.all_exact:
             mean, sd = _first_measure(layout), np.zeros(len(layout.rows.values))
         elif built.is_gaussian:
-            mean, sd = latent.filtered_moments(survey, built.model, unflatten(flat), layout)
+            mean, sd = latent.averaged_moments(survey, *drawn, layout, layout.households())
+        elif nodes:
+            integrands = Integrands.of(survey, built.model, layout, built.demand)
+            rows = integrands.with_rule(unflatten(mode), nodes + MORE_NODES)
+            mean, sd = latent.averaged_moments(survey, *drawn, layout, rows)
         else:
             mean, sd = sampled_moments(_pooled(getattr(run.draws, survey)), layout)
         if layout.exact is not None:  # free of rounding error
@@ -49,9 +60,14 @@ def gather(
         return scaling[0] + scaling[1] * mean, scaling[1] * sd
 
     by_row = recipient, *moments("recipient", recipient), *scaling
+    if nodes:
+        near = unflatten(mode), nodes + MORE_NODES, built.demand
+        integrated = latent.IntegratedOutcome(*by_row, *drawn, seed, *near)
+        return FittedByRow(*shared, donor, integrated, seed, None), moments("donor", donor)
+
     outcome: latent.FilteredOutcome | latent.SampledOutcome
     if built.is_gaussian:
-        outcome = latent.FilteredOutcome(*by_row, built.model, unflatten(flat), seed)
+        outcome = latent.FilteredOutcome(*by_row, *drawn, seed)
     else:
         stored = draws_to_store(_pooled(run.draws.recipient), recipient, seed)
         outcome = latent.SampledOutcome(*by_row, stored)

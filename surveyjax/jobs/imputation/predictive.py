@@ -9,7 +9,7 @@ import pandas as pd
 
 from estimators.imputation.predictive import ProxyResiduals
 from jaxmodels.imputation.households import Households
-from jaxmodels.imputation.models import Free, Model
+from jaxmodels.imputation.models import SKEW, Free, Model
 from jaxmodels.imputation.replication import replicate
 from samplers.hardware import LOOP_COMPILE, compute_on
 from samplers.runner import chain_keys
@@ -80,6 +80,10 @@ def check_proxies(
     )
     if failed := dict.fromkeys(table.index[beyond == 0].get_level_values("statistic")):
         remedies = [REMEDIES[statistic] for statistic in failed if statistic in REMEDIES]
+        if SKEW.is_in(fitted.mode):  # it has them all
+            remedies = []
+        elif "skewness" in failed and fitted.layouts.recipient.waves is None:
+            remedies = [f'shape="flexible"{", or " if remedies else ""}{" and ".join(remedies)}']
         advice = f" Consider {' and '.join(remedies)}." if remedies else ""
         log.note(f"No replica reaches the observed {listing(failed)}.{advice}")
     return table

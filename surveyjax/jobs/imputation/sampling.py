@@ -10,6 +10,7 @@ from estimators.imputation.layout import SurveyLayout
 from estimators.imputation.rows import cross_products
 from jaxmodels.imputation import posterior
 from jaxmodels.imputation.factor import CrossProducts
+from jaxmodels.imputation.models import SKEW
 from samplers.checkpoint import resumes_format_1
 from samplers.geometry import PreconditionerName
 from samplers.kernels import SAMPLERS, SamplerName
@@ -19,6 +20,8 @@ from surveyjax.data.two_surveys import Pair
 from surveyjax.errors import DataError
 from surveyjax.jobs.imputation import many_controls
 from surveyjax.jobs.imputation.model import Built
+from surveyjax.jobs.imputation.quadrature import Quadrature
+from surveyjax.log import Log
 from surveyjax.options import ChainOptions, Lengths
 from surveyjax.validate import require_choice
 
@@ -68,24 +71,35 @@ class SamplingPath:
     path: str
     sampler: str
     by_pattern: Pair[bool]
+    by_quadrature: bool
 
-    def describe(self, is_panel: bool) -> str:
+    def describe(self, is_panel: bool, nodes: int) -> str:
         how = ", by a Kalman filter" if is_panel else ", row by row"
+        if self.by_quadrature:
+            how = f", by quadrature with {nodes} nodes"
         plain = self.path == "joint" or all(self.by_pattern)
         return f"{self.path} path{'' if plain else how}"
 
 
 def choose_route(built: Built, settings: SamplingOptions) -> SamplingPath:
-    path = settings.path
-    if path == "collapsed" and not built.is_gaussian:
+    path, is_panel = settings.path, built.layouts.recipient.waves is not None
+    if path == "collapsed" and is_panel and not built.is_gaussian:
         raise DataError(
-            "The collapsed path needs a model that is Gaussian given its parameters, which "
-            "censoring, Student-t errors and a demand function are not. Leave path out."
+            "In a panel the collapsed path needs a model that is Gaussian given its parameters, "
+            "which censoring, Student-t errors and a demand function are not. Leave path out."
         )
+    if SKEW.is_in(built.start):
+        if path == "joint" or settings.precision != "float64":
+            raise DataError(
+                'shape="flexible" has no joint path, since its outcome is not normal a priori. '
+                "Leave path and precision out."
+            )
+        path = "collapsed"
     if path == "auto":
-        path = "collapsed" if built.is_gaussian else "joint"
+        is_joint = not built.is_gaussian and (is_panel or _asks_for_joint(settings))
+        path = "joint" if is_joint else "collapsed"
     choices = PRECONDITIONERS[path]
-    if path == "joint" and (not built.is_gaussian or built.layouts.recipient.waves is not None):
+    if path == "joint" and (is_panel or not built.is_gaussian):
         choices = STANDARDISING
     require_choice(
         f"On the {path} path of this model, preconditioner", settings.preconditioner, choices
@@ -98,10 +112,20 @@ def choose_route(built: Built, settings: SamplingOptions) -> SamplingPath:
     default = "auto"
     if resumes_format_1():
         default = "mala" if path == "collapsed" and all(by_pattern) else "hmc"
-    return SamplingPath(path, settings.sampler or default, by_pattern)
+    by_quadrature = path == "collapsed" and not built.is_gaussian
+    return SamplingPath(path, settings.sampler or default, by_pattern, by_quadrature)
 
 
-def run_chains(built: Built, route: SamplingPath, settings: SamplingOptions) -> samplers.Run:
+def _asks_for_joint(settings: SamplingOptions) -> bool:
+    """By an option that only it has, or by a checkpoint from before there was quadrature."""
+    options = settings.preconditioner, settings.metric, settings.precision
+    return resumes_format_1() or bool({"standardised", "arrowhead", "float32"} & set(options))
+
+
+def _problem(
+    built: Built, route: SamplingPath, settings: SamplingOptions
+) -> tuple[posterior.ImputationData, dict[str, np.ndarray]]:
+    """The model with its surveys, and the latent values that the chains are to sample."""
     demand = built.demand.function if built.demand else None
     as_normals = settings.preconditioner in STANDARDISING
     latent, surveys = {}, list[CrossProducts | posterior.RowByRow]()
@@ -117,22 +141,47 @@ def run_chains(built: Built, route: SamplingPath, settings: SamplingOptions) -> 
     donor, recipient = surveys
     patterns = built.layouts.map(lambda layout: layout.rows.patterns)
     by_pattern = (patterns.donor, patterns.recipient) if all(route.by_pattern) else None
+    return posterior.ImputationData(built.model, donor, recipient, by_pattern), latent
 
+
+def run_chains(
+    built: Built, route: SamplingPath, settings: SamplingOptions, log: Log
+) -> tuple[samplers.Run, int]:
+    """The chains, and the number of nodes in their quadrature, or else 0."""
+    if not route.by_quadrature:
+        return _run(built, route, settings, None), 0
+    quadrature = Quadrature(built, settings.chains.seed, log)
+    while True:
+        run = _run(built, route, settings, quadrature)
+        if quadrature.suffices(run.draws.free):
+            return run, quadrature.nodes
+
+
+def _run(
+    built: Built, route: SamplingPath, settings: SamplingOptions, quadrature: Quadrature | None
+) -> samplers.Run:
     position, options = {"globals": built.start}, dict[str, object]()
+    if quadrature is None:
+        problem, latent = _problem(built, route, settings)
+    else:
+        problem, latent, options["refine"] = quadrature.problem, {}, quadrature.fit
     if latent:
         position["latent"] = latent
         options = {"latent": "latent", "conditional": posterior.latent_conditional}
         options["precision"] = settings.precision
-        if as_normals:
+        if settings.preconditioner in STANDARDISING:
             options["marginal"] = posterior.collapsed_logposterior
     family = "mala" if route.sampler in ("smmala", "mmala") else route.sampler
     warmup = 1000 if settings.preconditioner == "learnt" else WARMUP[route.path].get(family, 1000)
+    lengths = Lengths(
+        warmup, THIN[route.path].get(family, 1), FIRST_CHECK[route.path].get(family, 400)
+    )
     return settings.chains.sample(
         posterior.joint_logposterior if latent else posterior.collapsed_logposterior,
         position,
-        Lengths(warmup, THIN[route.path].get(family, 1), FIRST_CHECK[route.path].get(family, 400)),
+        lengths,
         many_controls.sample if many_controls.has_many_controls(position) else samplers.sample,
-        data=posterior.ImputationData(built.model, donor, recipient, by_pattern),
+        data=problem,
         sampler=route.sampler,
         preconditioner=settings.preconditioner,
         metric=settings.metric,

@@ -1,6 +1,7 @@
 """A fitted model, which compiles the derivatives that `estimators.imputation.stacking` needs."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import jax
@@ -19,7 +20,12 @@ from jaxmodels.imputation.demand import DemandFunction
 from jaxmodels.imputation.models import NOISE_SD, Model
 from samplers.hardware import LOOP_COMPILE, QUICK_COMPILE, compute_on
 from surveyjax.data.two_surveys import Pair
-from surveyjax.jobs.imputation.latent import FilteredOutcome, LatentOutcome, SampledOutcome
+from surveyjax.jobs.imputation.latent import (
+    FilteredOutcome,
+    IntegratedOutcome,
+    LatentOutcome,
+    SampledOutcome,
+)
 
 _linearise = jax.jit(derivatives.linearise, compiler_options=QUICK_COMPILE)
 _prior_precision = jax.jit(derivatives.prior_precision, compiler_options=QUICK_COMPILE)
@@ -113,11 +119,34 @@ class FittedByRow(FittedImputation):
         return Pair(self.donor, self.recipient.layout)
 
     def _differentiate(self) -> ModelDerivatives:
-        layouts = self.layouts
-        effects = self.effects or tabulate_effects(self.model, self.mode, layouts, None, self.seed)
         with compute_on():
             precision = np.asarray(_prior_precision(self.model, self.mode))
-        return ModelDerivatives.by_row(effects, layouts.donor, layouts.recipient, precision)
+        return ModelDerivatives.by_row(self._effects, *self.layouts, precision)
+
+    @cached_property
+    def _effects(self) -> derivatives.RowEffects:
+        if self.effects is not None:
+            return self.effects
+        if not isinstance(outcome := self.recipient, IntegratedOutcome):
+            return tabulate_effects(self.model, self.mode, self.layouts, None, self.seed)
+        donor, recipient = map(outcome.integrands, Pair._fields, self.layouts)
+        nodes = outcome.nodes
+        surveys = Pair(
+            donor.rows if self.donor.all_exact else donor.with_rule(self.mode, nodes),
+            recipient.with_rule(self.mode, nodes),
+        )
+        return _tabulate(self.model, self.mode, surveys, outcome.layout)
+
+    def as_saved(self) -> "FittedByRow":
+        """A file holds no code, so it gets what a user's demand function would be needed for."""
+        outcome = self.recipient
+        if (
+            isinstance(outcome, IntegratedOutcome)
+            and outcome.demand
+            and not outcome.demand.built_in
+        ):
+            return replace(self, recipient=outcome.sampled(), effects=self._effects)
+        return self
 
 
 def tabulate_effects(
@@ -128,8 +157,16 @@ def tabulate_effects(
     seed: int,
 ) -> derivatives.RowEffects:
     """The derivatives of each household's likelihood, and of each recipient row's mean and SD."""
+    surveys = layouts.map(lambda layout: layout.row_by_row(demand, seed))
+    return _tabulate(model, mode, surveys, layouts.recipient)
+
+
+def _tabulate(
+    model: Model,
+    mode: dict[str, np.ndarray],
+    surveys: Iterable[derivatives.ByHouseholds],
+    recipient: SurveyLayout,
+) -> derivatives.RowEffects:
     with compute_on():
-        surveys = layouts.map(lambda layout: layout.row_by_row(demand, seed))
         effects: derivatives.RowEffects = jax.device_get(_row_effects(model, mode, *surveys))
-    to_rows = layouts.recipient.to_rows
-    return effects._replace(mean=to_rows(effects.mean), sd=to_rows(effects.sd))
+    return effects._replace(mean=recipient.to_rows(effects.mean), sd=recipient.to_rows(effects.sd))

@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from tests.studies.imputation.designs import (
     GAMMA,
@@ -18,6 +20,23 @@ from tests.studies.imputation.designs import (
 SLOPE = "log(food):log(ndur)"
 YEARS = np.array([1990, 1991, 1992, 1993, 1995, 1997])
 TASTE_SHARE, STEP, RHO, TAILS, CURVATURE, TOP = 0.4, 0.1, 0.85, 5.0, -0.12, 3400.0
+BEND, NOISE_SLOPE, OUTCOME_SHAPE, NOISE_SHAPE = -0.4, 0.3, (0.2, 1.2), (-0.15, 1.25)
+
+
+def box_cox(parameters, outcome, controls):
+    """An Engel curve that flattens, and is no polynomial."""
+    bend = parameters["bend"]
+    return parameters["slope"] * jnp.expm1(bend * (outcome - MEAN)) / bend
+
+
+def sinh_arcsinh(normals: np.ndarray, skew: float, tails: float) -> np.ndarray:
+    """With mean zero and variance one."""
+    grid = np.linspace(-9, 9, 721)
+    values, at_grid = (np.sinh(tails * (np.arcsinh(z) + skew)) for z in (normals, grid))
+    mean = np.average(at_grid, weights=stats.norm.pdf(grid))
+    return (values - mean) / np.average((at_grid - mean) ** 2, weights=stats.norm.pdf(grid)) ** 0.5
+
+
 # Each feature's arguments of `impute`, and the true values of the parameters that it adds.
 FEATURES: dict[str, tuple[dict, dict]] = {
     "slopes": ({"slopes_by": "C(region)"}, {f"{SLOPE}:C(region)[T.south]": -0.25}),
@@ -57,6 +76,19 @@ FEATURES: dict[str, tuple[dict, dict]] = {
     "top-coded": ({"top_coded": {"food": TOP}}, {}),
     "student": ({"proxy_errors": "student"}, {"df:noise": TAILS}),
     "quadratic": ({"demand": "quadratic"}, {"demand:curvature": CURVATURE}),
+    "own function": (
+        {"demand": box_cox, "demand_start": {"slope": 1.0, "bend": -0.1}},
+        {"demand:bend": BEND},
+    ),
+    "flexible": (
+        {"shape": "flexible"},
+        {
+            "demand:curvature": CURVATURE,
+            "log sd:log(food):log(ndur)": NOISE_SLOPE,
+            **dict(zip(("skew:recipient", "tails:recipient"), OUTCOME_SHAPE, strict=True)),
+            **dict(zip(("skew:log(food)", "tails:log(food)"), NOISE_SHAPE, strict=True)),
+        },
+    ),
 }
 
 
@@ -80,8 +112,10 @@ def simulate(seed: int, *features: str, rows: tuple[int, int] = (1200, 1800)) ->
     truth |= {"sd:recipient": SHOCK_SD} if "spread" not in features else {}
     for feature in features:
         arguments, truth = arguments | FEATURES[feature][0], truth | FEATURES[feature][1]
-    if "quadratic" in features:
+    if "demand:curvature" in truth:
         truth["demand:slope"] = truth.pop(SLOPE) - 2 * CURVATURE * MEAN
+    if "own function" in features:
+        truth["demand:slope"] = truth.pop(SLOPE)
     return Design(arguments, pd.Series(truth), outcome)
 
 
@@ -94,6 +128,8 @@ def _survey(
     noise = rng.normal(size=rows)
     if "student" in features:
         noise = rng.standard_t(TAILS, rows) * np.sqrt(1 - 2 / TAILS)
+    if is_flexible := "flexible" in features:
+        z, noise = sinh_arcsinh(z, *OUTCOME_SHAPE), sinh_arcsinh(noise, *NOISE_SHAPE)
     if is_panel:
         family, year, z = _panel(rng, rows, "ar1" in features)
         taste = TASTE_SHARE**0.5 * rng.normal(size=rows)[family]
@@ -105,15 +141,19 @@ def _survey(
         income = 0.6 * wage * ("instruments" in features) + rng.normal(size=rows)
     spread = SHOCK_SD * (1 + 0.3 * south * ("spread" in features))
     outcome = MEAN + shift + SIZE_SLOPE * size + INCOME_SLOPE * income + spread * z
+    if is_flexible:  # a bend that leaves the best linear fit's slope as it is
+        outcome += 0.2 * (np.hypot(1, income) - 1.35)
 
     above = outcome - MEAN
     slope = -0.25 * south * ("slopes" in features) + 0.1 * size * ("continuous slopes" in features)
     ratio = 1.3 if "noise ratio" in features and not is_donor else 1.0
     noise_sd = ratio * NOISE_SD * (1 + 0.5 * south * ("noise" in features))
+    noise_sd = noise_sd * np.exp(NOISE_SLOPE * above * is_flexible)
     food = 0.5 + 0.1 * size + GAMMA * outcome + slope * above + noise_sd * (taste + noise)
-    food += CURVATURE * above**2 * ("quadratic" in features) - 0.15 * rich * (
-        "reporting" in features
-    )
+    is_curved, is_misreported = is_flexible or "quadratic" in features, "reporting" in features
+    food += CURVATURE * above**2 * is_curved - 0.15 * rich * is_misreported
+    if "own function" in features:
+        food += GAMMA * (np.expm1(BEND * above) / BEND - above)
     error_sd = 0.2 * bool({"instruments", "diary"} & set(features))
 
     def measured(offset: float, sd: float, share: float | np.ndarray = 1.0) -> np.ndarray:

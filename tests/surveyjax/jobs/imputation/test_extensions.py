@@ -156,12 +156,15 @@ def test_a_users_demand_with_censoring_and_heavy_tails(tmp_path, monkeypatch):
     fit = sj.impute(**design.arguments | own, target_ess=60, target_r_hat=1.1, max_draws=150)
     monkeypatch.undo()
     assert_gpu_ready(runner.run_chunk, *calls[0])
-    assert "joint path, hmc" in fit.summary()
+    assert "collapsed path, by quadrature" in fit.summary()
     assert_recovers(fit, design._replace(parameters=truth))
+    assert fit.draws(501).notna().all(axis=None)
+    loaded = assert_same_when_loaded(fit, tmp_path)
+    pd.testing.assert_frame_equal(loaded.inequality(draws=20), fit.inequality(draws=20))
     with pytest.raises(sj.DataError, match="500 draws of them are kept"):
-        fit.draws(501)
+        loaded.draws(501)
     with pytest.raises(sj.DataError, match="a saved fit holds no code"):
-        assert_same_when_loaded(fit, tmp_path).check_proxies()
+        loaded.check_proxies()
 
 
 def test_a_zero_is_censored_below_the_smallest_positive_value():
@@ -214,8 +217,10 @@ BOTH = "log(food) + log(fuel)"
         ({"top_coded": {"food": 3e3}, "proxies": "I(1 / food)"}, "must rise with its column"),
         ({"top_coded": {"food": 3e3, "fuel": 1e4}, "proxies": BOTH}, "proxy_correlation=False"),
         ({"proxy_correlation": False}, "needs several proxies"),
-        ({"proxy_errors": "student", "path": "collapsed"}, "Gaussian given its parameters"),
-        ({"proxy_errors": "student", "preconditioner": "diagonal"}, "preconditioner must be"),
+        ({"proxy_errors": "student", "path": "joint", "preconditioner": "diagonal"}, "must be"),
+        ({"shape": "skewed"}, "shape must be one of"),
+        ({"shape": "flexible", "proxy_errors": "student"}, "heavy tails of its own"),
+        ({"shape": "flexible", "path": "joint"}, "has no joint path"),
         ({"precision": "float32"}, "is for the joint path"),
         ({"demand": "cubic"}, 'must be "quadratic" or a function'),
         ({"demand": constant_too}, "needs demand_start"),
