@@ -28,7 +28,8 @@ def second_survey(
     """The same households' traits, with new outcomes and proxies."""
 
     def errors(of: str) -> np.ndarray:
-        shape = truth[f"skew:{of}"], truth[f"tails:{of}"]
+        law = "outcome" if of == name else of
+        shape = truth[f"skew:{law}"], truth[f"tails:{law}"]
         return truth[f"sd:{of}"] * sinh_arcsinh(rng.normal(size=len(first)), *shape)
 
     def linear(of: str) -> pd.Series:

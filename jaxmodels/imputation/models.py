@@ -185,8 +185,9 @@ RECIPIENT_OFFSET = Parameter("recipient_offset", "coefficient", unscale=_in_outc
 # The degrees of freedom of Student-t noise, with a second entry for a panel's passing noise.
 TAILS = Parameter("log_tails", SCALE, lambda logs: 2 + TAILS_SCALE * positive(logs))
 
-# The flexible shape: the laws of the donor's outcome, the recipient's, and each proxy's noise; and
-# how the noise's log SD rises with the outcome.
+# The flexible shape: the laws of the outcome's error and of each proxy's noise, and how the noise's
+# log SD rises with the outcome. Both surveys share them. On its own the recipient would know the
+# first only by deconvolution, which takes households with two large errors for very rich ones.
 SKEW = Parameter("skew", NormalDensity(0.5))
 TAIL_WEIGHT = Parameter("log_tail_weight", NormalDensity(0.3), positive)
 NOISE_SLOPES = Parameter(
@@ -233,7 +234,6 @@ class DefaultModel(NamedTuple):
             curve = self.demand.curve(DEMAND.of(free))
             intercepts = self.demand.less_level(intercepts, DEMAND.of(free))
         tails, (donor_sd, recipient_sd) = TAILS.get(free, [None]), SPREAD.of(free)
-        donor_shape, recipient_shape = _shapes(free)
         donor = Factor(
             pad_ends(intercepts, len(DONOR.of(free)) - n_control),
             SLOPES.of(free) if curve is None else jnp.zeros(n_proxy, root.dtype),
@@ -243,7 +243,7 @@ class DefaultModel(NamedTuple):
             Traits(INTERACTIONS.get(free), NOISE_SHIFTS.get(free), DONOR_SHIFTS.get(free)),
             curve=curve,
             tails=tails[0],
-            shape=donor_shape,
+            shape=_shape(free),
         )
 
         direct, coefficients = self.embedding @ intercepts, RECIPIENT.of(free)
@@ -259,7 +259,6 @@ class DefaultModel(NamedTuple):
             latent_sd=recipient_sd,
             shifts=donor.shifts._replace(spread=RECIPIENT_SHIFTS.get(free)),
             tails=tails[-1],
-            shape=recipient_shape,
         )
         if TASTES.is_in(free):
             recipient = _as_panel(recipient, ratio * root, free)
@@ -363,12 +362,11 @@ def _priors(model: Model, free: Iterable[str]) -> dict[str, Prior]:
     return priors
 
 
-def _shapes(free: Free) -> tuple[Shape | None, Shape | None]:
+def _shape(free: Free) -> Shape | None:
     if not SKEW.is_in(free):
-        return None, None
-    donor, recipient, *proxies = SinhArcsinh.each(SKEW.of(free), TAIL_WEIGHT.of(free))
-    slopes = NOISE_SLOPES.of(free)
-    return Shape(donor, proxies, slopes), Shape(recipient, proxies, slopes)
+        return None
+    outcome, *proxies = SinhArcsinh.each(SKEW.of(free), TAIL_WEIGHT.of(free))
+    return Shape(outcome, proxies, NOISE_SLOPES.of(free))
 
 
 def _as_panel(factor: Factor, root: Float[Array, "proxy proxy"], free: Free) -> Factor:

@@ -85,7 +85,7 @@ FEATURES: dict[str, tuple[dict, dict]] = {
         {
             "demand:curvature": CURVATURE,
             "log sd:log(food):log(ndur)": NOISE_SLOPE,
-            **dict(zip(("skew:recipient", "tails:recipient"), OUTCOME_SHAPE, strict=True)),
+            **dict(zip(("skew:outcome", "tails:outcome"), OUTCOME_SHAPE, strict=True)),
             **dict(zip(("skew:log(food)", "tails:log(food)"), NOISE_SHAPE, strict=True)),
         },
     ),
@@ -141,7 +141,9 @@ def _survey(
         income = 0.6 * wage * ("instruments" in features) + rng.normal(size=rows)
     spread = SHOCK_SD * (1 + 0.3 * south * ("spread" in features))
     outcome = MEAN + shift + SIZE_SLOPE * size + INCOME_SLOPE * income + spread * z
-    if is_flexible:  # a bend that leaves the best linear fit's slope as it is
+    if is_flexible and is_donor:  # its one error has the shape of the recipient's
+        outcome = MEAN + shift + SIZE_SLOPE * size + np.hypot(INCOME_SLOPE, SHOCK_SD) * z
+    elif is_flexible:  # a bend that leaves the best linear fit's slope as it is
         outcome += 0.2 * (np.hypot(1, income) - 1.35)
 
     above = outcome - MEAN

@@ -56,7 +56,7 @@ class FlexibleShape(Extension):
         if draft.demand is None:
             DemandCurve(Demand.of("quadratic")).extend(draft, prepared, pilot)
         proxies, outcome = prepared.surveys.donor.proxies.names, prepared.surveys.outcome_name
-        errors = "donor", "recipient", *proxies
+        errors = "outcome", *proxies
         draft.add(SKEW, np.zeros(len(errors)), [f"skew:{name}" for name in errors])
         draft.add(TAIL_WEIGHT, np.zeros(len(errors)), [f"tails:{name}" for name in errors])
         names = [f"log sd:{proxy}:{outcome}" for proxy in proxies]
