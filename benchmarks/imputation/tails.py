@@ -1,6 +1,7 @@
 """The tails and the trend of imputed spending over random splits, and how often the donor warns.
 
 python -m benchmarks.imputation.tails [cex] [enigh] [simulated] [--splits 30] [--surveys 200]
+    [--models default flexible by both]
 """
 
 import argparse
@@ -22,15 +23,12 @@ STUDIES = {
 }
 
 
-def over_splits(name: str, splits: int, shapes: list[str]) -> str:
+def over_splits(name: str, splits: int, chosen: list[str]) -> str:
     make, path, poverty, change = STUDIES[name]
-    study, models = make(SHARED_DATA / path), {}
-    for shape in shapes:
-        options = {} if shape == "normal" else {"shape": shape}
-        words = [f'shape="{shape}"'] if options else []
-        models[f"`{words[0]}`" if words else "Default"] = options
-        by = ", ".join([*words, f'by="{study.by}"'])
-        models[f"`{by}`"] = options | {"by": study.by}
+    study, flexible = make(SHARED_DATA / path), {"shape": "flexible"}
+    by = {"by": study.by}
+    known = {"default": {}, "flexible": flexible, "by": by, "both": flexible | by}
+    models = {_words(known[model]): known[model] for model in chosen}
     each = {}
     for seed in range(splits):
         each[seed] = study.one_split(seed, models)
@@ -52,6 +50,10 @@ def over_splits(name: str, splits: int, shapes: list[str]) -> str:
     )
 
 
+def _words(options: dict[str, str]) -> str:
+    return ", ".join(f'`{name}="{value}"`' for name, value in options.items()) or "Default"
+
+
 def simulated(surveys: int) -> str:
     rows = []
     for number, design in enumerate(tails.NULLS):
@@ -67,10 +69,10 @@ if __name__ == "__main__":
     parser.add_argument("studies", nargs="*", default=[*STUDIES, "simulated"])
     parser.add_argument("--splits", type=int, default=30)
     parser.add_argument("--surveys", type=int, default=200)
-    parser.add_argument("--shapes", nargs="+", default=["normal", "flexible"])
+    parser.add_argument("--models", nargs="+", default=["default", "flexible", "by"])
     given = parser.parse_args()
     for name in given.studies:
         if name == "simulated":
             print(simulated(given.surveys), end="\n\n", flush=True)
         else:
-            print(over_splits(name, given.splits, given.shapes), end="\n\n", flush=True)
+            print(over_splits(name, given.splits, given.models), end="\n\n", flush=True)

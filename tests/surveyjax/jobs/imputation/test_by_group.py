@@ -32,10 +32,10 @@ def periods(seed=0):
 
 @pytest.fixture(scope="module")
 def grouped():
-    before = runner.run_chunk._cache_size()
+    runner.run_chunk.clear_cache()
     designs = {"donor_design": sj.Design(cluster="area"), "recipient_cluster": "area"}
     fit = sj.impute(*periods(), **MODEL, by="period", **designs)
-    return fit, runner.run_chunk._cache_size() - before
+    return fit, runner.run_chunk._cache_size()
 
 
 def test_groups_of_other_widths_and_patterns_share_one_compilation(grouped):
@@ -155,3 +155,30 @@ def test_padding_never_shrinks_a_model_nor_swamps_a_small_one(each):
     own, shared = np.array(each), np.array(shared_sizes([Sizes(*sizes) for sizes in each]))
     assert (shared >= own).all()
     assert (shared[:, -1].sum(axis=1) <= 6 * own[:, -1].sum(axis=1) + 2).all()
+
+
+@pytest.mark.slow
+def test_groups_of_unequal_rows_share_the_program_of_a_model_that_works_row_by_row():
+    donor, recipient = (frame[frame["year"] < 1983].dropna() for frame in periods())
+    model = MODEL | {"demand": "quadratic", "sampler": "gimala"}
+    runner.run_chunk.clear_cache()
+    fit = sj.impute(donor, recipient, **model, by="period")
+    assert runner.run_chunk._cache_size() == 1
+    table = fit.inequality("period", draws=20)
+    assert "checked against these figures" in " ".join(table.notes)
+    alone = sj.impute(*(frame.query("period == 'early'") for frame in (donor, recipient)), **model)
+    names = "early:" + alone.params.index
+    assert (abs(fit.params[names].to_numpy() - alone.params) < 0.2 * alone.bse).all()
+    own = alone.inequality(draws=20)["se"]
+    np.testing.assert_allclose(table.loc["early", "se"], own, rtol=0.2)
+
+
+def test_a_checkpoint_and_implicates_serve_every_group(tmp_path):
+    (donor, recipient), brief = periods(), {"target_ess": 200, "target_r_hat": 1.05}
+    first, resumed = (
+        sj.impute(donor, recipient, **MODEL, by="period", checkpoint=tmp_path, **brief)
+        for _ in range(2)
+    )
+    pd.testing.assert_series_equal(first.params, resumed.params)
+    pooled = sj.impute(donor, [recipient, recipient], **MODEL, by="period", **brief)
+    assert (abs(pooled.params - first.params) < 0.4 * first.bse).all()
