@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import surveyjax as sj
-from tests.studies.imputation import designs
+from tests.studies.imputation import designs, tails
 
 CHECKED = "checked against these figures as measured in the donor"
 
@@ -94,3 +94,14 @@ def test_validate_measures_the_truth_as_inequality_does(widening):
     assert change[1, "error in gini"] == pytest.approx(errors[1] - errors[0])
     with pytest.raises(sj.DataError, match=r"no column 'absent'.*A fit keeps"):
         fit.validate(by="absent")
+
+
+@pytest.mark.slow
+def test_on_the_cex_both_faults_are_found_and_periods_mend_the_trend(shared_data):
+    study = tails.cex(shared_data / "cex-1980-1992/households.csv")
+    models = {"pooled": {}, "by period": {"by": "period"}}
+    found = sum(study.one_split(seed, models) for seed in range(3)) / 3
+    assert (found.loc["pooled", ["warns of tails", "warns of change"]] > 0.5).all()
+    assert found.loc["by period", "warns of change"] == 0
+    truth, pooled, by_period = found["change"]
+    assert abs(by_period - truth) < abs(pooled - truth) / 2
