@@ -40,7 +40,7 @@ CASES = {  # each one's title, and the ratio that it should reach
     "instruments": ("An instrument", 10),
     "sources": ("Two donors, a diary, and the outcome in two of the recipient's years", 10),
     "panel": ("An AR(1) panel with gaps and tastes", 10),
-    "quadratic": ("A quadratic Engel curve", 3),
+    "quadratic": ("A quadratic Engel curve", 10),
 }
 SMALL, FEW_CONTROLS = (600, 900), "size + C(educ)"
 ROWS = SMALL if QUICK else (8600, 15_500)

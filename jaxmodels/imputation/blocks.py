@@ -49,7 +49,9 @@ def _differentiate(primals: tuple[Factor, ByQuadrature], tangents: Any) -> tuple
     moving = {at: leaves[at] for at, each in changes.items() if not isinstance(each, SymbolicZero)}
 
     def of_block(moving: dict[int, Array], block: ByQuadrature) -> Array:
-        return _of_block(tree.unflatten((dict(enumerate(leaves)) | moving).values()), block)
+        return _of_block(
+            jax.tree.unflatten(tree, (dict(enumerate(leaves)) | moving).values()), block
+        )
 
     def add(totals: Any, block: ByQuadrature) -> tuple[Any, None]:
         return jax.tree.map(jnp.add, totals, jax.value_and_grad(of_block)(moving, block)), None

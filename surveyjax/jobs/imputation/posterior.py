@@ -61,8 +61,9 @@ def gather(
 
     by_row = recipient, *moments("recipient", recipient), *scaling
     if nodes:
-        near = unflatten(mode), nodes + MORE_NODES, built.demand
-        integrated = latent.IntegratedOutcome(*by_row, *drawn, seed, *near)
+        integrated = latent.IntegratedOutcome(
+            *by_row, *drawn, seed, unflatten(mode), nodes + MORE_NODES, built.demand
+        )
         return FittedByRow(*shared, donor, integrated, seed, None), moments("donor", donor)
 
     outcome: latent.FilteredOutcome | latent.SampledOutcome

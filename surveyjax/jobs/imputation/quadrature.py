@@ -88,10 +88,13 @@ class Quadrature:
             if name == "recipient" or not layout.all_exact:
                 self._integrands[name] = Integrands(name, built.model, jax.device_put(rows))
                 self._weights[name] = weights
+        donor, recipient = blocks
         is_small = sum(len(layout.rows.weights) for layout in built.layouts) < FEW_ROWS
         has_tails = TAILS.is_in(built.start) or SKEW.is_in(built.start)
         self.centre, self.nodes = built.start, NODES[is_small + has_tails]
-        self.problem = ImputationData(built.model, *blocks, tilt=np.zeros(self._layout.size))
+        self.problem = ImputationData(
+            built.model, donor, recipient, tilt=np.zeros(self._layout.size)
+        )
         self._laws, self._rooted = dict[str, Conditionals](), np.zeros(self._layout.size)
         self._mode: Mode | None = None  # its root is of the curvature at `_rooted`
         zeros = {name: np.zeros((self.nodes, len(own))) for name, own in self._weights.items()}

@@ -59,21 +59,6 @@ def one_split(cex: pd.DataFrame, seed: int) -> dict[str, float]:
     }
 
 
-def tails(cex: pd.DataFrame, seed: int, shape: str = "flexible") -> dict[str, float]:
-    """In real dollars: deep poverty, the Theil index and the top 1% share, imputed and true."""
-    real = {name: cex[name] * 100 / cex["cpi"] for name in ("ndur", "food", "income_at")}
-    donor, recipient = halves(cex.assign(**real), seed)
-    hidden = donor.drop(columns="income_at"), recipient.drop(columns="ndur")
-    fit = sj.impute(*hidden, **MODEL, shape=shape, seed=seed)
-    options = {"statistics": ["share_below", "theil", "top1", "gini"], "line": 6000}
-    imputed = fit.inequality(**options, target="sample", draws=100)["estimate"]
-    true, found = sj.inequality(recipient, "ndur", **options)["estimate"], {}
-    for name in true.index:
-        found |= {f"{name}, true": true[name], f"{name}, error": imputed[name] - true[name]}
-    slope = fit.regress(f"log(income_at) + {CONTROLS}").params["log(income_at)"]
-    return {"Converged": fit.converged, **found, "Slope on log income": slope}
-
-
 def with_instrument(cex: pd.DataFrame, seed: int) -> dict[str, float]:
     """The donor keeps its income, whose log instruments its spending."""
     donor, recipient = halves(cex, seed)

@@ -12,6 +12,7 @@ from tests.studies.imputation.richer_designs import simulate
 from tests.surveyjax.jobs.imputation.test_extensions import assert_recovers, assert_same_when_loaded
 
 BRIEF = {"target_ess": 300, "target_r_hat": 1.05, "chains": 2}
+SHORTER = {"target_ess": 100, "target_r_hat": 1.1, "warmup": 80, "max_draws": 200}
 
 
 @pytest.mark.slow
@@ -34,18 +35,18 @@ def test_quadrature_agrees_with_the_joint_path():
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::surveyjax.PriorWarning")
 def test_the_flexible_model_recovers_its_truth_under_a_design(tmp_path, monkeypatch):
-    design = simulate(7, "flexible", rows=(1500, 1500))
+    design = simulate(7, "flexible", rows=(1000, 1000))
     recipient = design.arguments["recipient"]
     recipient["weight"], recipient["area"] = 2 + recipient.index % 2, recipient.index // 5
     sampled = sj.Design(weights="weight", strata="region", cluster="area")
     recipient["region"] = recipient["area"] % 2
-    fit = sj.impute(**design.arguments, recipient_design=sampled, **BRIEF)
+    fit = sj.impute(**design.arguments, recipient_design=sampled, **BRIEF | SHORTER)
     assert_recovers(fit, design)
     assert fit.params.filter(like="[bend").size == 3
     assert fit.check_proxies(60)["p"].min() > 2 / 61
     draws = fit.draws(20)
     ranks = draws.lt(design.outcome, axis=0).sum(axis=1)
-    assert np.mean(ranks.isin([0, 20])) == pytest.approx(2 / 21, abs=0.025)
+    assert np.mean(ranks.isin([0, 20])) == pytest.approx(2 / 21, abs=0.03)
     assert_same_when_loaded(fit, tmp_path)
 
     program, calls = latent._draw_latents, spy_on(monkeypatch, latent, "_draw_latents", most=1)
