@@ -12,7 +12,7 @@ from estimators.inequality_draws import ANTILOGS
 from samplers import devices, routes
 from surveyjax.data.expressions import LOGS
 from surveyjax.jobs.choice import effects
-from surveyjax.jobs.imputation import inequality, latent
+from surveyjax.jobs.imputation import group_models, inequality, latent
 from surveyjax.jobs.scales import poverty
 from surveyjax.results.stacked_groups import StackedGroups
 from tests.lowering import assert_gpu_ready, spy_on
@@ -79,6 +79,12 @@ def test_each_kind_of_saved_fit_gives_the_same_draws(name, program, compare):
     fit = saved(name)
     budget = 8 * latent.COPIES * fit._fitted.recipient.cells * 3
     compare(lambda: fit.draws(7), program, budget=budget)
+
+
+def test_the_groups_draws_are_put_in_order_on_the_device(compare):
+    fit = sj.load(SAVED / "imputation-by-group-format-2.nc")
+    budget = 8 * latent.COPIES * fit._fitted.recipient.cells * 3
+    compare(lambda: fit.draws(7), group_models._interleaved, budget=budget)
 
 
 def test_a_saved_fits_inequality_is_what_it_was_when_saved():
