@@ -50,7 +50,8 @@ def test_every_kind_has_a_file_and_arviz_opens_the_bayesian_ones():
         getattr(sj, name)  # so that every kind of result is defined
     results = {path: sj.load(path) for path in SAVED.glob("*.nc")}
     lacking = family(Writable) - set(map(type, results.values()))
-    assert {kind.__name__ for kind in lacking} == {"Writable", "Result", "BayesianResult"}
+    bases = {"Writable", "Result", "BayesianResult", "AppliedScales"}
+    assert {kind.__name__ for kind in lacking} == bases
     for path, result in results.items():
         if isinstance(result, BayesianResult):
             draws = arviz.from_netcdf(path).posterior["params"]

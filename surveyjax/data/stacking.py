@@ -21,16 +21,21 @@ ALIKE = 0.3  # the least share of households in which an imputed column is the s
 RICH = 0.4  # distinct values for each household, which make agreement no accident
 
 
-def doubt_of_stacking(frame: pd.DataFrame, column: Callable[[str], pd.Series]) -> str | None:
-    """The warning, if the table looks stacked. `column` gives a column by name, read or not."""
+def doubt_of_stacking(
+    frame: pd.DataFrame, column: Callable[[str], pd.Series], is_clustered: bool = False
+) -> str | None:
+    """The warning, if the table looks stacked. `column` gives a column by name, read or not.
+
+    Exact copies do no harm where the survey `is_clustered`, since they share a cluster.
+    """
     if len(frame) < UNITS:
         return None
-    if not (found := _by_name(frame, column) or _by_position(frame)):
+    if not (found := _by_name(frame, column) or _by_position(frame, is_clustered)):
         return None
     m, name = found
     sign = "most values repeat that often" if name is None else f"{name!r} seems to number them"
     return (
-        f"the table looks like {m} implicates, stacked: {sign}. Each household then counts {m} "
+        f"the table looks like {m} implicates, stacked: {sign}. Each household then appears {m} "
         f"times, and the errors are too small. Pass Design(implicate=) with the column that "
         f'numbers them, as in sj.Design(implicate="{name or "imp"}"), or give a list of tables.'
     )
@@ -52,7 +57,7 @@ def _counts(numbers: np.ndarray) -> bool:
     return len(numbers) > 1 and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
 
 
-def _by_position(frame: pd.DataFrame) -> tuple[int, str | None] | None:
+def _by_position(frame: pd.DataFrame, is_clustered: bool) -> tuple[int, str | None] | None:
     """Copies of each household, one after another or a table apart, in a few sampled rows."""
     rows, layouts = len(frame), []
     for m in range(MOST, 1, -1):
@@ -71,12 +76,12 @@ def _by_position(frame: pd.DataFrame) -> tuple[int, str | None] | None:
         witnesses = numbers[layout, 0][:, is_fixed[layout]].T
         if any(len(np.unique(values)) >= VARIED for values in witnesses):
             m, sample = layouts[layout][0], frame.iloc[places[layout].ravel(), :COLUMNS]
-            if (counters := _counters(sample, m)) is not None:
+            if (counters := _counters(sample, m, is_clustered)) is not None:
                 return m, str(frame.columns[counters[0]]) if len(counters) else None
     return None
 
 
-def _counters(sample: pd.DataFrame, m: int) -> np.ndarray | None:
+def _counters(sample: pd.DataFrame, m: int, is_clustered: bool) -> np.ndarray | None:
     """The columns that number the copies, or None if the sample's three blocks are none.
 
     In a panel, what varies at all varies for nearly everyone. Between implicates, amounts are the
@@ -111,7 +116,7 @@ def _counters(sample: pd.DataFrame, m: int) -> np.ndarray | None:
         return None
     is_imputed = (is_rich & (agreement < 1)).any()
     is_copied = (agreement[others] == 1).all() and is_rich.sum() > 1 and m > 2
-    return np.flatnonzero(is_counter) if is_imputed or is_copied else None
+    return np.flatnonzero(is_counter) if is_imputed or (is_copied and not is_clustered) else None
 
 
 def _numbers_rows(values: pd.Series) -> bool:

@@ -197,7 +197,9 @@ class Survey:
             raise self.error(
                 "implicate and id belong to the design of a whole job, which pools the implicates."
             )
-        doubt = not (is_long or is_reopened) and doubt_of_stacking(self.frame, self.column)
+        doubt = not (is_long or is_reopened) and doubt_of_stacking(
+            self.frame, self.column, self.design_columns.cluster is not None
+        )
         if doubt and not any(
             warning.endswith(f"{self.label}: {doubt}") for warning in self.log.warnings
         ):

@@ -127,6 +127,19 @@ def over_implicates(job, **options):
     return job(donor, pd.concat(copies), **MODEL, recipient_design=design, **options)
 
 
+def under_designs():
+    """A stratified donor, and a recipient with replicate weights."""
+    donor, recipient = (table.assign(psu=np.arange(len(table)) % 12, w=1.0) for table in surveys())
+    dropped = {f"r{unit}": (recipient["psu"] != unit) * 12 / 11 for unit in range(12)}
+    return sj.two_sample(
+        donor.assign(stratum=donor["psu"] % 3),
+        recipient.assign(**dropped),
+        **MODEL,
+        donor_design=sj.Design(strata="stratum", cluster="psu", fpc=0.2),
+        recipient_design=sj.Design("w", replicates="r[0-9]*", method="jk1"),
+    )
+
+
 def survey_regression():
     data = with_design(workers())
     return sj.regress("union ~ educ + age + region", data, family="logit", cluster="psu")
@@ -170,6 +183,7 @@ KINDS = {
         lambda: sj.inequality(workers(), "wage", by="union", against=0, relative_line=0.6),
         lambda table: table,
     ),
+    "designs": (under_designs, lambda fit: fit.moments()),
     "implicates": (lambda: over_implicates(sj.two_sample), lambda fit: fit.moments()),
     "imputed-implicates": (
         lambda: over_implicates(sj.impute, **BRIEF),

@@ -161,7 +161,10 @@ def _step(name: str, table: dict[str, Any], folder: Path) -> Step:
         else:
             arguments[key] = value
     _check_arguments(job_name, job, arguments, also=list(methods))
-    return Step(name, job, _with_designs(_with_paths(job, arguments, folder)), list(calls.values()))
+    arguments = _with_paths(job, arguments, folder)
+    if not job_name.startswith("simulate_"):  # a simulator's `design` names an experiment
+        arguments = _with_designs(arguments)
+    return Step(name, job, arguments, list(calls.values()))
 
 
 def _check_arguments(

@@ -141,7 +141,8 @@ def test_a_code_with_another_label_in_the_other_survey_warns(stata, labels):
 
 def test_a_proxy_may_be_labelled_in_the_recipient_alone(stata):
     roles = {"outcome": "spending", "proxies": "owns", "regressors": "income"}
-    plain, mixed = (sj.two_sample(FRAME, recipient, **roles) for recipient in (FRAME, stata()))
+    with pytest.warns(sj.WeakProxyWarning, match="division by a small slope"):
+        plain, mixed = (sj.two_sample(FRAME, recipient, **roles) for recipient in (FRAME, stata()))
     pd.testing.assert_series_equal(plain.params, mixed.params)
 
 
