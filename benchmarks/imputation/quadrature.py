@@ -1,6 +1,6 @@
 """Cold times of the models that are not Gaussian, beside the release's; and at ten times the rows.
 
-    python -m benchmarks.imputation.quadrature [--release CHECKOUT] [--skip-tenfold] [MODEL ...]
+    python -m benchmarks.imputation.quadrature [--release CHECKOUT] [MODEL ...] [--tenfold ...]
 
 The models are quadratic, censored, student and flexible. CHECKOUT holds the release, 026a9c5.
 """
@@ -60,7 +60,7 @@ def run(folder: Path, checkout: Path = ROOT) -> Timed:
     return found
 
 
-def main(models: list[str], release: Path | None, tenfold: bool) -> None:
+def main(models: list[str], release: Path | None, tenfold: list[str]) -> None:
     with inputs("default") as folder:
         default = [run(folder).seconds for _ in range(REPEATS)]
     times, growth = [["The default model", spread(default, 1), np.nan, np.nan, np.nan, ""]], []
@@ -73,7 +73,7 @@ def main(models: list[str], release: Path | None, tenfold: bool) -> None:
         ratios = before / median(seconds), median(seconds) / median(default)
         times.append([title, spread(seconds, 1), before, *ratios, target])
         print(times[-1], flush=True)
-        if tenfold:
+        if model in tenfold:
             with inputs(model, 10) as folder:
                 large = run(folder)
             peak, usual = large.report["peak_gb"], runs[0].report["peak_gb"]
@@ -92,7 +92,7 @@ def main(models: list[str], release: Path | None, tenfold: bool) -> None:
         ),
         digits=1,
     )
-    if tenfold:
+    if growth:
         columns = ["Model", "Seconds", "Times as long", "Peak, GB", "Times as much"]
         record(
             "imputation.quadrature_tenfold",
@@ -107,8 +107,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", metavar="MODEL")
     parser.add_argument("--release", type=Path, metavar="CHECKOUT")
-    parser.add_argument("--skip-tenfold", action="store_true")
+    parser.add_argument("--tenfold", nargs="*", choices=MODELS, default=list(MODELS))
     given = parser.parse_args()
     if unknown := set(given.models) - set(MODELS):
         parser.error(f"unknown models: {', '.join(unknown)}")
-    main(given.models or list(MODELS), given.release, not given.skip_tenfold)
+    main(given.models or list(MODELS), given.release, given.tenfold)

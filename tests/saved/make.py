@@ -161,7 +161,7 @@ KINDS = {
     ),
     "survey-regression": (survey_regression, lambda fit: fit.wald_test("region")),
     "contrast": (lambda: survey_regression().contrast("educ - age"), lambda fit: fit.conf_int()),
-    "flexible-imputation": (lambda: imputation("flexible"), uses_of_imputation),
+    "flexible-imputation": (lambda: imputation("flexible"), lambda fit: fit.draws(2).head(3)),
     "two-sample": (two_sample, lambda fit: fit.moments()),
     "comparison": (lambda: sj.compare([two_sample(), two_sample("bpp")]), lambda fit: fit.bse),
     "scales": (lambda: scales(method="ml"), lambda fit: fit.equivalised_income().head(3)),
