@@ -1,6 +1,6 @@
 """The donor as a check of `inequality`: does the model reproduce the figures measured there?"""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ from surveyjax.jobs.imputation.donor_replicas import measured_outcome, replicas
 from surveyjax.jobs.imputation.group_check import LEAST_UNITS
 from surveyjax.jobs.imputation.group_models import Fitted, models_of
 from surveyjax.jobs.imputation.inputs import Origin
+from surveyjax.jobs.imputation.specification import Specification
 from surveyjax.log import Log, Silent
 from surveyjax.results.base import critical_value
 from surveyjax.results.inequality_options import InequalityOptions
@@ -32,8 +33,7 @@ LEAST_VARIANCE = 0.2
 MOST_PARAMETERS = 300  # beyond these, the noise that fitting removes is not worth finding
 MOST_PAIRED, MOST_SHOWN = 4, 3
 MOST_EXPLAINED = 0.2  # of a grouping, by the regressors that the donor's equation lacks
-FLEXIBLE = 'Pass shape="flexible" to impute, which lets the data set the tails.'
-ALREADY_FLEXIBLE = "More proxies or controls, or another transform of the outcome, may help."
+NOT_WITH_FLEXIBLE = ("proxy_errors", "id", "time", "dynamics")
 
 
 class Comparison(NamedTuple):
@@ -69,7 +69,10 @@ class DonorCheck:
         log, measured = recipient.survey.log, measured_outcome(self.fitted, self.origin)
         found = self._like(recipient, options, ~np.isnan(measured))
         if found is None or (options.against and not found[1].by):
-            log.note("The donor has too few households like these to check the model's figures.")
+            log.note(
+                "The donor has too few households like these, or lacks their groups, so it cannot "
+                "check the model's figures."
+            )
             return
         donor, shared = found
 
@@ -85,19 +88,11 @@ class DonorCheck:
             return
         levels = [] if options.against else list(self._levels(misses, donor, shared))
         differences = list(self._differences(misses, donor, shared))
-        by, spec = list(shared.by), self.origin.spec
-        tails = ALREADY_FLEXIBLE if "shape" in spec.chosen else FLEXIBLE
-        groups = (
-            f"Pass by={by[0] if len(by) == 1 else by!r} to impute, or coarser groups such as "
-            "periods, so that each has a model of its own."
-        )
-        if set(by) <= set(group_columns(spec.variables.by)):
-            groups = tails
-        if spec.is_paper:
-            tails = groups = "Use the default model."
+        tails, groups = remedies(self.origin.spec, shared.by)
         _warn(levels, "the distribution's shape", tails, log)
-        _warn(differences, f"differences by {listing(by)}", groups, log)
-        log.note(_describe(options, shared))
+        _warn(differences, f"differences by {listing(shared.by)}", groups, log)
+        unseen = [label(key) for key in recipient.groups if shared.by and key not in donor.groups]
+        log.note(_describe(options, shared, unseen))
 
     def _like(
         self, recipient: Population, options: InequalityOptions, is_measured: np.ndarray
@@ -276,8 +271,27 @@ def _warn(comparisons: list[Comparison], what: str, remedy: str, log: Log) -> No
         )
 
 
-def _describe(asked: InequalityOptions, shared: InequalityOptions) -> str:
+def remedies(spec: Specification, by: Sequence[str]) -> tuple[str, str]:
+    """What would help this model: with its tails, and with differences between those groups."""
+    if spec.is_paper:
+        return "Use the default model.", "Use the default model."
+    others = [option for option in NOT_WITH_FLEXIBLE if option in spec.chosen]
+    instead = f" in place of {listing(others)}" if others else ""
+    tails = f'Pass shape="flexible" to impute{instead}, which lets the data set the tails.'
+    if "shape" in spec.chosen:
+        tails = "More proxies or controls, or another transform of the outcome, may help."
+    own = group_columns(spec.variables.by)
+    if (every := list(dict.fromkeys([*own, *by]))) == own:
+        return tails, tails
+    return tails, (
+        f"Pass by={every[0] if len(every) == 1 else every!r} to impute, or coarser groups such as "
+        "periods, so that each has a model of its own."
+    )
+
+
+def _describe(asked: InequalityOptions, shared: InequalityOptions, unseen: list[str]) -> str:
     without = [name for name in _IDLE if getattr(asked, name) != getattr(shared, name)]
     without += ["line"] * (asked.lines != shared.lines)
     how = f", which cannot follow {listing(without)}" if without else ""
-    return f"The model was checked against these figures as measured in the donor{how}."
+    thin = f" It has too few households to check {listing(unseen)}." if unseen else ""
+    return f"The model was checked against these figures as measured in the donor{how}.{thin}"

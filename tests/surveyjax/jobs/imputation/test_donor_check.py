@@ -1,11 +1,14 @@
 """`inequality` checks its statistics in the donor, and `validate` takes its options."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import surveyjax as sj
+from surveyjax.jobs.imputation.donor_check import remedies
+from surveyjax.jobs.imputation.extensions.proxy_errors import StudentErrors
 from tests.studies.imputation import designs, tails
 
 CHECKED = "checked against these figures as measured in the donor"
@@ -60,6 +63,27 @@ def test_a_difference_that_the_model_shrinks_is_found_in_its_own_groups_only(wid
 def test_what_the_donor_lacks_is_left_out_and_said(fit):
     table = fit.inequality("year", persons="I(1 + (income > 1))", line="I(6e3 * income)", draws=20)
     assert f"{CHECKED}, which cannot follow persons, by, line." in " ".join(table.notes)
+
+
+def test_groups_that_the_donor_cannot_check_are_named(surveys):
+    donor, recipient, model = surveys
+    donor["area"] = np.where(donor.index < 40, "isle", np.where(donor.index % 2, "east", "west"))
+    recipient["area"] = np.resize(["isle", "east", "west"], len(recipient))
+    table = sj.impute(donor, recipient, **model).inequality("area", statistics="gini", draws=20)
+    assert f"{CHECKED}. It has too few households to check isle." in " ".join(table.notes)
+
+
+def test_a_remedy_is_one_that_impute_accepts_and_keeps_the_fits_own_groups(fit):
+    spec = fit._origin.spec
+    spec = replace(
+        spec,
+        extensions=(StudentErrors("student"),),
+        variables=replace(spec.variables, by=["period"]),
+    )
+    tails, groups = remedies(spec, ["region"])
+    assert 'shape="flexible" to impute in place of proxy_errors,' in tails
+    assert "by=['period', 'region']" in groups
+    assert remedies(spec, ["period"]) == (tails, tails)
 
 
 def test_groups_that_the_regressors_make_are_not_held_against_the_model():
