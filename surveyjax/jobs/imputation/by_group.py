@@ -1,8 +1,7 @@
 """Fitting a separate model to each group, and joining the fits as one."""
 
 import copy
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -23,7 +22,7 @@ from surveyjax.jobs.imputation.data import roles_of, screened
 from surveyjax.jobs.imputation.extensions.base import LEAST_ROWS
 from surveyjax.jobs.imputation.fitting import ImputationParts
 from surveyjax.jobs.imputation.group_models import FittedByGroup, GroupModel
-from surveyjax.jobs.imputation.model_checks import joined_notes
+from surveyjax.jobs.imputation.model_checks import about, group_words, joined_notes
 from surveyjax.jobs.imputation.padding import sizes_of
 from surveyjax.jobs.imputation.sampling import SamplingOptions
 from surveyjax.jobs.imputation.specification import Specification
@@ -45,7 +44,8 @@ def fit_imputation(
     # With one seed, each group's nth household would be drawn from the same normals.
     seeds = np.random.SeedSequence(settings.chains.seed).generate_state(len(members)) >> 1
     for (label, rows), seed in zip(members.items(), seeds.tolist(), strict=True):
-        with _about(group := _words(by, label)):
+        with about(group := group_words(by, label)):
+            _require_every_donor(opened, rows.donor)
             own = replace(settings, chains=replace(settings.chains, seed=seed))
             group_log = _GroupLog(group=group)
             ready[label] = fitting.set_up(
@@ -53,7 +53,7 @@ def fit_imputation(
             )
     sizes, parts = [sizes_of(each.built, each.route) for each in ready.values()], {}
     for label, own_sizes, shared in zip(members, sizes, shared_sizes(sizes), strict=True):
-        with _about(_words(by, label)):
+        with about(group_words(by, label)):
             parts[label] = fitting.sample(ready.pop(label), Padding(own_sizes, shared))
     return _joined(parts, members, opened, spec, log)
 
@@ -69,18 +69,6 @@ class _GroupLog(Log):
         super().fail(f"{self.group}: {cause}", remedy, product)
 
 
-@contextmanager
-def _about(group: str) -> Iterator[None]:
-    try:
-        yield
-    except DataError as error:
-        raise DataError(f"{group}: {error}") from None
-
-
-def _words(by: list[str], label: str) -> str:
-    return f"{','.join(by)} = {label}"
-
-
 def _shared_groups(surveys: Pair[Survey], by: list[str]) -> dict[str, Pair[np.ndarray]]:
     """Each group's positions among the kept rows of both surveys, by its label."""
     groups = surveys.map(lambda survey: Groups.of(survey, by, MOST_MODELS))
@@ -88,9 +76,9 @@ def _shared_groups(surveys: Pair[Survey], by: list[str]) -> dict[str, Pair[np.nd
         pairs = zip(other.keys, other.labels, strict=True)
         if absent := [label for key, label in pairs if key not in own.keys]:
             raise lacker.error(
-                f"no usable row has {_words(by, listing(absent))}, as the other survey's do, and "
-                "each group's model needs both. Code the groups alike, merge them, or leave those "
-                "rows out."
+                f"no usable row has {group_words(by, listing(absent))}, as the other survey's "
+                "do, and each group's model needs both. Code the groups alike, merge them, or "
+                "leave those rows out."
             )
     members, found = groups.map(Groups.members), {}
     for key, label in zip(groups.recipient.keys, groups.recipient.labels, strict=True):
@@ -98,14 +86,23 @@ def _shared_groups(surveys: Pair[Survey], by: list[str]) -> dict[str, Pair[np.nd
         for survey, rows in zip(surveys, found[label], strict=True):
             if len(rows) < LEAST_ROWS:
                 raise survey.error(
-                    f"only {len(rows)} usable rows have {_words(by, label)}, and a group's model "
-                    f"needs {LEAST_ROWS} in each survey. Merge the small groups."
+                    f"only {len(rows)} usable rows have {group_words(by, label)}, and a group's "
+                    f"model needs {LEAST_ROWS} in each survey. Merge the small groups."
                 )
     if len(found) < len(groups.recipient.keys) or "" in found:
         raise DataError(
             f"The groups of {listing(by)} do not all have names of their own. Recode them."
         )
     return found
+
+
+def _require_every_donor(opened: OpenedSurveys, rows: np.ndarray) -> None:
+    present = np.bincount(opened.source[rows], minlength=len(opened.donors))
+    if absent := [name for name, count in zip(opened.donors, present, strict=True) if not count]:
+        raise DataError(
+            f"donor {listing(absent)} has no usable row in this group, and each group's model uses "
+            "every donor. If each donor covers some of the groups, stack them in one table."
+        )
 
 
 def _narrowed(
@@ -220,7 +217,7 @@ def _joined_report(
             facts[name] = values.popitem()[1]
         else:
             facts |= {f"{name} ({label})": value for label, value in values.items() if value}
-    notes = joined_notes({label: report.notes for label, report in reports.items()}, ",".join(by))
+    notes = joined_notes({label: report.notes for label, report in reports.items()}, by)
     log.notes += [note for note in notes if note not in log.notes]
     for report in each:
         log.warnings += [*filter(None, [report.failure]), *report.warnings]

@@ -10,6 +10,7 @@ from estimators.imputation.direct_effect import MOST_CURVATURE, DonorMoments, Re
 from estimators.imputation.regression import of_imputed
 from surveyjax.errors import DataError, listing, suggest
 from surveyjax.io.write.summary import format_number
+from surveyjax.jobs.imputation.extensions.shape import is_bend
 from surveyjax.jobs.imputation.inputs import Origin
 from surveyjax.jobs.imputation.standard_errors import FittedImputation
 from surveyjax.log import Log
@@ -32,7 +33,8 @@ def slope_by_direct_effect(
 ) -> pd.DataFrame:
     naming, outcome = origin.naming, fitted.recipient
     n_control = sum(name in naming.controls for name in naming.recipient)
-    regressor = _chosen(regressor, naming.recipient[n_control:], origin)
+    known = tuple(name for name in naming.recipient[n_control:] if not is_bend(name))
+    regressor = _chosen(regressor, known, origin)
     place, rows = naming.recipient.index(regressor), outcome.rows
     fit = of_imputed(rows.design, outcome.mean, rows.weights / len(rows.weights))
     to_terms = naming.scaling.from_recipient

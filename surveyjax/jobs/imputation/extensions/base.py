@@ -7,7 +7,7 @@ from typing import ClassVar, Final, Literal, NamedTuple, Self
 from surveyjax.data.formulas import DesignMatrix, Formulas, Terms
 from surveyjax.data.survey import Survey
 from surveyjax.data.two_surveys import Pair, Roles
-from surveyjax.errors import DataError
+from surveyjax.errors import DataError, listing
 from surveyjax.jobs.imputation.assumptions import Assumptions
 from surveyjax.jobs.imputation.stages import Draft, OpenedSurveys, Pilot, Prepared
 from surveyjax.log import Log
@@ -108,3 +108,9 @@ def terms_beside_intercept(formula: Formulas, option: str) -> Terms:
     if not (terms := Terms(formula, option)).has_intercept:
         raise DataError(f"Remove 0 or -1 from {option}.")
     return terms
+
+
+def require_columns(terms: Terms, count: int, survey: Survey) -> None:
+    """A category with one level has no column beside the intercept."""
+    if not count:
+        raise survey.error(f"in {terms.role}, {listing(terms.labels)} is constant. Leave it out.")

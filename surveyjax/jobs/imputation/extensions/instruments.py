@@ -10,7 +10,12 @@ from surveyjax.data.collinearity import redundancies
 from surveyjax.data.formulas import DesignMatrix, Formulas, Terms
 from surveyjax.errors import WeakProxyWarning
 from surveyjax.jobs.imputation.assumptions import Assumptions
-from surveyjax.jobs.imputation.extensions.base import Extension, Use, terms_beside_intercept
+from surveyjax.jobs.imputation.extensions.base import (
+    Extension,
+    Use,
+    require_columns,
+    terms_beside_intercept,
+)
 from surveyjax.jobs.imputation.stages import OpenedSurveys, Pilot, Prepared
 from surveyjax.log import WEAK_F, Log
 
@@ -31,6 +36,7 @@ class OutcomeInstruments(Extension):
         if not (terms := self._terms()).labels:
             return prepared
         instruments = terms.encode(prepared.opened.surveys.donor, intercept=False)
+        require_columns(terms, len(instruments.names), prepared.opened.surveys.donor)
         matrix, names = prepared.donor_design
         names += tuple(f"donor:{name}" for name in instruments.names)
         design = DesignMatrix(np.hstack([matrix, instruments.matrix]), names)

@@ -1,5 +1,6 @@
 """The flexible shape, which lets the data set the tails of the imputed outcome."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Literal, Self, get_args
 
@@ -17,6 +18,11 @@ from surveyjax.jobs.imputation.stages import Draft, Pilot, Prepared
 from surveyjax.validate import require_choice
 
 ShapeName = Literal["normal", "flexible"]
+
+
+def is_bend(name: str) -> bool:
+    """Whether a column of the recipient's design is a spline's, and not the user's own."""
+    return re.search(r"\[bend \d+\]$", name) is not None
 
 
 @dataclass(frozen=True)
@@ -54,7 +60,13 @@ class FlexibleShape(Extension):
                 'shape="flexible" gives the noise heavy tails of its own. Leave proxy_errors out.'
             )
         if draft.demand is None:
-            DemandCurve(Demand.of("quadratic")).extend(draft, prepared, pilot)
+            try:
+                DemandCurve(Demand.of("quadratic")).extend(draft, prepared, pilot)
+            except DataError as error:
+                raise DataError(
+                    'shape="flexible" takes the Engel curve to be quadratic, unless demand= gives '
+                    f"a function of your own. {error}"
+                ) from None
         proxies, outcome = prepared.surveys.donor.proxies.names, prepared.surveys.outcome_name
         errors = "outcome", *proxies
         draft.add(SKEW, np.zeros(len(errors)), [f"skew:{name}" for name in errors])

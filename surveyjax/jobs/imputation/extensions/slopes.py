@@ -10,7 +10,12 @@ from surveyjax.data.collinearity import redundancies
 from surveyjax.data.formulas import DesignMatrix, Formulas, Terms
 from surveyjax.data.two_surveys import Pair
 from surveyjax.jobs.imputation.assumptions import Assumptions
-from surveyjax.jobs.imputation.extensions.base import Extension, Use, terms_beside_intercept
+from surveyjax.jobs.imputation.extensions.base import (
+    Extension,
+    Use,
+    require_columns,
+    terms_beside_intercept,
+)
 from surveyjax.jobs.imputation.stages import Draft, OpenedSurveys, Pilot, Prepared
 
 
@@ -38,6 +43,7 @@ class VaryingSlopes(Extension):
             return
         surveys, designs = prepared.surveys, prepared.opened.surveys.map(terms.encode)
         (matrix, names), donor = designs.donor, surveys.donor
+        require_columns(terms, len(names) - 1, donor.survey)
         basis = find_basis([matrix], donor.weights)
         for reason in redundancies(basis, names):
             raise donor.survey.error(f"in slopes_by, {reason}. Leave it out.")

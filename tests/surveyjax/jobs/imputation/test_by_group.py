@@ -143,11 +143,17 @@ def test_the_inverted_proxy_is_each_groups_own_with_errors_that_are_tied(grouped
         (lambda d, r: (d, r[(r.year > 1980) | (r.index < 40)]), "usable rows have period = early"),
         (lambda d, r: (d.query("year != 1983"), r), r"period = late: recipient: C\(year\) is 1983"),
         (lambda d, r: (d.drop(columns="period"), r), "donor: there is no column 'period'"),
+        (lambda d, r: ([d, d.query("year > 1980")], r), "period = early: donor 2 has no usable"),
     ],
 )
 def test_a_group_that_cannot_be_fitted_is_refused_by_name(change, message):
     with pytest.raises(sj.DataError, match=message):
         sj.impute(*change(*periods()), **MODEL, by="period")
+
+
+def test_a_check_that_one_group_refuses_names_it(grouped):
+    with pytest.raises(sj.DataError, match="period = early: 'size' is not among the regressors"):
+        grouped[0].sensitivity("size")
 
 
 @given(st.lists(st.tuples(*[st.tuples(st.integers(0, 99), st.integers(0, 99))] * 4), min_size=1))

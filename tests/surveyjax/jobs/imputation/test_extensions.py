@@ -204,6 +204,8 @@ BOTH = "log(food) + log(fuel)"
         ({"spread_by": "nothing"}, "no column 'nothing'"),
         ({"outcome_instruments": "I(2 * size)"}, "identifies nothing"),
         ({"outcome_instruments": "log(food)"}, "both proxies and outcome_instruments"),
+        ({"outcome_instruments": "C(0 * size)"}, "is constant"),
+        ({"slopes_by": "C(0 * size)"}, "is constant"),
         ({"slopes_by": "log(ndur)"}, "both outcome and slopes_by"),
         ({"outcome": ["log(ndur)", "log(ndur)"]}, "different measures"),
         ({"id": "family"}, "id needs time"),

@@ -43,6 +43,8 @@ def test_the_flexible_model_recovers_its_truth_under_a_design(tmp_path, monkeypa
     fit = sj.impute(**design.arguments, recipient_design=sampled, **BRIEF | SHORTER)
     assert_recovers(fit, design)
     assert fit.params.filter(like="[bend").size == 3
+    slope = fit.sensitivity(direct=0.0)["estimate"].item()
+    assert slope == pytest.approx(fit.regress("size + log(income)").params["log(income)"])
     assert fit.check_proxies(60)["p"].min() > 2 / 61
     draws = fit.draws(20)
     ranks = draws.lt(design.outcome, axis=0).sum(axis=1)
