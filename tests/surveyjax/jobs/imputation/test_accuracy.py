@@ -144,6 +144,7 @@ def test_the_papers_prior_is_doubted_where_it_does_not_fit(paper):
 
 
 @pytest.mark.parametrize("design", ["weights", "heteroskedastic", "panel"])
+@pytest.mark.filterwarnings("ignore::surveyjax.MisfitWarning")  # in a few of the 40 surveys
 @pytest.mark.slow
 def test_intervals_cover(design):
     """A quick look that catches gross errors; the full study is in the benchmarks."""
@@ -227,7 +228,8 @@ def test_a_second_fit_compiles_nothing_and_lowers_for_cuda(fit, monkeypatch):
 def test_the_cex_split_test(shared_data):
     cex = cex_split.households(shared_data / "cex-1980-1992/households.csv")
     assert len(cex) == 14_404
-    found = pd.DataFrame([cex_split.one_split(cex, seed) for seed in range(4)]).mean()
+    with pytest.warns(sj.MisfitWarning, match="the distribution's shape"):
+        found = pd.DataFrame([cex_split.one_split(cex, seed) for seed in range(4)]).mean()
     assert found["Converged"] == 1
     assert 0.88 < found["Coverage of 90% intervals"] < 0.92
     assert found["RMSE of the posterior mean"] < 0.230
