@@ -33,6 +33,9 @@ PRIORS = {
     "log_recipient_error": WeakScale,
     "recipient_offset": WIDE,
     "log_tails": WeakScale,
+    "skew": NormalDensity(0.5),
+    "log_tail_weight": NormalDensity(0.3),
+    "noise_slopes": NormalDensity(0.3),
 }
 
 

@@ -18,7 +18,7 @@ from surveyjax.jobs.multiple_imputation.design import SharedDesign
 from surveyjax.jobs.multiple_imputation.schemes import DataAugmentation
 from surveyjax.log import Log
 
-pytestmark = pytest.mark.usefixtures("brief_chains")
+pytestmark = [pytest.mark.usefixtures("brief_chains"), pytest.mark.slow]
 
 M = 400
 
