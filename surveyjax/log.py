@@ -78,6 +78,10 @@ class Log:
     def note(self, message: str) -> None:
         self.notes.append(message)
 
+    def note_once(self, message: str) -> None:
+        if message not in self.notes:
+            self.note(message)
+
     def warn(self, kind: type[SurveyWarning], message: str) -> None:
         self.warnings.append(message)
         warnings.warn(message, kind, stacklevel=depth_of_user_code())

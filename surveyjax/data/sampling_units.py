@@ -17,6 +17,7 @@ from surveyjax.log import Log
 FEW_CLUSTERS = 30
 FEW_DF = 8  # below which the US National Center for Health Statistics doubts an error
 FEW_EFFECTIVE = 100  # rows, if weights have also cost three quarters of the sample
+ONE_CLUSTER = "has a single value. Use a finer one, or none."
 
 
 def warn_of_few_effective(weights: np.ndarray, subject: str, log: Log) -> None:
@@ -42,13 +43,14 @@ def code_clusters(values: AnyArray, subject: str, log: Log, sort: bool = False) 
     """Clusters from their labels. `subject` opens the messages, with the table and the column."""
     codes, levels = pd.factorize(values, sort=sort)
     if len(levels) < 2:
-        raise DataError(f"{subject} has a single value. Use a finer one, or none.")
+        raise DataError(f"{subject} {ONE_CLUSTER}")
     if len(levels) < FEW_CLUSTERS:
-        log.warn(
-            InferenceWarning,
-            f"{subject} has only {len(levels)} clusters, so clustered errors are likely too small.",
-        )
+        log.warn(InferenceWarning, _few_clusters(subject, len(levels)))
     return Clusters(codes, len(levels))
+
+
+def _few_clusters(subject: str, count: int) -> str:
+    return f"{subject} has only {count} clusters, so clustered errors are likely too small."
 
 
 def require_two_units(design: SurveyDesign, label: str) -> SurveyDesign:
@@ -138,9 +140,7 @@ class Sample(NamedTuple):
             return
         unit = "row" if design.cluster is None else "cluster"
         if design.strata is None and design.cluster is not None:
-            raise DataError(
-                f"{self.label}: {design.cluster!r} has a single value. Use a finer one, or none."
-            )
+            raise DataError(f"{self.label}: {design.cluster!r} {ONE_CLUSTER}")
         found = f"{self.label}: there is only one {unit} in {self._named(stratum, lonely)}"
         if (lonely == in_use).all() and design.lonely_psu != "adjust":
             remedy = " Use coarser strata." if design.strata else ""
@@ -162,11 +162,7 @@ class Sample(NamedTuple):
                 f"{units - strata} degrees of freedom, so the errors are themselves uncertain.",
             )
         elif design.strata is None and design.cluster is not None and units < FEW_CLUSTERS:
-            warn_once(
-                self.log,
-                f"{self.label}: {design.cluster!r} has only {units} clusters, so clustered errors "
-                "are likely too small.",
-            )
+            warn_once(self.log, _few_clusters(f"{self.label}: {design.cluster!r}", units))
 
     def _check_stages(self, stratum: np.ndarray, unit: np.ndarray) -> None:
         """R reads several columns as stages of sampling, and uses the first alone."""
@@ -181,5 +177,5 @@ class Sample(NamedTuple):
         )
         if self._crossed(stratum, later).max() == unit.max():  # so the first was no part of a key
             warn_once(self.log, message)
-        elif message not in self.log.notes:
-            self.log.note(message)
+        else:
+            self.log.note_once(message)

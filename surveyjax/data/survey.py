@@ -131,8 +131,7 @@ class Survey:
 
     def _tell_notes(self, frame: pd.DataFrame, column: str) -> None:
         for note in about(frame, "notes").get(column, []):
-            if note not in self.log.notes:
-                self.log.note(note)
+            self.log.note_once(note)
 
     def drop(self, hits: np.ndarray, reason: str) -> None:
         """Leave out the rows that a mask over the whole table marks."""

@@ -263,8 +263,7 @@ class _FirstStage(NamedTuple):
         if causes := redundancies(basis, names):
             idle = listing([names[column] for column in basis.redundant])
             note = f"The first stage leaves out {idle}: within a year, {listing(causes)}."
-            if note not in self.log.notes:
-                self.log.note(note)
+            self.log.note_once(note)
 
     def _check(self, residuals: np.ndarray, values: np.ndarray, rank: int, where: str) -> None:
         if np.abs(residuals).max() <= 1e-10 * np.abs(values).max():

@@ -62,8 +62,7 @@ class ByGroup(Extension):
                     f"is {MOST_CATEGORIES}."
                 )
             survey.screen_for_codes([name])
-            if (note := f"{name!r} is cut into fifths within each survey.") not in survey.log.notes:
-                survey.log.note(note)
+            survey.log.note_once(f"{name!r} is cut into fifths within each survey.")
             groups = _fifths(groups, survey.weights(), source)
         return groups._replace(keys=tuple((f"{name}={label}",) for label in groups.labels))
 
