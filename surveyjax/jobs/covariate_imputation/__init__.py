@@ -1,0 +1,1 @@
+"""Imputation from covariates alone: survey to survey, and for small areas."""
