@@ -90,32 +90,56 @@ BENCHMARKS = [
     Benchmark("scaling.dimension", "Five samplers in 10 to 25,000 dimensions"),
     Benchmark("scaling.acceptance", "Efficiency against acceptance rate"),
     Benchmark("gpu.jobs", "A GPU's answers and times, against the CPU's", needs_gpu=True),
-    study("imputation.coverage", "Coverage after imputation", "imputation-benchmarks.md"),
-    study("imputation.richer_coverage", "Coverage of its extensions", "imputation-benchmarks.md"),
+    study("imputation.coverage", "Coverage after imputation", "methods/imputation-benchmarks.md"),
     study(
-        "imputation.calibration", "Calibration of the flexible model", "imputation-benchmarks.md"
+        "imputation.richer_coverage",
+        "Coverage of its extensions",
+        "methods/imputation-benchmarks.md",
     ),
-    study("imputation.cex_split", "Imputation on the CEX", "cex-split.md", SHARED_DATA),
-    study("imputation.tails", "Its tails and trend, and the warnings", "cex-split.md", SHARED_DATA),
-    study("two_sample.cex", "Two-sample slopes on the CEX", "two-sample-studies.md", SHARED_DATA),
-    study("income.tables", "Persistence in 80 published designs", "income-replication.md"),
-    study("income.coverage", "Coverage for income processes", "income-replication.md"),
-    study("income.life_cycle", "Insurance in a life-cycle economy", "income-replication.md"),
-    study("income.imputed", "Insurance from two surveys", "imputed-insurance.md"),
-    study("scales.coverage", "Coverage of equivalence scales", "equivalence-scales-model.md"),
-    study("descriptive.coverage", "Coverage in samples from ENIGH", "designs.md", SHARED_DATA),
-    study("choice.coverage", "Multinomial probit under a design", "multinomial-probit.md"),
-    study("choice.exact_posterior", "Multinomial probit by quadrature", "multinomial-probit.md"),
+    study(
+        "imputation.calibration",
+        "Calibration of the flexible model",
+        "methods/imputation-benchmarks.md",
+    ),
+    study("imputation.cex_split", "Imputation on the CEX", "methods/cex-split.md", SHARED_DATA),
+    study(
+        "imputation.tails",
+        "Its tails and trend, and the warnings",
+        "methods/cex-split.md",
+        SHARED_DATA,
+    ),
+    study(
+        "two_sample.cex",
+        "Two-sample slopes on the CEX",
+        "methods/two-sample-studies.md",
+        SHARED_DATA,
+    ),
+    study("income.tables", "Persistence in 80 published designs", "methods/income-replication.md"),
+    study("income.coverage", "Coverage for income processes", "methods/income-replication.md"),
+    study(
+        "income.life_cycle", "Insurance in a life-cycle economy", "methods/income-replication.md"
+    ),
+    study("income.imputed", "Insurance from two surveys", "how-to/imputed-insurance.md"),
+    study(
+        "scales.coverage", "Coverage of equivalence scales", "methods/equivalence-scales-model.md"
+    ),
+    study(
+        "descriptive.coverage", "Coverage in samples from ENIGH", "how-to/designs.md", SHARED_DATA
+    ),
+    study("choice.coverage", "Multinomial probit under a design", "how-to/multinomial-probit.md"),
+    study(
+        "choice.exact_posterior", "Multinomial probit by quadrature", "how-to/multinomial-probit.md"
+    ),
     study(
         "choice.detergent_likelihood",
         "Multinomial probit by importance sampling",
-        "multinomial-probit.md",
+        "how-to/multinomial-probit.md",
         SHARED_DATA,
     ),
     study(
         "multiple_imputation.coverage",
         "Coverage after multiple imputation",
-        "multiple-imputation.md",
+        "how-to/multiple-imputation.md",
     ),
 ]
 

@@ -14,7 +14,7 @@ from surveyjax.workflow.steps.config import parse_steps
 from tests import api_reference
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 REAL_DATA = {"households.csv": "cex-1980-1992", "detergent.csv": "."}
 
 

@@ -22,11 +22,11 @@ from tests.studies.two_sample.vmapped import METHODS, run
 SCOPES = {"every method": tuple(METHODS), "rrp alone": ("rrp",)}
 CRITICAL = {df: chdtri(df, 0.05) for df in (1, 2)}
 METHOD = """\
-The [Monte Carlo study](two-sample-studies.md), vmapped, against a loop over the same estimators
-composed from statsmodels' `WLS` and `GMM`, in one run. The loop does the first replications of each
-design, and its time is scaled up. Making the data and placing them on the device are left out. "rrp
-alone" includes its double-length test and Fieller statistic. The study turns off XLA's YNNPACK
-fusions, which are slow on small batched products."""
+The [Monte Carlo study](methods/two-sample-studies.md), vmapped, against a loop over the same
+estimators composed from statsmodels' `WLS` and `GMM`, in one run. The loop does the first
+replications of each design, and its time is scaled up. Making the data and placing them on the
+device are left out. "rrp alone" includes its double-length test and Fieller statistic. The study
+turns off XLA's YNNPACK fusions, which are slow on small batched products."""
 
 
 def summarise(figures: dict) -> dict[tuple[str, str], float]:

@@ -61,7 +61,7 @@ def test_the_recipe_for_pymc_gives_the_conjugate_posterior(monkeypatch, request)
     monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"])
     # It also turns on float64 for the whole process.
     request.addfinalizer(partial(jax.config.update, "jax_enable_x64", jax.config.jax_enable_x64))
-    page = (Path(__file__).parents[2] / "docs" / "own-models.md").read_text()
+    page = (Path(__file__).parents[2] / "docs/how-to/own-models.md").read_text()
     (recipe,) = [code for code in re.findall(r"```python\n(.*?)```", page, re.S) if "pymc" in code]
     names = {}
     exec(recipe, names)
