@@ -32,10 +32,11 @@ METHOD = """\
 Eight designs of the [replication](methods/income-replication.md), each with {replications}
 replications under all three weightings, against a plain NumPy and SciPy loop over the grid, in
 one run. Our times include compilation. The loop does {loop_replications} replications of each
-design, must choose the same ρ, and has its time scaled up.  A plain loop forms and inverts the
-covariance of the moments at every grid point. On a balanced panel with white noise and constant
-variances, surveyjax inverts that of levels once and maps the inverse to each ρ. Other models
-form the fourth moments once, but still invert at each point."""
+design, must choose the same ρ, and has its time scaled up.
+
+A plain loop forms and inverts the covariance of the moments at every grid point. On a balanced
+panel with white noise and constant variances, surveyjax inverts that of levels once and maps the
+inverse to each ρ. Other models form the fourth moments once, but still invert at each point."""
 
 
 def plain_loop(incomes: np.ndarray) -> dict[str, float]:
