@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
+import samplers
 import surveyjax as sj
 from surveyjax.workflow.steps.config import parse_steps
-from tests import api_reference
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -75,6 +75,7 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_api_reference_is_in_step_with_the_code():
-    current = api_reference.PAGE.read_text(encoding="utf-8") == api_reference.page()
-    assert current, "Run `python -m tests.api_reference`."
+def test_the_reference_lists_every_exported_name_once():
+    listed = re.findall(r"(?m)^   ~?(\w+\.\w+)$", (ROOT / "docs/reference.md").read_text("utf-8"))
+    exported = [f"{each.__name__}.{name}" for each in (sj, samplers) for name in each.__all__]
+    assert sorted(listed) == sorted(exported)

@@ -10,7 +10,7 @@ import samplers
 import surveyjax as sj
 from surveyjax.workflow.batches.result import Batch
 from surveyjax.workflow.command.app import app
-from tests import api_reference
+from tests import public_members
 from tests.pinned import records
 
 
@@ -32,12 +32,14 @@ def classes():
     """Our classes that the public functions and their results give."""
     exported = [getattr(package, name) for package in (sj, samplers) for name in package.__all__]
     functions = filter(inspect.isfunction, exported)
-    found = [Batch, *(kind for thing in functions for kind in api_reference.returned(thing))]
+    found = [Batch, *(kind for thing in functions for kind in public_members.returned(thing))]
     for kind in found:  # the list grows as it is read
-        members = api_reference.members(kind).values()
+        members = public_members.members(kind).values()
         related = [*kind.__mro__, *kind.__subclasses__()]
-        related += [given for member in members for given in api_reference.returned(member)]
-        found += [other for other in related if api_reference.is_ours(other) and other not in found]
+        related += [given for member in members for given in public_members.returned(member)]
+        found += [
+            other for other in related if public_members.is_ours(other) and other not in found
+        ]
     return found
 
 

@@ -11,7 +11,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import surveyjax as sj
-from tests import api_reference
+from tests import public_members
 from tests.pinned import records, signatures
 
 
@@ -38,7 +38,7 @@ def test_every_class_that_a_user_receives_is_exported():
 @pytest.mark.parametrize("name", ["Result", "Comparison", "Batch", "Table"])
 def test_help_describes_every_member(name):
     kind = getattr(sj, name)
-    for member, value in api_reference.members(kind).items():
+    for member, value in public_members.members(kind).items():
         assert f"{member}: " in kind.__doc__ if value is None else inspect.getdoc(value), member
 
 
