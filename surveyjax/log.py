@@ -19,7 +19,11 @@ def not_converged(cause: str, remedy: str = "", product: str = "numbers") -> str
 
 @dataclass(frozen=True)
 class Report:
-    """The words of a summary. `failure` says that the fit did not converge, and why."""
+    """The words of a summary. `failure` says that the fit did not converge, and why.
+
+    A result that has no other record of them may name its `controls` here, and give the `footer`
+    of its column in a table.
+    """
 
     title: str
     facts: tuple[tuple[str, str], ...]
@@ -27,6 +31,8 @@ class Report:
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     failure: str | None = None
+    controls: tuple[str, ...] = ()
+    footer: tuple[tuple[str, float | str], ...] = ()
 
     @property
     def caveats(self) -> list[str]:

@@ -2,6 +2,8 @@
 
 import dataclasses
 import os
+import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -14,9 +16,13 @@ from surveyjax.io.write.summary import Summary, build_summary
 from surveyjax.log import Report
 from surveyjax.results.estimates import Estimates, critical_value
 from surveyjax.results.protocols import ImputationLayout
+from surveyjax.validate import require_choice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+FEW_CONTROLS = 10
+LEVEL = re.compile(r"\[T\..*?\](?=:|$)")  # of a category's dummy
 
 
 class Writable:
@@ -153,25 +159,28 @@ class Result(Writable):
         tail = special.ndtr(size) if self._df is None else special.stdtr(self._df, size)
         return pd.concat([self.params, self.bse, self.conf_int(alpha)], axis=1).assign(p=2 * tail)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
-        """The fit's facts, tables, warnings and notes.
+    def summary(self, alpha: float = 0.05, *, controls: bool | None = None) -> Summary:
+        """The fit's estimates and warnings, and then its facts and notes.
 
         Args:
             alpha: Intervals are at level 1 − `alpha`.
+            controls: Whether to show the controls' coefficients; by default, if they are few.
 
         Returns:
             Text, which a notebook shows as HTML.
         """
-        report = self._report
+        require_choice("controls", controls, (None, True, False))
+        report, hidden = self._report, self._controls
+        is_shown = len(hidden) <= FEW_CONTROLS if controls is None else controls
         return build_summary(
             report.title,
             failure=report.failure,
             facts={**dict(report.facts), "Rows dropped": counted(dict(report.dropped)) or "none"},
             tables=self._tables(alpha),
-            notes=[
-                *(f"Warning: {warning}" for warning in report.warnings),
-                *(f"Note: {note}" for note in report.notes),
-            ],
+            warnings=[f"Warning: {warning}" for warning in report.warnings],
+            notes=[f"Note: {note}" for note in report.notes],
+            headline=self._headline,
+            controls=() if is_shown else hidden,
         )
 
     def plot(self) -> "Figure":
@@ -194,6 +203,25 @@ class Result(Writable):
         """The terms that a comparison plots by default; none, to leave that to the other fits."""
         return ()
 
+    @property
+    def _controls(self) -> tuple[str, ...]:
+        """The terms that a summary folds away.
+
+        Unless the job knows them, they are the dummies of categories with many levels, provided
+        that some slope is left.
+        """
+        if self._report.controls:
+            return self._report.controls
+        stems = {name: LEVEL.sub("", name) for name in self._names if LEVEL.search(name)}
+        counts = Counter(stems.values())
+        many = tuple(name for name, stem in stems.items() if counts[stem] > FEW_CONTROLS)
+        return many if set(self._names) - {*many, "Intercept"} else ()
+
+    @property
+    def _headline(self) -> tuple[str, ...]:
+        """The facts that come before the summary's first table, by how their labels start."""
+        return ()
+
     def _as_estimates(self) -> Estimates:
         df = np.asarray(np.inf if self._df is None else self._df, float)
         return Estimates(
@@ -209,7 +237,7 @@ class Result(Writable):
         )
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        """The summary's tables, by caption."""
+        """The summary's tables, by caption. The first is what the user came for."""
         return {f"Estimates with {100 * (1 - alpha):g}% intervals": self.table(alpha)}
 
     def _exports(self) -> dict[str, pd.DataFrame]:

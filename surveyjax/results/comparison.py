@@ -72,7 +72,7 @@ class Comparison(Writable):
         caption = "Estimates, with standard errors in brackets"
         tables = {caption: replace(self._side_by_side().grid(), caption=caption)}
         return build_summary(
-            "Comparison of fits", facts=self._titles, tables=tables, notes=self._notes
+            "Comparison of fits", facts=self._titles, tables=tables, warnings=self._notes, notes=()
         )
 
     def plot(self) -> "Figure":

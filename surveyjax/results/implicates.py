@@ -128,6 +128,10 @@ class PooledImplicates(Pooled):
     def _plotted_terms(self) -> tuple[str, ...]:
         return self.fits[0]._plotted_terms
 
+    @property
+    def _controls(self) -> tuple[str, ...]:
+        return self.fits[0]._controls
+
     def _df_of(self, part: Rubin) -> np.ndarray:
         return part.mitools_df(self._complete_df)
 

@@ -53,7 +53,7 @@ SCHEMA: dict[str, Record] = {
     # Shared by the jobs
     "report": Record(
         "surveyjax.log:Report",
-        keys("title facts dropped failure notes warnings"),
+        keys("title facts dropped failure notes warnings controls footer"),
     ),
     "regression": Record("surveyjax.results.base:Regression", RESULT | keys("_method")),
     "inequality_table": Record(

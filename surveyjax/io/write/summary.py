@@ -3,7 +3,7 @@
 import html
 import math
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import ClassVar
 
@@ -12,6 +12,7 @@ import pandas as pd
 from surveyjax.io.write.grid import WIDTH, Cell, Grid, to_html, to_text, wrapped
 
 MOST_PRINTED_ROWS = 200
+MOST_UNFOLDED_ROWS = 30  # in HTML
 FORMATS = {"r_hat": "{:.3f}", "ess_bulk": "{:,.0f}", "ess_tail": "{:,.0f}", "p": "{:.3f}"}
 
 
@@ -88,6 +89,20 @@ class Summary(str):
         return self._html
 
 
+def folded(label: str, markup: str) -> str:
+    """Markup that a browser hides behind a label until it is clicked."""
+    return f"<details><summary>{html.escape(label)}</summary>\n{markup}\n</details>"
+
+
+def folded_if_long(grid: Grid) -> str:
+    """A table's markup. Its notes stay in sight."""
+    if len(grid.rows) <= MOST_UNFOLDED_ROWS:
+        return to_html(grid)
+    label = f"{grid.caption or 'The table'} ({len(grid.rows):,} rows)"
+    notes = (f"<p>{html.escape(note)}</p>" for note in grid.notes)
+    return "\n".join([folded(label, to_html(replace(grid, caption="", notes=()))), *notes])
+
+
 def build_summary(
     title: str,
     *,
@@ -95,26 +110,54 @@ def build_summary(
     facts: Mapping[str, str],
     tables: Mapping[str, pd.DataFrame | Grid],
     notes: Sequence[str],
+    warnings: Sequence[str] = (),
+    headline: tuple[str, ...] = (),
+    controls: Collection[str] = (),
 ) -> Summary:
-    """A failure comes first, then the title, the facts, the captioned tables and the notes."""
+    """Any failure, the title, the first table and the warnings; then facts, tables and notes.
+
+    Facts whose labels start as a `headline` does come before the first table. The rows of
+    `controls` are left out of the text, and folded in HTML.
+    """
+    first, *others = [_table(*each, controls) for each in tables.items()] or [("", "")]
+    leading = {label: fact for label, fact in facts.items() if label.startswith(headline)}
+    rest = {label: fact for label, fact in facts.items() if label not in leading}
+    parts = [_facts(leading), first, _notes(warnings), _facts(rest), *others, _notes(notes)]
     text = [failure] if failure else []
     markup = [f"<p class='failure'><strong>{html.escape(failure)}</strong></p>"] if failure else []
-    text += [title, "=" * min(len(title), WIDTH)]
-    markup.append(f"<h4>{html.escape(title)}</h4><table class='facts'>")
-    width = max(map(len, facts), default=0) + 2
+    text += [title, "=" * min(len(title), WIDTH), "\n\n".join(text for text, _ in parts if text)]
+    markup += [f"<h4>{html.escape(title)}</h4>", *(markup for text, markup in parts if text)]
+    return Summary("\n".join(text), "\n".join(markup))
+
+
+def _facts(facts: Mapping[str, str]) -> tuple[str, str]:
+    """As text and as HTML, like the next two."""
+    text, markup, width = [], [], max(map(len, facts), default=0) + 2
     for label, fact in facts.items():
         text.append(wrapped(f"{label:<{width}}{fact}", indent=width))
         cells = [f'<td style="text-align:left">{html.escape(cell)}</td>' for cell in (label, fact)]
         markup.append(f"<tr>{''.join(cells)}</tr>")
-    markup.append("</table>")
-    for caption, table in tables.items():
-        grid = table if isinstance(table, Grid) else grid_of(table, caption)
-        text += ["", to_text(grid)]
-        markup.append(to_html(grid))
-    if notes:
-        text += ["", *map(wrapped, notes)]
-        markup += [f"<p class='note'>{html.escape(note)}</p>" for note in notes]
-    return Summary("\n".join(text), "\n".join(markup))
+    table = "\n".join(["<table class='facts'>", *markup, "</table>"])
+    is_long = len(facts) > MOST_UNFOLDED_ROWS
+    return "\n".join(text), folded(f"{next(iter(facts))}, and more", table) if is_long else table
+
+
+def _notes(notes: Sequence[str]) -> tuple[str, str]:
+    markup = (f"<p class='note'>{html.escape(note)}</p>" for note in notes)
+    return "\n".join(map(wrapped, notes)), "\n".join(markup)
+
+
+def _table(caption: str, table: pd.DataFrame | Grid, controls: Collection[str]) -> tuple[str, str]:
+    if isinstance(table, Grid):
+        return to_text(table), folded_if_long(table)
+    hidden = table.index.to_flat_index().isin(controls)
+    if not hidden.any():
+        return _table(caption, grid_of(table, caption), ())
+    grid, label = grid_of(table[~hidden], caption), f"{hidden.sum():,} coefficients of controls"
+    return (
+        f"{to_text(grid)}\n({label} are not shown: see summary(controls=True) or table().)",
+        f"{folded_if_long(grid)}\n{folded(label, to_html(grid_of(table[hidden])))}",
+    )
 
 
 class NotedTable(pd.DataFrame):
@@ -127,7 +170,7 @@ class NotedTable(pd.DataFrame):
         return to_text(self._grid())
 
     def _repr_html_(self) -> str:
-        return to_html(self._grid())
+        return folded_if_long(self._grid())
 
     def _grid(self) -> Grid:
         """A long table shows only its ends."""

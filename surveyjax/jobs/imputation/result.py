@@ -390,9 +390,8 @@ class Imputation(BayesianResult):
         if kind == "proxies":
             return figures.plot_proxies(self._fitted, self._made_from())
         if kind == "priors":
-            origin = self._made_from()
-            pairs = zip(models_of(self._fitted), (own.naming for own in origin.each), strict=True)
-            leading = [each.named(name) for each, own in pairs for name in own.leading(own.names)]
+            origin, controls = self._made_from(), set(self._controls)
+            leading = [name for name in self._names if name not in controls]
             return figures.plot_priors(self._fitted, origin, self._chains_of(terms or leading))
         terms = terms or list(dict.fromkeys([self._names[0], *self._chains_of(None)]))[:3]
         if kind == "chains":
@@ -402,6 +401,18 @@ class Imputation(BayesianResult):
         table = self.inequality(by or years[:1] or own[:1])
         chains = None if kind == "inequality" else self._chains_of(terms)
         return figures.plot_inequality(table, self.outcome, chains)
+
+    @property
+    def _controls(self) -> tuple[str, ...]:
+        if self._origin is None:
+            return ()
+        pairs = zip(models_of(self._fitted), (own.naming for own in self._origin.each), strict=True)
+        leading = {each.named(name) for each, own in pairs for name in own.leading(own.names)}
+        return tuple(name for name in self._names if name not in leading)
+
+    @property
+    def _headline(self) -> tuple[str, ...]:
+        return ("Imputed values",)
 
     @property
     def _donor_df(self) -> float | None:

@@ -193,6 +193,10 @@ class TwoSampleRegression(Regression):
     def _plotted_terms(self) -> tuple[str, ...]:
         return self.regressors
 
+    @property
+    def _controls(self) -> tuple[str, ...]:
+        return tuple(name for name in self._names if name not in ("Intercept", *self.regressors))
+
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         tables = super()._tables(alpha)
         weak = self._strength.get("f", self._strength.get("shared_instruments_f", np.inf)) < WEAK_F

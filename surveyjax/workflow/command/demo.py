@@ -58,7 +58,8 @@ def _demonstrate(output: Path) -> bool:
         "Inequality, with 95% intervals; 'point' uses the imputed means alone": table,
         "Elasticity of spending to income": slopes.drop(columns="p"),
     }
-    print(build_summary("Accuracy against the known truth", facts=facts, tables=tables, notes=[]))
+    title = "Accuracy against the known truth"
+    print(build_summary(title, facts=facts, tables=tables, notes=[], headline=tuple(facts)))
     write_figure(fit.plot("inequality", by="year"), output / "inequality.png")
     write_value(surveys, output)
     print(f"\nThe figure is {output / 'inequality.png'}, beside the simulated surveys.")

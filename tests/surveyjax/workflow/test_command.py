@@ -54,7 +54,9 @@ def job(tmp_path):
 @pytest.mark.slow
 def test_the_demo_and_then_the_example_config(command, tmp_path, capsys):
     assert command("demo") == 0
-    assert "Accuracy against the known truth" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "Accuracy against the known truth" in printed
+    assert printed.count("\n") < 60
     assert (tmp_path / "surveyjax-demo/inequality.png").stat().st_size > 10_000
     assert len(sj.read("surveyjax-demo/recipient.csv")) == 15_500
     shutil.copytree(ROOT / "configs", tmp_path / "configs")
