@@ -2,6 +2,8 @@
 
 import operator
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from multiprocessing import cpu_count
 from typing import Any
 
 import jax
@@ -9,13 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 
 AnyArray = Any  # a NumPy or a JAX array
-Mapper = Callable[..., Iterable[Any]]  # `map`, or that of a pool of threads
+Mapper = Callable[..., Iterable[Any]]  # `map`, or `in_threads`
 PARTS = 4  # into which rows are cut for a mapper: fixed, so that sums round alike on any machine
 
 
 def namespace(*arrays: object) -> Any:
     """`jax.numpy` if any argument is a JAX array or tracer, and otherwise `numpy`."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def in_threads(
+    function: Callable[..., Any], *items: Iterable[Any], most: int | None = None
+) -> list[Any]:
+    """`map` with a thread for each core, or at `most` so many, for work that is NumPy's.
+
+    >>> in_threads(pow, [2, 3], [2, 2])
+    [4, 9]
+    """
+    if (threads := min(cpu_count(), most or cpu_count())) == 1:
+        return list(map(function, *items))
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(function, *items))
 
 
 def sum_by_group(values: AnyArray, codes: AnyArray, count: int) -> AnyArray:

@@ -14,13 +14,13 @@ __version__ = "0.1.0"
 _EXPORTS = {
     "Design": "data.design",
     # Inequality and poverty
-    "inequality": "jobs.descriptive.inequality",
+    "inequality": "jobs.descriptive.inequality_api",
     # Means, totals, ratios and regressions
     "describe": "jobs.descriptive.describe_api",
     "regress": "jobs.descriptive.regress_api",
-    "Description": "jobs.descriptive.result",
-    "SurveyEstimates": "jobs.descriptive.result",
-    "SurveyRegression": "jobs.descriptive.result",
+    "Description": "results.descriptive.result",
+    "SurveyEstimates": "results.descriptive.result",
+    "SurveyRegression": "results.descriptive.result",
     # Equivalence scales
     "equivalence_scales": "jobs.scales.api",
     "simulate_budget_survey": "jobs.scales.simulate",
@@ -85,6 +85,7 @@ _EXPORTS = {
     "multinomial_probit": "jobs.choice.multinomial_api",
     "missing_summary": "jobs.multiple_imputation.patterns",
     "multiple_impute": "jobs.multiple_imputation.api",
+    "read_imputations": "jobs.multiple_imputation.reading",
     "pool": "results.pooling",
     "simulate_workers": "jobs.multiple_imputation.simulate",
     "ChoiceFit": "jobs.choice.probit_result",
@@ -92,6 +93,7 @@ _EXPORTS = {
     "MultinomialFit": "jobs.choice.multinomial_result",
     "MissingSummary": "jobs.multiple_imputation.patterns",
     "MultipleImputation": "jobs.multiple_imputation.result",
+    "TippingPoint": "jobs.multiple_imputation.tipping",
     "Pooled": "results.pooling",
 }
 __all__ = list(_EXPORTS)
@@ -120,11 +122,8 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from surveyjax.jobs.choice.probit_result import ChoiceFit as ChoiceFit
     from surveyjax.jobs.choice.probit_result import ProbitFit as ProbitFit
     from surveyjax.jobs.descriptive.describe_api import describe as describe
-    from surveyjax.jobs.descriptive.inequality import inequality as inequality
+    from surveyjax.jobs.descriptive.inequality_api import inequality as inequality
     from surveyjax.jobs.descriptive.regress_api import regress as regress
-    from surveyjax.jobs.descriptive.result import Description as Description
-    from surveyjax.jobs.descriptive.result import SurveyEstimates as SurveyEstimates
-    from surveyjax.jobs.descriptive.result import SurveyRegression as SurveyRegression
     from surveyjax.jobs.imputation.api import impute as impute
     from surveyjax.jobs.imputation.result import Imputation as Imputation
     from surveyjax.jobs.imputation.simulate import simulate_surveys as simulate_surveys
@@ -143,8 +142,10 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from surveyjax.jobs.multiple_imputation.api import multiple_impute as multiple_impute
     from surveyjax.jobs.multiple_imputation.patterns import MissingSummary as MissingSummary
     from surveyjax.jobs.multiple_imputation.patterns import missing_summary as missing_summary
+    from surveyjax.jobs.multiple_imputation.reading import read_imputations as read_imputations
     from surveyjax.jobs.multiple_imputation.result import MultipleImputation as MultipleImputation
     from surveyjax.jobs.multiple_imputation.simulate import simulate_workers as simulate_workers
+    from surveyjax.jobs.multiple_imputation.tipping import TippingPoint as TippingPoint
     from surveyjax.jobs.scales.api import equivalence_scales as equivalence_scales
     from surveyjax.jobs.scales.applied import AppliedScales as AppliedScales
     from surveyjax.jobs.scales.result import BayesianScales as BayesianScales
@@ -158,6 +159,9 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from surveyjax.results.bayesian import BayesianResult as BayesianResult
     from surveyjax.results.comparison import Comparison as Comparison
     from surveyjax.results.comparison import compare as compare
+    from surveyjax.results.descriptive.result import Description as Description
+    from surveyjax.results.descriptive.result import SurveyEstimates as SurveyEstimates
+    from surveyjax.results.descriptive.result import SurveyRegression as SurveyRegression
     from surveyjax.results.implicates import PooledImplicates as PooledImplicates
     from surveyjax.results.implicates import PooledImputation as PooledImputation
     from surveyjax.results.inequality_table import InequalityTable as InequalityTable

@@ -74,13 +74,18 @@ class Implicates(NamedTuple):
         missing: Missing,
         log: Log,
         every_column: bool = False,
+        whole: bool = False,
     ) -> "Implicates":
-        """From a list, or a stacked table. A job that takes `every_column` does not get the id."""
+        """From a list, or a stacked table. A job that takes `every_column` does not get the id.
+
+        With `whole`, every column is read, and the id stays.
+        """
         ids = tuple(as_names(design.id))
         column = design.implicate if isinstance(design.implicate, str) else None
 
         def opened(table: Data, name: str) -> Survey:
-            frame = as_frame(table, name, (needs, design.needs, ids, column), every_column, missing)
+            named = needs, design.needs, ids, column
+            frame = as_frame(table, name, named, every_column or whole, missing)
             known = [*frame.columns, *unread_names(frame)]
             codes = missing if isinstance(missing, Mapping) else {}  # the job checks them
             own = {key: x for key, x in codes.items() if match_name(key, known)}
@@ -99,7 +104,7 @@ class Implicates(NamedTuple):
             _require_same_columns(surveys, label)
             _require_same_size(dict(zip(labels, (len(s) for s in surveys), strict=True)), label)
             tables = [survey.frame for survey in surveys]
-            keys = [_ids(survey, ids) for survey in surveys]
+            keys = [ids_of(survey, ids) for survey in surveys]
         elif column is None:
             raise DataError(
                 f"implicate=True says that {label} is a list of implicates, but it is one table. "
@@ -108,14 +113,14 @@ class Implicates(NamedTuple):
         else:
             survey = opened(data, label)
             labels, places = _unstack(survey, column)
-            every, stacked = _ids(survey, ids), pd.DataFrame(index=survey.frame.index.copy())
+            every, stacked = ids_of(survey, ids), pd.DataFrame(index=survey.frame.index.copy())
             keys = [None if every is None else every[own] for own in places]
-            tables = [_without(_rows_of(survey.frame, own), [column]) for own in places]
+            tables = [without(rows_of(survey.frame, own), [column]) for own in places]
         if every_column:
             tables = [
-                _without(t, [name for name in ids if name not in design.names]) for t in tables
+                without(t, [name for name in ids if name not in design.names]) for t in tables
             ]
-        matches = _matches(keys, labels, ids, label)
+        matches = matched(keys, labels, ids, label)
         rows = ImplicateRows(tuple(labels), len(tables[0]), column, ids, places, stacked, matches)
         return cls(tables, within_implicate(design), rows)
 
@@ -185,7 +190,7 @@ def _require_unimputed(survey: Survey, name: str, zero: np.ndarray, others: np.n
     )
 
 
-def _rows_of(frame: pd.DataFrame, places: np.ndarray) -> pd.DataFrame:
+def rows_of(frame: pd.DataFrame, places: np.ndarray) -> pd.DataFrame:
     """Some rows, which can still fetch the columns that stayed in a wide file."""
     part = refreshed(frame.iloc[places])
     if unread_names(frame):
@@ -195,7 +200,7 @@ def _rows_of(frame: pd.DataFrame, places: np.ndarray) -> pd.DataFrame:
     return part
 
 
-def _without(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+def without(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
     return frame.drop(columns=[match_name(name, frame.columns) for name in names], errors="ignore")
 
 
@@ -224,7 +229,7 @@ def _require_same_columns(surveys: Sequence[Survey], label: str) -> None:
             )
 
 
-def _ids(survey: Survey, names: Sequence[str]) -> pd.Index | None:
+def ids_of(survey: Survey, names: Sequence[str]) -> pd.Index | None:
     if not names:
         return None
     for name in names:
@@ -234,7 +239,7 @@ def _ids(survey: Survey, names: Sequence[str]) -> pd.Index | None:
     return pd.MultiIndex.from_arrays(columns) if names[1:] else pd.Index(columns[0])
 
 
-def _matches(
+def matched(
     keys: Sequence[pd.Index | None], labels: Sequence[Hashable], ids: Sequence[str], label: str
 ) -> np.ndarray | None:
     """Where the first implicate's ids are in each."""

@@ -2,14 +2,12 @@
 
 import re
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from multiprocessing import cpu_count
 from typing import NamedTuple
 
 import numpy as np
 
-from estimators.arrays import AnyArray
+from estimators.arrays import AnyArray, in_threads
 from estimators.replicate_columns import ColumnRatios
 from estimators.replicates import Replicates
 from surveyjax.data.design import Design
@@ -193,9 +191,8 @@ def _divided(
     columns: list[np.ndarray], rows: np.ndarray | slice, divisor: np.ndarray
 ) -> np.ndarray:
     ratios = np.empty((len(columns), len(divisor)))
-    with ThreadPoolExecutor(cpu_count()) as pool:
-        spread = pool.map if len(divisor) > THREADED_ROWS else map
-        list(spread(lambda values, own: np.divide(values[rows], divisor, out=own), columns, ratios))
+    most = None if len(divisor) > THREADED_ROWS else 1
+    in_threads(lambda one, own: np.divide(one[rows], divisor, out=own), columns, ratios, most=most)
     return ratios
 
 

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import TypeVar
 
 from surveyjax.errors import DataError, SurveyWarning, listing
@@ -11,6 +11,21 @@ from surveyjax.log import Log, Report, depth_of_user_code
 
 Value = TypeVar("Value")
 FIGURE = re.compile(r"(?<![\w'])-?\d[\d,]*(\.\d+)?(e[+-]?\d+)?")
+
+
+class Numbered(tuple[Hashable, ...]):
+    """The labels of runs that go by another `noun` than implicate."""
+
+    noun: str
+
+    def __new__(cls, noun: str, labels: Iterable[Hashable]) -> "Numbered":
+        numbered = super().__new__(cls, labels)
+        numbered.noun = noun
+        return numbered
+
+
+def noun(labels: Sequence[Hashable]) -> str:
+    return labels.noun if isinstance(labels, Numbered) else "implicate"
 
 
 def for_each(labels: Sequence[Hashable], function: Callable[[int], Value]) -> list[Value]:
@@ -27,7 +42,7 @@ def for_each(labels: Sequence[Hashable], function: Callable[[int], Value]) -> li
         except DataError as error:
             if place == 0:
                 raise
-            raise DataError(f"In implicate {label}: {error}") from None
+            raise DataError(f"In {noun(labels)} {label}: {error}") from None
         finally:
             for key, each in zip(_keys([str(w.message) for w in caught]), caught, strict=True):
                 if key not in said:
@@ -46,9 +61,9 @@ def merged(each: Sequence[Sequence[str]], labels: Sequence[Hashable]) -> list[st
     for versions in found.values():
         (label, line), *others = versions.items()
         if len(versions) < len(labels):
-            line += f" (In implicate{'s' * bool(others)} {listing(list(versions))}.)"
+            line += f" (In {noun(labels)}{'s' * bool(others)} {listing(list(versions))}.)"
         elif len(set(versions.values())) > 1:
-            line += f" (In every implicate; figures of implicate {label}.)"
+            line += f" (In every {noun(labels)}; figures of {noun(labels)} {label}.)"
         lines.append(line)
     return lines
 
@@ -56,8 +71,9 @@ def merged(each: Sequence[Sequence[str]], labels: Sequence[Hashable]) -> list[st
 def merged_facts(reports: Sequence[Report], labels: Sequence[Hashable]) -> dict[str, str]:
     """The first fit's facts, each marked as its own if another's differs."""
     facts = [dict(report.facts) for report in reports]
+    whose = f" ({noun(labels)} {labels[0]})"
     return {
-        name: fact + f" (implicate {labels[0]})" * any(own.get(name) != fact for own in facts)
+        name: fact + whose * any(own.get(name) != fact for own in facts)
         for name, fact in facts[0].items()
     }
 
@@ -70,7 +86,8 @@ def merged_log(reports: Sequence[Report], labels: Sequence[Hashable], before: Lo
     notes = merged([report.notes for report in reports], labels)
     log.notes += [note for note in notes if note not in log.notes]
     log.warnings += merged([report.warnings for report in reports], labels)
-    if failures := merged([[r.failure] if r.failure else [] for r in reports], labels):
+    failures = merged([[r.failure] if r.failure else [] for r in reports], labels)
+    if failures := [before.failure, *failures] if before.failure else failures:
         log.failure = failures[0]
         log.warnings += failures[1:]
     return log

@@ -11,12 +11,12 @@ from surveyjax.data.implicates import ImplicateRows
 from surveyjax.errors import DataError, listing
 from surveyjax.io.write.summary import NotedData, NotedTable, noted, noted_data
 from surveyjax.results.estimates import critical_value, term_name
-from surveyjax.results.implicate_reports import merged
+from surveyjax.results.implicate_reports import merged, noun
 from surveyjax.results.inequality import with_estimates
 from surveyjax.results.inequality_table import InequalityTable
 
 Labels = Sequence[Hashable]
-POOLED = "Pooled over {m} implicates by Rubin's rules; fmi is the fraction of missing information."
+POOLED = "Pooled over {m} {noun}s by Rubin's rules; fmi is the fraction of missing information."
 SPREADS = ("se", "sd")
 
 
@@ -31,7 +31,7 @@ def is_same(first: Any, other: Any) -> bool:
     return isinstance(first, str | int | float | tuple | None) and first == other
 
 
-def places_in_each(indexes: Sequence[pd.Index], labels: Labels, noun: str) -> list[np.ndarray]:
+def places_in_each(indexes: Sequence[pd.Index], labels: Labels, part: str) -> list[np.ndarray]:
     """Where the first index's entries are in each, which must all have the same ones."""
     first = indexes[0]
     if all(first.equals(index) for index in indexes):
@@ -40,9 +40,10 @@ def places_in_each(indexes: Sequence[pd.Index], labels: Labels, noun: str) -> li
     for label, index in zip(labels, indexes, strict=True):
         if lacking := [term_name(entry) for entry in every if entry not in index]:
             raise DataError(
-                f"Implicate {label} lacks the {noun} {listing(lacking)}, which others have, so "
-                "they cannot be pooled. A category or group must appear in every implicate: merge "
-                "a rare one with another. Cut a continuous column at the same points in all."
+                f"{noun(labels).capitalize()} {label} lacks the {part} {listing(lacking)}, which "
+                "others have, so they cannot be pooled. A category or group must appear in every "
+                f"{noun(labels)}: merge a rare one with another. Cut a continuous column at the "
+                "same points in all."
             )
     return [index.get_indexer(first) for index in indexes]
 
@@ -65,7 +66,7 @@ def pool_tables(
     )
     freedom = rubin.mitools_df(min(_complete_df(table, df) for table in tables))
     pooled["estimate"], pooled[spread] = rubin.estimate, np.sqrt(rubin.total)
-    notes = [POOLED.format(m=len(tables)), *_notes(tables, labels)]
+    notes = [POOLED.format(m=len(tables), noun=noun(labels)), *_notes(tables, labels)]
     if isinstance(first := tables[0], InequalityTable):
         unseen = [
             pd.DataFrame(getattr(each, "unseen", 0.0), each.index, [0, 1]).loc[first.index]

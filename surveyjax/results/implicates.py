@@ -18,8 +18,8 @@ from surveyjax.io.names import listed, plain
 from surveyjax.log import Log, Report
 from surveyjax.results import implicate_tables as tables
 from surveyjax.results.base import Result
-from surveyjax.results.implicate_reports import for_each, merged_facts, merged_log
-from surveyjax.results.pooling import Pooled
+from surveyjax.results.implicate_reports import Numbered, for_each, merged_facts, merged_log, noun
+from surveyjax.results.pooling import Pooled, note_sizes
 from surveyjax.results.protocols import HasPosterior, ImputesOutcome
 from surveyjax.validate import require_count
 
@@ -39,6 +39,7 @@ CHECKS = (  # which are of one fit, and so are listed for each
     *("undefined", "zero_patterns", "minima", "profile"),
 )
 OF_ONE_FIT = ("posterior", "to_arviz", "fieller", "compare_models", "sensitivity", "df_resid")
+IMPUTED = "imputed"  # in place of a job's argument, for the tables of a multiple imputation
 
 
 class Unpooled(DataError, AttributeError):
@@ -239,6 +240,8 @@ class PooledImputation(PooledImplicates):
 def labels_of(rows: dict[str, ImplicateRows]) -> tuple[Hashable, ...]:
     """The implicates' own labels, or their places if two surveys label them differently."""
     first, *others = (each.labels for each in rows.values())
+    if IMPUTED in rows:
+        return Numbered("imputation", first)
     return first if all(own == first for own in others) else tuple(range(1, len(first) + 1))
 
 
@@ -256,11 +259,7 @@ def pool_fits(fits: Sequence[Result], rows: dict[str, ImplicateRows], log: Log) 
     ]
     df, rubin = np.min(each_df, axis=0), Rubin.of(estimates, covariances)
     log = merged_log(reports, labels, log)
-    if len(sizes := {fit.nobs for fit in fits}) > 1:
-        log.note(
-            f"The fits use between {min(sizes):,} and {max(sizes):,} rows, since imputed values "
-            "decide which are dropped. The least is given, with the most dropped for each reason."
-        )
+    note_sizes(sizes := {fit.nobs for fit in fits}, log)
     if isinstance(fits[0], HasPosterior):
         log.note(
             "The posteriors are pooled by their means and covariances, so the intervals are "
@@ -270,6 +269,7 @@ def pool_fits(fits: Sequence[Result], rows: dict[str, ImplicateRows], log: Log) 
     facts = merged_facts(reports, labels) | {
         "Implicates" if side == "data" else f"{side.capitalize()}'s implicates": own.describe()
         for side, own in rows.items()
+        if side != IMPUTED
     }
     complete = "infinite" if np.isinf(least) else f"{least:,.0f}"
     facts["Pooling"] = f"Rubin's rules; complete-data degrees of freedom {complete}"
@@ -283,7 +283,7 @@ def pool_fits(fits: Sequence[Result], rows: dict[str, ImplicateRows], log: Log) 
         _estimates=rubin.estimate,
         _covariance=rubin.total,
         _df=rubin.mitools_df(df),
-        _report=Report.of(f"{reports[0].title}, over {len(fits)} implicates", facts, log),
+        _report=Report.of(f"{reports[0].title}, over {len(fits)} {noun(labels)}s", facts, log),
         _each=estimates,
         _variances=np.diagonal(covariances, axis1=1, axis2=2).copy(),
         _rubin=rubin,

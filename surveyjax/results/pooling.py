@@ -175,8 +175,8 @@ def read_fit(fit: object, label: str) -> Estimates:
     """One imputation's estimates, if they can be pooled."""
     if isinstance(fit, InequalityTable):
         raise DataError(
-            f"{label} is a table of inequality, whose intervals need a pooling of their own. Give "
-            "sj.inequality the list of completed tables, such as list(mi.datasets)."
+            f"{label} is a table of inequality, whose intervals need a pooling of their own. Use "
+            "mi.inequality, or give sj.inequality the completed tables, as in list(mi.datasets)."
         )
     estimates = Estimates.of(fit, label)
     names, values, variances = estimates.names, estimates.values, np.diag(estimates.covariance)
@@ -210,8 +210,9 @@ def pooled_fields(
     log: Log,
     *,
     df: float | None = None,
+    is_subpopulation: bool = False,
 ) -> dict[str, Any]:
-    """The fields of a `Pooled`."""
+    """The fields of a `Pooled`. Fits to a subpopulation of one sample may differ in their rows."""
     if (m := len(fits)) < 2:
         raise DataError(f"Pooling needs at least 2 imputations, not {m}.")
     names = tuple(dict.fromkeys(name for fit in fits for name in fit.names))
@@ -240,7 +241,7 @@ def pooled_fields(
         raise DataError(
             f"{names[certain.argmax()]} has variance 0 in every fit, though its estimates differ."
         )
-    _review(fits, rubin, names, log)
+    _review(fits, rubin, names, log, is_subpopulation)
     is_joint = all(fit.is_joint for fit in fits)
     total = rubin.total if is_joint else np.where(np.eye(len(names)), rubin.total, np.nan)
     complete = "infinite" if np.isinf(df) else f"{df:,.0f}"
@@ -261,7 +262,17 @@ def pooled_fields(
     }
 
 
-def _review(fits: Sequence[Estimates], rubin: Rubin, names: Sequence[str], log: Log) -> None:
+def note_sizes(sizes: set[int], log: Log) -> None:
+    if len(sizes) > 1:
+        log.note(
+            f"The fits use between {min(sizes):,} and {max(sizes):,} rows, since imputed values "
+            "decide which are dropped. The least is given, with the most dropped for each reason."
+        )
+
+
+def _review(
+    fits: Sequence[Estimates], rubin: Rubin, names: Sequence[str], log: Log, is_subpopulation: bool
+) -> None:
     """Carry over the fits' warnings, losses and any failure, and add ours."""
     # The other fits repeat these warnings in other figures.
     longest = max((fit.warnings for fit in fits), key=len)
@@ -272,7 +283,10 @@ def _review(fits: Sequence[Estimates], rubin: Rubin, names: Sequence[str], log: 
         log.note(note)
     for reason, rows in (item for fit in fits for item in fit.dropped):
         log.dropped[reason] = max(rows, log.dropped.get(reason, 0))
-    if len(sizes := {fit.nobs for fit in fits}) > 1:
+    sizes = {fit.nobs for fit in fits}
+    if is_subpopulation:
+        note_sizes(sizes, log)
+    elif len(sizes) > 1:
         log.warn(
             InferenceWarning,
             f"The fits use between {min(sizes):,} and {max(sizes):,} rows. Rubin's rules are for "

@@ -215,6 +215,18 @@ KINDS = {
     ),
     "grouped-insurance": (grouped_insurance, lambda fit: fit.overidentification),
     "long-multinomial": (long_multinomial, lambda fit: fit.error_covariance),
+    "read-imputations": (
+        lambda: sj.read_imputations(
+            [workers().assign(educ=workers().educ.shift(k).bfill()) for k in (1, 2)]
+        ),
+        lambda fit: fit.describe("educ + region").table(),
+    ),
+    "tipping-point": (
+        lambda: sj.multiple_impute(workers(True)[["wage", "educ"]], m=3).tipping_point(
+            "educ", [0, 1], null=13
+        ),
+        lambda fit: fit.table(),
+    ),
     "transformed-imputation": (
         transformed_imputation,
         lambda fit: fit.regress("log(wage) ~ educ").table(),

@@ -281,13 +281,13 @@ SCHEMA: dict[str, Record] = {
         ),
     ),
     # Means, totals, ratios and regressions
-    "survey_estimates": Record("surveyjax.jobs.descriptive.result:SurveyEstimates", RESULT),
+    "survey_estimates": Record("surveyjax.results.descriptive.result:SurveyEstimates", RESULT),
     "description": Record(
-        "surveyjax.jobs.descriptive.result:Description",
+        "surveyjax.results.descriptive.result:Description",
         RESULT | keys("_deff _layout _sizes _is_difference"),
     ),
     "survey_regression": Record(
-        "surveyjax.jobs.descriptive.result:SurveyRegression",
+        "surveyjax.results.descriptive.result:SurveyRegression",
         RESULT | keys("family rsquared _method"),
     ),
     # Probit models
@@ -319,6 +319,7 @@ SCHEMA: dict[str, Record] = {
     "multiple_imputation": Record(
         "surveyjax.jobs.multiple_imputation.result:MultipleImputation",
         RESULT | keys("m _completed _methods _traces", diagnostics="_checks"),
+        unsaved=("_again",),
     ),
     "completed_tables": Record(
         "surveyjax.jobs.multiple_imputation.completed:Completed",
@@ -326,6 +327,13 @@ SCHEMA: dict[str, Record] = {
     ),
     "imputed_column": Record(
         "surveyjax.jobs.multiple_imputation.filling:Filling", keys(missing="holes", draws="drawn")
+    ),
+    "supplied_column": Record(
+        "surveyjax.jobs.multiple_imputation.supplied:Supplied", keys("values", missing="holes")
+    ),
+    "tipping_point": Record(
+        "surveyjax.jobs.multiple_imputation.tipping:TippingPoint",
+        RESULT | keys("column term null shifts fits"),
     ),
     "pooled": Record("surveyjax.results.pooling:Pooled", POOLED),
     "rubin": Record("estimators.pooling:Rubin", keys("estimate within between m")),

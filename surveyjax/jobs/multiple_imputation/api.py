@@ -40,6 +40,7 @@ from surveyjax.jobs.multiple_imputation.sampling_columns import (
     undeclared_replicates,
 )
 from surveyjax.jobs.multiple_imputation.schemes import ChainedEquations, DataAugmentation, Scheme
+from surveyjax.jobs.multiple_imputation.tipping import repeatable
 from surveyjax.log import Log, Report
 from surveyjax.validate import either, require_count
 
@@ -47,6 +48,7 @@ Names = str | Sequence[str] | None
 USUAL_DONORS = 5
 
 
+@repeatable
 @fitting_job()
 def multiple_impute(
     data: Data,

@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from surveyjax.compat import PANDAS_COPIES_ON_WRITE
 from surveyjax.data.design import Design
 from surveyjax.data.survey import Survey
 from surveyjax.io.letters import Letters
@@ -16,6 +17,7 @@ from surveyjax.io.origin import anchored, letters_of
 from surveyjax.io.read.frames import with_levels
 from surveyjax.jobs.multiple_imputation.filling import Filling
 from surveyjax.log import Log, Silent
+from surveyjax.results.implicate_reports import Numbered
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,11 +42,17 @@ class Completed(Sequence[pd.DataFrame]):
         chosen = range(self.m)[imputation]
         if isinstance(chosen, range):
             return [self[number] for number in chosen]
-        frame = self.frame.copy()
+        return self._filled(self.frame.copy(), chosen)
+
+    def _filled(self, frame: pd.DataFrame, imputation: int) -> pd.DataFrame:
         for place, name in enumerate(map(str, frame.columns)):
             if name in self.fillings:
-                frame.isetitem(place, self.column(name, chosen).set_axis(frame.index))
+                frame.isetitem(place, self.column(name, imputation).set_axis(frame.index))
         return anchored(frame, self.letters)
+
+    @property
+    def labels(self) -> Numbered:
+        return Numbered("imputation", range(1, self.m + 1))
 
     @cached_property
     def letters(self) -> dict[str, Letters]:
@@ -85,7 +93,8 @@ class Completed(Sequence[pd.DataFrame]):
         return frame
 
     def survey(self, imputation: int, design: Design, log: Log) -> Survey:
-        return self._as_survey(self[imputation], design, log)
+        frame = self.frame.copy(deep=not PANDAS_COPIES_ON_WRITE)  # replicate weights are large
+        return self._as_survey(self._filled(frame, imputation), design, log)
 
     def _as_survey(self, frame: pd.DataFrame, design: Design, log: Log) -> Survey:
         named = with_levels(frame.set_axis(list(map(str, frame.columns)), axis=1))

@@ -35,10 +35,13 @@ def plot_patterns(patterns: pd.DataFrame, shares: pd.Series, title: str) -> Figu
     return figure
 
 
-def plot_imputations(columns: Mapping[str, tuple[pd.Series, pd.Series, np.ndarray]]) -> Figure:
+def plot_imputations(
+    columns: Mapping[str, tuple[pd.Series, pd.Series, np.ndarray | None]],
+) -> Figure:
     """For each column: its observed values, all imputed ones, and its (chain, sweep, statistic)."""
-    figure = new_figure(12, 0.5 + 2.0 * len(columns))
-    grid = figure.subplots(len(columns), 1 + len(STATISTICS), squeeze=False)
+    width = 1 + len(STATISTICS) * any(trace is not None for *_, trace in columns.values())
+    figure = new_figure(4 + 2 * width, 0.5 + 2.0 * len(columns))
+    grid = figure.subplots(len(columns), width, squeeze=False)
     for (name, (observed, imputed, trace)), (values, *traces) in zip(
         columns.items(), grid, strict=True
     ):
@@ -54,6 +57,8 @@ def plot_imputations(columns: Mapping[str, tuple[pd.Series, pd.Series, np.ndarra
             )
             shares.sort_index().rename(index=plain).plot.bar(ax=values, legend=False, rot=0)
         values.set(xlabel="", ylabel=plain(name), yticks=[])
+        if trace is None:
+            continue
         for axes, series in zip(traces, np.moveaxis(trace, -1, 0), strict=True):
             axes.plot(np.arange(1, series.shape[1] + 1), series.T, linewidth=0.6, alpha=0.7)
             axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
@@ -63,7 +68,26 @@ def plot_imputations(columns: Mapping[str, tuple[pd.Series, pd.Series, np.ndarra
         "SD of imputed, by sweep",
         "−log(1 − R²), by sweep",
     )
-    for axes, title in zip(grid[0], titles, strict=True):
+    for axes, title in zip(grid[0], titles, strict=False):
         axes.set_title(title, fontsize="medium")
     grid[0, 0].legend(fontsize="x-small")
+    return figure
+
+
+def plot_tipping(
+    table: pd.DataFrame, points: pd.Series, null: float, column: str, term: str
+) -> Figure:
+    figure = new_figure(7, 4.2)
+    axes = figure.subplots()
+    axes.fill_between(table["shift"], table["lower"], table["upper"], alpha=0.2, linewidth=0)
+    axes.plot(table["shift"], table["estimate"], "o-", markersize=4)
+    axes.axhline(null, color="0.4", linewidth=0.8)
+    for shift in points:
+        axes.axvline(shift, color="C3", linestyle="--", label=f"Tipping point, {shift:.3g}")
+    axes.set(
+        xlabel=f"Shift of the imputed {plain(column)} (0 is missing at random)",
+        ylabel=f"{plain(term)}, with its 95% interval",
+    )
+    if len(points):
+        axes.legend()
     return figure

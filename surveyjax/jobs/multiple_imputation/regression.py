@@ -1,5 +1,6 @@
-"""Least squares on each completed data set."""
+"""A regression on each completed data set."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from estimators import regression
 from estimators.design import SurveyDesign
 from estimators.least_squares import least_squares
+from estimators.regression import Family
 from estimators.replicates import Replicates
 from surveyjax.data.design import Design
 from surveyjax.data.equations import regression_basis, split_formula
@@ -18,44 +20,68 @@ from surveyjax.data.survey import Survey
 from surveyjax.errors import AttenuationWarning, DataError, listing
 from surveyjax.io.names import match_name
 from surveyjax.jobs.multiple_imputation.completed import Completed
-from surveyjax.log import Log, Silent
+from surveyjax.log import Log, Report
+from surveyjax.results.descriptive.regression import regress_survey
 from surveyjax.results.estimates import Estimates
+from surveyjax.results.implicate_reports import for_each, merged_log
+from surveyjax.results.pooling import read_fit
 
 
 def regress_each(
     completed: Completed,
     formula: str,
     *,
+    family: Family,
     design: Design,
     subpopulation: str | None,
     robust: bool,
     nonpositive: str,
-    log: Log,
-) -> list[Estimates]:
+    before: Log,
+) -> tuple[list[Estimates], Log]:
     """The terms are learnt on the first data set, so a coefficient means the same in all."""
     outcome, regressors = split_formula(formula)
-    fits, kept, sampling = [], None, None
     lost, among = np.zeros((2, len(completed.frame)), bool)
     design_varies = any(match_name(name, completed.fillings) for name in design.names)
-    for imputation in range(len(completed)):
-        survey = completed.survey(imputation, design, Silent() if imputation else log)
+    last: dict[bytes, tuple[SurveyDesign, Log]] = {}
+
+    def sampling(survey: Survey) -> SurveyDesign:
+        """That of the table before, if it had the same rows, with what was said of it."""
+        log, rows = survey.log, survey.kept.tobytes()
+        if design_varies or rows not in last:
+            last.clear()
+            survey.log = Log()
+            last[rows], survey.log = (survey.design(), survey.log), log
+        found, said = last[rows]
+        log.notes += said.notes
+        log.warnings += said.warnings
+        return found
+
+    def run(imputation: int) -> tuple[Estimates, Report]:
+        survey = completed.survey(imputation, design, Log())
         survey.drop_by_design()
         restrict(survey, subpopulation)
+        survey.drop_empty((*outcome.columns, *regressors.columns))
         members = survey.kept
         for terms in (outcome, regressors):
             terms.screen(survey, nonpositive)
-        lost, among = lost | (members & ~survey.kept), among | survey.kept
+        lost[members & ~survey.kept], among[survey.kept] = True, True
         if (differs := lost & among).any():
             raise DataError(
                 f"Imputations 1 and {imputation + 1} differ in whether the formula can be computed "
                 f"in {survey.where(differs)}, so they cannot be pooled. Impute with transforms= or "
-                "bounds=, so that imputed values stay positive."
+                "bounds=, so that imputed values stay positive, or if zeros are real, leave them "
+                'out with a condition such as subpopulation="wage > 0".'
             )
-        if sampling is None or design_varies or np.any(kept != survey.kept):
-            kept, sampling = survey.kept, survey.design()
-        fits.append(_fit(survey, sampling, outcome, regressors, robust, log))
+        if family == "linear":
+            fit = _fit(survey, sampling(survey), outcome, regressors, robust, survey.log)
+        else:
+            fit = read_fit(regress_survey(survey, outcome, regressors, family), "The fit")
+        return replace(fit, warnings=(), dropped=(), failure=None), Report.of("", {}, survey.log)
+
+    fits, reports = zip(*for_each(completed.labels, run), strict=True)
+    log = merged_log(reports, completed.labels, before)
     _warn_of_attenuation(completed, outcome, regressors, log)
-    return fits
+    return list(fits), log
 
 
 def _fit(
@@ -124,7 +150,7 @@ def _warn_of_attenuation(completed: Completed, outcome: Terms, regressors: Terms
 
     used = [own(name) for name in (*outcome.columns, *regressors.columns)]
     imputed = [name for name in used if name in completed.fillings]
-    if not imputed:
+    if not imputed or not completed.modelled:  # nothing is known of another program's models
         return
     if unknown := [name for name in used if name not in completed.modelled]:
         log.warn(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -9,20 +10,18 @@ import pandas as pd
 
 from estimators.design import SurveyDesign
 from estimators.pooling import Rubin
-from surveyjax.data.design import Design, DesignArgument, DesignColumn
-from surveyjax.data.equations import split_at_tilde
-from surveyjax.data.formulas import Nonpositive
+from surveyjax.data.design import Design
 from surveyjax.data.sampling_units import warn_of_few_effective
 from surveyjax.data.survey import KeptSurvey, Survey
 from surveyjax.errors import DataError, suggest
+from surveyjax.io.names import match_name, require_name
 from surveyjax.io.origin import anchored
+from surveyjax.jobs.multiple_imputation import analyses
 from surveyjax.jobs.multiple_imputation.columns import Column
 from surveyjax.jobs.multiple_imputation.completed import Completed
-from surveyjax.jobs.multiple_imputation.regression import regress_each
-from surveyjax.log import Log, Silent
-from surveyjax.options import Errors, is_robust
+from surveyjax.jobs.multiple_imputation.tipping import Analysed, TippingPoint, tipping_point
+from surveyjax.log import Silent
 from surveyjax.results.base import Result
-from surveyjax.results.pooling import Pooled, pooled_fields, read_fit
 from surveyjax.results.protocols import ImputedColumn
 from surveyjax.validate import require_choice
 
@@ -41,6 +40,12 @@ class MultipleImputation(Result):
     _methods: pd.DataFrame
     _checks: pd.DataFrame
     _traces: dict[str, np.ndarray]
+    _again: "partial[MultipleImputation] | None" = None  # the call that made it, less the data
+
+    describe = analyses.describe
+    inequality = analyses.inequality
+    regress = analyses.regress
+    analyse = analyses.analyse
 
     @property
     def datasets(self) -> Sequence[pd.DataFrame]:
@@ -67,72 +72,58 @@ class MultipleImputation(Result):
         letters = self._completed.letters
         return anchored(stacked, {name: np.tile(letters[name], self.m) for name in letters})
 
-    def regress(
+    def tipping_point(
         self,
-        formula: str,
+        column: str,
+        shifts: Sequence[float],
+        analysis: Callable[["MultipleImputation"], Analysed] | None = None,
         *,
-        design: DesignArgument = None,
-        weights: DesignColumn = None,
-        cluster: DesignColumn = None,
-        subpopulation: str | None = None,
-        errors: Errors | None = None,
-        nonpositive: Nonpositive = "error",
-    ) -> Pooled:
-        """Least squares on each completed table, pooled by Rubin's rules.
+        term: str | None = None,
+        null: float = 0.0,
+    ) -> TippingPoint:
+        """Impute again under each shift of a column, and find where a conclusion changes.
+
+        All runs have the same random numbers and sweeps, so only the shift moves the estimates.
 
         Args:
-            formula: Such as `"log(wage) ~ educ + C(region)"`.
-            design, weights, cluster: By default those given to `multiple_impute`; False for none.
-            subpopulation: A condition on the rows to fit, such as `"age >= 65"`. If it holds an
-                imputed column, each table has its own rows.
-            errors: `"classical"`, or `"robust"`, which is the default under a design.
-                `"model"` and `"sandwich"` mean the same.
-            nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined.
+            column: An imputed column. Any shifts of other columns stay as they were.
+            shifts: The values to try, as in `multiple_impute`'s `shift`; 0 is missing at random.
+            analysis: Takes an imputation and returns a result, as does
+                `lambda mi: mi.regress("y ~ x")`. By default it is the column's mean.
+            term: The estimate to follow, if the analysis has several.
+            null: The value that its interval excludes, or does not.
 
         Returns:
-            The pooled coefficients, with the fractions of missing information.
+            The estimate under each shift, with the tipping `points()` and a `plot()`.
         """
-        design = self._completed.design.overridden(design, weights, cluster)
-        robust = is_robust(errors, design.is_complex)
-        if design.is_complex and not robust:
-            raise DataError('With a design, such as weights or clusters, errors must be "robust".')
-        log = Log.after(self._report)
-        fits = regress_each(
-            self._completed,
-            formula,
-            design=design,
-            subpopulation=subpopulation,
-            robust=robust,
-            nonpositive=nonpositive,
-            log=log,
-        )
-        facts = {
-            "Data": design.describe(fits[0].nobs, refitted=True),
-            "Errors": "robust" if robust else "classical",
+        if (again := self._again) is None:
+            raise DataError(
+                "tipping_point imputes again, but a saved result does not keep the call that made "
+                "it. Repeat that call of multiple_impute: its seed gives the same imputations."
+                if self._completed.modelled
+                else "tipping_point imputes again, and these imputations were made elsewhere. "
+                "Impute the original table with multiple_impute."
+            )
+        column = require_name("column", column, list(self._completed.fillings))
+        if analysis is not None and not callable(analysis):
+            raise DataError('analysis must be a function, such as lambda mi: mi.regress("y ~ x").')
+        given, sweeps = again.keywords, {}
+        others = {
+            name: shift
+            for name, shift in (given.get("shift") or {}).items()
+            if match_name(name, [column]) is None
         }
-        title = f"Pooled regression of {str(split_at_tilde(formula)[0]).strip()}"
-        return Pooled(**pooled_fields(fits, title, facts, log))
-
-    def analyse(
-        self, function: Callable[[pd.DataFrame], Any], *, df: float | None = None
-    ) -> Pooled:
-        """Call `function` on each completed table, and pool what it returns as `pool` does.
-
-        Args:
-            function: Takes a DataFrame, and returns anything that `pool` accepts.
-            df: The complete-data degrees of freedom; by default, those that the fits report.
-
-        Returns:
-            The estimates, pooled by Rubin's rules.
-        """
-        if not callable(function):
-            raise DataError("analyse needs a function that takes a DataFrame and returns a fit.")
-        fits = [
-            read_fit(function(table), f"The function's value for imputation {number}")
-            for number, table in enumerate(map(self._completed.without_codes, range(self.m)), 1)
-        ]
-        title, log = "Analysis pooled by Rubin's rules", Log.after(self._report)
-        return Pooled(**pooled_fields(fits, title, {}, log, df=df))
+        if all(given.get(name) is None for name in ("burn_in", "warmup", "spacing", "thin")):
+            lengths = (trace.shape[1] for trace in self._traces.values())
+            sweeps["burn_in"] = max(lengths, default=None)  # else each run would choose its own
+        return tipping_point(
+            lambda shift: again(self._completed.frame, shift=others | {column: shift}, **sweeps),
+            column,
+            shifts,
+            analysis or (lambda mi: mi.describe(column)),
+            term,
+            null,
+        )
 
     def plot(
         self,
@@ -154,20 +145,19 @@ class MultipleImputation(Result):
         require_choice("kind", kind, ("imputations", "estimates"))
         if kind == "estimates" and columns is not None:
             raise DataError('columns applies to kind="imputations" only.')
-        if kind == "estimates" or not self._traces:
+        drawn = list(self._traces if self._completed.modelled else self._completed.fillings)
+        if kind == "estimates" or not drawn:
             return super().plot()
         if columns is None:
-            columns = list(
-                self._methods.loc[list(self._traces), "holes"].nlargest(MOST_PLOTTED).index
-            )
+            columns = list(self._methods.loc[drawn, "holes"].nlargest(MOST_PLOTTED).index)
         panels = {}
         for name in [columns] if isinstance(columns, str) else columns:
-            if name not in self._traces:
-                raise DataError(f"{name!r} was not imputed. {suggest(name, self._traces)}")
+            if name not in drawn:
+                raise DataError(f"{name!r} was not imputed. {suggest(name, drawn)}")
             holes = self._completed.fillings[name].holes
             each = [self._completed.column(name, number) for number in range(self.m)]
             imputed = pd.concat([column.iloc[holes] for column in each])
-            panels[name] = each[0].drop(holes).dropna(), imputed, self._traces[name]
+            panels[name] = each[0].drop(holes).dropna(), imputed.dropna(), self._traces.get(name)
         return plot_imputations(panels)
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:

@@ -18,7 +18,7 @@ from estimators.replicates import Replicates
 from estimators.sandwich import Clusters
 from estimators.strata import Strata
 from samplers import devices, routes
-from surveyjax.jobs.descriptive import describe_api
+from surveyjax.results.descriptive import description
 from tests.lowering import assert_gpu_ready, spy_on
 from tests.surveyjax.jobs.descriptive.references import DESIGNS, sample_for
 
@@ -232,11 +232,11 @@ def test_blocks_of_rows_and_the_gpus_route_change_nothing(monkeypatch):
         options = {"by": "sex", "subpopulation": "age > 30", "design": FAY}
         return sj.describe(DATA, "income + tenure", **options).cov_params()
 
-    expected, jitted = covariance(), describe_api._replicate_sums.compiled
+    expected, jitted = covariance(), description._replicate_sums.compiled
     monkeypatch.setattr(totals, "BLOCK_CELLS", 8 * 7)
     pd.testing.assert_frame_equal(covariance(), expected, rtol=1e-9)
     monkeypatch.setattr(routes, "memory_budget", lambda: 20_000)
-    calls = spy_on(monkeypatch, describe_api._replicate_sums, "compiled")
+    calls = spy_on(monkeypatch, description._replicate_sums, "compiled")
     with devices.as_on_gpu():
         pd.testing.assert_frame_equal(covariance(), expected, rtol=1e-9)
     assert_gpu_ready(jitted, *calls[0])

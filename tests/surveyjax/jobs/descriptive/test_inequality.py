@@ -9,7 +9,7 @@ from scipy import stats
 
 import surveyjax as sj
 from samplers import devices, routes
-from surveyjax.jobs.descriptive import inequality_errors
+from surveyjax.results.descriptive import inequality_errors
 from tests.lowering import assert_gpu_ready, spy_on
 
 REFERENCES = Path(__file__).parents[3] / "references" / "inequality"

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 import surveyjax as sj
 from estimators import regression
 from samplers import devices, routes
-from surveyjax.jobs.descriptive import regress_api
+from surveyjax.results.descriptive import regression as on_survey
 from surveyjax.workflow.command.running import run_config
 from tests.lowering import assert_gpu_ready, spy_on
 from tests.surveyjax.jobs.descriptive.references import DESIGNS, sample_for
@@ -189,12 +189,12 @@ def test_blocks_of_rows_and_the_gpus_route_change_nothing(family, monkeypatch):
     def table():
         return sj.regress("saves ~ age + income", DATA, family=family, design=FAY).table()
 
-    expected, jitted = table(), regress_api._losses.compiled
+    expected, jitted = table(), on_survey._losses.compiled
     monkeypatch.setattr(regression, "BLOCK_CELLS", 1)
-    monkeypatch.setattr(regress_api, "LEAST_BLOCK", 17)
+    monkeypatch.setattr(on_survey, "LEAST_BLOCK", 17)
     pd.testing.assert_frame_equal(table(), expected, rtol=1e-9)
     monkeypatch.setattr(routes, "memory_budget", lambda: 40_000)
-    calls = spy_on(monkeypatch, regress_api._losses, "compiled")
+    calls = spy_on(monkeypatch, on_survey._losses, "compiled")
     with devices.as_on_gpu():
         pd.testing.assert_frame_equal(table(), expected, rtol=1e-9)
     assert_gpu_ready(jitted, *calls[-1])

@@ -1,28 +1,21 @@
-"""Inequality and poverty of a variable that a survey observes."""
+"""`inequality`, from arguments to result."""
 
-from dataclasses import replace
-
-from estimators.inequality_draws import OutcomeScale
 from surveyjax.data.baselines import Against
 from surveyjax.data.design import Design, DesignArgument, DesignColumn
-from surveyjax.data.formulas import Nonpositive, read_terms
-from surveyjax.data.groups import By, label
+from surveyjax.data.formulas import Nonpositive
+from surveyjax.data.groups import By
 from surveyjax.data.missing_codes import Missing
-from surveyjax.data.subpopulation import restrict
 from surveyjax.data.survey import Survey
-from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.io.read import Data
-from surveyjax.jobs.descriptive.inequality_errors import ObservedVariable
 from surveyjax.jobs.execution import fitting_job
 from surveyjax.log import Log
-from surveyjax.results.inequality import tabulate, with_scale
+from surveyjax.results.descriptive.inequality import inequality_of_survey
 from surveyjax.results.inequality_options import (
     InequalityOptions,
     Lines,
     Names,
     RelativeLines,
 )
-from surveyjax.results.inequality_population import Population
 from surveyjax.results.inequality_table import InequalityTable
 
 
@@ -97,35 +90,8 @@ def inequality(
         subpopulation=subpopulation,
         alpha=alpha,
     )
-    if not isinstance(variable, str):
-        raise DataError(f'variable must be one term, such as "income", not {variable!r:.40}.')
     terms = [each for each in options.lines if isinstance(each, str)]
     needs = variable, options.by, terms, options.line_by, persons, counted, subpopulation
     whole = Design.of(design, weights, cluster)
     survey = Survey.open(data, needs, log=Log(), missing=missing, design=whole)
-    if not options.relative:  # the variable need then be defined in the subpopulation only
-        restrict(survey, subpopulation)
-        options = replace(options, subpopulation=None)
-    term = read_terms(variable, "variable", survey.frame)
-    term.screen(survey, nonpositive)
-    values, scale = term.encode_variable(survey), OutcomeScale(term.logarithm)
-    if nonpositive == "drop":
-        is_positive = scale.levels(values) > 0
-        survey.drop(survey.widen(~is_positive), f"{variable!r} zero or negative")
-        values = values[is_positive]
-    survey.fitted = survey.kept
-    population = Population.of(survey, options, is_fitted=False)
-    table = tabulate(ObservedVariable(variable, values, scale), population, options)
-    _warn_of_no_error(table, survey.log)
-    return with_scale(table, options, scale) if scale.logarithm else table
-
-
-def _warn_of_no_error(table: InequalityTable, log: Log) -> None:
-    if (fixed := table["se"] <= 1e-11 * table["estimate"].abs().clip(lower=0.01)).any():
-        rows = [label(key) if isinstance(key, tuple) else key for key in table.index[fixed]]
-        log.warn(
-            InferenceWarning,
-            f"The standard error is zero for {listing(rows)}, as when values are tied or none is "
-            "below the line. That is no sign of precision.",
-        )
-        table.notes = tuple(log.footnotes)
+    return inequality_of_survey(survey, variable, options, nonpositive)

@@ -134,7 +134,7 @@ class Description(SurveyEstimates):
         Returns:
             A matplotlib figure.
         """
-        from surveyjax.jobs.descriptive.plots import plot_description
+        from surveyjax.results.descriptive.plots import plot_description
 
         return plot_description(self.by_group(), self._report.title, self._is_difference)
 

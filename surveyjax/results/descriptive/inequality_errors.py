@@ -1,13 +1,12 @@
 """The sampling errors of observed inequality: linearised, or refitted on replicate weights."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
-from multiprocessing import cpu_count
 
 import jax
 import numpy as np
 
+from estimators.arrays import in_threads
 from estimators.inequality import Statistic
 from estimators.inequality_draws import Measurement, OutcomeScale, gather, joined, measure_gathered
 from estimators.inequality_influence import Contrast
@@ -117,8 +116,7 @@ class ObservedVariable:
                 return (_measure if on_gpu else measure_gathered)(*fixed, factors)
 
         is_large = not on_gpu and rows >= THREADED_ROWS * len(population.groups)
-        with ThreadPoolExecutor(min(MOST_THREADS, cpu_count())) as pool:
-            found = list((pool.map if is_large else map)(refit, parts))
+        found = in_threads(refit, parts, most=MOST_THREADS if is_large else 1)
         every = joined(found, np.concatenate([np.arange(len(n)) < real for n, real in parts]))
         medians = stacked.medians(jax.tree.map(lambda each: each[..., :1, :], every))
         by_group = stacked.estimates(every)
