@@ -40,16 +40,11 @@ def blockwise_sandwich(
     if strata is None:
         total = _sum_squares(influence, count, width, design.clusters, route)
         return total * design.units / (design.units - 1)
-    # Squares about each stratum's centre are those about zero, less those of the centre.
-    stratum = strata.codes[design.unit_codes]
-    of_units, of_centres = (
-        _sum_squares(Partial(_scaled, influence, factors[stratum] ** 0.5), count, width, by, route)
-        for factors, by in (
-            (strata.factors, design.clusters),
-            (strata.factors * strata.centring, Clusters(stratum, len(strata.sizes))),
-        )
-    )
-    return of_units - of_centres
+
+    def cross_products(scales: np.ndarray, sets: Clusters) -> np.ndarray:
+        return _sum_squares(Partial(_scaled, influence, scales), count, width, sets, route)
+
+    return strata.covariance(design.unit_codes, cross_products)
 
 
 def _scaled(influence: Influence, factors: AnyArray, rows: AnyArray) -> AnyArray:

@@ -1,6 +1,7 @@
 """A survey's design, which turns influence into a covariance and supplies replicate weights."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +49,12 @@ class SurveyDesign:
     @property
     def units_at_least(self) -> int:
         """`units_in_use`; or of replicates, which name no units, their rank, which is no more."""
-        return self.replicates.rank(self.weights) if self.replicates else self.units_in_use
+        return self._rank if self.replicates else self.units_in_use
+
+    @cached_property
+    def _rank(self) -> int:
+        assert self.replicates is not None
+        return self.replicates.rank(self.weights)
 
     @property
     def effective_units(self) -> float:
@@ -75,7 +81,7 @@ class SurveyDesign:
         if self.given_df is not None:
             return self.given_df
         if self.replicates is not None:
-            return max(self.replicates.rank(self.weights) - 1.0, 1.0)
+            return max(self._rank - 1.0, 1.0)
         if self.strata is None:
             return None if self.clusters is None else self.units_in_use - 1.0
         used = self.strata.codes[np.bincount(self.unit_codes, self.weights, self.units) != 0]

@@ -117,8 +117,4 @@ def variance_among(rows: np.ndarray, influence: np.ndarray, design: SurveyDesign
     if (strata := design.strata) is None or len(rows) > design.units / 4:
         return np.diag(design.take(rows).covariance(influence)).copy()
     units, unit = np.unique(design.unit_codes[rows], return_inverse=True)
-    used, stratum = np.unique(strata.codes[units], return_inverse=True)
-    totals, factors = sum_by_group(influence, unit, len(units)), strata.factors[used]
-    centres = sum_by_group(totals, stratum, len(used)) * strata.centring[used, None]
-    absent = strata.sizes[used] - np.bincount(stratum)
-    return factors[stratum] @ (totals - centres[stratum]) ** 2 + (factors * absent) @ centres**2
+    return strata.variances(units, sum_by_group(influence, unit, len(units)))

@@ -33,6 +33,9 @@ class ColumnRatios:
         block = np.array([column[places] for column in self.columns[which]])
         return np.divide(block, self.divisor[rows], out=block)
 
+    def __matmul__(self, values: np.ndarray) -> np.ndarray:
+        return np.array([self[place : place + 1][0] @ values for place in range(len(self))])
+
     def gather(self, rows: np.ndarray, out: np.ndarray) -> np.ndarray:
         """The columns, not yet divided, in rows that lie near one another."""
         places = rows if self.places is None else self.places[rows]

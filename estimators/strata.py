@@ -1,5 +1,6 @@
 """Strata of sampled units: their part in a variance, and in a bootstrap."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -7,9 +8,12 @@ import jax
 import numpy as np
 
 from estimators.arrays import AnyArray, namespace, sum_by_group
+from estimators.sandwich import Clusters
 
 LonelyPsu = Literal["fail", "certainty", "remove", "adjust", "average"]
 CENSUS = 1e-7  # a stratum with less than this share unsampled has no variance
+ROUNDING = 1e-13  # of a sum of squares, below which what is left after centring is no variance
+CrossProducts = Callable[[np.ndarray, Clusters], np.ndarray]
 
 
 @jax.tree_util.register_dataclass
@@ -65,8 +69,31 @@ class Strata:
 
     def deviations(self, totals: AnyArray) -> AnyArray:
         """Units' totals, (unit, estimate), centred and scaled so that squares sum to a variance."""
-        centres = sum_by_group(totals, self.codes, len(self.sizes)) * self.centring[:, None]
+        centres = _centres(totals, self.codes, self.centring)
         return (totals - centres[self.codes]) * (self.factors**0.5)[self.codes, None]
+
+    def variances(self, units: np.ndarray, totals: np.ndarray) -> np.ndarray:
+        """The sums of squares of `deviations`, given the totals of the only `units` that have any.
+
+        The time is in proportion to those units, and not to the survey.
+        """
+        used, stratum = np.unique(self.codes[units], return_inverse=True)
+        centres, factors = _centres(totals, stratum, self.centring[used]), self.factors[used]
+        absent = self.sizes[used] - np.bincount(stratum)
+        return factors[stratum] @ (totals - centres[stratum]) ** 2 + (factors * absent) @ centres**2
+
+    def covariance(self, units: np.ndarray, cross_products: CrossProducts) -> np.ndarray:
+        """That of `deviations`, given each row's unit, where the totals are too many to hold.
+
+        `cross_products(scales, sets)` are those of the totals, in sets of rows, of the influence
+        times each row's scale. Squares about a centre are those about zero, less the centre's.
+        """
+        stratum = self.codes[units]
+        of_units = cross_products(self.factors[stratum] ** 0.5, Clusters(units, len(self.codes)))
+        scales = (self.factors * self.centring)[stratum] ** 0.5
+        covariance = of_units - cross_products(scales, Clusters(stratum, len(self.sizes)))
+        varies = ~(covariance.diagonal() <= ROUNDING * of_units.diagonal())
+        return covariance * np.outer(varies, varies)
 
     def bootstrap(self, uniforms: AnyArray) -> AnyArray:
         """What multiplies each unit's weight in bootstrap samples, given `uniforms` (unit, sample).
@@ -88,3 +115,7 @@ class Strata:
             xp.where(uniforms < 0.5, -1.0, 1.0),
         )
         return 1 + change * (self.factors**0.5)[self.codes, None]
+
+
+def _centres(totals: AnyArray, stratum: AnyArray, centring: AnyArray) -> AnyArray:
+    return sum_by_group(totals, stratum, len(centring)) * centring[:, None]

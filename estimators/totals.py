@@ -14,7 +14,6 @@ from estimators.design import SurveyDesign
 from estimators.replicate_columns import ColumnRatios
 
 BLOCK_CELLS = 2**20
-ROUNDING = 1e-13  # of a sum of squares, below which what is left after centring is no variance
 
 
 class GroupTotals(NamedTuple):
@@ -117,18 +116,10 @@ def covariance_by_group(
     assert strata is not None
     if count == 1:
         return design.covariance(influence)
-    # Squares about each stratum's centre are those about zero, less those of the centre.
-    stratum = strata.codes[design.unit_codes]
-    of_units, of_centres = (
-        _cross_products(influence * np.sqrt(factors)[stratum, None], codes, count, sets)
-        for factors, sets in (
-            (strata.factors, design.unit_codes),
-            (strata.factors * strata.centring, stratum),
-        )
+    return strata.covariance(
+        design.unit_codes,
+        lambda scales, sets: _cross_products(influence * scales[:, None], codes, count, sets.codes),
     )
-    covariance = of_units - of_centres
-    varies = covariance.diagonal() > ROUNDING * of_units.diagonal()
-    return covariance * np.outer(varies, varies)
 
 
 def _cross_products(

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.patterns import members_by_code
+from surveyjax.data.crossing import crossed
 from surveyjax.data.survey import Survey
 from surveyjax.errors import listing
 from surveyjax.io.names import listed
@@ -46,13 +47,14 @@ class Groups(NamedTuple):
         >>> Groups.of_columns({"a": pd.Series([2, 1, 2]), "b": pd.Series(list("xyx"))})
         Groups(codes=array([1, 0, 1]), keys=((1, 'y'), (2, 'x')), columns=('a', 'b'))
         """
-        codes, keys = 0, list[Key]([()])
-        for column in columns.values():
-            own, levels = pd.factorize(column, sort=True)
-            codes, used = pd.factorize(codes * len(levels) + own, sort=True)
-            values = levels.tolist()
-            keys = [(*keys[joint // len(values)], values[joint % len(values)]) for joint in used]
-        return cls(np.asarray(codes), tuple(keys), tuple(columns))
+        if not columns:
+            return cls(np.asarray(0), ((),), ())
+        rows = len(next(iter(columns.values())))
+        codes = crossed(np.zeros(rows, int), columns.values())
+        firsts = np.empty(codes.max(initial=-1) + 1, int)
+        firsts[codes[::-1]] = np.arange(rows)[::-1]
+        keys = zip(*(column.take(firsts).tolist() for column in columns.values()), strict=True)
+        return cls(codes, tuple(keys), tuple(columns))
 
     @property
     def labels(self) -> tuple[str, ...]:

@@ -34,11 +34,13 @@ class ReplicateColumns(NamedTuple):
     label: str
     log: Log
 
-    def replicates(self, rows: np.ndarray, in_place: bool = False) -> Replicates:
+    def replicates(
+        self, rows: np.ndarray, in_place: bool = False, searched: bool = True
+    ) -> Replicates:
         """Those of the rows that a mask marks. A row without a weight is whole in them all.
 
-        If all those rows have weights, the replicates can stay `in_place` in the table. They are
-        then not searched for empty cells: if a sum of them is not finite, read them without it.
+        If all those rows have weights, the replicates can stay `in_place` in the table. If they are
+        not `searched` for empty cells, and a sum of them is not finite, read them again.
         """
         if len(self.names) < 2:
             raise DataError(
@@ -48,7 +50,7 @@ class ReplicateColumns(NamedTuple):
         design, full = self.design, self.read(str(self.design.weights))
         weighted, which = full > 0, slice(None) if rows.all() else rows
         divisor = np.where(weighted, full if design.combined_weights else 1.0, np.nan)
-        needed = None if in_place and not design.empty_as_zero else rows & weighted
+        needed = rows & weighted if searched or design.empty_as_zero else None
         columns = list(self._columns(full, needed))
         ratios: AnyArray
         if in_place:

@@ -10,6 +10,7 @@ from estimators.arrays import AnyArray
 from estimators.design import SurveyDesign
 from estimators.sandwich import Clusters
 from estimators.strata import CENSUS, Strata
+from surveyjax.data.crossing import crossed
 from surveyjax.data.design import Design, as_names
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.log import Log
@@ -99,10 +100,7 @@ class Sample(NamedTuple):
         return unit, Strata.of(codes, fractions, design.lonely_psu, in_use)
 
     def _crossed(self, codes: np.ndarray, names: list[str]) -> np.ndarray:
-        for name in names:
-            own, levels = pd.factorize(self.columns[name], sort=True)
-            codes = pd.factorize(codes * len(levels) + own, sort=True)[0] if codes.any() else own
-        return codes
+        return crossed(codes, (self.columns[name] for name in names))
 
     def _named(self, stratum: np.ndarray, marked: np.ndarray) -> str:
         """Words for the strata that a mask marks."""

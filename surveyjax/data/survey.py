@@ -234,11 +234,14 @@ class Survey:
             self.weights(), code_clusters(self.column(name)[self.kept], subject, self.log)
         )
 
-    def full_design(self, rows: np.ndarray | None = None, in_place: bool = False) -> SurveyDesign:
+    def full_design(
+        self, rows: np.ndarray | None = None, in_place: bool = False, searched: bool = True
+    ) -> SurveyDesign:
         """The design of the kept rows as a subpopulation: every sampled cluster stays in it.
 
         Given a wider mask of `rows`, it covers those, with weight zero where they are not kept.
         Replicates that are used once, and in NumPy, need no copy: they can stay `in_place`.
+        See `ReplicateColumns.replicates` for that, and for `searched`.
         """
         columns, rows = self.design_columns, self.kept if rows is None else rows
         weights = np.zeros(rows.sum())
@@ -246,7 +249,8 @@ class Survey:
         mean = 1.0 if columns.weights is None else self.numbers(columns.weights)[self.kept].mean()
         design = SurveyDesign(weights, mean_weight=float(mean), given_df=columns.df)
         if columns.replicates is not None:
-            return replace(design, replicates=self.replicate_columns().replicates(rows, in_place))
+            replicates = self.replicate_columns().replicates(rows, in_place, searched)
+            return replace(design, replicates=replicates)
         named = {name: self.column(name) for name in columns.names}
         if isinstance(columns.fpc, str):
             named[columns.fpc] = pd.Series(self.numbers(columns.fpc))

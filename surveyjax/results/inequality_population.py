@@ -47,10 +47,20 @@ class Population(NamedTuple):
     lines: list[np.ndarray]
     setters: dict[Key, np.ndarray]
     lonely: list[Key]  # the groups that lie in one cluster or row
+    is_sorted: bool = False
 
     @classmethod
-    def of(cls, survey: Survey, options: InequalityOptions, is_fitted: bool = True) -> "Population":
-        """Unless a model `is_fitted` to them, rows have their design exactly as in R's survey."""
+    def of(
+        cls,
+        survey: Survey,
+        options: InequalityOptions,
+        is_fitted: bool = True,
+        in_place: bool = False,
+    ) -> "Population":
+        """Unless a model `is_fitted` to them, rows have their design exactly as in R's survey.
+
+        Replicates can then stay `in_place` in the table.
+        """
         fitted, persons = survey.fitted, options.persons
         if not options.relative:
             restrict(survey, options.subpopulation)
@@ -66,13 +76,21 @@ class Population(NamedTuple):
         lines = [_read_line(line, survey) for line in options.lines]
         groups = _among_fitted(find_groups(survey, options.by), survey)
         # Only now, so that it is the groups' clusters that are counted, and may be too few.
-        design = survey.fitted_design() if is_fitted else survey.full_design(fitted)
+        design = survey.fitted_design() if is_fitted else survey.full_design(fitted, in_place)
         keys, codes, lonely = list(groups), np.full(len(rows), -1), []
         for place, members in enumerate(groups.values()):
             codes[members] = place
         if options.target == "population":
             lonely = list(compress(keys, warn_of_few_units(keys, codes, design, survey.log)))
         return cls(survey, design, rows, weights, groups, counted, lines, setters, lonely)
+
+    def sorted_by(self, values: np.ndarray) -> "Population":
+        """With each group's rows from the lowest value up. It can then measure no other values."""
+        groups, setters = (
+            {key: rows[np.argsort(values[rows])] for key, rows in each.items()}
+            for each in (self.groups, self.setters)
+        )
+        return self._replace(groups=groups, setters=setters, is_sorted=True)
 
     def variance(self, influence: GroupInfluence, contrast: Contrast) -> np.ndarray:
         """The sampling variance of a contrast's statistics, when the values are known."""
@@ -84,10 +102,7 @@ class Population(NamedTuple):
 
 
 class StackedPopulation:
-    """A population on the device in use, as the `measures` and `layout` that estimators take.
-
-    Given values to `sort_by`, its groups are sorted once, and it can measure no other values.
-    """
+    """A population on the device in use, as the `measures` and `layout` that estimators take."""
 
     def __init__(
         self,
@@ -95,21 +110,15 @@ class StackedPopulation:
         options: InequalityOptions,
         scale: OutcomeScale | None = None,
         *,
-        sort_by: np.ndarray | None = None,
         in_numpy: bool = False,
     ) -> None:
-        def in_order(groups: dict[Key, np.ndarray]) -> dict[Key, np.ndarray]:
-            if sort_by is None:
-                return groups
-            return {key: rows[np.argsort(sort_by[rows])] for key, rows in groups.items()}
-
         def stacked(groups: dict[Key, np.ndarray]) -> StackedGroups:
             weighted = {key: (rows, weights[rows]) for key, rows in groups.items()}
             return StackedGroups(weighted, in_numpy)
 
         statistics, weights = tuple(options.statistics.values()), population.weights
-        self.measures = Measures(statistics, scale or OutcomeScale(), sort_by is not None)
-        self._rows, self._setter_rows = in_order(population.groups), in_order(population.setters)
+        self.measures = Measures(statistics, scale or OutcomeScale(), population.is_sorted)
+        self._rows, self._setter_rows = population.groups, population.setters
         self._groups, self._setters = stacked(self._rows), stacked(self._setter_rows)
         self._setter = np.zeros(len(weights), int)
         for place, key in enumerate(self._setters.keys):

@@ -59,7 +59,8 @@ def describe_survey(
     groups, labels, values, denominator = _read(survey, variables, over, by, nonpositive)
     if statistic == "mean" and over is None:
         denominator = np.ones(len(survey))
-    sampling, is_population = survey.full_design(in_place=True), counts_a_population(survey)
+    sampling = survey.full_design(in_place=True, searched=False)
+    is_population = counts_a_population(survey)
     if groups.columns or subpopulation is not None:
         warn_of_few_rows(groups.keys, np.bincount(groups.codes), log)
     is_lonely = warn_of_few_units(groups.keys, groups.codes, sampling, log)

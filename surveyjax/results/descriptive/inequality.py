@@ -9,7 +9,7 @@ from surveyjax.data.subpopulation import restrict
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.log import Log
-from surveyjax.results.descriptive.inequality_errors import ObservedVariable
+from surveyjax.results.descriptive.inequality_errors import REFITS_QUANTILES, ObservedVariable
 from surveyjax.results.inequality import tabulate, with_scale
 from surveyjax.results.inequality_options import (
     InequalityOptions,
@@ -35,7 +35,8 @@ def inequality_of_survey(
         survey.drop(survey.widen(~is_positive), f"{variable!r} zero or negative")
         values = values[is_positive]
     survey.fitted = survey.kept
-    population = Population.of(survey, options, is_fitted=False)
+    is_read_once = survey.design_columns.method in REFITS_QUANTILES
+    population = Population.of(survey, options, is_fitted=False, in_place=is_read_once)
     table = tabulate(ObservedVariable(variable, values, scale), population, options)
     _warn_of_no_error(table, survey.log)
     return with_scale(table, options, scale) if scale.logarithm else table

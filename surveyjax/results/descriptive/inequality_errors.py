@@ -57,14 +57,17 @@ class ObservedVariable:
             ]
         )
 
+        is_refitted = replicates is not None and not is_linearised.all()
+        in_order = population.sorted_by(self.values) if is_refitted else population
+
         @cache
         def linearised() -> Linearised:
-            return Linearised.of(self.values, population, options, self.scale)
+            return Linearised.of(self.values, in_order, options, self.scale)
 
-        if replicates is None or is_linearised.all():
+        if replicates is None or not is_refitted:
             (estimates, medians, _), draws = linearised(), dict[Key, np.ndarray]()
         else:
-            estimates, medians, draws = self._refit(population, options, replicates)
+            estimates, medians, draws = self._refit(in_order, options, replicates)
         levels = self.scale.levels(self.values)
         warn_of_values(levels, estimates, medians, population, options, REMEDY)
         warn_of_tied_quantiles(self.values, estimates, population, options)
@@ -100,7 +103,7 @@ class ObservedVariable:
         self, population: Population, options: InequalityOptions, replicates: Replicates
     ) -> tuple[dict[Key, np.ndarray], dict[Key, float], dict[Key, np.ndarray]]:
         """Each group's estimates, the medians, and the estimates by (replicate, statistic)."""
-        stacked = StackedPopulation(population, options, self.scale, sort_by=self.values)
+        stacked = StackedPopulation(population, options, self.scale)
         rows, count = len(self.values), replicates.count
         fixed = stacked.measures, _gather(self.values, stacked.layout), stacked.layout
         size = batch_size(count + 1, rows, copies=COPIES, on_cpu=BLOCK_NUMBERS)
