@@ -50,7 +50,11 @@ def report(**figures: Any) -> None:
 
 
 def run_cold(
-    module: str, *arguments: object, limit: float | None = None, **environment: str
+    module: str,
+    *arguments: object,
+    limit: float | None = None,
+    python: str | None = None,
+    **environment: str,
 ) -> Timed:
     """Run `python -m module` in a new process, without JAX's compilation cache.
 
@@ -58,7 +62,7 @@ def run_cold(
     """
     began = time.time()
     child = subprocess.Popen(
-        [sys.executable, "-m", module, *map(str, arguments)],
+        [python or sys.executable, "-m", module, *map(str, arguments)],
         cwd=ROOT,
         env=os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"} | environment,
         stdout=subprocess.PIPE,
