@@ -18,6 +18,7 @@ from estimators.arrays import AnyArray, namespace
 from estimators.minimum_distance import Bread, MomentFunction, MomentModel, with_jacobian
 from estimators.moments import symmetric
 from estimators.newton import Quadratic
+from estimators.patterns import Patterns, members_by_code
 from estimators.routes import Route
 from estimators.search import Objective
 
@@ -85,9 +86,10 @@ def _whitener(covariances: AnyArray) -> AnyArray:
 
 
 class Chunks(NamedTuple):
-    """Households in chunks of one cohort each. Gaps are NaN: data, and not part of the program."""
+    """Households in chunks of one cohort each. Gaps are data, and not part of the program."""
 
-    values: AnyArray  # (chunk, household, series)
+    values: AnyArray  # (chunk, household, series), zero in gaps
+    seen: AnyArray  # as `values`, or with one household if all of a chunk have the same gaps
     weights: AnyArray
     cohort: AnyArray
 
@@ -101,23 +103,28 @@ def score_chunks(
     identity = jnp.eye(covariances.shape[1])
 
     def score(chunk: Chunks) -> tuple[jax.Array, ...]:
-        seen = ~jnp.isnan(chunk.values)
+        values, seen = chunk.values, chunk.seen
         both, slope = seen[:, :, None] & seen[:, None, :], slopes[chunk.cohort]
         masked = jnp.where(both, covariances[chunk.cohort], identity)
         root = jax.lax.linalg.cholesky(masked, symmetrize_input=False)
         whiten = jax.scipy.linalg.solve_triangular(root, identity * seen[:, None, :], lower=True)
         precision = whiten.mT @ whiten
-        values = jnp.where(seen, chunk.values, 0.0)
-        solved = (precision * values[:, None, :]).sum(axis=2)
+        solved = jnp.einsum("...ij,...j->...i", _shared(precision), values)
         value = jnp.log(jnp.diagonal(root, axis1=1, axis2=2)) + values * solved / 2
         moved = jnp.tensordot(solved, slope, 1)
         gradients = jnp.tensordot(precision, slope, 2) - (solved[:, :, None] * moved).sum(axis=1)
-        white = (whiten @ moved * jnp.sqrt(chunk.weights)[:, None, None]).reshape(-1, len(point))
+        white = jnp.einsum("...ij,...jp->...ip", _shared(whiten), moved)
+        white = (white * jnp.sqrt(chunk.weights)[:, None, None]).reshape(-1, len(point))
         weighted = chunk.weights[:, None] * gradients / 2
         return chunk.weights @ value.sum(axis=1), weighted, white.T @ white / 2
 
     value, gradients, information = jax.lax.map(score, chunks)
     return value.sum(), gradients, information.sum(axis=0)
+
+
+def _shared(matrices: jax.Array) -> jax.Array:
+    """One matrix for all households is not broadcast, so that they take one product."""
+    return matrices[0] if len(matrices) == 1 else matrices
 
 
 def _over_households(
@@ -140,9 +147,13 @@ class HouseholdLikelihood:
 
     def __init__(self, model: MomentModel, values: np.ndarray, cohort: np.ndarray) -> None:
         self.model, self.values, self.cohort = model, values, cohort
-        sizes = np.bincount(cohort)
+        # Where gaps follow a design, as in a rotating panel, a chunk shares one factorisation.
+        gaps = Patterns.of(np.isnan(values), within=cohort)
+        self.same_gaps = len(gaps.counts) * LEAST_CHUNK <= len(values)
+        groups = gaps.codes if self.same_gaps else cohort
+        sizes = np.bincount(groups)
         size = int(np.clip(2 ** np.ceil(np.log2(sizes.mean() / 4)), LEAST_CHUNK, MOST_CHUNK))
-        members = np.split(np.argsort(cohort, kind="stable"), sizes.cumsum()[:-1])
+        members = members_by_code(groups, len(sizes))
         rows = np.concatenate([np.append(m, np.full(-len(m) % size, -1)) for m in members])
         # The padding depends on the counts alone, so that another sample compiles nothing.
         needed = len(values) // size + len(sizes)
@@ -169,7 +180,7 @@ class HouseholdLikelihood:
         gradients, information = np.zeros((len(weights), len(point))), np.zeros((len(point),) * 2)
         for rows, cohort in zip(self.rows, self.cohorts, strict=True):
             real = rows >= 0
-            chunks = Chunks(self._values(rows), shares[rows] * real, cohort)
+            chunks = Chunks(*self._values(rows), shares[rows] * real, cohort)
             scored = score_chunks(self.model.function, point, self.model.data, chunks)
             part, each, curvature = jax.device_get(scored)
             gradients[rows[real]] = each[real]
@@ -177,10 +188,12 @@ class HouseholdLikelihood:
             information += curvature
         return value, gradients, information
 
-    def _values(self, rows: np.ndarray) -> np.ndarray:
-        return np.where(rows[..., None] >= 0, self.values[rows], np.nan)
+    def _values(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = self.values[rows]
+        seen = (rows[..., None] >= 0) & ~np.isnan(values)
+        return np.where(seen, values, 0.0), seen[:, :1] if self.same_gaps else seen
 
     @cached_property
     def _on_device(self) -> tuple[Chunks, jax.Array]:
         rows = np.concatenate(self.rows)
-        return jax.device_put((Chunks(self._values(rows), None, self.cohorts.ravel()), rows))
+        return jax.device_put((Chunks(*self._values(rows), None, self.cohorts.ravel()), rows))
