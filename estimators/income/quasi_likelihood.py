@@ -149,7 +149,8 @@ class HouseholdLikelihood:
         self.model, self.values, self.cohort = model, values, cohort
         # Where gaps follow a design, as in a rotating panel, a chunk shares one factorisation.
         gaps = Patterns.of(np.isnan(values), within=cohort)
-        self.same_gaps = len(gaps.counts) * LEAST_CHUNK <= len(values)
+        windows = (cohort.max() + 1) * values.shape[1]
+        self.same_gaps = len(gaps.counts) <= min(windows, len(values) // LEAST_CHUNK)
         groups = gaps.codes if self.same_gaps else cohort
         sizes = np.bincount(groups)
         size = int(np.clip(2 ** np.ceil(np.log2(sizes.mean() / 4)), LEAST_CHUNK, MOST_CHUNK))
