@@ -90,22 +90,27 @@ BENCHMARKS = [
     Benchmark("scaling.dimension", "Five samplers in 10 to 25,000 dimensions"),
     Benchmark("scaling.acceptance", "Efficiency against acceptance rate"),
     Benchmark("gpu.jobs", "A GPU's answers and times, against the CPU's", needs_gpu=True),
-    study("imputation.coverage", "Coverage after imputation", "methods/imputation-benchmarks.md"),
+    study("imputation.coverage", "Coverage after imputation", "methods/imputation-accuracy.md"),
     study(
         "imputation.richer_coverage",
         "Coverage of its extensions",
-        "methods/imputation-benchmarks.md",
+        "methods/imputation-accuracy.md",
     ),
     study(
         "imputation.calibration",
         "Calibration of the flexible model",
-        "methods/imputation-benchmarks.md",
+        "methods/imputation-accuracy.md",
     ),
-    study("imputation.cex_split", "Imputation on the CEX", "methods/cex-split.md", SHARED_DATA),
+    study(
+        "imputation.cex_split",
+        "Imputation on the CEX",
+        "methods/imputation-accuracy.md",
+        SHARED_DATA,
+    ),
     study(
         "imputation.tails",
         "Its tails and trend, and the warnings",
-        "methods/cex-split.md",
+        "methods/imputation-accuracy.md",
         SHARED_DATA,
     ),
     study(
@@ -124,16 +129,14 @@ BENCHMARKS = [
         "scales.coverage", "Coverage of equivalence scales", "methods/equivalence-scales-model.md"
     ),
     study(
-        "descriptive.coverage", "Coverage in samples from ENIGH", "how-to/designs.md", SHARED_DATA
+        "descriptive.coverage", "Coverage in samples from ENIGH", "methods/designs.md", SHARED_DATA
     ),
-    study("choice.coverage", "Multinomial probit under a design", "how-to/multinomial-probit.md"),
-    study(
-        "choice.exact_posterior", "Multinomial probit by quadrature", "how-to/multinomial-probit.md"
-    ),
+    study("choice.coverage", "Multinomial probit under a design", "methods/probit.md"),
+    study("choice.exact_posterior", "Multinomial probit by quadrature", "methods/probit.md"),
     study(
         "choice.detergent_likelihood",
         "Multinomial probit by importance sampling",
-        "how-to/multinomial-probit.md",
+        "methods/probit.md",
         SHARED_DATA,
     ),
     study(

@@ -12,9 +12,10 @@ import pytest
 import samplers
 import surveyjax as sj
 from surveyjax.workflow.steps.config import parse_steps
+from tests import tutorials
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 REAL_DATA = {"households.csv": "cex-1980-1992", "detergent.csv": "."}
 
 
@@ -25,11 +26,13 @@ def blocks(page, language, run_only=False):
 
 
 def each(pages):
-    return pytest.mark.parametrize("page", list(pages), ids=lambda page: page.name)
+    pages = list(pages)
+    names = [page.relative_to(ROOT).as_posix().removeprefix("docs/") for page in pages]
+    return pytest.mark.parametrize("page", pages, ids=names)
 
 
 @pytest.mark.slow
-@each(page for page in PAGES if blocks(page, "python", run_only=True))
+@each(page for page in PAGES if page not in tutorials.PAGES and blocks(page, "python", True))
 def test_the_examples_run(page, tmp_path, monkeypatch, request):
     from matplotlib import pyplot
 
@@ -45,6 +48,35 @@ def test_the_examples_run(page, tmp_path, monkeypatch, request):
         exec(compile(code, page.name, "exec"), names)
     pyplot.close("all")
     assert {"sj", "samplers", "gibbs"} & set(names)
+
+
+@pytest.mark.slow
+@each(tutorials.PAGES)
+def test_a_tutorial_prints_and_draws_what_it_shows(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for step, printed in tutorials.run(page):
+        changes = tutorials.differences(step["shown"] or "", printed, float(step["tolerance"] or 0))
+        assert not changes, f"Run `python -m tests.tutorials` if this is right:\n{printed}"
+    assert {path.name for path in tmp_path.glob("*.png")} == set(tutorials.figures(page))
+
+
+@pytest.mark.parametrize(
+    ("printed", "tolerance", "agrees"),
+    [
+        ("2001   gini 0.2005\n1,400", 0, True),
+        ("2001 gini 0.2006 1,400", 0, False),
+        ("2001 gini 0.2004 1,401", 0, False),
+        ("2001 gini 0.2024 980", 0.002, True),
+        ("2001 gini 0.2030 1,400", 0.002, False),
+        ("2001 gini -0.2004 1,400", 0.002, False),
+        ("2001 gini 0.2004 600", 0.002, False),
+        ("2002 gini 0.2004 1,400", 0.002, False),
+        ("2001 theil 0.2004 1,400", 0.002, False),
+        ("2001 gini nan 1,400", 0.002, False),
+    ],
+)
+def test_only_noise_may_change_in_a_tutorial(printed, tolerance, agrees):
+    assert (not tutorials.differences("2001 gini 0.2004 1,400", printed, tolerance)) == agrees
 
 
 def _completed(shorthand):
@@ -73,6 +105,12 @@ def test_every_call_and_config_uses_real_names(page):
 def test_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_home_page_links_to_every_page():
+    linked = re.findall(r"\]\(([^)#]+)", (ROOT / "docs/index.md").read_text("utf-8"))
+    pages = {path.relative_to(ROOT / "docs").as_posix() for path in ROOT.glob("docs/*/*.md")}
+    assert pages - set(linked) == set()
 
 
 def test_the_reference_lists_every_exported_name_once():
