@@ -33,6 +33,10 @@ _EXPORTS = {
     "simulate_surveys": "jobs.imputation.simulate",
     "Imputation": "jobs.imputation.result",
     "SimulatedSurveys": "data.simulated",
+    # Imputation from covariates alone
+    "impute_from_covariates": "jobs.covariate_imputation.api",
+    "simulate_census": "jobs.covariate_imputation.simulate",
+    "CovariateImputation": "jobs.covariate_imputation.result",
     # Regression on an imputed outcome
     "two_sample": "jobs.two_sample.api",
     "compare": "results.comparison",
@@ -121,6 +125,13 @@ if TYPE_CHECKING:  # the same names, for editors and type checkers
     from surveyjax.jobs.choice.probit_api import probit as probit
     from surveyjax.jobs.choice.probit_result import ChoiceFit as ChoiceFit
     from surveyjax.jobs.choice.probit_result import ProbitFit as ProbitFit
+    from surveyjax.jobs.covariate_imputation.api import (
+        impute_from_covariates as impute_from_covariates,
+    )
+    from surveyjax.jobs.covariate_imputation.result import (
+        CovariateImputation as CovariateImputation,
+    )
+    from surveyjax.jobs.covariate_imputation.simulate import simulate_census as simulate_census
     from surveyjax.jobs.descriptive.describe_api import describe as describe
     from surveyjax.jobs.descriptive.inequality_api import inequality as inequality
     from surveyjax.jobs.descriptive.regress_api import regress as regress

@@ -209,6 +209,24 @@ class Terms:
         code, scope = Translation(part, self._aliases).code, self._scope(survey, rows)
         return self._run(code, part.source, survey, scope, self._learnt_state())
 
+    def factor_values(
+        self, survey: Survey, rows: np.ndarray, state: dict[str, Any]
+    ) -> dict[str, pd.Series | np.ndarray]:
+        """Each factor in the rows that a mask marks: categories, or numbers by (row, column).
+
+        Unlike `encode` it takes any level. What a transform learns is kept in `state`.
+        """
+        scope, found = self._scope(survey, rows), dict[str, pd.Series | np.ndarray]()
+        for source, factor in self.factors.items():
+            values: Any = self._run(self._codes[source], source, survey, scope, state)
+            kind = getattr(getattr(values, "dtype", None), "kind", "f")
+            if factor.function == "C" or kind in "OUT":
+                found[source] = pd.Series(values)
+            else:
+                columns = list(values.values()) if isinstance(values, dict) else [values]
+                found[source] = np.column_stack(columns).astype(float)
+        return found
+
     def is_categorical(self, survey: Survey, name: str) -> bool:
         """Whether a column's own values are categories in some term."""
         variable = self.variable(survey, name, self.filled(survey))

@@ -1,8 +1,8 @@
 """A donor and a recipient survey, encoded by the same terms."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -137,6 +137,17 @@ class TwoSurveys:
     @property
     def outcome_name(self) -> str:
         return self.roles.outcome.labels[0]
+
+
+def named_donors(donor: Data | Sequence[Data] | Mapping[str, Data]) -> dict[str, Data]:
+    """One table, which has no name, or several. A list's are named by number from 1."""
+    if isinstance(donor, list | tuple):
+        donor = {str(number): each for number, each in enumerate(donor, 1)}
+    if not isinstance(donor, Mapping):
+        return {"": cast(Data, donor)}
+    if not donor:
+        raise DataError("donor needs at least one table.")
+    return {str(name): each for name, each in donor.items()}
 
 
 def open_surveys(

@@ -56,10 +56,12 @@ class Population(NamedTuple):
         options: InequalityOptions,
         is_fitted: bool = True,
         in_place: bool = False,
+        any_size: bool = False,
     ) -> "Population":
         """Unless a model `is_fitted` to them, rows have their design exactly as in R's survey.
 
-        Replicates can then stay `in_place` in the table.
+        Replicates can then stay `in_place` in the table. Where errors do not rest on a group's own
+        rows, groups may be of `any_size` and number.
         """
         fitted, persons = survey.fitted, options.persons
         if not options.relative:
@@ -74,7 +76,7 @@ class Population(NamedTuple):
         if options.counted is not None:
             counted = count_people(survey, options.counted, "counted", 0)[fitted] / sizes
         lines = [_read_line(line, survey) for line in options.lines]
-        groups = _among_fitted(find_groups(survey, options.by), survey)
+        groups = _among_fitted(find_groups(survey, options.by, any_size), survey)
         # Only now, so that it is the groups' clusters that are counted, and may be too few.
         design = survey.fitted_design() if is_fitted else survey.full_design(fitted, in_place)
         keys, codes, lonely = list(groups), np.full(len(rows), -1), []
@@ -177,10 +179,12 @@ class Linearised(NamedTuple):
         return cls(estimates, medians, stacked.influence(totals, medians))
 
 
-def find_groups(survey: Survey, by: By) -> dict[Key, np.ndarray]:
+def find_groups(survey: Survey, by: By, any_size: bool = False) -> dict[Key, np.ndarray]:
     """Each group's positions among the kept rows, in order. Rows in no group are dropped."""
     if not group_columns(by):
         return {(): np.arange(len(survey))}
+    if any_size:
+        return Groups.of(survey, by, most=None).members()
     groups = Groups.of(survey, by).members()
     warn_of_few_rows(list(groups), list(map(len, groups.values())), survey.log)
     return groups

@@ -89,6 +89,43 @@ SCHEMA: dict[str, Record] = {
     ),
     "stopping_rule": Record("samplers.stopping:Until", keys("r_hat ess max_draws")),
     "inverse_gamma": Record("jaxmodels.priors:InverseGamma", keys("shape scale")),
+    # Imputation from covariates alone
+    "covariate_imputation": Record(
+        "surveyjax.jobs.covariate_imputation.result:CovariateImputation",
+        POSTERIOR | keys("outcome census _rounds"),
+    ),
+    "covariate_round": Record(
+        "surveyjax.jobs.covariate_imputation.pairing:FittedPair",
+        keys("training equations households donor recipient donor_design area seed"),
+    ),
+    "covariate_training": Record(
+        "surveyjax.jobs.covariate_imputation.fitting:Training",
+        keys("covariates households forms values weights areas shared_clusters model"),
+    ),
+    "covariate_households": Record(
+        "surveyjax.jobs.covariate_imputation.fitting:Households", keys("codes area cluster")
+    ),
+    "covariate_equation": Record(
+        "surveyjax.jobs.covariate_imputation.fitting:Equation", keys("name draws spread_range")
+    ),
+    "covariate_draws": Record(
+        "surveyjax.jobs.covariate_imputation.equation:EquationDraws",
+        keys(
+            "intercept coefficients log_spread spread_coefficients shares centres widths area_sd "
+            "cluster_sd area_effects cluster_effects"
+        ),
+    ),
+    "covariate_outcome": Record(
+        "surveyjax.jobs.covariate_imputation.outcomes:OutcomeForm",
+        keys("name kind logarithm labels codes centres scales"),
+    ),
+    "covariate_columns": Record(
+        "surveyjax.jobs.covariate_imputation.covariates:Covariates",
+        keys("encodings names sources scales prior_group in_spread shifts"),
+    ),
+    "covariate_encoding": Record(
+        "estimators.covariates.encoding:Encoding", keys("values knots rotation")
+    ),
     # Imputation across two surveys
     "imputation": Record(
         "surveyjax.jobs.imputation.result:Imputation",

@@ -15,11 +15,11 @@ from surveyjax.data.design import Design, DesignArgument
 from surveyjax.data.formulas import Formulas, Nonpositive
 from surveyjax.data.groups import By, group_columns
 from surveyjax.data.missing_codes import Missing
+from surveyjax.data.two_surveys import named_donors
 from surveyjax.io.read import Data
 from surveyjax.jobs.execution import Checkpoint, fitting_job
 from surveyjax.jobs.imputation.by_group import fit_imputation
 from surveyjax.jobs.imputation.demand import Demand
-from surveyjax.jobs.imputation.donors import named_donors
 from surveyjax.jobs.imputation.extensions.base import NumberOrEstimate
 from surveyjax.jobs.imputation.extensions.censoring import Censoring, Limits
 from surveyjax.jobs.imputation.extensions.demand import DemandCurve

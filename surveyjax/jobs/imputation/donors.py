@@ -1,8 +1,7 @@
 """Several donors, as one table whose index says where each row came from."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
 
 import pandas as pd
 
@@ -19,17 +18,6 @@ from surveyjax.io.write.data_files import unused_name
 from surveyjax.log import Log
 
 Donors = dict[str, pd.DataFrame]
-
-
-def named_donors(donor: Data | Sequence[Data] | Mapping[str, Data]) -> dict[str, Data]:
-    """One table, which has no name, or several. A list's are named by number from 1."""
-    if isinstance(donor, list | tuple):
-        donor = {str(number): each for number, each in enumerate(donor, 1)}
-    if not isinstance(donor, Mapping):
-        return {"": cast(Data, donor)}
-    if not donor:
-        raise DataError("donor needs at least one table.")
-    return {str(name): each for name, each in donor.items()}
 
 
 def read_donors(tables: dict[str, Data], needs: object, missing: Missing) -> Donors:

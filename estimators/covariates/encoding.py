@@ -1,0 +1,96 @@
+"""Covariates as codes into small tables, from which a block of the design is made when needed."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.arrays import AnyArray, namespace
+
+# By the least number of distinct values that they need, the quantiles at which knots lie.
+KNOTS = {30: (0.05, 0.275, 0.5, 0.725, 0.95), 8: (0.05, 0.35, 0.65, 0.95)}
+MOST_TABLED = 4096  # distinct values, beyond which a spline is computed for each block
+
+
+class Encoding(NamedTuple):
+    """A term's columns at each of its distinct `values`, which are (column, value).
+
+    Given `knots`, there are also the wiggles of a natural cubic spline in the first column, to
+    which `rotation` turns a constant, that column and the spline's basis.
+    """
+
+    values: AnyArray
+    knots: AnyArray
+    rotation: AnyArray
+
+    @classmethod
+    def of(cls, values: np.ndarray, counts: np.ndarray, is_curved: bool) -> "Encoding":
+        """The wiggles are orthonormal, and orthogonal to a line, where values have these `counts`.
+
+        >>> Encoding.of(np.linspace(-1, 1, 50)[None], np.ones(50), True).width
+        4
+        """
+        straight, (seen, counts) = cls(values, np.zeros(0), np.zeros((0, 0))), _seen(values, counts)
+        distinct = len(np.unique(seen))
+        places = next((own for least, own in KNOTS.items() if distinct >= least), ())
+        if not (is_curved and places):
+            return straight
+        knots = np.unique(np.quantile(seen, places, weights=counts, method="inverted_cdf"))
+        if len(knots) < 3:
+            return straight
+        basis = _spline_basis(seen, knots) * np.sqrt(counts / counts.sum())
+        curved = cls(values, knots, np.linalg.inv(np.linalg.qr(basis.T, mode="r")).T[2:])
+        if values.shape[1] > MOST_TABLED:
+            return curved
+        return straight._replace(values=curved.columns(np.arange(values.shape[1])))
+
+    @property
+    def width(self) -> int:
+        return len(self.values) + len(self.rotation)
+
+    def columns(self, codes: AnyArray) -> AnyArray:
+        """By (column, row)."""
+        xp = namespace(self.values, codes)
+        own = xp.take(self.values, codes, axis=1, mode="clip")
+        if not len(self.knots):
+            return own
+        return xp.concatenate([own, self.rotation @ _spline_basis(own[0], self.knots)])
+
+
+def design_of(encodings: Sequence[Encoding], codes: Sequence[AnyArray]) -> AnyArray:
+    """The design of rows with these codes in each term, by (column, row)."""
+    blocks = [each.columns(own) for each, own in zip(encodings, codes, strict=True)]
+    return namespace(*blocks).concatenate(blocks)
+
+
+def totals_by_cell(
+    encodings: Sequence[Encoding],
+    codes: Sequence[np.ndarray],
+    cells: np.ndarray,
+    weights: np.ndarray,
+) -> np.ndarray:
+    """The design's weighted sums in cells that are coded from 0, by (column, cell)."""
+    count, totals = int(cells.max()) + 1, list[np.ndarray]()
+    for encoding, own in zip(encodings, codes, strict=True):
+        distinct = encoding.values.shape[1]
+        if encoding.width > 1 and count * distinct <= len(cells):
+            tally = np.bincount(cells * distinct + own, weights, count * distinct)
+            totals.extend(encoding.columns(np.arange(distinct)) @ tally.reshape(count, -1).T)
+        elif len(encoding.knots):
+            totals.extend(np.bincount(cells, weights * each) for each in encoding.columns(own))
+        else:
+            totals.extend(np.bincount(cells, weights * each[own]) for each in encoding.values)
+    return np.array(totals)
+
+
+def _seen(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return values[0, counts > 0], counts[counts > 0]
+
+
+def _spline_basis(values: AnyArray, knots: AnyArray) -> AnyArray:
+    """1, x and a natural cubic spline's other terms (Hastie, Tibshirani and Friedman 2009, 5.4)."""
+    xp = namespace(values, knots)
+    reach = (values - knots[:, None]).clip(0)
+    cubes = reach * reach * reach
+    slopes = (cubes[:-1] - cubes[-1]) / (knots[-1] - knots[:-1, None])
+    return xp.concatenate([xp.ones_like(values)[None], values[None], slopes[:-1] - slopes[-1]])

@@ -1,0 +1,100 @@
+"""Each round of the donor imputed from the one before, and what the misses add to an error."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from surveyjax.errors import DataError, listing
+from surveyjax.io.write.summary import format_number
+from surveyjax.jobs.covariate_imputation.inequality import (
+    Observed,
+    PredictedOutcome,
+    population_of,
+)
+from surveyjax.jobs.covariate_imputation.pairing import FittedPair, Target
+from surveyjax.log import Log, Silent
+from surveyjax.results.inequality import contrasts_of, with_estimates
+from surveyjax.results.inequality_options import InequalityOptions
+from surveyjax.results.inequality_table import InequalityTable
+
+ONE_ROUND = (
+    "The intervals assume that the outcome bears the same relation to the covariates in both "
+    "surveys. Across years it drifts, often by far more than these errors: give several rounds of "
+    "the donor to measure that."
+)
+
+
+def backtest(
+    rounds: Sequence[FittedPair], name: str | None, target: Target, options: InequalityOptions
+) -> pd.DataFrame:
+    """By round, group and statistic: what was `imputed` and `observed`, the `miss` and its `se`.
+
+    The error is what the miss would have if the relation held, among that round's households.
+    """
+    options, tables = replace(options, target="sample"), {}
+    for earlier, later in pairwise(rounds):
+        before, after = (own.target(name)._replace(scale=target.scale) for own in (earlier, later))
+        population = population_of(earlier.recipient.reopen(Silent()), options)
+        table = PredictedOutcome(earlier, before, True).table(population, options)
+        found = Observed.of(later.donor, later.training.values[after.outcome], after, options)
+        observed = np.concatenate(
+            [
+                sum(sign * found.estimates[key] for key, sign in contrast.items())
+                for contrast in contrasts_of(population, options).values()
+            ]
+        )
+        columns = {"imputed": table["estimate"], "observed": observed}
+        columns |= {"miss": table["estimate"] - observed, "se": table["se"]}
+        pair = (own.donor.label.removeprefix("donor ") for own in (earlier, later))
+        tables[" to ".join(pair)] = pd.DataFrame(columns)
+    return pd.concat(tables, names=["rounds"])
+
+
+def widened(
+    table: InequalityTable,
+    rounds: Sequence[FittedPair],
+    name: str | None,
+    target: Target,
+    options: InequalityOptions,
+    log: Log,
+) -> InequalityTable:
+    """The table with the variance of the drift, which is that of the misses beyond their errors.
+
+    A group drifts as the groups did on average, and at least as the whole did. The variance rests
+    on few misses, so the degrees of freedom are Satterthwaite's (1946).
+    """
+
+    def drift_of(options: InequalityOptions) -> pd.Series:
+        misses = backtest(rounds, name, target, options)
+        excess = misses["miss"] ** 2 - misses["se"] ** 2
+        return excess.groupby(level="statistic", sort=False).mean().clip(lower=0)
+
+    notes, count = list[str](), len(rounds) - 1
+    try:
+        drift = drift_of(replace(options, by=(), against={}))
+    except DataError as error:
+        raise DataError(f"The backtest that widens the intervals cannot run. {error}") from None
+    if options.by:
+        try:
+            own = drift_of(options)
+            drift = own if options.against else np.fmax(own, drift)
+        except DataError as error:
+            notes.append(f"Each group is taken to drift as the whole did, since: {error}")
+    added = drift[table.index.get_level_values("statistic")].to_numpy()
+    variance, df = table["se"].to_numpy() ** 2, np.inf if table.df is None else table.df
+    with np.errstate(invalid="ignore", divide="ignore"):
+        df = (variance + added) ** 2 / (variance**2 / df + added**2 / count)
+    sizes = listing([f"{format_number(own**0.5)} in {key}" for key, own in drift.items()])
+    notes.insert(
+        0,
+        f"The errors include the drift that {count} backtest{'s' * (count > 1)} found: an SD of "
+        f"{sizes}. So few measure it poorly, and Student's t widens the intervals for that.",
+    )
+    log.notes.extend(notes)
+    se = np.sqrt(variance + added)
+    return with_estimates(
+        table, table["estimate"], se, np.nan_to_num(df, nan=1).clip(max=1e6), log.footnotes
+    )

@@ -1,0 +1,276 @@
+"""Raw covariates, with their empty cells and rare levels, encoded alike in two surveys."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from estimators.covariates.encoding import Encoding
+from surveyjax.data.formulas import Terms
+from surveyjax.data.groups import as_written
+from surveyjax.data.survey import Survey
+from surveyjax.data.two_surveys import Pair
+from surveyjax.errors import ComparabilityWarning, DataError, listing
+from surveyjax.io.limits import MOST_DESIGN_COLUMNS, MOST_LEVELS, require_room
+from surveyjax.log import Log
+
+LINEAR, DUMMY, WIGGLE = range(3)  # the groups of columns that share a prior
+RARE = 30  # donor rows, with fewer of which a level says nothing of the spread
+ROWS_FOR_SPLINES = 200
+FAR = 0.25  # of the donor's range, beyond its ends
+SUSPECT_SHARE = 0.05  # of the recipient, in new levels or far outside the donor's range
+SUSPECT_SDS = 1.0
+SHIFTS = ("donor", "recipient", "difference", "empty_donor", "empty_recipient", "outside")
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """The design's columns, by their `names`, and the `sources` in the tables that make them.
+
+    `scales` has what each was divided by. `shifts` has a row for each term, with its column that
+    differs most between the surveys.
+    """
+
+    encodings: tuple[Encoding, ...]
+    names: tuple[str, ...]
+    sources: tuple[str, ...]
+    scales: np.ndarray
+    prior_group: np.ndarray
+    in_spread: np.ndarray
+    shifts: pd.DataFrame
+
+
+class _Term(NamedTuple):
+    """A term's raw `values`, (column, distinct value), and each row's code: the last if empty."""
+
+    label: str
+    names: list[str]
+    values: np.ndarray
+    codes: Pair[np.ndarray]
+    is_categorical: bool
+
+
+def encode_covariates(
+    terms: Terms, surveys: Pair[Survey], weights: Pair[np.ndarray], is_flexible: bool
+) -> tuple[Covariates, Pair[tuple[np.ndarray, ...]]]:
+    """The covariates of screened surveys, and each survey's codes in each term."""
+    log, curved = surveys.donor.log, set[str]()
+    encodings, names, codes, columns, shifts = [], list[str](), [], [], {}
+    new_levels, empty = dict[str, int](), Pair(dict[str, int](), dict[str, int]())
+    for each in terms.each():
+        term = _read_term(each, surveys)
+        distinct = term.values.shape[1] + 1
+        counts = term.codes.map(lambda own, size=distinct: np.bincount(own, minlength=size))  # type: ignore[misc]
+        for tally, own in zip(empty, counts, strict=True):
+            tally |= {term.label: int(own[-1])} if own[-1] else {}
+        name, shift = _shift(term, weights, counts.donor)
+        shifts[name] = shift
+        if term.is_categorical:
+            is_new = term.values @ counts.donor[:-1] == 0
+            rows = (term.values[is_new] @ counts.recipient[:-1]).astype(int).tolist()
+            new_levels |= dict(zip(np.array(term.names)[is_new].tolist(), rows, strict=True))
+        values, own_names, own_columns = _standardised(term, counts, is_flexible)
+        is_curved = is_flexible and len(term.names) == 1 and len(surveys.donor) >= ROWS_FOR_SPLINES
+        is_curved = is_curved and not set(each.columns) <= curved
+        encoding = Encoding.of(values, np.append(counts.donor[:-1], 0), is_curved)
+        if wiggles := encoding.width - len(values):
+            curved.update(each.columns)
+        encodings.append(encoding)
+        codes.append(term.codes)
+        names += [*own_names, *(f"{term.label}[spline {k + 1}]" for k in range(wiggles))]
+        columns += [*own_columns, *[(1.0, WIGGLE, False)] * wiggles]
+    if len(names) > MOST_DESIGN_COLUMNS:
+        raise DataError(
+            f"covariates would have {len(names):,} columns, and the limit is "
+            f"{MOST_DESIGN_COLUMNS:,}. Give a column of many places as area= instead."
+        )
+    table = pd.DataFrame(shifts, SHIFTS).T.sort_values("difference", key=abs, ascending=False)
+    _tell(table, new_levels, empty, surveys, log)
+    by_column = map(np.array, zip(*columns, strict=True))
+    found = Covariates(tuple(encodings), tuple(names), terms.columns, *by_column, table)  # type: ignore[call-arg]
+    return found, Pair(*map(tuple, zip(*codes, strict=True)))
+
+
+def _distinct(survey: Survey, names: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Each kept row's code, −1 if it has an empty cell, and a mask of each code's first row."""
+    codes = None
+    for name in names:
+        column = survey.column(name)
+        own, levels = pd.factorize(column if survey.kept.all() else column[survey.kept])
+        if codes is not None:
+            filled = (codes >= 0) & (own >= 0)
+            own[filled], own[~filled] = pd.factorize((codes * len(levels) + own)[filled])[0], -1
+        codes = own
+    assert codes is not None
+    return codes, survey.widen(np.diff(np.maximum.accumulate(codes), prepend=-1) > 0)
+
+
+def _read_term(terms: Terms, surveys: Pair[Survey]) -> _Term:
+    """The term is computed only once for each distinct value, so a census costs little."""
+    label, state, factors, codes = terms.labels[0], dict[str, Any](), [], []
+    if not terms.columns:
+        raise DataError(f"covariates: {label} uses no column. Leave it out.")
+    for survey in surveys:
+        own, firsts = _distinct(survey, terms.columns)
+        if not firsts.any():
+            raise survey.error(f"{label} is empty in every row. Leave it out of covariates.")
+        factors.append(terms.factor_values(survey, firsts, state))
+        codes.append(own)
+        for values in factors[-1].values():
+            if isinstance(values, np.ndarray) and not np.isfinite(values).all():
+                broken = np.append(~np.isfinite(values).all(axis=1), False)[own]
+                raise survey.error(
+                    f"{label} is infinite or undefined in {survey.where(survey.widen(broken))}. "
+                    "Correct those rows, declare their values with missing=, or use another "
+                    "transform."
+                )
+    sizes = [int(own.max()) + 1 for own in codes]
+    names, values, is_categorical = [""], np.ones((1, sum(sizes))), True
+    for source in factors[0]:
+        own_names, own = _factor_columns(source, Pair(*(each[source] for each in factors)), surveys)
+        is_categorical &= isinstance(factors[0][source], pd.Series)
+        require_room(sum(sizes), len(names) * len(own), f"The design of {label}", "Leave it out.")
+        names = [f"{left}:{right}".lstrip(":") for left in names for right in own_names]
+        values = (values[:, None] * own).reshape(len(names), -1)
+    used = values.any(axis=1) | (len(names) == 1)
+    kind = np.min_scalar_type(sum(sizes))
+    placed = (
+        np.append(np.arange(first, first + size), sum(sizes)).astype(kind)[own]
+        for own, first, size in zip(codes, [0, sizes[0]], sizes, strict=True)
+    )
+    return _Term(label, np.array(names)[used].tolist(), values[used], Pair(*placed), is_categorical)
+
+
+def _factor_columns(
+    source: str, values: Pair[Any], surveys: Pair[Survey]
+) -> tuple[list[str], np.ndarray]:
+    """A factor's columns at the donor's distinct values, and then at the recipient's."""
+    is_text = values.map(lambda own: isinstance(own, pd.Series))
+    if is_text.donor != is_text.recipient:
+        raise surveys.recipient.error(
+            f"{source} holds {'text' if is_text.recipient else 'numbers'} here, but not in the "
+            "other survey. Code it the same way in both."
+        )
+    if not is_text.donor:
+        columns = np.vstack(values).T
+        ends = [f"[{place + 1}]" for place in range(len(columns))] if len(columns) > 1 else [""]
+        return [source + end for end in ends], columns
+    if values.donor.nunique() > MOST_LEVELS or values.recipient.nunique() > MOST_LEVELS:
+        raise DataError(
+            f"{source} has over {MOST_LEVELS:,} categories. If it is a continuous variable, leave "
+            "C() off; if it names places, give it as area=; if an id, leave it out."
+        )
+    written = values.map(lambda own: [as_written(value) for value in own])
+    if not set(written.donor) & set(written.recipient):
+        shown = written.map(lambda own: listing([repr(each) for each in dict.fromkeys(own)]))
+        raise surveys.recipient.error(
+            f"{source} is {shown.recipient} here, but {shown.donor} in the other survey. Code it "
+            "the same way in both, or leave it out."
+        )
+    levels = sorted({*written.donor, *written.recipient}, key=lambda v: (isinstance(v, str), v))
+    places = {level: place for place, level in enumerate(levels)}
+    codes = np.array([places[value] for value in [*written.donor, *written.recipient]])
+    return [f"{source}[{level}]" for level in levels], 1.0 * (codes == np.c_[: len(levels)])
+
+
+def _standardised(
+    term: _Term, counts: Pair[np.ndarray], is_flexible: bool
+) -> tuple[np.ndarray, list[str], list[tuple[float, int, bool]]]:
+    """Centred columns, with their names, and each one's scale, prior and part in the spread.
+
+    An empty cell or a new level lies at the donor's mean, and has a dummy that moves it from there.
+    Dummies are not scaled, so that a rare level is shrunk the most.
+    """
+    values, names, seen = term.values, term.names, counts.donor[:-1]
+    means = values @ seen / seen.sum()
+    is_dummy = ((values == 0) | (values == 1)).all(axis=1)
+    sds = np.sqrt((values - means[:, None]) ** 2 @ seen / seen.sum())
+    is_flat = sds <= 1e-9 * np.abs(means)
+    scales = np.where(is_dummy | is_flat, 1.0, sds)
+    rows = np.where(is_dummy, np.minimum(means, 1 - means), ~is_flat) * seen.sum()
+    values = (values - means[:, None]) / scales[:, None]
+    values[is_flat & ~is_dummy] = 0  # its slope has no scale, so its prior would mean nothing
+    kept = np.arange(len(names))
+    if term.is_categorical:
+        values[np.ix_(means > 0, term.values[means == 0].any(axis=0))] = 0
+        if np.count_nonzero(means) <= 2 or not is_flexible:  # else every level is shrunk alike
+            kept = np.delete(kept, means.argmax()) if len(kept) > 1 else kept
+    values = np.pad(values[kept], [(0, 0), (0, 1)])
+    columns = [(scales[k], DUMMY if is_dummy[k] else LINEAR, rows[k] >= RARE) for k in kept]
+    names = [names[k] for k in kept]
+    if counts.donor[-1] or counts.recipient[-1]:
+        is_empty = np.arange(values.shape[1]) == len(seen)
+        values = np.vstack([values, is_empty - counts.donor[-1] / counts.donor.sum()])
+        names.append(f"{term.label}[empty]")
+        columns.append((1.0, DUMMY, counts.donor[-1] >= RARE))
+    return values, names, columns
+
+
+def _shift(term: _Term, weights: Pair[np.ndarray], seen: np.ndarray) -> tuple[str, list[float]]:
+    """The term's column whose weighted mean differs most, with the figures of `SHIFTS`."""
+    shares = [
+        np.bincount(codes, own, len(seen)) / own.sum()
+        for codes, own in zip(term.codes, weights, strict=True)
+    ]
+    filled = [own[:-1] / own[:-1].sum() for own in shares]
+    means = [term.values @ own for own in filled]
+    pairs = zip(means, filled, strict=True)
+    variance = sum((term.values - mean[:, None]) ** 2 @ own for mean, own in pairs) / 2
+    apart = np.where(np.isclose(*means, rtol=1e-9, atol=0), 0, means[1] - means[0])
+    differences = apart / np.sqrt(np.maximum(variance, apart**2 / 99**2) + 1e-300)
+    known = term.values[:, seen[:-1] > 0]
+    low, high = known.min(axis=1, keepdims=True), known.max(axis=1, keepdims=True)
+    slack = FAR * (high - low) + 1e-6 * np.abs(high)
+    outside = ((term.values < low - slack) | (term.values > high + slack)).any(axis=0)
+    most = int(np.abs(differences).argmax())
+    figures = [means[0][most], means[1][most], differences[most], shares[0][-1], shares[1][-1]]
+    return term.names[most], [*figures, shares[1][:-1] @ outside]
+
+
+def _tell(
+    shifts: pd.DataFrame,
+    new_levels: dict[str, int],
+    empty: Pair[dict[str, int]],
+    surveys: Pair[Survey],
+    log: Log,
+) -> None:
+    def counted(rows: dict[str, int]) -> str:
+        return listing(
+            [f"{name} ({rows[name]:,})" for name in sorted(rows, key=lambda n: -rows[n])]
+        )
+
+    def shown(values: pd.Series, pattern: str) -> str:
+        return listing([f"{name} ({value:{pattern}})" for name, value in values.items()])
+
+    for survey, rows in zip(surveys, empty, strict=True):
+        if rows:
+            log.note_once(
+                f"{survey.label}: empty cells count as a level of their own in {counted(rows)}."
+            )
+    whose = surveys.recipient.label
+    if new_levels:
+        log.note(f"{whose}: levels that the donor lacks get its average: {counted(new_levels)}.")
+    outside = shifts["outside"][shifts["outside"] > 0].sort_values(ascending=False)
+    if len(outside):
+        words = (
+            f"{whose}: some households lie far outside the donor's values, or in a level that it "
+            f"lacks, so their outcome is extrapolated: {shown(outside, '.2%')}."
+        )
+        if outside.iloc[0] > SUSPECT_SHARE:
+            log.warn(ComparabilityWarning, f"{words} Check the units and the codes.")
+        else:
+            log.note(words)
+    if len(apart := shifts["difference"][shifts["difference"].abs() > SUSPECT_SDS]):
+        log.warn(
+            ComparabilityWarning,
+            f"{whose}: these covariates' means differ from the donor's by over {SUSPECT_SDS:g} SD: "
+            f"{shown(apart, '+.1f')}. If the questions or the units differ, leave them out.",
+        )
+    gaps = shifts["empty_recipient"] - shifts["empty_donor"]
+    if len(gaps := gaps[gaps.abs() > 2 * SUSPECT_SHARE]):
+        log.warn(
+            ComparabilityWarning,
+            f"{whose}: the share of empty cells differs from the donor's in {shown(gaps, '+.0%')}. "
+            "If an empty cell means something else in each survey, fill it or leave the term out.",
+        )

@@ -1,0 +1,261 @@
+"""One donor and one recipient: their areas and clusters matched, and the model fitted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from estimators.covariates.conditional import Average
+from estimators.covariates.mixtures import Link
+from estimators.design import SurveyDesign
+from estimators.inequality_draws import OutcomeScale
+from surveyjax.data.design import as_names
+from surveyjax.data.formulas import Terms
+from surveyjax.data.groups import Groups, label
+from surveyjax.data.persons import count_people
+from surveyjax.data.survey import KeptSurvey, Survey
+from surveyjax.data.two_surveys import Pair
+from surveyjax.errors import ComparabilityWarning, DataError, listing, suggest
+from surveyjax.jobs.covariate_imputation.covariates import encode_covariates
+from surveyjax.jobs.covariate_imputation.fitting import (
+    DRAWS,
+    CovariateModel,
+    Equation,
+    Households,
+    Training,
+)
+from surveyjax.jobs.covariate_imputation.outcomes import ANTILOGS, OutcomeType, read_outcome
+from surveyjax.jobs.covariate_imputation.predictor import NO_LINE, Predictor
+from surveyjax.jobs.covariate_imputation.sampling import SampledEquation
+from surveyjax.options import ChainOptions
+
+SUSPECT_RATIO = 1.5  # of a known mean to the model's
+
+
+class CovariateSpecification(NamedTuple):
+    """What the job was asked to fit."""
+
+    outcomes: list[Terms]
+    kinds: Mapping[str, OutcomeType]
+    covariates: Terms
+    area: list[str]
+    model: CovariateModel
+    same_clusters: bool
+    nonpositive: str
+
+    def screen(self, survey: Survey, is_donor: bool) -> None:
+        """Rows lack only their design, area or outcome to be dropped, never a covariate."""
+        survey.drop_by_design()
+        survey.drop_empty(self.area)
+        for terms in self.outcomes if is_donor else ():
+            terms.screen(survey, self.nonpositive)
+        for terms in self.covariates.each():
+            terms.screen(survey, self.nonpositive, allow_empty=True)
+
+
+class Target(NamedTuple):
+    """What an analysis is of: an outcome by its place, or being in its category of some `code`."""
+
+    outcome: int
+    code: float | None = None
+    scale: OutcomeScale = OutcomeScale()
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        return values if self.code is None else 1.0 * (values == self.code)
+
+
+@dataclass(frozen=True, eq=False)
+class FittedPair:
+    """Each outcome's `equations`, what they were fitted to, and the recipient's `households`."""
+
+    training: Training
+    equations: tuple[tuple[Equation, ...], ...]
+    households: Households
+    donor: KeptSurvey
+    recipient: KeptSurvey
+    donor_design: SurveyDesign
+    area: tuple[str, ...]
+    seed: int
+
+    @classmethod
+    def of(
+        cls, surveys: Pair[Survey], spec: CovariateSpecification, chains: ChainOptions
+    ) -> tuple["FittedPair", dict[str, SampledEquation]]:
+        """From screened surveys. The runs are by their equations' names."""
+        donor, is_flexible = surveys.donor, spec.model == "flexible"
+        forms, values = zip(
+            *(
+                read_outcome(
+                    Terms(own.text, "outcome"), donor, spec.kinds.get(own.labels[0]), is_flexible
+                )
+                for own in spec.outcomes
+            ),
+            strict=True,
+        )
+        design = donor.design()
+        weights = Pair(design.weights, surveys.recipient.weights())
+        covariates, codes = encode_covariates(spec.covariates, surveys, weights, is_flexible)
+        if not is_flexible and len(donor) <= len(covariates.names) + 1:
+            raise donor.error(
+                f"{len(donor):,} rows are too few for {len(covariates.names):,} columns without "
+                'shrinkage. Use fewer covariates, or model="flexible".'
+            )
+        areas, clusters = _areas(surveys, spec.area), _clusters(surveys, spec.same_clusters)
+        households = Pair(*map(Households, codes, areas, clusters))
+        training = Training(
+            covariates,
+            households.donor,
+            forms,
+            np.array(values),
+            design.weights,
+            int(max(areas.donor.max(), areas.recipient.max())) + 1 if spec.area else 0,
+            int(np.max(clusters.donor)) + 1 if spec.same_clusters else 0,  # type: ignore[arg-type]
+            spec.model,
+        )
+        equations, runs = training.fit(chains, donor.log)
+        kept = surveys.map(lambda survey: survey.keep(spec.nonpositive))
+        own = design, tuple(spec.area), chains.seed
+        return cls(training, equations, households.recipient, *kept, *own), runs
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        return Predictor(self.training, self.equations, self.households, self.seed)
+
+    def targets(self, needs_number: bool = True) -> dict[str, Target]:
+        """By name. For an analysis that `needs_number`, each category is one, as `tenure[own]`."""
+        known, forms = dict[str, Target](), self.training.forms
+        for place, form in enumerate(forms):
+            if form.kind != "categorical" or not needs_number:
+                known[form.name] = Target(place)
+            else:
+                each = enumerate(form.categories)
+                known |= {f"{form.name}[{own}]": Target(place, float(code)) for code, own in each}
+        return known
+
+    def target(self, name: str | None, needs_number: bool = True) -> Target:
+        """The one of `targets` that is so named, or else the only one."""
+        known = self.targets(needs_number)
+        if name is None and len(known) > 1:
+            raise DataError(f"Say which is meant, with outcome= one of {listing(known, most=12)}.")
+        spelt = {own.replace(" ", ""): own for own in known}
+        if name is not None and str(name).replace(" ", "") not in spelt:
+            raise DataError(f"There is no outcome {name!r} to use here. {suggest(name, known)}")
+        return known[next(iter(known)) if name is None else spelt[name.replace(" ", "")]]
+
+    def average(self, target: Target, power: int | None = None) -> Average:
+        """The target's mean, or its shortfall to some power."""
+        scale, form = target.scale, self.training.forms[target.outcome]
+        in_levels = scale.in_levels or power is not None
+        return Average(form.classes(scale.logarithm if in_levels else None, target.code), power)
+
+    def mean_in_donor(self, donor: Survey, persons: str | None) -> float:
+        """That of the only outcome, in levels."""
+        link = ANTILOGS[self.training.forms[0].logarithm]
+        return float(np.average(link(self.training.values[0]), weights=_counting(donor, persons)))
+
+    def shifted(self, mean: float, recipient: Survey, persons: str | None) -> "FittedPair":
+        """With the intercept at which the only outcome has this mean in levels, in every draw."""
+        form, *others = self.training.forms
+        if others or form.kind != "continuous":
+            raise DataError(
+                f"known_mean needs one continuous outcome, such as a logarithm, not "
+                f"{listing([each.describe() for each in self.training.forms])}."
+            )
+        link, weights = ANTILOGS[form.logarithm], _counting(recipient, persons)
+        if link.rate and mean + link.offset <= 0:
+            raise DataError(f"known_mean is in levels, so it must be positive, not {mean:g}.")
+        average, weights = Average((link,)), weights / weights.sum()
+        first = weights @ self.predictor.expected(0, average)
+        by_draw = self.predictor.by_draw(
+            [(average, NO_LINE)], 0 * self.households.area, weights, DRAWS
+        )
+        rough = self._moved(link, first + by_draw.ravel() - by_draw.mean(), mean)
+        words = f"{recipient.label}: the model's mean of {first:,.6g} was shifted to {mean:,.6g}"
+        if first > 0 and link.rate and max(mean / first, first / mean) > SUSPECT_RATIO:
+            recipient.log.warn(
+                ComparabilityWarning,
+                f"{words}. Check that known_mean is in levels, in the donor's money and period.",
+            )
+        else:
+            recipient.log.note(f"{words}, which is taken to have no error.")
+        return rough._moved(link, weights @ rough.predictor.expected(0, average), mean)
+
+    def _moved(self, link: Link, found: np.ndarray, mean: float) -> "FittedPair":
+        ((equation,),), shift = self.equations, mean - found
+        if link.rate:
+            shift = np.log((mean + link.offset) / (found + link.offset)) / link.rate
+        draws = replace(equation.draws, intercept=equation.draws.intercept + shift)
+        return replace(self, equations=((replace(equation, draws=draws),),))
+
+
+def _counting(survey: Survey, persons: str | None) -> np.ndarray:
+    if persons is None:
+        return survey.weights()
+    rows = len(survey)
+    people = count_people(survey, persons, "known_mean_persons", 1)
+    if len(survey) < rows:
+        raise survey.error(f"known_mean_persons={persons!r} has empty cells. Fill them.")
+    return survey.weights() * people[survey.kept]
+
+
+def _groups(survey: Survey, names: list[str]) -> Groups:
+    return Groups.of_columns({name: survey.column(name)[survey.kept] for name in names})
+
+
+def _matched(groups: Pair[Groups]) -> Pair[np.ndarray]:
+    """Codes over both surveys, in which the groups that only the recipient has come last."""
+    places = {key: place for place, key in enumerate(groups.donor.keys)}
+    own = [places.setdefault(key, len(places)) for key in groups.recipient.keys]
+    return Pair(groups.donor.codes, np.array(own)[groups.recipient.codes])
+
+
+def _areas(surveys: Pair[Survey], names: list[str]) -> Pair[np.ndarray]:
+    if not names:
+        return surveys.map(lambda survey: np.zeros(len(survey), int))
+    groups = surveys.map(lambda survey: _groups(survey, names))
+    if len(groups.donor.keys) < 2:
+        raise surveys.donor.error(f"area={listing(names)} has one value only. Leave area out.")
+    codes = _matched(groups)
+    if codes.recipient.min() >= len(groups.donor.keys):
+        shown = groups.map(
+            lambda own: listing(
+                [repr(key[0]) if len(key) == 1 else label(key) for key in own.keys], most=3
+            )
+        )
+        surveys.donor.log.warn(
+            ComparabilityWarning,
+            f"None of the recipient's areas ({shown.recipient}) is in the donor ({shown.donor}), "
+            "so each is treated as new. If they are the same places, code them alike.",
+        )
+    return codes
+
+
+def _clusters(surveys: Pair[Survey], are_same: bool) -> Pair[np.ndarray | None]:
+    """As in the design, a cluster lies within its stratum."""
+    names = surveys.map(lambda survey: as_names(survey.design_columns.cluster))
+    if are_same and not (names.donor and len(names.donor) == len(names.recipient)):
+        raise DataError("same_clusters=True needs a cluster in both designs, by as many columns.")
+    strata = surveys.map(lambda survey: as_names(survey.design_columns.strata))
+    groups = [
+        _groups(survey, [*outer, *own]) if own else None
+        for survey, outer, own in zip(surveys, strata, names, strict=True)
+    ]
+    donor, recipient = groups
+    if not are_same or donor is None or recipient is None:
+        return Pair(donor and donor.codes, recipient and recipient.codes)  # type: ignore[arg-type]
+    if len(strata.donor) != len(strata.recipient):
+        width = len(names.donor)
+        donor, recipient = (
+            own._replace(keys=tuple(key[-width:] for key in own.keys)) for own in (donor, recipient)
+        )
+        if any(len(set(own.keys)) < len(own.keys) for own in (donor, recipient)):
+            raise DataError(
+                "same_clusters=True cannot match clusters whose ids repeat across strata. Give "
+                "both designs the strata, or use ids that are unique."
+            )
+    codes = _matched(Pair(donor, recipient))
+    if codes.recipient.min() >= len(donor.keys):
+        raise DataError("same_clusters=True, but no cluster is in both surveys. Code them alike.")
+    return Pair(*codes)

@@ -1,0 +1,475 @@
+"""What `impute_from_covariates` returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+import numpy as np
+import pandas as pd
+
+from surveyjax.data.design import DesignArgument, DesignColumn
+from surveyjax.data.equations import split_at_tilde
+from surveyjax.data.formulas import Formulas, Nonpositive, Terms
+from surveyjax.data.groups import By
+from surveyjax.data.survey import KeptSurvey, Survey
+from surveyjax.errors import DataError
+from surveyjax.io.write.summary import noted, noted_data
+from surveyjax.jobs.covariate_imputation import figures
+from surveyjax.jobs.covariate_imputation.areas import Benchmark, area_table
+from surveyjax.jobs.covariate_imputation.figures import Question
+from surveyjax.jobs.covariate_imputation.pairing import FittedPair
+from surveyjax.jobs.covariate_imputation.regression import regress_predicted
+from surveyjax.jobs.covariate_imputation.validation import validate
+from surveyjax.log import Log
+from surveyjax.options import on_device
+from surveyjax.results.base import Regression
+from surveyjax.results.bayesian import BayesianResult
+from surveyjax.results.inequality_options import (
+    Against,
+    InferenceTarget,
+    Lines,
+    Names,
+    RelativeLines,
+)
+from surveyjax.results.inequality_table import InequalityTable
+from surveyjax.validate import require_choice, require_count, require_number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+CovariatePlot = Literal["all", "distribution", "shifts", "areas", "chains"]
+MOST_SHIFTS = 5  # in the summary
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CovariateImputation(BayesianResult):
+    """The posterior of an outcome in each of the recipient's households, given their covariates.
+
+    Imputed values are in the units of the outcome term: logs for `log(spending)`. Tables of them
+    are on the recipient's own index. With several outcomes, their columns begin with the outcome's
+    name, and an analysis takes one by `outcome=`; a category is named as in `"tenure[own]"`.
+    `params` and `diagnostics` are of the figures by which the chains were judged, for a
+    standardised outcome. The covariates' slopes are in `coefficients`.
+
+    Attributes:
+        outcome: The outcome's term, or the first's.
+        census: Whether the recipient is the whole population.
+    """
+
+    outcome: str
+    census: bool
+    _rounds: tuple[FittedPair, ...]  # the backtests in order, and then the fit itself
+
+    @property
+    def imputed(self) -> pd.DataFrame:
+        """The posterior of each recipient's outcome.
+
+        Returns:
+            Its `mean` and `sd`, or its probability of each category. The means alone understate
+            inequality and misstate poverty.
+        """
+        tables = {}
+        for place, form in enumerate(self._fitted.training.forms):
+            names = map(str, form.categories) if form.kind == "categorical" else ["mean", "sd"]
+            moments = self._fitted.predictor.moments(place)
+            tables[form.name] = self._fitted.recipient.on_index(moments, list(names))
+        return self._side_by_side(tables)
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """Each column's slope, and its slope in the log of the spread, with their posterior SDs."""
+        return figures.coefficient_table(self._fitted)
+
+    @property
+    def shifts(self) -> pd.DataFrame:
+        """How far each covariate differs between the surveys, with the largest first.
+
+        Returns:
+            For each term, at its level that differs most: the weighted mean in the `donor` and the
+            `recipient`, their `difference` in SDs, each survey's share of empty cells, and the
+            recipient's share far `outside` the donor's values.
+        """
+        return self._fitted.training.covariates.shifts.copy()
+
+    def quantiles(
+        self,
+        probabilities: float | Sequence[float] = (0.05, 0.5, 0.95),
+        *,
+        outcome: str | None = None,
+    ) -> pd.DataFrame:
+        """Quantiles of each recipient's posterior, on the scale of the outcome's term.
+
+        Args:
+            probabilities: Each between 0 and 1.
+            outcome: Which of several.
+
+        Returns:
+            A row for each recipient, and a column for each probability.
+        """
+        place = self._fitted.target(outcome, needs_number=False).outcome
+        if (form := self._fitted.training.forms[place]).is_discrete:
+            raise DataError(
+                f"{form.describe()} has no quantiles. Its probabilities are in imputed."
+            )
+        levels: list[Any] = [
+            require_number("probabilities", p, 0, 1) for p in np.ravel(probabilities).tolist()
+        ]
+        found = self._fitted.predictor.quantiles(place, np.array(levels))
+        return self._side_by_side({"": self._fitted.recipient.on_index(found, levels)})
+
+    def draws(self, m: int = 20, *, outcome: str | None = None) -> pd.DataFrame:
+        """Posterior draws of every recipient's outcome. They hold no drift across years.
+
+        Args:
+            m: How many draws. A larger `m` extends a smaller one.
+            outcome: Only this one of several. Draws of one number belong together.
+
+        Returns:
+            The columns `draw_1` to `draw_m`.
+        """
+        fitted, m, tables = self._fitted, require_count("m", m, 1), {}
+        for name in self._outcomes if outcome is None else [outcome]:
+            form = fitted.training.forms[place := fitted.target(name, needs_number=False).outcome]
+            values = [
+                fitted.predictor.simulate(place, own, own) for own in fitted.predictor.batches(m)
+            ]
+            table = fitted.recipient.on_index(
+                np.vstack(values).T, [f"draw_{k + 1}" for k in range(m)]
+            )
+            if form.kind == "categorical":
+                for column, codes in table.items():
+                    own = codes.fillna(-1).to_numpy(int)
+                    table[column] = pd.Categorical.from_codes(own, pd.Index(form.categories))
+            tables[form.name] = table
+        return self._side_by_side(tables)
+
+    def inequality(
+        self,
+        by: By = None,
+        *,
+        outcome: str | None = None,
+        against: Against = None,
+        statistics: Names = None,
+        line: Lines = None,
+        relative_line: RelativeLines = None,
+        line_by: By = None,
+        persons: str | None = None,
+        counted: str | None = None,
+        subpopulation: str | None = None,
+        target: InferenceTarget = "population",
+        levels: bool = False,
+        logged: bool | None = None,
+        design: DesignArgument = None,
+        weights: DesignColumn = None,
+        cluster: DesignColumn = None,
+        alpha: float = 0.05,
+        draws: int | None = None,
+    ) -> InequalityTable:
+        """Inequality and poverty of the imputed outcome, by group.
+
+        The first outcome's mean, and its poverty at fixed lines, are averages of expectations, and
+        are quick even in a census. Other statistics simulate every household.
+
+        Args:
+            by: One or more columns of the recipient.
+            outcome: Which of several, or a category.
+            statistics: As in `surveyjax.inequality`. By default the mean, SD, three quantiles,
+                90/10, Gini, Theil and, given a line, the share below it.
+            line: A poverty line, in levels: a number, a column, or a list of them.
+            against, relative_line, line_by, persons, counted, subpopulation: As in
+                `surveyjax.inequality`.
+            target: `"population"`, for which a survey was drawn, or the `"sample"` of these
+                households themselves. Of a census the two are the same.
+            levels: For a logged outcome, give the mean, SD and quantiles in levels too.
+            logged: True if the outcome's column holds natural logs already.
+            design: The recipient's `Design`; by default the fit's, and False for none.
+            weights, cluster: Shorthands for a part of one.
+            alpha: Intervals are at level 1 − `alpha`.
+            draws: How many posterior draws: 400, or 100 to simulate over 100,000 households.
+
+        Returns:
+            A row for each group and statistic, with `estimate`, `se`, `lower`, `upper` and `scale`.
+        """
+        log, whom = Log.after(self._report), self._whom(target)
+        question = Question.of(
+            self._rounds,
+            outcome,
+            log,
+            by=by,
+            against=against,
+            statistics=statistics,
+            line=line,
+            relative_line=relative_line,
+            line_by=line_by,
+            persons=persons,
+            counted=counted,
+            subpopulation=subpopulation,
+            target=whom,
+            levels=levels,
+            logged=logged,
+            alpha=alpha,
+            draws=draws,
+        )
+        return question.answer(self._analyse(log, whom, design, weights, cluster))[0]
+
+    def areas(
+        self,
+        statistic: str | None = None,
+        *,
+        outcome: str | None = None,
+        line: float | str | None = None,
+        benchmark: Benchmark = None,
+        persons: str | None = None,
+        counted: str | None = None,
+        subpopulation: str | None = None,
+        target: InferenceTarget = "population",
+        levels: bool = False,
+        logged: bool | None = None,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """One statistic in each of the recipient's areas, beside the donor's direct estimate.
+
+        Args:
+            statistic: By default the share below a `line`, or else the mean.
+            benchmark: A figure to which the areas must average, or `"direct"` for the donor's.
+            outcome, line, persons, counted, subpopulation, target, levels, logged, alpha: As in
+                `inequality`.
+
+        Returns:
+            By area: `estimate`, `se`, `lower` and `upper`; `direct` and `direct_se`, which are
+            empty outside the donor; and its `donor_rows` and `rows`.
+        """
+        if not self._fitted.area:
+            raise DataError("This fit has no areas. Give impute_from_covariates an area=.")
+        log, whom = Log.after(self._report), self._whom(target)
+        question = Question.of(
+            self._rounds,
+            outcome,
+            log,
+            by=self._fitted.area,
+            statistics=statistic or ("mean" if line is None else "share_below"),
+            line=line,
+            persons=persons,
+            counted=counted,
+            subpopulation=subpopulation,
+            target=whom,
+            levels=levels,
+            logged=logged,
+            alpha=alpha,
+        )
+        if len(question.options.statistics) > 1:
+            raise DataError("areas takes one statistic and one line. For several, use inequality.")
+        table, population = question.answer(self._analyse(log, whom))
+        return area_table(
+            table, self._fitted, question.target, population, question.options, benchmark
+        )
+
+    def regress(
+        self,
+        formula: Formulas,
+        *,
+        design: DesignArgument = None,
+        weights: DesignColumn = None,
+        cluster: DesignColumn = None,
+        nonpositive: Nonpositive | None = None,
+    ) -> Regression:
+        """A regression of the imputed outcome. It warns of any variable that was no covariate.
+
+        Args:
+            formula: What the outcome is regressed on, `"x + z"`; or `"log(spending) ~ x + z"`,
+                which also says which of several is meant.
+            design, weights, cluster: As in `inequality`.
+            nonpositive: `"error"` or `"drop"`, for rows where a logarithm is undefined; by default
+                as in the fit.
+
+        Returns:
+            A `Regression`, whose coefficients are their averages over all posterior draws.
+        """
+        left, right = split_at_tilde(formula)
+        name, terms = (left or "").strip() or None, Terms(right, "formula")
+        is_regressor = set(self._outcomes) & terms.factors.keys()  # which is refused with a reason
+        target = self._fitted.target(None if is_regressor and not self._outcomes[1:] else name)
+        log, whom = Log.after(self._report), self._whom("population")
+        log.note(figures.ONE_ROUND.partition(" Across")[0])
+        return regress_predicted(
+            self._fitted,
+            target,
+            name or self.outcome,
+            self._analyse(log, whom, design, weights, cluster),
+            terms,
+            is_realised=self.census,
+            nonpositive=nonpositive or self._fitted.recipient.nonpositive,
+        )
+
+    def validate(
+        self,
+        folds: int = 5,
+        *,
+        by: By = None,
+        outcome: str | None = None,
+        line: Lines = None,
+        persons: str | None = None,
+        subpopulation: str | None = None,
+        level: float = 0.9,
+        logged: bool | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Hide the outcome in each fold of the donor in turn, impute it, and compare.
+
+        Args:
+            folds: How many parts the donor is divided into. A cluster stays in one.
+            line: Poverty lines in levels; by default the donor's 10th, 25th and 50th percentiles.
+            by, outcome, persons, subpopulation, logged: As in `inequality`, of the donor's columns.
+            level: The level of the intervals whose coverage is measured.
+            seed: For the division into folds, and for their chains.
+
+        Returns:
+            In each group, rows for the RMSE, quantile loss and coverage, and for the mean and the
+            poverty rates with their errors. The columns are the `truth`, this model, and least
+            squares with normal errors.
+        """
+        fitted, log = self._fitted, Log.after(self._report)
+        line = figures.usual_lines(fitted, fitted.target(outcome), logged) if line is None else line
+        given = {"by": by, "line": line, "persons": persons, "subpopulation": subpopulation}
+        asked = Question.of(
+            self._rounds,
+            outcome,
+            log,
+            logged=logged,
+            target="sample",
+            usual=["mean", "share_below"],
+            **given,
+        )
+        with on_device(None):
+            table = validate(
+                fitted, asked.target, asked.options, folds=folds, level=level, seed=seed, log=log
+            )
+        return noted(table, log.footnotes)
+
+    def backtest(
+        self,
+        by: By = None,
+        *,
+        outcome: str | None = None,
+        statistics: Names = None,
+        line: Lines = None,
+        relative_line: RelativeLines = None,
+        persons: str | None = None,
+        levels: bool = False,
+        logged: bool | None = None,
+    ) -> pd.DataFrame:
+        """Each round of the donor, as it is imputed from the round before and as it was observed.
+
+        Args:
+            statistics: By default the mean and, given a line, the share below it.
+            by, outcome, line, relative_line, persons, levels, logged: As in `inequality`.
+
+        Returns:
+            By pair of rounds, group and statistic: `imputed`, `observed`, their difference `miss`,
+            and the `se` that it would have if the relation to the covariates had held.
+        """
+        if len(self._rounds) == 1:
+            raise DataError('A backtest needs several rounds, as in donor={"2018": a, "2020": b}.')
+        log = Log.after(self._report)
+        question = Question.of(
+            self._rounds,
+            outcome,
+            log,
+            by=by,
+            statistics=statistics,
+            line=line,
+            relative_line=relative_line,
+            persons=persons,
+            levels=levels,
+            logged=logged,
+            usual=["mean", "share_below"],
+        )
+        return noted(question.backtest(), log.footnotes)
+
+    def plot(
+        self, kind: CovariatePlot = "all", *, outcome: str | None = None, line: float | None = None
+    ) -> "Figure":
+        """A figure of the fit.
+
+        Args:
+            kind: The outcome's `"distribution"` in both surveys, the covariates' `"shifts"`, the
+                `"areas"` beside their direct estimates, `"all"` of those, or the `"chains"`.
+            outcome: Which of several; by default the first.
+            line: A poverty line in levels, for the areas, which otherwise show the mean.
+
+        Returns:
+            A Matplotlib figure.
+        """
+        from surveyjax.jobs.covariate_imputation.plots import plot_fit
+
+        require_choice("kind", kind, get_args(CovariatePlot))
+        has_areas = kind == "areas" or (kind == "all" and bool(self._fitted.area))
+        if line is not None and not has_areas:
+            raise DataError("line applies to the figure of areas only.")
+        if outcome is not None and kind in ("shifts", "chains"):
+            raise DataError(f"outcome does not apply to the figure of {kind}.")
+        if kind == "chains":
+            return self.plot_chains()
+        name = outcome or next(iter(self._fitted.targets()))
+        areas = self.areas(outcome=name, line=line) if has_areas else None
+        label = f"Mean of {name}" if line is None else f"Share below {line:,g}"
+        return plot_fit(self._fitted, self._fitted.target(name).outcome, kind, areas, label)
+
+    @property
+    def _fitted(self) -> FittedPair:
+        return self._rounds[-1]
+
+    @property
+    def _outcomes(self) -> list[str]:
+        return [form.name for form in self._fitted.training.forms]
+
+    def _whom(self, target: InferenceTarget) -> InferenceTarget:
+        require_choice("target", target, get_args(InferenceTarget))
+        return "sample" if self.census else target
+
+    def _analyse(
+        self,
+        log: Log,
+        whom: InferenceTarget,
+        design: DesignArgument = None,
+        weights: DesignColumn = None,
+        cluster: DesignColumn = None,
+    ) -> Survey:
+        if whom == "sample" and (cluster is not None or design):
+            raise DataError(
+                'A census, or target="sample", has no sampling error, so only weights= applies '
+                "here. Clusters that share an effect are those of the fit's recipient_design."
+            )
+        return self._fitted.recipient.reopen(log, design, weights, cluster)
+
+    def _side_by_side(self, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+        """These are data, so they stay a plain table unless the fit failed or warned."""
+        log, (table, *others) = Log.after(self._report), tables.values()
+        if others:
+            table = pd.concat([own.add_prefix(f"{name}:") for name, own in tables.items()], axis=1)
+        return noted_data(table, log.footnotes if log.caveats else ())
+
+    @property
+    def _sampled(self) -> KeptSurvey:
+        return self._fitted.recipient
+
+    def _source_table(self) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
+        return self._sampled.table, self._sampled.codes
+
+    def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
+        questions = figures.headline_questions(self._rounds, self._whom("population"), alpha)
+        caption = f"The recipient's households, in levels, with {100 * (1 - alpha):g}% intervals"
+        tables = {caption: figures.headline(questions)}
+        if len(self._rounds) > 1:
+            misses = {name: question.backtest() for name, question in questions.items()}
+            tables["Each round imputed from the one before"] = figures.stacked(misses)
+        return tables | {
+            "Standard deviations in the donor, by source": figures.variance_parts(self._fitted),
+            "Covariates that differ most between the surveys (difference in SDs)": self.shifts.iloc[
+                :MOST_SHIFTS, :3
+            ],
+        }
+
+    def _exports(self) -> dict[str, pd.DataFrame]:
+        tables = {"coefficients": self.coefficients, "shifts": self.shifts.rename_axis("term")}
+        return super()._exports() | tables | {"imputed": self.imputed}
