@@ -73,20 +73,23 @@ def grid_of(table: pd.DataFrame, caption: str = "", digits: int | None = None) -
 
 
 class Summary(str):
-    """A result's summary: text, which a notebook shows as HTML."""
+    """A result's summary: text, which a notebook shows as HTML.
 
-    _html: str
+    Its markup is in three parts: what leads, the warnings, and the details.
+    """
 
-    def __new__(cls, text: str, markup: str = "") -> "Summary":
+    _markup: tuple[str, ...]
+
+    def __new__(cls, text: str, *markup: str) -> "Summary":
         summary = super().__new__(cls, text)
-        summary._html = markup
+        summary._markup = markup
         return summary
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
-        return self._html
+        return "\n".join(self._markup)
 
 
 def folded(label: str, markup: str) -> str:
@@ -126,8 +129,9 @@ def build_summary(
     text = [failure] if failure else []
     markup = [f"<p class='failure'><strong>{html.escape(failure)}</strong></p>"] if failure else []
     text += [title, "=" * min(len(title), WIDTH), "\n\n".join(text for text, _ in parts if text)]
-    markup += [f"<h4>{html.escape(title)}</h4>", *(markup for text, markup in parts if text)]
-    return Summary("\n".join(text), "\n".join(markup))
+    headlines, table, warned, *details = (markup if text else "" for text, markup in parts)
+    markup += [f"<h4>{html.escape(title)}</h4>", headlines, table]
+    return Summary("\n".join(text), "\n".join(markup), warned, "\n".join(details))
 
 
 def _facts(facts: Mapping[str, str]) -> tuple[str, str]:

@@ -1,5 +1,6 @@
 """One self-contained HTML page for a run: its results, and what is needed to repeat it.
 
+It opens with the warnings, estimates and figures of all the steps, whose details follow.
 It holds no household's records, so it can be shared more widely than the folder around it.
 """
 
@@ -17,7 +18,13 @@ import pandas as pd
 
 import surveyjax
 from surveyjax.io.write.grid import Cell, Grid, to_html
-from surveyjax.io.write.summary import MOST_PRINTED_ROWS, NotedTable, grid_of
+from surveyjax.io.write.summary import (
+    MOST_PRINTED_ROWS,
+    NotedTable,
+    folded,
+    folded_if_long,
+    grid_of,
+)
 from surveyjax.results.base import Result
 from surveyjax.results.comparison import Comparison
 from surveyjax.results.implicates import PooledImplicates
@@ -27,12 +34,16 @@ from surveyjax.results.table import Table
 from surveyjax.workflow.steps.config import Step, config_text
 
 PACKAGES = ("jax", "jaxlib", "blackjax", "numpy", "scipy", "pandas", "formulaic", "pyarrow")
+WARNING = "Warning: "
 STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1c1c1c; background: #fff;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
-h1 { margin-bottom: 0.2rem } h2 { margin-top: 2.5rem; border-bottom: 1px solid #bbb }
+h1 { margin-bottom: 0.2rem } h2 { margin-top: 1.8rem; border-bottom: 1px solid #bbb }
 h3 { margin: 1.8rem 0 0.3rem; color: #555 } h4 { font-size: 1.1rem; margin: 0.6rem 0 }
-nav a { margin-right: 1rem } section { overflow-x: auto } img { max-width: 100% }
+nav { display: flex; flex-wrap: wrap; gap: 0.2rem 1.2rem; padding: 0.5rem 0; background: #fff }
+section { overflow-x: auto; scroll-margin-top: 2rem } img { max-width: 100% }
+@media (min-width: 50rem) { nav { position: sticky; top: 0; border-bottom: 1px solid #ddd } }
+h3 a { font-size: 0.85rem; font-weight: normal; margin-left: 0.7rem } details { margin: 0.5rem 0 }
 table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
 caption { text-align: left; font-weight: 600; padding-bottom: 0.3rem; white-space: nowrap }
 th, td { padding: 0.12rem 0.7rem; vertical-align: top } tbody th { font-weight: normal }
@@ -63,26 +74,53 @@ class RunReport:
         self.began = datetime.datetime.now(datetime.UTC)
         paths = dict.fromkeys([config, *(path for step in steps for path in step.inputs())])
         self.inputs = [_identify(path, config.parent) for path in paths]
+        self.warnings: dict[str, str] = {}  # each with where it was first raised
+        self.estimates: list[str] = []
+        self.figures: list[str] = []
         self.sections: dict[str, list[str]] = {}
 
     def add(self, step: Step, value: object, name: str = "", households: int = 0) -> None:
         """What a step's job, or its call `name`, returned. A figure is given as its file."""
-        parts = self.sections.setdefault(_title(step), [])
-        if markup := _markup(value, households):
-            parts += [f"<h3>{html.escape(name)}</h3>" if name else "", markup]
+        where = f"{_title(step)}, {name}" if name else _title(step)
+        heading = html.escape(where)
+        for warning in _warnings(value):  # what is derived from a fit repeats the fit's
+            self.warnings.setdefault(warning, where)
+        if isinstance(value, Path):
+            self.figures += [f"<h3>{heading}</h3>", _image(value)]
+            return
+        lead, details = _markup(value, households)
+        if details:
+            parts = self.sections.setdefault(_title(step), [])
+            anchor = f"s{list(self.sections).index(_title(step))}-{len(parts)}"
+            title = f"<h3>{html.escape(name)}</h3>" if name else ""
+            parts.append(f'<div id="{anchor}">{title}{details}</div>')
+            heading += f' <a href="#{anchor}">details</a>'
+        if lead:
+            self.estimates += [f"<h3>{heading}</h3>", lead]
 
     def page(self, converged: bool, stopped: str | None = None) -> str:
         alerts = [] if converged else ["A fit did not converge. Do not use its numbers."]
         alerts += [f"The run did not finish: {stopped}"] if stopped else []
-        sections = self.sections | {"To repeat this run": self._repeating()}
-        links = (f'<a href="#s{n}">{html.escape(title)}</a>' for n, title in enumerate(sections))
+        warnings = [
+            f"<p class='note'><strong>{html.escape(where)}.</strong> {html.escape(warning)}</p>"
+            for warning, where in self.warnings.items()
+        ]
+        sections = [
+            ("warnings", "Warnings", warnings or ["<p>None.</p>"] * (not alerts)),
+            ("estimates", "Estimates", self.estimates),
+            ("figures", "Figures", self.figures),
+            *((f"s{number}", *each) for number, each in enumerate(self.sections.items())),
+            ("repeat", "To repeat this run", self._repeating()),
+        ]
+        sections = [(anchor, html.escape(name), parts) for anchor, name, parts in sections if parts]
+        links = (f'<a href="#{anchor}">{title}</a>' for anchor, title, _ in sections)
         body = [
             f"<p>surveyjax {surveyjax.__version__}, {self.began:%Y-%m-%d %H:%M} UTC</p>",
             *(f"<p class='failure'><strong>{html.escape(alert)}</strong></p>" for alert in alerts),
             f"<nav>{' '.join(links)}</nav>",
         ]
-        for number, (title, parts) in enumerate(sections.items()):
-            body += [f'<section id="s{number}"><h2>{html.escape(title)}</h2>', *parts, "</section>"]
+        for anchor, title, parts in sections:
+            body += [f'<section id="{anchor}"><h2>{title}</h2>', *parts, "</section>"]
         return PAGE.format(title=html.escape(self.config.name), style=STYLE, body="\n".join(body))
 
     def _repeating(self) -> list[str]:
@@ -125,30 +163,43 @@ def _words(caption: str, header: list[str], rows: list[list[str]]) -> str:
     return to_html(Grid([header], cells, stubs=len(header), caption=caption))
 
 
-def _markup(value: object, households: int) -> str:
-    if isinstance(value, Path):
-        content = base64.b64encode(value.read_bytes()).decode()
-        return f'<img alt="{html.escape(value.name)}" src="data:image/png;base64,{content}">'
+def _warnings(value: object) -> list[str]:
+    if isinstance(value, Result):
+        return value._report.caveats
+    notes = value.notes if isinstance(value, NotedTable) else ()
+    return [note.removeprefix(WARNING) for note in notes if note.startswith(WARNING)]
+
+
+def _image(path: Path) -> str:
+    content = base64.b64encode(path.read_bytes()).decode()
+    return f'<img alt="{html.escape(path.name)}" src="data:image/png;base64,{content}">'
+
+
+def _markup(value: object, households: int) -> tuple[str, str]:
+    """What goes among the estimates, and what goes into the step's own section."""
     if isinstance(value, InequalityTable):  # which holds no household's records
-        return value._repr_html_()
+        return value._repr_html_(), ""
     if isinstance(value, pd.DataFrame | pd.Series):
         frame = value.to_frame(value.name or "") if isinstance(value, pd.Series) else value
         if len(frame) >= households or len(frame) > MOST_PRINTED_ROWS:
             size = f"{len(frame):,} rows and {frame.shape[1]:,} columns"
-            return f"<p>A table of {size}, which is in the folder but not in this report.</p>"
-        return frame._repr_html_() if isinstance(frame, NotedTable) else to_html(grid_of(frame))
+            return "", f"<p>A table of {size}, which is in the folder but not in this report.</p>"
+        return folded_if_long(
+            frame._grid() if isinstance(frame, NotedTable) else grid_of(frame)
+        ), ""
     if isinstance(value, Table):
-        return value.to_html()
+        return folded_if_long(value._grid), ""
     if isinstance(value, Result | Comparison):
-        return value._repr_html_() + _diagnostics(value)
+        lead, *details = value.summary()._markup
+        return lead, "".join(details) + _diagnostics(value)
     if isinstance(value, HasExports):
         sizes = (f"{name} has {len(table):,} rows" for name, table in value._exports().items())
-        return f"<p>Tables in the folder: {html.escape('; '.join(sizes))}.</p>"
-    return "" if value is None else f"<pre>{html.escape(str(value))}</pre>"
+        return "", f"<p>Tables in the folder: {html.escape('; '.join(sizes))}.</p>"
+    return "", "" if value is None else f"<pre>{html.escape(str(value))}</pre>"
 
 
 def _diagnostics(result: Result | Comparison) -> str:
     single = result.fits[0] if isinstance(result, PooledImplicates) else result
     if not isinstance(single, HasDiagnostics) or (table := result.diagnostics).empty:  # type: ignore[union-attr]
         return ""
-    return f"<details><summary>All diagnostics</summary>{to_html(grid_of(table))}</details>"
+    return folded("All diagnostics", to_html(grid_of(table)))

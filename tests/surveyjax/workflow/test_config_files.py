@@ -49,6 +49,25 @@ def test_the_report_stands_alone_and_holds_no_records(run, tmp_path):
     assert not re.search("secret|<b>|<script", page)
 
 
+@pytest.mark.filterwarnings("ignore::surveyjax.InferenceWarning")
+def test_the_report_opens_with_warnings_estimates_and_figures(run, tmp_path):
+    rows = {"y": range(400), "<i>g": [row % 40 for row in range(400)], "town": [0, 0, 1, 1, 2] * 80}
+    pd.DataFrame(rows).to_csv(tmp_path / "in/long.csv", index=False)
+    job = 'job = "describe"\ndata = "in/long.csv"\nvariables = "y"\nby = "<i>g"\ncluster = "town"\n'
+    page = (run(job + "[by_group]\n") / "report.html").read_text(encoding="utf-8")
+    warnings, estimates, figures, details, _ = page.split("<section")[1:]
+    assert warnings.count("class='note'") == len(
+        sj.load(tmp_path / "out/result.nc")._report.caveats
+    )
+    assert "cluster" in warnings
+    assert estimates.count("(40 rows)</summary>") == 2
+    assert (figures.count("<img"), page.count("<img")) == (1, 1)
+    assert "Rows dropped" in details
+    links, anchors = (set(re.findall(f'{key}([^"]*)"', page)) for key in ('href="#', ' id="'))
+    assert set(re.findall('<section id="([^"]*)"', page)) <= links <= anchors
+    assert "<i>" not in page
+
+
 @pytest.mark.parametrize(
     "text",
     [
