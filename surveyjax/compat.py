@@ -68,6 +68,28 @@ def pyfixest_inference(fit: Any) -> PyfixestInference:
     return PyfixestInference(fit._vcov, float(fit._df_t), int(fit._N))
 
 
+def pyfixest_statistics(fit: Any) -> tuple[str, list[str], float, float]:
+    """Its method, its absorbed effects, its R² within those, and its first-stage F or NaN."""
+    absorbed = [name.strip() for name in (fit._fixef or "").split("+") if name.strip()]
+    is_linear = fit._method == "feols"
+    r_squared = (fit._r2_within if absorbed else fit._r2) if is_linear else None
+    f = getattr(fit, "_f_stat_1st_stage", None)
+    figures = (float(x) if isinstance(x, float) else np.nan for x in (r_squared, f))
+    return fit._method, absorbed, next(figures), next(figures)
+
+
+def absorbed_by_linearmodels(fit: Any) -> list[str]:
+    """The columns whose effects a `PanelOLS` or an `AbsorbingLS` took out."""
+    model = fit.model
+    if not hasattr(model, "entity_effects"):
+        return list(map(str, getattr(model._absorb, "columns", ["unnamed"])))
+    pairs = zip(
+        model.dependent.index.names, (model.entity_effects, model.time_effects), strict=True
+    )
+    others = model._other_effect_cats.vars if model.other_effects else []
+    return list(map(str, [*(name for name, is_absorbed in pairs if is_absorbed), *others]))
+
+
 def stata_writer() -> type:
     """pandas' writer, kept from renaming Mata's keywords such as `union`, which Stata allows."""
     from pandas.io.stata import StataWriterUTF8

@@ -8,7 +8,7 @@ import numpy as np
 from estimators.income.moment_table import MomentTable, years_of
 from estimators.routes import Route
 from estimators.search import Box
-from jaxmodels.income.process import CONSTANTS, YEARLY, PooledProcess, Process
+from jaxmodels.income.process import CONSTANTS, PASS_THROUGH, YEARLY, PooledProcess, Process
 
 # For each wave, the parameters whose weighted sum is a shock's variance, with their weights.
 Shares = dict[int, dict[str, float]]
@@ -47,7 +47,10 @@ class ProcessParameters(NamedTuple):
         shares: Mapping[str, Shares],
         aggregation: bool,
     ) -> "ProcessParameters":
-        """`constants` gives each free one's name. The rest are 0, but for ρ, which is 1."""
+        """`constants` gives each free one's name. The rest are 0, but for ρ, which is 1.
+
+        `shares` has the variances, and φ or ψ if it differs between periods.
+        """
         names: list[str] = []
         for name in ORDER:
             if name in constants:
@@ -64,11 +67,12 @@ class ProcessParameters(NamedTuple):
         seen = years_of(table.series)
         entries = np.array(table.entries or seen[:1])
         calendar = np.arange(min(entries.min(), seen[0]) - 1, seen[-1] + 1)
-        ties = np.zeros((len(YEARLY), len(calendar), len(names)))
+        varying = (*YEARLY, *PASS_THROUGH)
+        ties = np.zeros((len(varying), len(calendar), len(names)))
         for name, rows in yearly.items():
             # Years between waves go with the next wave, and those outside with the nearest.
             waves = np.searchsorted(list(rows), calendar).clip(max=len(rows) - 1)
-            ties[YEARLY.index(name)] = np.array(list(rows.values()))[waves]
+            ties[varying.index(name)] = np.array(list(rows.values()))[waves]
 
         picks = np.array([[constants.get(name) == label for label in names] for name in CONSTANTS])
         defaults = np.array([name == "rho" and name not in constants for name in CONSTANTS])
@@ -78,18 +82,20 @@ class ProcessParameters(NamedTuple):
         arrays = (
             1.0 * defaults,
             1.0 * picks,
-            ties,
+            ties[: len(YEARLY)],
             now * is_income,
             before * is_income * (kinds != "y")[:, None],
             1.0 * spans * (kinds == "qy"),
             None if is_income.all() else (now - before) * ~is_income,
             entries - calendar[0],
             aggregation or None,
+            ties[len(YEARLY) :] if shares.keys() & PASS_THROUGH else None,
         )
         process = Process._make(arrays)
         pooled = PooledProcess._make([process, table.first, table.second, table.shares])
         stems = [name.partition("[")[0] for name in names]
         lower, upper = np.array([BOUNDS.get(stem, (0.0, np.inf)) for stem in stems]).T
+        yearly = {name: rows for name, rows in yearly.items() if name in YEARLY}
         return cls(tuple(names), _starts(stems, table), lower, upper, pooled, calendar, yearly)
 
     def box(self, route: Route) -> Box:

@@ -10,8 +10,8 @@ class TrueProcess(NamedTuple):
 
     rho: float
     theta: float
-    phi: float
-    psi: float
+    phi: float | np.ndarray  # or one for each year
+    psi: float | np.ndarray
     var_fixed: float
     var_initial: float
     var_persistent: float

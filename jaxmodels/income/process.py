@@ -13,13 +13,15 @@ from jaxtyping import Array, Float, Int
 
 CONSTANTS = ("rho", "theta", "phi", "psi", "var_fixed", "var_initial")
 YEARLY = ("var_persistent", "var_transitory", "var_taste", "var_measurement")
+PASS_THROUGH = ("phi", "psi")
 
 
 class Process(NamedTuple):
     """Which parameters are free or tied, and which series are observed.
 
     A series is `now @ y − ρ**power · before @ y + growth @ c`. A cohort's first persistent shock
-    comes in the year `entry`; a year earlier, z has the initial variance.
+    comes in the year `entry`; a year earlier, z has the initial variance. Where φ or ψ differs
+    between periods, it is 0 among the constants, and `periods` picks it for each year's shock.
     """
 
     defaults: Float[Array, "constants"]
@@ -31,6 +33,7 @@ class Process(NamedTuple):
     growth: Float[Array, "s years"] | None
     entry: Int[Array, "cohorts"]
     aggregation: bool | None  # None rather than False, so that the choice is made when tracing
+    periods: Float[Array, "2 years p"] | None = None
 
     def unpack(self, parameters: Array) -> tuple[Array, Array]:
         """The values of `CONSTANTS`, and those of `YEARLY` in each year."""
@@ -67,6 +70,8 @@ def covariances(parameters: Float[Array, "p"], process: Process) -> Float[Array,
         common += _gram(income, var_persistent / 12)
     if process.growth is not None:
         accumulated = process.growth @ (lags >= 0)
+        if process.periods is not None:
+            phi, psi = jnp.stack([phi, psi])[:, None] + process.periods @ parameters
         persistent += phi * accumulated
         transitory += psi * accumulated
         common += _gram(accumulated, var_taste) + _gram(process.growth, var_measurement)

@@ -15,6 +15,8 @@ from surveyjax.errors import DataError, counted
 from surveyjax.io.write.summary import Summary, build_summary
 from surveyjax.log import Report
 from surveyjax.results.estimates import Estimates, critical_value
+from surveyjax.results.footers import Footer
+from surveyjax.results.grouping import Grouping
 from surveyjax.results.protocols import ImputationLayout
 from surveyjax.validate import require_choice
 
@@ -221,6 +223,14 @@ class Result(Writable):
     def _headline(self) -> tuple[str, ...]:
         """The facts that come before the summary's first table, by how their labels start."""
         return ()
+
+    def _footer(self) -> Footer:
+        """The rows under its column in a table, other than the number of observations."""
+        return dict(self._report.footer)
+
+    def _grouping(self) -> Grouping | None:
+        """Each estimate's group, if the fit was made by groups."""
+        return None
 
     def _as_estimates(self) -> Estimates:
         df = np.asarray(np.inf if self._df is None else self._df, float)

@@ -10,8 +10,11 @@ from surveyjax.errors import DataError
 from surveyjax.io.write.summary import Summary, build_summary
 from surveyjax.log import Report
 from surveyjax.results.base import Result, Writable
+from surveyjax.results.footers import ROWS, Footer
+from surveyjax.results.grouping import Across
+from surveyjax.results.other_libraries import ForeignFit
 from surveyjax.results.protocols import HasImputations
-from surveyjax.results.side_by_side import SideBySide, label_fits
+from surveyjax.results.side_by_side import SideBySide, label_fits, with_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -33,6 +36,7 @@ class Comparison(Writable):
     _notes: tuple[str, ...]
     _alpha: float
     converged: bool
+    _footers: dict[str, Footer] | None = None
 
     @property
     def params(self) -> pd.DataFrame:
@@ -93,8 +97,9 @@ class Comparison(Writable):
         return drawing
 
     def _side_by_side(self) -> SideBySide:
+        footers = self._footers or {fit: with_rows(rows, {}) for fit, rows in self._nobs.items()}
         return SideBySide(
-            self._tables, self._nobs, self._terms, self._notes, self._alpha, self.converged
+            self._tables, footers, self._terms, self._notes, self._alpha, self.converged
         )
 
     def _wide(self, column: str) -> pd.DataFrame:
@@ -112,18 +117,21 @@ class Comparison(Writable):
 
 
 def compare(
-    fits: Sequence[Result] | Mapping[str, Result],
+    fits: Sequence[Result | ForeignFit] | Mapping[str, Result | ForeignFit],
     *,
     terms: str | Sequence[str] | None = None,
     alpha: float = 0.05,
+    across: Across = False,
 ) -> Comparison:
     """Put results side by side, as a table and a coefficient plot.
 
     Args:
-        fits: Results such as those of `two_sample` and of an imputation's `regress`. A mapping
-            gives their labels; in a list, each is labelled by its method.
+        fits: Results such as those of `two_sample` and of an imputation's `regress`, or fits of
+            statsmodels, linearmodels or pyfixest. A mapping gives their labels; in a list, each
+            is labelled by its method.
         terms: The coefficients to show, by name. The default is all of them.
         alpha: Intervals are at level 1 − `alpha`.
+        across: Give each group of a result made with `by` its own column, as in `table`.
 
     Returns:
         A `Comparison`, which prints as a table.
@@ -142,18 +150,19 @@ def compare(
             "An imputation holds its model's parameters, not a regression's. Pass the result "
             'of its regress method, such as fit.regress("log(income) + age").'
         )
-    columns = SideBySide.of(labelled, terms, alpha)
+    columns = SideBySide.of(labelled, alpha, across).showing(terms)
     slopes = {name for fit in labelled.values() for name in fit._plotted_terms}
     plotted = tuple(term for term in columns.terms if terms is not None or term in slopes)
     return Comparison(
         columns.tables,
         columns.terms,
         plotted or columns.terms,
-        columns.nobs,
+        {title: int(footer.get(ROWS, 0)) for title, footer in columns.footers.items()},
         {label: _describe(fit._report) for label, fit in labelled.items()},
         columns.warnings,
-        columns.alpha,
+        float(alpha),
         columns.converged,
+        columns.footers,
     )
 
 

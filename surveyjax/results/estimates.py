@@ -12,6 +12,8 @@ from numpy.typing import ArrayLike
 from surveyjax.errors import DataError
 from surveyjax.log import Report, not_converged
 from surveyjax.results import other_libraries
+from surveyjax.results.footers import Footer
+from surveyjax.results.grouping import Grouping
 from surveyjax.validate import require_number
 
 
@@ -113,6 +115,10 @@ class HasEstimates(Protocol):
     def _plotted_terms(self) -> tuple[str, ...]: ...
 
     def _as_estimates(self) -> Estimates: ...
+
+    def _footer(self) -> Footer: ...
+
+    def _grouping(self) -> Grouping | None: ...
 
     def table(self) -> pd.DataFrame: ...
 

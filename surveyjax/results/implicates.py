@@ -16,8 +16,10 @@ from surveyjax.errors import DataError
 from surveyjax.io.codes import Codes
 from surveyjax.io.names import listed, plain
 from surveyjax.log import Log, Report
+from surveyjax.results import footers
 from surveyjax.results import implicate_tables as tables
 from surveyjax.results.base import Result
+from surveyjax.results.grouping import Grouping
 from surveyjax.results.implicate_reports import Numbered, for_each, merged_facts, merged_log, noun
 from surveyjax.results.pooling import Pooled, note_sizes
 from surveyjax.results.protocols import HasPosterior, ImputesOutcome
@@ -35,7 +37,7 @@ AVERAGED = (
     *("deff", "sizes", "rsquared"),
 )
 CHECKS = (  # which are of one fit, and so are listed for each
-    *("diagnostics", "exclusion", "overidentification", "validate", "check_proxies"),
+    *("diagnostics", "exclusion", "overidentification", "equality", "validate", "check_proxies"),
     *("undefined", "zero_patterns", "minima", "profile"),
 )
 OF_ONE_FIT = ("posterior", "to_arviz", "fieller", "compare_models", "sensitivity", "df_resid")
@@ -132,6 +134,19 @@ class PooledImplicates(Pooled):
     @property
     def _controls(self) -> tuple[str, ...]:
         return self.fits[0]._controls
+
+    def _footer(self) -> footers.Footer:
+        return footers.over_implicates([fit._footer() for fit in self.fits])
+
+    def _grouping(self) -> Grouping | None:
+        each = [own for fit in self.fits if (own := fit._grouping()) is not None]
+        if not each:
+            return None
+        pooled = {
+            key: footers.over_implicates([own.footers[key] for own in each])
+            for key in each[0].footers
+        }
+        return Grouping(each[0].layout, pooled)
 
     def _df_of(self, part: Rubin) -> np.ndarray:
         return part.mitools_df(self._complete_df)

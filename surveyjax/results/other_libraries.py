@@ -26,29 +26,29 @@ def is_foreign_fit(value: object) -> bool:
     if isinstance(value, pd.DataFrame | pd.Series):  # whose labels pass for attributes
         return False
     has_errors = hasattr(value, "params") and any(hasattr(value, name) for name in SPREADS)
-    return has_errors or _is_a(value, "Feols")
+    return has_errors or is_a(value, "Feols")
 
 
 def why_unreadable(value: object) -> str | None:
     """What is wrong with a library's result that is not a fit with errors, if that is known."""
-    if _is_a(getattr(value, "_results", value), "RegularizedResults"):
+    if is_a(getattr(value, "_results", value), "RegularizedResults"):
         return f"is a regularised fit, which has no standard errors. {WITHOUT_PENALTY}"
-    if _is_a(value, "FixestMulti"):
+    if is_a(value, "FixestMulti"):
         return "holds several of pyfixest's models. Choose one with its fetch_model method."
     return None
 
 
 def parameters(fit: ForeignFit) -> tuple[ArrayLike, ArrayLike | None]:
     """The estimates, and their covariance matrix or else their variances, if it has either."""
-    if _is_a(fit, "Feols"):
+    if is_a(fit, "Feols"):
         return fit.coef(), pyfixest_inference(fit).covariance
     estimates, covariance = fit.params, _covariance(fit)
-    names = getattr(_model(fit), "exog_names", None) or ()
+    names = getattr(model_of(fit), "exog_names", None) or ()
     if isinstance(estimates, np.ndarray) and estimates.shape == (len(names),):
         estimates = pd.Series(estimates, names)
     if np.ndim(estimates) == 2:  # one column for each equation, as from MNLogit
         estimates = pd.Series(np.ravel(estimates, order="F"), getattr(covariance, "index", None))
-    if _is_a(_model(fit), "MixedLM"):
+    if is_a(model_of(fit), "MixedLM"):
         return _with_variance_components(fit, pd.Series(estimates), np.asarray(covariance))
     return estimates, covariance
 
@@ -65,9 +65,9 @@ def intervals(
             margin = ndtri(1 - alpha / 2) * np.sqrt(np.diag(covariance))
         return np.column_stack([estimates - margin, estimates + margin])
 
-    if _is_a(fit, "Feols"):
+    if is_a(fit, "Feols"):
         return fit.confint
-    if _is_a(_model(fit), "MixedLM"):  # whose own are for the ratios of variances
+    if is_a(model_of(fit), "MixedLM"):  # whose own are for the ratios of variances
         return normal
     if not hasattr(fit, "conf_int"):
         return None
@@ -77,7 +77,7 @@ def intervals(
 
 def degrees_of_freedom(fit: ForeignFit) -> float:
     """The residual ones or, if that is fewer, the number of clusters less one."""
-    if _is_a(fit, "Feols"):
+    if is_a(fit, "Feols"):
         return pyfixest_inference(fit).df
     fit = searched(fit)
     df = getattr(fit, "df_resid_inference", None) or getattr(fit, "df_resid", np.inf)
@@ -86,9 +86,9 @@ def degrees_of_freedom(fit: ForeignFit) -> float:
 
 def row_count(fit: ForeignFit) -> int:
     """0 if the fit does not say."""
-    if _is_a(fit, "Feols"):
+    if is_a(fit, "Feols"):
         return pyfixest_inference(fit).rows
-    if _is_a(_model(fit), "OrdinalGEE", "NominalGEE"):  # which repeat a row for each level
+    if is_a(model_of(fit), "OrdinalGEE", "NominalGEE"):  # which repeat a row for each level
         return len(fit.model.endog_orig)
     return int(getattr(fit, "nobs", 0))
 
@@ -111,20 +111,20 @@ def obstacle_to_pooling(fit: ForeignFit, names: tuple[str, ...], values: np.ndar
 
 def pooling_warnings(fit: ForeignFit) -> tuple[str, ...]:
     """The reasons to distrust Rubin's rules for this fit, of which its library gives no sign."""
-    model, warnings = _model(fit), []
+    model, warnings = model_of(fit), []
     if _is_penalised(fit):
         warnings.append(
             "The fits are regularised. Their estimates are shrunk, and their standard errors "
             f"ignore that, so the pooled intervals miss their stated level. {WITHOUT_PENALTY}"
         )
-    if _is_a(model, "RegressionModel", "GLM") and searched(fit) is fit:
-        rank = model.df_model + (model.k_constant if _is_a(model, "RegressionModel") else 1)
+    if is_a(model, "RegressionModel", "GLM") and searched(fit) is fit:
+        rank = model.df_model + (model.k_constant if is_a(model, "RegressionModel") else 1)
         if rank < len(fit.params):
             warnings.append(
                 "A fit has collinear or empty terms, whose coefficients statsmodels chooses "
                 "arbitrarily, so their pooled values mean nothing. Drop one, or merge rare levels."
             )
-    if _is_a(model, "MixedLM") and model.endog is None:
+    if is_a(model, "MixedLM") and model.endog is None:
         warnings.append(
             "The variance components' errors are approximate, since the fits' data were removed. "
             "Pool the fits without calling remove_data."
@@ -134,12 +134,12 @@ def pooling_warnings(fit: ForeignFit) -> tuple[str, ...]:
 
 def scale_note(fit: ForeignFit) -> str | None:
     """What a reader of the pooled table must know of its parameters' scales."""
-    if _is_a(_model(fit), "MixedLM"):
+    if is_a(model_of(fit), "MixedLM"):
         return (
             "Variance components are in the outcome's squared units, as in statsmodels' summary, "
             "and not over the residual variance, as in its params."
         )
-    if _is_a(_model(fit), "OrderedModel") and fit.model.k_levels > 2:
+    if is_a(model_of(fit), "OrderedModel") and fit.model.k_levels > 2:
         return (
             "As in statsmodels, each threshold after the first is the logarithm of its step from "
             "the one before. The model's transform_threshold_params gives the cut points."
@@ -147,11 +147,11 @@ def scale_note(fit: ForeignFit) -> str | None:
     return None
 
 
-def _is_a(value: object, *class_names: str) -> bool:
+def is_a(value: object, *class_names: str) -> bool:
     return any(kind.__name__ in class_names for kind in type(value).__mro__)
 
 
-def _model(fit: ForeignFit) -> Any:
+def model_of(fit: ForeignFit) -> Any:
     return getattr(fit, "model", None)
 
 
@@ -165,26 +165,26 @@ def _covariance(fit: ForeignFit) -> ArrayLike | None:
 
 
 def _is_penalised(fit: ForeignFit) -> bool:
-    if _is_a(_model(fit), "MixedLM"):  # only its fit_regularized leaves out `reml`
+    if is_a(model_of(fit), "MixedLM"):  # only its fit_regularized leaves out `reml`
         return fit.model.fe_pen is not None or not hasattr(fit, "reml")
     settings = getattr(fit, "mle_settings", None) or {}
     is_lasso = str(settings.get("optimizer")).startswith("l1")
-    weight = settings.get("alpha") if is_lasso else getattr(_model(fit), "pen_weight", 0)
+    weight = settings.get("alpha") if is_lasso else getattr(model_of(fit), "pen_weight", 0)
     return bool(np.any(weight))
 
 
 def _cluster_counts(fit: ForeignFit) -> list[int]:
     """How many independent units the errors rest on, in each way that they are clustered."""
-    model = _model(fit)
-    if _is_a(model, "GEE"):
+    model = model_of(fit)
+    if is_a(model, "GEE"):
         return [model.num_group]
-    if _is_a(model, "MixedLM"):
+    if is_a(model, "MixedLM"):
         if model.n_groups > 1:
             return [model.n_groups]
         return [len(levels[0]) for levels in model.exog_vc.colnames]  # crossed effects
-    if _is_a(model, "PHReg"):
+    if is_a(model, "PHReg"):
         clusters = model.groups
-    elif _is_a(fit, "PanelResults"):
+    elif is_a(fit, "PanelResults"):
         clusters = panel_clusters(fit)
     elif hasattr(fit, "cov_config"):  # the rest of linearmodels
         clusters = fit.cov_config.get("clusters")

@@ -13,9 +13,12 @@ from surveyjax.io.write.atomic import require_writable
 from surveyjax.io.write.grid import Grid
 from surveyjax.io.write.summary import NotedTable, grid_of
 from surveyjax.log import NOT_CONVERGED, not_converged
-from surveyjax.results.estimates import Estimates, HasEstimates
+from surveyjax.results.estimates import HasEstimates, is_fit
+from surveyjax.results.extra_rows import Indicate, Rows, chosen_footer, indicated, own_rows
 from surveyjax.results.formats import write_grid
+from surveyjax.results.grouping import Across
 from surveyjax.results.inequality_table import InequalityTable
+from surveyjax.results.other_libraries import ForeignFit, why_unreadable
 from surveyjax.results.protocols import HasPosterior
 from surveyjax.results.side_by_side import Below, ComparesFits, SideBySide, chosen_terms, label_fits
 from surveyjax.validate import require_choice, require_count
@@ -24,7 +27,8 @@ STAR_LEVELS = (0.1, 0.05, 0.01)
 MOST_ROWS = 10_000
 MOST_DIGITS = 15
 
-Results: TypeAlias = HasEstimates | Sequence[HasEstimates] | Mapping[str, HasEstimates]
+Fit: TypeAlias = HasEstimates | ForeignFit
+Results: TypeAlias = Fit | Sequence[Fit] | Mapping[str, Fit]
 Inequalities: TypeAlias = Sequence[InequalityTable] | Mapping[str, InequalityTable]
 Fits: TypeAlias = Results | ComparesFits | pd.DataFrame | pd.Series | Inequalities
 
@@ -86,11 +90,16 @@ def table(
     alpha: float | None = None,
     caption: str = "",
     notes: str | Sequence[str] | None = None,
+    across: Across = False,
+    indicate: Indicate | None = None,
+    rows: Rows | None = None,
+    footer: bool | str | Sequence[str] = True,
 ) -> Table:
     """Make a paper's table, with one column for each result.
 
     Args:
         fits: A result, a list of them, a mapping from column titles to them, or a comparison.
+            Fits of statsmodels, linearmodels and pyfixest may stand among ours.
             A DataFrame, such as that of `inequality`, is set as it stands; several tables of
             inequality are set side by side.
         terms: The rows to show, in this order. The default is all of them.
@@ -101,6 +110,12 @@ def table(
         alpha: Intervals are at level 1 − `alpha`; by default, 95%.
         caption: A title above the table.
         notes: In place of the fits' warnings. A failure to converge is always stated.
+        across: For results made with `by`: the columns of `by` whose groups get a column each, or
+            True for all of them. `"statistic"` or `"variable"` puts those in columns instead.
+        indicate: Rows that say yes or no in place of terms, as `{"Year effects": "C(year)"}`. A
+            label alone, such as `"Controls"`, stands for all that `terms` leaves out.
+        rows: Rows of your own, with a value for each column, as `{"Sample": ["All", "Men"]}`.
+        footer: Which of the fits' sizes, first stages and tests to show, by label; or all, or none.
 
     Returns:
         A `Table`, to print, write or set as LaTeX, Markdown or HTML.
@@ -123,12 +138,24 @@ def table(
         isinstance(words, str) for words in [caption, *(given or [])]
     ):
         raise DataError("caption must be text, and notes text or a list of it.")
-    if isinstance(fits, pd.DataFrame | pd.Series):
+    if isinstance(fits, pd.DataFrame | pd.Series) and across is False:
         if below is not None or stars or alpha is not None:
             raise DataError("below, stars and alpha apply to results, not to a DataFrame.")
+        if indicate is not None or rows is not None or footer is not True:
+            raise DataError("indicate, rows and footer apply to results, not to a DataFrame.")
         grid, warnings = _from_frame(fits, terms, digits)
     else:
-        grid, warnings = _from_fits(fits, terms, digits, below or "se", stars, alpha)
+        require_choice("below", below := below or "se", get_args(Below))
+        if alpha is not None and below != "interval":
+            raise DataError('alpha sets the level of intervals, so it needs below="interval".')
+        columns, counts, errors = _in_columns(fits, stars, alpha, across)
+        columns, extra = indicated(columns.showing(terms), indicate, terms is not None)
+        extra |= own_rows(rows, len(columns.tables))
+        grid = columns.grid(digits, below, counts, extra, chosen_footer(footer, columns))
+        grid = replace(grid, notes=[*_key(below, errors, columns.alpha, stars), *grid.notes])
+        warnings = list(columns.warnings)
+        if not columns.converged and not any(NOT_CONVERGED in warning for warning in warnings):
+            warnings.append(not_converged("a fit fell short"))  # some saved fits word it otherwise
     kept = warnings if given is None else [*given, *(w for w in warnings if NOT_CONVERGED in w)]
     return Table(replace(_relabelled(grid, labels), caption=caption, notes=[*grid.notes, *kept]))
 
@@ -155,50 +182,43 @@ def _from_frame(
     return grid_of(frame, digits=digits), notes
 
 
-def _from_fits(
-    fits: Fits,
-    terms: str | Sequence[str] | None,
-    digits: int | None,
-    below: Below,
-    stars: bool,
-    alpha: float | None,
-) -> tuple[Grid, list[str]]:
-    require_choice("below", below, get_args(Below))
-    if alpha is not None and below != "interval":
-        raise DataError('alpha sets the level of intervals, so it needs below="interval".')
-    counts, errors = None, "Standard errors"
+def _in_columns(
+    fits: Fits, stars: bool, alpha: float | None, across: Across
+) -> tuple[SideBySide, dict[str, pd.Series] | None, str]:
+    """The columns, any count of stars by column and term, and what their errors are called."""
+    errors = "Standard errors"
     if isinstance(fits, ComparesFits):
-        if stars or alpha is not None:
-            raise DataError("For stars or another alpha, pass the fits, not their comparison.")
-        columns = fits._side_by_side()
-        columns = replace(columns, terms=chosen_terms(terms, columns.terms))
-    elif tables := _inequality_tables(fits):
+        if stars or alpha is not None or across:
+            raise DataError("For stars, alpha or across, pass the fits, not their comparison.")
+        return fits._side_by_side(), None, errors
+    if tables := _tables_of_estimates(fits):
         if stars or alpha is not None:
             raise DataError("Tables of inequality have their own alpha, and take no stars.")
-        columns = SideBySide.of_inequality(tables, terms)
-    else:
-        labelled = label_fits([fits] if isinstance(fits, HasEstimates) else fits, numbered=True)
-        columns = SideBySide.of(labelled, terms, 0.05 if alpha is None else alpha)
-        counts = {label: _stars(fit) for label, fit in labelled.items()} if stars else None
-        if bayesian := [label for label, fit in labelled.items() if isinstance(fit, HasPosterior)]:
-            errors = f"Standard errors (for {', '.join(bayesian)}, posterior SDs)"
-            errors = "Posterior SDs" if len(bayesian) == len(labelled) else errors
-    key = {
-        "se": [f"{errors} are in brackets."],
-        "interval": [f"{100 * (1 - columns.alpha):g}% intervals are in brackets."],
-        "none": [],
-    }[below]
+        return SideBySide.of_tables(tables, across), None, errors
+    labelled = label_fits([fits] if is_fit(fits) or why_unreadable(fits) else fits, numbered=True)
+    columns, counts = SideBySide.of(labelled, 0.05 if alpha is None else alpha, across), None
+    if stars:
+        levels = [SideBySide.of(labelled, level, across).tables for level in STAR_LEVELS]
+        counts = {title: _stars([each[title] for each in levels]) for title in columns.tables}
+    if bayesian := [label for label, fit in labelled.items() if isinstance(fit, HasPosterior)]:
+        errors = f"Standard errors (for {', '.join(bayesian)}, posterior SDs)"
+        errors = "Posterior SDs" if len(bayesian) == len(labelled) else errors
+    return columns, counts, errors
+
+
+def _key(below: Below, errors: str, alpha: float | None, stars: bool) -> list[str]:
+    """The note that explains the brackets and the stars, if there are any."""
+    intervals = "Intervals" if alpha is None else f"{100 * (1 - alpha):g}% intervals"
+    key = [] if below == "none" else [f"{errors if below == 'se' else intervals} are in brackets."]
     if stars:
         key.append("*, ** and ***: the 90%, 95% and 99% intervals exclude zero.")
-    warnings = list(columns.warnings)
-    if not columns.converged and not any(NOT_CONVERGED in warning for warning in warnings):
-        warnings.append(not_converged("a fit fell short"))  # some saved fits word it otherwise
-    grid = columns.grid(digits, below, counts)
-    return replace(grid, notes=[" ".join(key)] if key else []), warnings
+    return [" ".join(key)] if key else []
 
 
-def _inequality_tables(fits: object) -> dict[str, InequalityTable]:
-    """By their titles, if that is what all the fits are."""
+def _tables_of_estimates(fits: object) -> dict[str, pd.DataFrame]:
+    """By their titles, if the fits are one DataFrame or all tables of inequality."""
+    if isinstance(fits, pd.DataFrame | pd.Series):
+        return {"(1)": fits.to_frame() if isinstance(fits, pd.Series) else fits}
     if isinstance(fits, list | tuple):
         fits = {f"({place})": fit for place, fit in enumerate(fits, 1)}
     if isinstance(fits, Mapping) and all(isinstance(fit, InequalityTable) for fit in fits.values()):
@@ -206,8 +226,7 @@ def _inequality_tables(fits: object) -> dict[str, InequalityTable]:
     return {}
 
 
-def _stars(fit: HasEstimates) -> pd.Series:
-    intervals = map(Estimates.of(fit).table, STAR_LEVELS)
+def _stars(intervals: list[pd.DataFrame]) -> pd.Series:
     return sum(((ends["lower"] > 0) | (ends["upper"] < 0)).astype(int) for ends in intervals)
 
 

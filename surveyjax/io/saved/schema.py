@@ -62,7 +62,7 @@ SCHEMA: dict[str, Record] = {
     ),
     "comparison": Record(
         "surveyjax.results.comparison:Comparison",
-        keys("_tables _terms _plotted _nobs _titles _notes _alpha converged"),
+        keys("_tables _terms _plotted _nobs _titles _notes _alpha converged _footers"),
     ),
     "clusters": Record("estimators.sandwich:Clusters", keys("codes count")),
     "survey_design": Record(

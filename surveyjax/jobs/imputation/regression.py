@@ -1,5 +1,7 @@
 """Regressions of the imputed outcome on the recipient's variables, and the reverse."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from estimators.design import degrees_of_freedom
@@ -12,6 +14,7 @@ from surveyjax.errors import AttenuationWarning, DataError, listing
 from surveyjax.jobs.imputation.group_models import Fitted, models_of
 from surveyjax.log import Log, Report
 from surveyjax.results.base import Regression
+from surveyjax.results.footers import Footer
 
 
 def regress_imputed(
@@ -22,8 +25,13 @@ def regress_imputed(
     outcome: str,
     regressors: tuple[str, ...],
     nonpositive: str,
+    footer: Footer,
+    controls: tuple[str, ...],
 ) -> Regression:
-    """Least squares on cross-products that are averaged over all draws, in closed form."""
+    """Least squares on cross-products that are averaged over all draws, in closed form.
+
+    The `footer` and the `controls` are the imputation's.
+    """
     dependent, terms = _sides(formula, outcome, regressors)
     for each in filter(None, (dependent, terms)):
         each.screen(survey, nonpositive)
@@ -49,14 +57,19 @@ def regress_imputed(
         "Errors": "sandwich stacked over both surveys; the estimate is the average over draws",
     }
     subject = f"{dependent.labels[0]} on imputed" if dependent else "imputed"
+    report = Report.of(f"Regression of {subject} {outcome}", facts, survey.log)
+    kept = tuple(names[column] for column in basis.kept)
+    folded = tuple(name for name in kept if name in controls and name != "Intercept")
+    if len(folded) >= len(kept) - 1:  # then they are what was asked for
+        folded = ()
     return Regression(
         _method=None if dependent else "bayesian",
         nobs=len(survey),
-        _names=tuple(names[column] for column in basis.kept),
+        _names=kept,
         _estimates=basis.from_kept @ fit.coefficients,
         _covariance=basis.from_kept @ covariance @ basis.from_kept.T,
         _df=degrees_of_freedom(design, fitted.donor_design),
-        _report=Report.of(f"Regression of {subject} {outcome}", facts, survey.log),
+        _report=replace(report, controls=folded, footer=tuple(footer.items())),
     )
 
 

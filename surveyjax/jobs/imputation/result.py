@@ -34,8 +34,10 @@ from surveyjax.jobs.imputation.predictive import check_proxies
 from surveyjax.jobs.imputation.regression import regress_imputed
 from surveyjax.jobs.imputation.validation import USUAL, validate
 from surveyjax.log import Log
+from surveyjax.results import footers
 from surveyjax.results.base import Regression
 from surveyjax.results.bayesian import BayesianResult
+from surveyjax.results.grouping import Grouping
 from surveyjax.results.inequality_options import (
     Against,
     InequalityOptions,
@@ -185,6 +187,8 @@ class Imputation(BayesianResult):
             outcome=self.outcome,
             regressors=self._origin.regressors if self._origin else (),
             nonpositive=nonpositive or self._recipient.nonpositive,
+            footer=self._footer(),
+            controls=self._origin.naming.controls if self._origin else (),
         )
 
     def inequality(
@@ -413,6 +417,19 @@ class Imputation(BayesianResult):
     @property
     def _headline(self) -> tuple[str, ...]:
         return ("Imputed values",)
+
+    def _footer(self) -> footers.Footer:
+        donors, is_grouped = int(self._donor_kept.sum()), len(models_of(self._fitted)) > 1
+        return footers.of_two_surveys(donors, self._first_stage, self._exclusion, is_grouped)
+
+    def _grouping(self) -> Grouping | None:
+        if self._origin is None or not (by := group_columns(self._origin.spec.variables.by)):
+            return None
+        sizes: dict[str, footers.Footer] = {
+            own.label: {footers.ROWS: len(own.recipient_rows), footers.DONORS: len(own.donor_rows)}
+            for own in models_of(self._fitted)
+        }
+        return Grouping.of_prefixes(self._names, ",".join(by), sizes)
 
     @property
     def _donor_df(self) -> float | None:

@@ -19,7 +19,7 @@ from surveyjax.jobs.income.imputed import IMPUTED_COLUMN, ImputedPanel
 from surveyjax.jobs.income.moment_tables import Covariance
 from surveyjax.jobs.income.options import DistanceErrors, FitRequest, InsuranceMethod, ProcessMethod
 from surveyjax.jobs.income.result import IncomeFit
-from surveyjax.jobs.income.specification import Names, Persistent, Ties, Transitory, specify
+from surveyjax.jobs.income.specification import Breaks, Names, Persistent, Ties, Transitory, specify
 from surveyjax.options import ChainOptions
 from surveyjax.results.base import Result
 from surveyjax.validate import require_choice
@@ -182,6 +182,7 @@ def insurance(
     persistent: Persistent | None = None,
     transitory: Transitory = "white-noise",
     time_aggregation: bool = False,
+    breaks: Breaks | None = None,
     by_year: bool | Names = False,
     ties: Ties | None = None,
     without: Names = (),
@@ -228,6 +229,8 @@ def insurance(
         transitory: `"white-noise"` or `"ma1"`.
         time_aggregation: Treat income as the sum over a year in which shocks arrive at any date,
             and consumption as its rate at the year's end (Crawley 2020).
+        breaks: The year or years from which φ and ψ take new values, or a mapping such as
+            `{"phi": 1985}`. They are then named like `phi[1985-1992]`, and `equality` tests them.
         by_year: Those of `"var_persistent"`, `"var_transitory"`, `"var_measurement"` and
             `"var_taste"` that vary by year, or True for all but the last.
         ties: Years that share a variance, as `{"var_persistent": ["1979-1981"]}`.
@@ -275,6 +278,7 @@ def insurance(
         without,
         consumption=True,
         aggregation=time_aggregation,
+        breaks=breaks,
     )
     request = FitRequest.checked(
         spec,

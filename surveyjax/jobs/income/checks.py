@@ -51,9 +51,10 @@ def require_identified(problem: IncomeProblem, request: FitRequest) -> None:
             f"{len(waves)} ({listing(waves)}). That leaves {listing(loose)} unidentified. Use a "
             'longer panel, or persistent="random-walk" with white noise, which needs 3.'
         )
+    remedy = "Join years with ties=" + ", drop a break" * bool(spec.breaks)
     raise DataError(
         f"These moments do not identify {listing(loose, most=12)}: other values imply the same "
-        "moments. Join years with ties=, or simplify the model. (An MA(1) needs yearly waves.)"
+        f"moments. {remedy}, or simplify the model. (An MA(1) needs yearly waves.)"
     )
 
 

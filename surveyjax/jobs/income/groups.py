@@ -85,6 +85,8 @@ def side_by_side(
         .reset_index(drop=True)
         for name in each[0]._frames
     }
+    sizes = [(label, fit.nobs, fit.households) for label, fit in fits.items()]
+    frames["sizes"] = pd.DataFrame(sizes, columns=["group", "rows", "households"])
     shares = frames["moments"].filter(like=SHARE).columns
     frames["moments"][shares] = frames["moments"][shares].fillna(0.0)
     freedom = [np.full(len(fit._names), fit._df) for fit in each]

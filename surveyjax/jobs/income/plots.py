@@ -15,19 +15,26 @@ WORDS = {
     "qy": "quasidifferences",
     "dc": "consumption growth",
 }
+SHOCKS = {"phi": "φ: persistent shocks", "psi": "ψ: transitory shocks"}
+MOST_LABELLED = 8
 BY_AGE = {
     "means": ("Means", ["income", "consumption", "wealth"]),
     "pass_through": ("Pass-through", ["phi", "psi"]),
 }
 
 
-def plot_fit(frames: dict[str, pd.DataFrame], rows: Sequence[str], title: str) -> Figure:
-    """One row of panels for each of `rows`, and for each group."""
+def plot_fit(
+    shares: pd.DataFrame, frames: dict[str, pd.DataFrame], rows: Sequence[str], title: str
+) -> Figure:
+    """Any `shares` of shocks that reach consumption; then panels for each group and of `rows`."""
     fitted = frames["fitted"]
     groups = list(fitted["group"].unique()) if "group" in fitted else [None]
     panels = [(group, row) for group in groups for row in rows]
-    figure = new_figure(12 if "dc" in set(fitted["series_b"]) else 9, 0.4 + 2.9 * len(panels))
-    strips = figure.subfigures(len(panels), squeeze=False)[:, 0]
+    count = len(panels) + (not shares.empty)
+    figure = new_figure(12 if panels and "dc" in set(fitted["series_b"]) else 9, 0.4 + 2.9 * count)
+    strips = list(figure.subfigures(count, squeeze=False)[:, 0])
+    if not shares.empty:
+        _pass_through(strips.pop(0), shares)
     for strip, (group, row) in zip(strips, panels, strict=True):
         if group is None:
             ROWS[row](strip, frames)
@@ -45,6 +52,31 @@ def plot_economy(by_age: pd.DataFrame, kinds: Sequence[str]) -> Figure:
         title, names = BY_AGE[kind]
         by_age[names].dropna().plot(ax=axes, title=title, ylim=(0, None))
     return figure
+
+
+def _pass_through(strip: SubFigure, shares: pd.DataFrame) -> None:
+    """Groups lie along the axis, with a colour for each period. Without groups, periods do."""
+    along, coloured = ("group", "period") if shares["group"].any() else ("period", "group")
+    for axes, (name, own) in zip(
+        strip.subplots(1, 2, sharey=True), shares.groupby("name"), strict=True
+    ):
+        places, series = pd.Index(own[along].unique()), own.groupby(coloured, sort=False)
+        for number, (label, rows) in enumerate(series):
+            x = places.get_indexer(rows[along]) + 0.5 * ((number + 0.5) / len(series) - 0.5)
+            axes.vlines(x, rows["lower"], rows["upper"], color=f"C{number}")
+            axes.plot(x, rows["estimate"], "o", color=f"C{number}", label=plain(label))
+            if len(own) <= MOST_LABELLED:
+                for point in zip(x, rows["estimate"], strict=True):
+                    axes.annotate(f"{point[1]:.2f}", point, (7, -3), textcoords="offset points")
+        for level in (0, 1):  # full insurance, and none
+            axes.axhline(level, color="0.6", linewidth=0.8, linestyle=":")
+        axes.set_xticks(range(len(places)), map(plain, places), rotation=45 * (len(places) > 6))
+        axes.set(xlim=(-0.5, len(places) - 0.5))
+        axes.tick_params(bottom=False, labelleft=True)
+        axes.set_title(f"{SHOCKS[name]}, 95% interval", fontsize="medium")
+        if len(series) > 1:
+            axes.legend(fontsize="small")
+    strip.axes[0].set_ylabel("Share that reaches consumption")
 
 
 def _autocovariances(strip: SubFigure, frames: dict[str, pd.DataFrame]) -> None:

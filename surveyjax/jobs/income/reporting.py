@@ -112,9 +112,12 @@ def describe(
     if request.method != "bayes":
         facts["Errors"] = inference.describe(columns.design) if observed else "sandwich"
     if estimate.responses is not None and len(estimate.responses):
-        place = problem.parameters.names.index("phi")
+        names = problem.parameters.names
+        place = next(place for place, name in enumerate(names) if name.startswith("phi"))
         share = (estimate.responses[:, place] ** 2).sum() / estimate.covariance[place, place]
-        facts["Errors"] += f", plus the imputation's ({share:.0%} of the variance of phi)"
+        facts["Errors"] += (
+            f", plus the imputation's ({share:.0%} of the variance of {names[place]})"
+        )
     if len(combined):
         value, error = map(format_number, combined.to_numpy()[0, :2])
         facts["Fixed + initial"] = f"variance {value} ({error})"

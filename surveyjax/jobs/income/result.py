@@ -7,14 +7,18 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.errors import DataError
+from surveyjax.jobs.income import pass_through
+from surveyjax.results import footers
 from surveyjax.results.base import Result
 from surveyjax.results.bayesian import BayesianResult
+from surveyjax.results.grouping import Grouping
 from surveyjax.validate import require_choice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-IncomePlot = Literal["all", "autocovariances", "variances", "profile", "estimates"]
+IncomePlot = Literal["all", "pass_through", "autocovariances", "variances", "profile", "estimates"]
+TEST = "the model against all the moments"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -63,6 +67,10 @@ class DistanceFit(Result):
         require_choice("kind", kind, ("estimates",))
         return super().plot()
 
+    def _footer(self) -> footers.Footer:
+        tests = self._frames["overidentification"]
+        return {} if "group" in tests else footers.of_test(TEST, *tests.iloc[0])
+
     def _frame(self, name: str) -> pd.DataFrame:
         return self._frames[name].copy()
 
@@ -93,6 +101,16 @@ class IncomeFit(DistanceFit):
         return self._frame("combined")
 
     @property
+    def equality(self) -> pd.DataFrame:
+        """Wald tests that φ, and ψ, is the same in all periods, and in all groups.
+
+        Returns:
+            By hypothesis, `chi2`, `df` and `p`. Without `breaks` or `by` there are no rows.
+        """
+        df = self._as_estimates().df
+        return pass_through.equality_tests(self._pass_through(), self._covariance, df)
+
+    @property
     def profile(self) -> pd.DataFrame:
         """In quasidifferences, the objective and the other estimates at each grid point."""
         return self._grid_frame("profile")
@@ -106,7 +124,8 @@ class IncomeFit(DistanceFit):
         """The fit in pictures, with a row of panels for each group.
 
         Args:
-            kind: `"autocovariances"`, the fitted against the observed by lag and by year;
+            kind: `"pass_through"`, φ and ψ by period and group, with 95% intervals;
+                `"autocovariances"`, the fitted against the observed by lag and by year;
                 `"variances"`, the shocks' over time with 95% intervals; `"profile"`, the objective
                 of quasidifferences over the grid; `"all"` of those that the fit has; or the
                 `"estimates"` with their intervals.
@@ -121,8 +140,13 @@ class IncomeFit(DistanceFit):
             return super().plot(kind)
         if kind == "profile":
             self._grid_frame(kind)
+        shares = self._pass_through()
+        if kind == "pass_through" and shares.empty:
+            raise DataError("Only a fit of insurance has a pass-through, and not income alone.")
         every = ["autocovariances", "variances", *{"profile"} & set(self._frames)]
-        return plot_fit(self._frames, every if kind == "all" else [kind], self._report.title)
+        rows = every if kind == "all" else [] if kind == "pass_through" else [kind]
+        lead = shares if kind in ("all", "pass_through") else shares.iloc[:0]
+        return plot_fit(lead, self._frames, rows, self._report.title)
 
     def plot_autocovariances(self) -> "Figure":
         """Fitted against observed moments, by lag and by year.
@@ -153,8 +177,34 @@ class IncomeFit(DistanceFit):
             raise DataError(f'Only a fit with method="quasidifferences" has a {name}.')
         return self._frame(name)
 
+    def _pass_through(self) -> pd.DataFrame:
+        grouping = self._grouping()
+        return pass_through.select(self.table(), None if grouping is None else grouping.layout)
+
+    def _footer(self) -> footers.Footer:
+        return _sizes(self.nobs, self.households) | super()._footer()
+
+    def _grouping(self) -> Grouping | None:
+        tests = self._frames["overidentification"]
+        if "group" not in tests:
+            return None
+        feet = {label: footers.of_test(TEST, *test) for label, *test in tests.itertuples(False)}
+        for label, rows, households in self._frames.get("sizes", pd.DataFrame()).itertuples(False):
+            feet[label] |= _sizes(rows, households)
+        by = dict(self._report.facts)["Groups"].partition(": ")[0]
+        return Grouping.of_prefixes(self._names, by, feet)
+
+    def _exports(self) -> dict[str, pd.DataFrame]:
+        return super()._exports() | ({"equality": tests} if len(tests := self.equality) else {})
+
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         tables = super()._tables(alpha)
+        if len(leading := self._pass_through().index):
+            table, level = self.table(alpha), f"with {100 * (1 - alpha):g}% intervals"
+            shares = f"Pass-through of persistent (phi) and transitory (psi) shocks, {level}"
+            tests = {"Tests of equality": self.equality} if len(self.equality) else {}
+            rest = {f"The processes of income and consumption, {level}": table.drop(leading)}
+            tables = {shares: table.loc[leading]} | tests | rest
         if "minima" in self._frames:
             minima = self.minima
             shown = [name for name in minima.columns if "[" not in name]
@@ -180,3 +230,9 @@ class IncomePosterior(IncomeFit, BayesianResult):
         """
         require_choice("kind", kind, (*get_args(IncomePlot), "chains"))
         return self.plot_chains() if kind == "chains" else super().plot(kind)
+
+
+def _sizes(rows: int, households: int) -> footers.Footer:
+    """From a table of moments, both are its largest count, if it has any."""
+    sizes: footers.Footer = {footers.ROWS: int(rows)} if rows else {}
+    return sizes | ({"Households": int(households)} if households != rows else {})

@@ -1,5 +1,7 @@
 """Simulated panels of income and consumption, alone or beside an expenditure survey."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -23,8 +25,8 @@ def simulate_panel(
     var_initial: float = 0.0,
     var_persistent: float = 0.01,
     var_transitory: float = 0.04,
-    phi: float = 0.6,
-    psi: float = 0.1,
+    phi: float | Sequence[float] = 0.6,
+    psi: float | Sequence[float] = 0.1,
     var_taste: float = 0.01,
     var_measurement: float = 0.04,
     tail_df: float | None = None,
@@ -45,8 +47,8 @@ def simulate_panel(
         var_initial: The variance of z a year before the first wave.
         var_persistent: The variance of the persistent shock.
         var_transitory: The variance of the transitory shock.
-        phi: The share of a persistent shock that reaches consumption.
-        psi: The share of a transitory shock that reaches consumption.
+        phi: The share of a persistent shock that reaches consumption, or one for each year.
+        psi: The share of a transitory shock that reaches consumption, or one for each year.
         var_taste: The variance of the taste shock.
         var_measurement: The variance of the error in measured consumption.
         tail_df: Draw every shock from Student's t with these degrees of freedom and the same
@@ -63,9 +65,13 @@ def simulate_panel(
     shape = require_count("households", households, 1), require_count("years", years, 1)
     calendar = require_count("first_year", first_year, 0) + np.arange(years)
     variances = var_fixed, var_initial, var_persistent, var_transitory, var_taste, var_measurement
-    process = TrueProcess(rho, theta, phi, psi, *variances)
-    for name, value in process._asdict().items():
-        (require_variance if name.startswith("var_") else require_number)(name, value)
+    process = TrueProcess(
+        require_number("rho", rho),
+        require_number("theta", theta),
+        _by_year("phi", phi, years),
+        _by_year("psi", psi, years),
+        *map(require_variance, TrueProcess._fields[4:], variances),
+    )
     if tail_df is not None:
         require_number("tail_df", tail_df, above=2)
     if not 0 <= require_number("missing_share", missing_share) < 1:
@@ -158,6 +164,13 @@ def long_table(kept: np.ndarray, years: np.ndarray, **columns: np.ndarray) -> pd
     household, year = np.nonzero(kept)
     values = {name: matrix[kept] for name, matrix in columns.items()}
     return pd.DataFrame({"id": household + 1, "year": years[year], **values}, copy=False)
+
+
+def _by_year(name: str, given: float | Sequence[float], years: int) -> np.ndarray:
+    each = list(given) if pd.api.types.is_list_like(given) else [given] * years  # type: ignore[arg-type]
+    if len(each) != years:
+        raise DataError(f"{name} has {len(each)} values, for {years} years. Give one for each.")
+    return np.array([require_number(name, value) for value in each])
 
 
 def require_variance(name: str, value: float) -> float:

@@ -3,19 +3,23 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, get_args
+from itertools import pairwise
+from typing import Any, Literal, NamedTuple, get_args
+
+import numpy as np
 
 from estimators.income.moment_table import MomentTable
 from estimators.income.parameters import ProcessParameters, Shares, mean_squares, waves_of_shocks
-from jaxmodels.income.process import CONSTANTS, YEARLY
+from jaxmodels.income.process import CONSTANTS, PASS_THROUGH, YEARLY
 from surveyjax.errors import DataError, listing
 from surveyjax.io.names import listed
-from surveyjax.validate import require_choice
+from surveyjax.validate import require_choice, require_count
 
 Persistent = Literal["ar1", "random-walk"]
 Transitory = Literal["white-noise", "ma1"]
 Names = str | Sequence[str]
 Ties = Mapping[str, Names]
+Breaks = int | Sequence[int] | Mapping[str, int | Sequence[int]]
 LASTING = "var_fixed + var_initial"
 TIE = re.compile(r"\s*(\d+)\s*[-–]\s*(\d+)\s*(=\s*mean\s*)?")
 
@@ -39,6 +43,7 @@ class ProcessSpecification:
     by_year: tuple[str, ...]
     ties: dict[str, list[Tie]]
     without: tuple[str, ...]
+    breaks: dict[str, list[int]]
 
     def describe(self) -> str:
         parts = [
@@ -46,6 +51,8 @@ class ProcessSpecification:
             "MA(1)" if self.moving_average else "white noise",
         ]
         words = " plus ".join(parts) + (", summed over each year" if self.aggregation else "")
+        for name, years in self.breaks.items():
+            words += f"; {name} changes in {listing(years)}"
         return words + (f"; without {listing(self.without)}" if self.without else "")
 
 
@@ -58,6 +65,7 @@ def specify(
     *,
     consumption: bool = False,
     aggregation: bool = False,
+    breaks: Breaks | None = None,
 ) -> ProcessSpecification:
     require_choice("persistent", persistent, get_args(Persistent))
     require_choice("transitory", transitory, get_args(Transitory))
@@ -82,7 +90,20 @@ def specify(
         by_year,
         {name: list(map(_tie, listed(given))) for name, given in (ties or {}).items()},
         without,
+        _breaks(breaks),
     )
+
+
+def _breaks(breaks: Breaks | None) -> dict[str, list[int]]:
+    if breaks is None:
+        return {}
+    by_name = breaks if isinstance(breaks, Mapping) else dict.fromkeys(PASS_THROUGH, breaks)
+    years = {}
+    for name in _names("breaks", list(by_name), PASS_THROUGH):
+        given: Any = by_name[name]
+        each = given if np.iterable(given) and not isinstance(given, str) else [given]
+        years[name] = sorted({require_count("Each year in breaks", year, 0) for year in each})
+    return {name: own for name, own in years.items() if own}
 
 
 def _names(option: str, given: Names, known: Sequence[str]) -> tuple[str, ...]:
@@ -104,6 +125,8 @@ def parameterise(spec: ProcessSpecification, table: MomentTable) -> ProcessParam
         for name, waves in waves_of_shocks(table).items()
         if waves and name not in spec.without
     }
+    waves = waves_of_shocks(table)["var_taste"]
+    shares |= {name: _period_shares(name, years, waves) for name, years in spec.breaks.items()}
     if not all(squares.size and (squares > 0).all() for squares in mean_squares(table)):
         raise DataError(
             "Each series needs a positive variance among the moments, that is, a mean square "
@@ -117,8 +140,8 @@ def _free_constants(spec: ProcessSpecification, kinds: set[str]) -> dict[str, st
     free = {
         "rho": not spec.random_walk,
         "theta": spec.moving_average,
-        "phi": spec.consumption,
-        "psi": spec.consumption,
+        "phi": spec.consumption and "phi" not in spec.breaks,
+        "psi": spec.consumption and "psi" not in spec.breaks,
         "var_fixed": bool(kinds & {"y", "qy"}),
         "var_initial": "y" in kinds or ("dy" in kinds and not spec.random_walk),
     }
@@ -127,6 +150,20 @@ def _free_constants(spec: ProcessSpecification, kinds: set[str]) -> dict[str, st
         names["var_fixed"] = LASTING
         del names["var_initial"]
     return names
+
+
+def _period_shares(name: str, breaks: list[int], waves: list[int]) -> Shares:
+    """For each of the waves in which a change of consumption ends, its period's φ or ψ."""
+    shares: Shares = {}
+    for first, end in pairwise([-np.inf, *breaks, np.inf]):
+        if not (own := [year for year in waves if first <= year < end]):
+            raise DataError(
+                f"With breaks in {listing(breaks)}, a period of {name} has no change of "
+                f"consumption. Those end in {listing(waves, most=40)}. Move or drop a break."
+            )
+        label = f"{name}[{own[0]}-{own[-1]}]" if own[1:] else f"{name}[{own[0]}]"
+        shares |= {year: {label: 1.0} for year in own}
+    return shares
 
 
 def _yearly_shares(

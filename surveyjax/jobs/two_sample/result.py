@@ -18,6 +18,7 @@ from surveyjax.jobs.two_sample.moments import PREMISES, moments_table
 from surveyjax.jobs.two_sample.second_stage import Coefficients
 from surveyjax.jobs.two_sample.wording import FIT_FOR, TITLES, describe_attenuation
 from surveyjax.log import WEAK_F, Log
+from surveyjax.results import footers
 from surveyjax.results.base import Regression, critical_value
 
 
@@ -196,6 +197,14 @@ class TwoSampleRegression(Regression):
     @property
     def _controls(self) -> tuple[str, ...]:
         return tuple(name for name in self._names if name not in ("Intercept", *self.regressors))
+
+    def _footer(self) -> footers.Footer:
+        donors = sum(len(group.outcome) for group in self._arrays.groups)
+        is_grouped, panel = len(self._by_group) > 1, self._arrays.panel
+        footer = footers.of_two_surveys(donors, self._strength, self._exclusion, is_grouped)
+        if panel is not None:
+            footer["Panel"] = "differences" if panel.units is None else "fixed effects"
+        return footer
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         tables = super()._tables(alpha)

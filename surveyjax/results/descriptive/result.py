@@ -10,7 +10,9 @@ import pandas as pd
 from estimators.sandwich import wald
 from surveyjax.io.write.summary import noted
 from surveyjax.log import Log, Report
+from surveyjax.results import footers
 from surveyjax.results.base import Regression, Result
+from surveyjax.results.grouping import Grouping
 from surveyjax.results.restrictions import Hypotheses, Restrictions
 
 if TYPE_CHECKING:
@@ -83,6 +85,9 @@ class SurveyRegression(SurveyEstimates, Regression):
     family: str
     rsquared: float
 
+    def _footer(self) -> footers.Footer:
+        return {"R²" if self.family == "linear" else "McFadden's R²": float(self.rsquared)}
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Description(SurveyEstimates):
@@ -137,6 +142,11 @@ class Description(SurveyEstimates):
         from surveyjax.results.descriptive.plots import plot_description
 
         return plot_description(self.by_group(), self._report.title, self._is_difference)
+
+    def _grouping(self) -> Grouping:
+        keys = self._sizes.index.to_frame().itertuples(index=False, name=None)
+        rows = zip(keys, self._sizes["rows"].tolist(), strict=True)
+        return Grouping(self._layout, {key: {footers.ROWS: count} for key, count in rows})
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         caption = f"Estimates with {100 * (1 - alpha):g}% intervals, and design effects"
