@@ -153,11 +153,15 @@ def compare(
     columns = SideBySide.of(labelled, alpha, across).showing(terms)
     slopes = {name for fit in labelled.values() for name in fit._plotted_terms}
     plotted = tuple(term for term in columns.terms if terms is not None or term in slopes)
+    nobs = {label: fit._as_estimates().nobs for label, fit in labelled.items()}
     return Comparison(
         columns.tables,
         columns.terms,
         plotted or columns.terms,
-        {title: int(footer.get(ROWS, 0)) for title, footer in columns.footers.items()},
+        {
+            title: int(footer.get(ROWS, nobs.get(title, 0)))
+            for title, footer in columns.footers.items()
+        },
         {label: _describe(fit._report) for label, fit in labelled.items()},
         columns.warnings,
         float(alpha),

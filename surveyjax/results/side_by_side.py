@@ -150,7 +150,7 @@ class SideBySide:
                 title = f"{label}: {group}" if group and several else group or label
                 if title in tables:
                     raise DataError(f"Two columns would be titled {title!r}. Rename a fit.")
-                tables[title], feet[title] = part, footer
+                tables[title], feet[title] = part, with_rows(0, footer)
                 headings |= {title: (label, group)} if group and several else {}
         terms = tuple(dict.fromkeys(term for table in tables.values() for term in table.index))
         return replace(self, tables=tables, footers=feet, terms=terms, headings=headings)
@@ -166,8 +166,9 @@ class ComparesFits(Protocol):
 
 
 def with_rows(nobs: int, footer: Footer) -> Footer:
-    """A footer with the number of observations, if that is known."""
-    return {footers.ROWS: int(nobs), **footer} if nobs else footer
+    """A footer with the number of observations, unless that or the footer's own is 0."""
+    whole = {footers.ROWS: int(nobs), **footer}
+    return {label: value for label, value in whole.items() if value or label != footers.ROWS}
 
 
 def label_fits(fits: object, numbered: bool = False) -> dict[str, HasEstimates]:

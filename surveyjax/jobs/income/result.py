@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 IncomePlot = Literal["all", "pass_through", "autocovariances", "variances", "profile", "estimates"]
-TEST = "the model against all the moments"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -69,7 +68,13 @@ class DistanceFit(Result):
 
     def _footer(self) -> footers.Footer:
         tests = self._frames["overidentification"]
-        return {} if "group" in tests else footers.of_test(TEST, *tests.iloc[0])
+        return {} if "group" in tests else footers.of_test(self._test_name(), *tests.iloc[0])
+
+    def _test_name(self, group: str = "") -> str:
+        facts = dict(self._report.facts)
+        verdict = facts.get(f"Test of fit ({group})") or facts.get("Test of fit", "")
+        doubt = ", which rejects too often with so many moments" * ("too often" in verdict)
+        return f"the model against all the moments{doubt}"
 
     def _frame(self, name: str) -> pd.DataFrame:
         return self._frames[name].copy()
@@ -188,7 +193,10 @@ class IncomeFit(DistanceFit):
         tests = self._frames["overidentification"]
         if "group" not in tests:
             return None
-        feet = {label: footers.of_test(TEST, *test) for label, *test in tests.itertuples(False)}
+        feet = {
+            label: footers.of_test(self._test_name(label), *test)
+            for label, *test in tests.itertuples(False)
+        }
         for label, rows, households in self._frames.get("sizes", pd.DataFrame()).itertuples(False):
             feet[label] |= _sizes(rows, households)
         by = dict(self._report.facts)["Groups"].partition(": ")[0]
@@ -233,6 +241,7 @@ class IncomePosterior(IncomeFit, BayesianResult):
 
 
 def _sizes(rows: int, households: int) -> footers.Footer:
-    """From a table of moments, both are its largest count, if it has any."""
-    sizes: footers.Footer = {footers.ROWS: int(rows)} if rows else {}
-    return sizes | ({"Households": int(households)} if households != rows else {})
+    """From a table of moments, both are its largest count, which is not the sample's size."""
+    if rows != households:
+        return {footers.ROWS: int(rows), "Households": int(households)}
+    return {footers.ROWS: 0} | ({"Households in the largest moment": int(rows)} if rows else {})

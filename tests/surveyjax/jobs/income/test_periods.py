@@ -114,3 +114,5 @@ def test_the_psid_against_the_equations_written_out(shared_data):
     np.testing.assert_allclose(optimize.least_squares(both, [0.5] * 4).x, ours, atol=1e-4)
     assert result.objective < 314.9  # that of the model without a break
     assert (result.equality["p"] > 0.05).all()
+    assert "Observations" not in cells(table := sj.table(result))
+    assert "rejects too often" in table.to_markdown()
