@@ -19,7 +19,7 @@ METHOD = """Time to a bulk ESS of 1,000 for each of eight coefficients, on `mroz
 rows resampled from it. Each contender runs four chains once, in a new process, imports and \
 compilation included. Ours starts from a CSV file and a formula. NumPyro's NUTS is handed arrays: \
 the regressors as given, or an orthonormal basis of them, which is the best that a careful user \
-would do. A rival is stopped at 5.2 times the default's time. `educ` is that coefficient's \
+would do. `educ` is that coefficient's \
 posterior mean."""
 
 
@@ -55,14 +55,14 @@ def compare(design: str) -> list[dict]:
     with tempfile.TemporaryDirectory() as folder:
         write_inputs(Path(folder), design)
         for name, module, option in contenders:
-            run = run_cold(module, "child", folder, option, limit=fastest and 5.2 * fastest)
-            fastest, bound = fastest or run.seconds, "over " * run.stopped
+            run = run_cold(module, "child", folder, option)
+            fastest = fastest or run.seconds
             rows.append(
                 {
                     "Data": design,
                     "Sampler": name,
-                    "Seconds": f"{bound}{run.seconds:.1f}",
-                    "Ratio": f"{bound}{run.seconds / fastest:.1f}",
+                    "Seconds": f"{run.seconds:.1f}",
+                    "Ratio": f"{run.seconds / fastest:.1f}",
                     "ESS": f"{run.report.get('ess', 0):,.0f}",
                     "educ": run.report.get("educ", ""),
                 }

@@ -66,8 +66,7 @@ def main(folder: Path) -> None:
         pd.DataFrame(table),
         title="A default imputation from a cold start",
         method="From launching Python to the imputed values, reading two CSV files of the paper's "
-        "size. The cache is JAX's persistent compilation cache, which the command turns on. The "
-        "aims are 2 from cold and 1.5 with the cache.",
+        "size. The cache is JAX's persistent compilation cache, which the command turns on.",
         packages=["pandas", "formulaic"],
     )
 

@@ -32,7 +32,7 @@ WORK = {
 METHOD = """\
 Each call is repeated on the route that a GPU takes. Every compiled program is waited for, from when
 its arguments are in place until its results are ready; all else is *outside*, transfers included.
-The aim is 90%. A faster device shortens only the time inside, so its share will be lower, and the
+A faster device shortens only the time inside, so its share will be lower, and the
 time outside is about the least that it can take."""
 
 

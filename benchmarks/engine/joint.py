@@ -76,7 +76,7 @@ def parts_of_a_step() -> None:
         title="The parts of a joint MALA step",
         method=f"One chain of the paper's model on the joint path, with {len(position):,} "
         "unknowns, after compilation. The gradient is that of the density that the kernel sees, "
-        "in standardised latent values. The aim for the whole step is 1.5.",
+        "in standardised latent values.",
     )
 
 

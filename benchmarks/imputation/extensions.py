@@ -2,8 +2,8 @@
 
     python -m benchmarks.imputation.extensions [CASE ...] [agreement] [memory]
 
-The cases are slopes, reporting, instruments, sources, panel and quadratic. Each replaces its own
-row of the table. `agreement` checks on small surveys that the peers' models have our posterior.
+The cases are slopes, reporting, instruments, sources, panel and quadratic.
+`agreement` checks on small surveys that the peers' models have our posterior.
 """
 
 import sys
@@ -17,9 +17,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import (
+    PATIENCE,
     QUICK,
     REPEATS,
-    RESULTS,
     Timed,
     available,
     markdown,
@@ -29,22 +29,20 @@ from benchmarks.harness import (
 )
 from benchmarks.imputation.extensions_designs import CONTROLS, write_inputs
 from benchmarks.imputation.peer_model import FIRST_DRAWS
-from benchmarks.records import Record, describe_machine
 
 CONTENDERS = "benchmarks.imputation.extensions_contenders"
 PEERS = {"NumPyro": "numpyro", "nutpie": "nutpie"}
 PACKAGES = ["numpyro", "pymc", "nutpie"]
-CASES = {  # each one's title, and the ratio that it should reach
-    "slopes": ("Slopes by education", 10),
-    "reporting": ("Reporting error and noise by group", 10),
-    "instruments": ("An instrument", 10),
-    "sources": ("Two donors, a diary, and the outcome in two of the recipient's years", 10),
-    "panel": ("An AR(1) panel with gaps and tastes", 10),
-    "quadratic": ("A quadratic Engel curve", 10),
+CASES = {
+    "slopes": "Slopes by education",
+    "reporting": "Reporting error and noise by group",
+    "instruments": "An instrument",
+    "sources": "Two donors, a diary, and the outcome in two of the recipient's years",
+    "panel": "An AR(1) panel with gaps and tastes",
+    "quadratic": "A quadratic Engel curve",
 }
 SMALL, FEW_CONTROLS = (600, 900), "size + C(educ)"
 ROWS = SMALL if QUICK else (8600, 15_500)
-MARGIN, SPARE_SECONDS = 1.02, 3  # the latter for a peer's convergence checks, which do not count
 LEAST_ESS, MOST_GAP, MOST_SD_RATIO = 150, 0.3, 1.25  # the limits are 3.5 Monte Carlo errors
 SHORT_CHAINS = 20
 
@@ -70,51 +68,48 @@ def time_peer(folder: Path, case: str, peer: str, limit: float) -> Timed:
         length = run.report["length"]
 
 
-def time_case(case: str) -> None:
-    title, target = CASES[case]
+def time_ours(folder: Path, case: str) -> list[float]:
+    return [counted(run_cold(CONTENDERS, folder, case, "surveyjax")) for _ in range(REPEATS)]
+
+
+def time_case(case: str) -> dict[str, str]:
     with inputs(case, ROWS) as folder:
-        ours = [counted(run_cold(CONTENDERS, folder, case, "surveyjax")) for _ in range(REPEATS)]
-        limit = SPARE_SECONDS + (not QUICK) * MARGIN * target * median(ours)
+        row = {"Extension": CASES[case], "Full size, s": spread(time_ours(folder, case), 1)}
+    with inputs(case, SMALL, FEW_CONTROLS) as folder:
+        ours = time_ours(folder, case)
         runs = {
-            name: time_peer(folder, case, peer, limit)
+            name: time_peer(folder, case, peer, PATIENCE)
             for name, peer in PEERS.items()
             if available(peer)
         }
-    row = dict.fromkeys(
-        ["Extension", "surveyjax, s", *(f"{name}, s" for name in PEERS), "Ratio"], ""
-    )
-    row |= {"Extension": title, "surveyjax, s": spread(ours, 1), "Target": f"{target}×"}
+    row["Small, s"] = spread(ours, 1)
     row |= {f"{name}, s": f"{'> ' * run.stopped}{counted(run):.1f}" for name, run in runs.items()}
     if runs:
         best = min(runs.values(), key=counted)
         row["Ratio"] = f"{'> ' * best.stopped}{counted(best) / median(ours):.1f}×"
-    rows = recorded_rows() | {title: row}
+    print(row, file=sys.stderr, flush=True)
+    return row
+
+
+def speed(cases: list[str]) -> None:
     record(
         "imputation.extensions",
-        pd.DataFrame([rows[title] for title, _ in CASES.values() if title in rows]),
+        pd.DataFrame(map(time_case, cases)),
         title="The imputation's extensions against NumPyro and nutpie",
         method=(
-            f"{ROWS[0]:,} donors and {ROWS[1]:,} recipients with 24 controls, simulated so that "
-            "each extension is true. The time runs from a new process to R-hat ≤ 1.01 and bulk ESS "
-            "≥ 1,000 for every global parameter, with imports and compilation. surveyjax starts "
-            "from CSV files. The peers are handed centred and scaled arrays, and run four chains "
-            "of NUTS on the joint model, with the same priors and the latent values sampled. Each "
-            "peer runs once, and is stopped just past the time that the target allows, which "
-            "gives a bound. nutpie cannot extend a run, so only its last, longest one counts. "
-            "The ratio is the faster peer's time over ours. The arguments name "
-            "the cases to measure, and leave the other rows as they are."
+            "Surveys simulated so that each extension is true. The time runs from a new process to "
+            "R-hat ≤ 1.01 and bulk ESS ≥ 1,000 for every global parameter, with imports and "
+            f"compilation. Our first column is for {ROWS[0]:,} donors and {ROWS[1]:,} recipients "
+            f"with 24 controls. So that the peers finish, the rest are for {SMALL[0]} and "
+            f"{SMALL[1]} with a few, where our time is nearly all imports and compilation. "
+            "surveyjax starts from CSV files. The peers are handed centred and scaled arrays, and "
+            "run four chains of NUTS once on the joint model, with the same priors and the latent "
+            "values sampled. nutpie cannot extend a run, so only its last, longest one counts. "
+            f'">" marks a peer that had not converged in {PATIENCE} s. The ratio is the faster '
+            "peer's time over ours."
         ),
         packages=PACKAGES,
     )
-
-
-def recorded_rows() -> dict[str, dict[str, str]]:
-    """The rows of cases that were run before, if that was on this machine."""
-    path = RESULTS / "imputation.extensions.json"
-    if not path.exists() or (old := Record.load(path)).machine != describe_machine(PACKAGES):
-        return {}
-    header, *rows = old.cells
-    return {row[0]: dict(zip(header, row, strict=True)) for row in rows}
 
 
 def agreement(cases: list[str]) -> None:
@@ -150,7 +145,7 @@ def memory() -> None:
                     "peak_gb"
                 ]
             each = 1e6 * (peak - before[1]) / (sum(sizes) - before[0]) if before else np.nan
-            rows.append([CASES[case][0], f"{sum(sizes):,}", peak, each])
+            rows.append([CASES[case], f"{sum(sizes):,}", peak, each])
             before = sum(sizes), peak
     record(
         "imputation.extensions_memory",
@@ -172,8 +167,7 @@ if __name__ == "__main__":
     cases = [case for case in CASES if case in asked]
     if "agreement" in asked:
         agreement(cases or list(CASES))
-    else:
-        for case in cases:
-            time_case(case)
+    elif cases:
+        speed(cases)
     if "memory" in asked:
         memory()

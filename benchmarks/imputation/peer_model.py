@@ -21,12 +21,8 @@ def shapes(arrays) -> dict[str, tuple[int, ...]]:
 def logdensity(xp, arrays, form, intercepts, slope, donor, recipient, error_sd, latent_sd):
     """The coefficients' prior and the likelihood, with the latent values integrated out by hand.
 
-    `xp` is jax.numpy or pytensor.tensor. In the form "standardised" the coefficients are those of
-    centred and scaled columns; in the others, of our orthonormal basis. The posterior is the same.
+    `xp` is jax.numpy or pytensor.tensor. The coefficients are those of our orthonormal basis.
     """
-    if form == "standardised":
-        intercepts, donor = (xp.dot(arrays["donor_map"], each) for each in (intercepts, donor))
-        recipient = xp.dot(arrays["recipient_map"], recipient)
     here, there, width = arrays["donor"], arrays["recipient"], arrays["embedding"].shape[1]
     food_sd = xp.sqrt(error_sd**2 + (slope * latent_sd[1]) ** 2)
     equations = [  # the columns, with the response last; the coefficients; the residuals' SD
@@ -45,6 +41,16 @@ def logdensity(xp, arrays, form, intercepts, slope, donor, recipient, error_sd, 
             squares = response @ response + xp.dot(coefficients, fitted - 2 * design.T @ response)
         total += -squares / (2 * sd**2) - len(response) * xp.log(sd)
     return total
+
+
+def joint_intercepts(xp, arrays, white, slope):
+    """The paper's coefficients of the controls, from ones that are nearly independent."""
+    controls = np.vstack([arrays["donor_controls"], arrays["recipient_controls"]])
+    unwhiten = np.linalg.inv(np.linalg.qr(controls, mode="r")) * len(controls) ** 0.5
+    food = np.concatenate([arrays["donor_food"], arrays["recipient_food"]])
+    of_food = np.linalg.lstsq(controls, food)[0]
+    of_outcome = np.linalg.lstsq(arrays["donor_controls"], arrays["outcome"])[0]
+    return of_food - slope * of_outcome + xp.dot(unwhiten, white)
 
 
 def mean_slope(arrays, form, draws) -> dict[str, float]:

@@ -13,7 +13,14 @@ from numpyro import distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_value
 
 from benchmarks.harness import report
-from benchmarks.imputation.peer_model import FIRST_DRAWS, check, logdensity, mean_slope, shapes
+from benchmarks.imputation.peer_model import (
+    FIRST_DRAWS,
+    check,
+    joint_intercepts,
+    logdensity,
+    mean_slope,
+    shapes,
+)
 
 
 def collapsed(arrays, form):
@@ -31,8 +38,10 @@ def collapsed(arrays, form):
 
 def joint(arrays, form):
     outcome = arrays["outcome"]
-    beta = numpyro.sample("intercepts", dist.Normal().expand([arrays["donor_controls"].shape[1]]))
+    flat = dist.ImproperUniform(dist.constraints.real, (), arrays["donor_controls"].shape[1:])
     slope = numpyro.sample("slope", dist.Normal())
+    beta = joint_intercepts(jnp, arrays, numpyro.sample("white", flat), slope)
+    numpyro.factor("prior", -(beta**2).sum() / 2)
     error_sd = numpyro.sample("error_sd", dist.InverseGamma(11.0, 3.0))
     outcome_sd = numpyro.sample("outcome_sd", dist.InverseGamma(6.0, 0.5))
     for survey, shift, spread in (("donor", 1.0, 1.0), ("recipient", 1.08, 1.25)):

@@ -16,6 +16,7 @@ from benchmarks.imputation.peer_model import (
     FIRST_DRAWS,
     FIRST_SLOPE,
     check,
+    joint_intercepts,
     logdensity,
     mean_slope,
     shapes,
@@ -33,8 +34,9 @@ def collapsed(arrays, form):
 
 def joint(arrays, form):
     outcome = arrays["outcome"]
-    beta = pm.Normal("intercepts", shape=arrays["donor_controls"].shape[1])
-    slope = pm.Normal("slope")
+    white, slope = pm.Flat("white", shape=arrays["donor_controls"].shape[1]), pm.Normal("slope")
+    beta = joint_intercepts(pt, arrays, white, slope)
+    pm.Potential("prior", -(beta**2).sum() / 2)
     error_sd, outcome_sd = pm.InverseGamma("error_sd", 11, 3), pm.InverseGamma("outcome_sd", 6, 0.5)
     for survey, shift, spread in (("donor", 1.0, 1.0), ("recipient", 1.08, 1.25)):
         food = arrays[f"{survey}_food"]

@@ -19,11 +19,11 @@ import pandas as pd
 from benchmarks.harness import QUICK, REPEATS, ROOT, Timed, record, run_cold, spread
 from benchmarks.imputation.extensions_designs import CONTROLS, MODEL, simulate
 
-MODELS = {  # each one's title, and its target
-    "quadratic": ("A quadratic Engel curve", "4× the release's speed"),
-    "censored": ("A tenth of the proxy top-coded", "3× the release's speed"),
-    "student": ("Student-t noise", "3× the release's speed"),
-    "flexible": ('`shape="flexible"`', "at most 5× the default's time"),
+MODELS = {
+    "quadratic": "A quadratic Engel curve",
+    "censored": "A tenth of the proxy top-coded",
+    "student": "Student-t noise",
+    "flexible": '`shape="flexible"`',
 }
 ROWS = (400, 600) if QUICK else (8600, 15_500)
 BRIEF = {"target_ess": 20, "target_r_hat": 1.5, "max_draws": 50} if QUICK else {}
@@ -63,15 +63,15 @@ def run(folder: Path, checkout: Path = ROOT) -> Timed:
 def main(models: list[str], release: Path | None, tenfold: list[str]) -> None:
     with inputs("default") as folder:
         default = [run(folder).seconds for _ in range(REPEATS)]
-    times, growth = [["The default model", spread(default, 1), np.nan, np.nan, np.nan, ""]], []
+    times, growth = [["The default model", spread(default, 1), np.nan, np.nan, np.nan]], []
     for model in models:
-        title, target = MODELS[model]
+        title = MODELS[model]
         with inputs(model) as folder:
             runs = [run(folder) for _ in range(REPEATS)]
             before = run(folder, release).seconds if release and model != "flexible" else np.nan
         seconds = [each.seconds for each in runs]
         ratios = before / median(seconds), median(seconds) / median(default)
-        times.append([title, spread(seconds, 1), before, *ratios, target])
+        times.append([title, spread(seconds, 1), before, *ratios])
         print(times[-1], flush=True)
         if model in tenfold:
             with inputs(model, 10) as folder:
@@ -80,7 +80,7 @@ def main(models: list[str], release: Path | None, tenfold: list[str]) -> None:
             growth.append(
                 [title, large.seconds, large.seconds / median(seconds), peak, peak / usual]
             )
-    columns = ["Model", "Seconds", "The release's", "Speed-up", "÷ the default's", "Target"]
+    columns = ["Model", "Seconds", "The release's", "Speed-up", "÷ the default's"]
     record(
         "imputation.quadrature",
         pd.DataFrame(times, columns=columns),

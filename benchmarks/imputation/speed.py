@@ -1,4 +1,4 @@
-"""Time to converge at the paper's size, beside NumPyro and nutpie.
+"""Time to converge beside NumPyro and nutpie.
 
     python -m benchmarks.imputation.speed [default] [paper] [joint]
 
@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 import surveyjax as sj
-from benchmarks.harness import QUICK, REPEATS, available, record, run_cold
+from benchmarks.harness import PATIENCE, QUICK, REPEATS, available, record, run_cold
 from surveyjax.data.design import NO_DESIGN
 from surveyjax.data.two_surveys import Pair, Roles, TwoSurveys, open_surveys
 from surveyjax.jobs.imputation.standardising import standardise
@@ -27,18 +27,11 @@ PEERS = {
     "NumPyro": "benchmarks.imputation.peer_numpyro",
     "nutpie": "benchmarks.imputation.peer_nutpie",
 }
-MARGIN = 1.02  # a rival is stopped just past the time that the target ratio allows
+ROWS, TENTH = (8600, 15_500), (860, 1550)
 
 
-def from_standardised(coordinates: np.ndarray) -> np.ndarray:
-    """From the coefficients of centred and scaled columns to those of the orthonormal basis."""
-    centred = coordinates.copy()
-    centred[0, 1:] = 0
-    return centred / np.linalg.norm(centred, axis=0)
-
-
-def write_inputs(folder: Path, design: str) -> None:
-    surveys = sj.simulate_surveys(design=design)
+def write_inputs(folder: Path, design: str, rows: tuple[int, int]) -> None:
+    surveys = sj.simulate_surveys(design=design, donor_rows=rows[0], recipient_rows=rows[1])
     surveys.donor.to_csv(folder / "donor.csv", index=False)
     surveys.recipient.to_csv(folder / "recipient.csv", index=False)
     (folder / "controls.txt").write_text(surveys.controls)
@@ -51,8 +44,6 @@ def write_inputs(folder: Path, design: str) -> None:
         donor=data.donor.values,
         recipient=data.recipient.values,
         embedding=data.embedding,
-        donor_map=from_standardised(data.units.to_basis),
-        recipient_map=from_standardised(data.recipient_basis.coordinates),
         slope_units=data.units.proxy_scale[0] / data.units.outcome_scale,
         donor_controls=prepared.donor.controls.matrix,
         recipient_controls=prepared.recipient.controls.matrix,
@@ -86,12 +77,12 @@ def time_ours(folder: Path, variant: str) -> tuple[tuple[float, float], dict]:
     return times, row(name, *times, slope=runs[0].report["slope"])
 
 
-def time_peers(folder: Path, form: str, ours: tuple[float, float], limit: float) -> list[dict]:
+def time_peers(folder: Path, form: str, ours: tuple[float, float]) -> list[dict]:
     rows = []
     for name, module in PEERS.items():
         if not available(name.lower()):
             continue
-        run = run_cold(module, folder, form, limit=limit)
+        run = run_cold(module, folder, form, limit=PATIENCE)
         label, found = f"{name}, {form}", run.report
         if run.stopped:  # its last report came when it had compiled
             sampling = time.time() - found["clock"] if found else None
@@ -103,26 +94,24 @@ def time_peers(folder: Path, form: str, ours: tuple[float, float], limit: float)
 
 
 def default_model(folder: Path) -> list[dict]:
-    write_inputs(folder, "default")
+    write_inputs(folder, "default", ROWS)
     ours, first = time_ours(folder, "default")
-    forms = ["cross-products"] if QUICK else ["standardised", "orthonormal", "cross-products"]
-    return [first, *(line for form in forms for line in time_peers(folder, form, ours, 60))]
+    forms = ["cross-products"] if QUICK else ["orthonormal", "cross-products"]
+    return [first, *(line for form in forms for line in time_peers(folder, form, ours))]
 
 
 def paper_model(folder: Path) -> list[dict]:
-    write_inputs(folder, "smith-tonetti")
+    write_inputs(folder, "smith-tonetti", TENTH)
     ours, first = time_ours(folder, "paper")
-    return [first, *time_peers(folder, "joint", ours, MARGIN * 100 * ours[0])]
+    return [first, *time_peers(folder, "joint", ours)]
 
 
 def joint_kernels(folder: Path) -> list[dict]:
-    write_inputs(folder, "smith-tonetti")
+    write_inputs(folder, "smith-tonetti", TENTH)
     best = run_cold(OURS, folder, "joint-hmc")
     ours = None, best.report["sampling"]
     rows = [row("Standardised HMC", None, ours[1], slope=best.report["slope"])]
-    rival = run_cold(
-        OURS, folder, "joint-diagonal", limit=best.seconds + (MARGIN * 20 - 1) * ours[1]
-    )
+    rival = run_cold(OURS, folder, "joint-diagonal", limit=PATIENCE)
     seconds = time.time() - rival.report["clock"] if rival.stopped else rival.report["sampling"]
     return [*rows, row("The paper's diagonal MALA", None, seconds, ours, rival.stopped)]
 
@@ -130,7 +119,7 @@ def joint_kernels(folder: Path) -> list[dict]:
 CONVERGED = """Converged means R-hat ≤ 1.01 and bulk ESS ≥ 1,000 for every global parameter, over
 four chains, with 8,600 and 15,500 rows and 24 controls. *Cold* is a new process, with imports and
 compilation; *sampling* leaves both out, and for us includes the mode and the convergence checks.
-Ratios are the rival's time over ours, and ">" marks a rival that was stopped unconverged."""
+Ratios are the rival's time over ours."""
 PARTS = {
     "default": (
         default_model,
@@ -138,18 +127,20 @@ PARTS = {
         f"""{CONVERGED} We start from CSV files.
 The peers are handed finished arrays, and run NUTS on
 the same posterior, with the latent values integrated out by hand. How fast they are depends on how
-much of our method they are given: rows of centred and scaled columns (standardised), rows in our
-orthonormal basis, or that basis and our cross-products.""",
+much of our method they are given: rows in our orthonormal basis, or that basis and our
+cross-products.""",
     ),
     "paper": (
         paper_model,
         "The model of Smith and Tonetti",
-        "As for the default imputation, with the peers on the model's joint form.",
+        "As for the default imputation, but with a tenth of the rows, so that the peers finish. "
+        "They sample the model's joint form, with the controls whitened and the slope centred.",
     ),
     "joint": (
         joint_kernels,
         "The joint path's kernels",
-        "Time to converge on the model of Smith and Tonetti (2014), without compilation.",
+        "Time to converge on the model of Smith and Tonetti (2014), without compilation, at a "
+        "tenth of its rows.",
     ),
 }
 

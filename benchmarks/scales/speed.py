@@ -8,10 +8,9 @@ import sys
 
 import pandas as pd
 
-from benchmarks.harness import QUICK, REPEATS, available, record, run_cold, spread
+from benchmarks.harness import PATIENCE, QUICK, REPEATS, available, record, run_cold, spread
 
 OURS, PEER = "benchmarks.scales.ours", "benchmarks.scales.peer_numpyro"
-PATIENCE = 20  # a rival is stopped at this multiple of the default's time
 METHOD = """\
 Time from a cold start to a bulk ESS of 1,000 and an R-hat of 1.01 for every scale, at the size of
 Valenzuela's chapter (5,532 households, 8 types, 4 goods). Ours also wait for the slopes, intercepts
@@ -27,7 +26,7 @@ def main(parts):
     if "gibbs" in parts:
         runs["The chapter's Gibbs sampler"] = run_cold(OURS, "gibbs", 4)
     if "nuts" in parts and available("numpyro"):
-        runs["NumPyro's NUTS, row by row"] = run_cold(PEER, limit=PATIENCE * seconds)
+        runs["NumPyro's NUTS, row by row"] = run_cold(PEER, limit=PATIENCE)
     if "eleven" in parts:
         eleven = run_cold(OURS, "auto", 11)
         runs[f"Default, with 11 goods in {eleven.report['patterns']} patterns of zeros"] = eleven
