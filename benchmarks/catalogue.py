@@ -9,6 +9,7 @@ from benchmarks.harness import SHARED_DATA
 SECTIONS = {
     "descriptive": "Means, regressions and inequality",
     "imputation": "Imputation",
+    "covariate_imputation": "Imputation from covariates",
     "two_sample": "Regression on an imputed outcome",
     "income": "Income processes",
     "scales": "Equivalence scales",
@@ -58,6 +59,12 @@ BENCHMARKS = [
     Benchmark("imputation.many_controls", "A control with 500 levels, beside two_sample"),
     Benchmark("imputation.extensions", "Its extensions, against NumPyro and nutpie", None),
     Benchmark("imputation.quadrature", "Models that are not Gaussian, against the release", None),
+    Benchmark(
+        "covariate_imputation.speed",
+        "A survey and a census, against boosting and svy-sae",
+        None,
+        needs=(SHARED_DATA,),
+    ),
     Benchmark("two_sample.million", "A million rows, against statsmodels", needs=("statsmodels",)),
     Benchmark(
         "two_sample.monte_carlo",
@@ -112,6 +119,14 @@ BENCHMARKS = [
         "Its tails and trend, and the warnings",
         "methods/imputation-accuracy.md",
         SHARED_DATA,
+    ),
+    *(
+        study(f"covariate_imputation.{name}", subject, "methods/covariate-studies.md", SHARED_DATA)
+        for name, subject in {
+            "splits": "Imputation from covariates on ENIGH",
+            "small_areas": "Poverty in its municipalities",
+            "years": "Poverty from an earlier round",
+        }.items()
     ),
     study(
         "two_sample.cex",

@@ -32,11 +32,11 @@ def poverty_rates(table: pd.DataFrame, line: float) -> tuple[float, pd.Series]:
     return poor.sum() / table["factor"].sum(), by_state
 
 
-def judge_ours(donor: pd.DataFrame, recipient: pd.DataFrame, model: str, line: float) -> dict:
+def impute(donor, recipient, model: str = "flexible") -> sj.CovariateImputation:
     design = sj.Design(weights="factor", cluster="upm")  # half of some strata is one cluster
-    fit = sj.impute_from_covariates(
+    return sj.impute_from_covariates(
         donor,
-        recipient.drop(columns="per_head"),
+        recipient,
         outcome=enigh.OUTCOME,
         covariates=enigh.SPLIT.formula,
         area="state",
@@ -44,6 +44,10 @@ def judge_ours(donor: pd.DataFrame, recipient: pd.DataFrame, model: str, line: f
         donor_design=design,
         recipient_design=design,
     )
+
+
+def judge_ours(donor: pd.DataFrame, recipient: pd.DataFrame, model: str, line: float) -> dict:
+    fit = impute(donor, recipient.drop(columns="per_head"), model)
     national, states = poverty_rates(recipient, line)
     asked = {"statistics": ["share_below"], "line": line}
     found = fit.inequality(by="state", **asked).to_frame().droplevel(-1).loc[states.index]

@@ -111,6 +111,7 @@ def households(shared: Path, year):
     """Those alone in a dwelling and with an income, in the year's own pesos per head."""
     table = pd.read_csv(shared / "enigh" / f"enigh{year}_income.csv.gz", low_memory=False)
     table = table.query("tot_hog == 1 and money_income > 0")
+    table["tam_loc"] = table["tam_loc"].str.replace("2500", "2 500")  # the rounds differ in this
     table = with_log_counts(table, COUNTS).assign(per_head=table.money_income / table.tot_resid)
     kept = ["per_head", "year", "ubica_geo", "tot_resid", "est_alim", *DESIGN.values()]
     return table[[*kept, *YEARS.numbers, *YEARS.categories]].reset_index(drop=True)
