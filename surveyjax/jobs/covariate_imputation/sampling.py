@@ -1,20 +1,29 @@
 """Sampling one equation of the covariate model."""
 
 from dataclasses import dataclass
-from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 import samplers
-from jaxmodels.normal import truncated_normal
+from estimators.choice.multinomial_sandwich import effective_weights
+from estimators.covariate_start import Columns, Start, approximate, weigh_levels
+from jaxmodels.covariate_imputation import moves, posterior
+from jaxmodels.covariate_imputation.mixture import mixture_of
+from samplers.gibbs_orbit import Orbit
 from surveyjax.jobs.covariate_imputation.equation import EquationData, EquationDraws, EquationModel
 from surveyjax.log import Log
 from surveyjax.options import ChainOptions, Lengths
 
 TARGET_R_HAT, TARGET_ESS, MAX_DRAWS = 1.02, 400, 5000  # a job's defaults
 MOST_DRAWS = 400
+LENGTHS = Lengths(warmup=40, thin=1, first_check=150)
+WATCHED_ROWS, WATCHED_AREAS, WATCHED_ERRORS = 4, 2, (-1.5, 0.0, 1.5)
+METHOD = "HMC within Gibbs"
+SWEEP = (
+    Orbit("whitened", posterior.logposterior, step_size=0.6, target_acceptance=0.8),
+    samplers.Exact(moves.refresh),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,62 +36,153 @@ class SampledEquation:
     method: str
 
 
-def _sweep(key: Any, at: dict[str, Any], data: dict[str, Any]) -> dict[str, Any]:
-    keys, at = iter(jax.random.split(key, 8)), dict(at)
-    x, y = data["x"], data["y"]
-    effects = {name: at[name][codes] for name, codes in data["codes"].items()}
-    if "sign" in data:
-        index = x @ at["beta"] + sum(effects.values())
-        y = index + data["sign"] * truncated_normal(next(keys), -data["sign"] * index)
-    centre = (y - sum(effects.values())) @ x @ data["root"]
-    at["beta"] = data["root"] @ (centre + at["sd"] * jax.random.normal(next(keys), centre.shape))
-    left = y - x @ at["beta"] - sum(effects.values())
-    for name, codes in data["codes"].items():
-        left, zero = left + effects[name], jnp.zeros_like(at[name])
-        precision = zero.at[codes].add(at["sd"] ** -2) + at[f"{name}_sd"] ** -2
-        noise = jax.random.normal(next(keys), zero.shape) * precision**0.5
-        at[name] = (zero.at[codes].add(left / at["sd"] ** 2) + noise) / precision
-        left = left - at[name][codes]
-        squares = 0.02 + at[name] @ at[name]
-        at[f"{name}_sd"] = (squares / jax.random.chisquare(next(keys), len(zero) + 1)) ** 0.5
-    if "sign" not in data:
-        at["sd"] = (left @ left / jax.random.chisquare(next(keys), len(y))) ** 0.5
-    return at
-
-
 def sample_equation(
     data: EquationData, model: EquationModel, chains: ChainOptions, log: Log
 ) -> SampledEquation:
     """Run an equation's chains. The caller judges them, through `posterior_fields`."""
-    x = np.column_stack([np.ones(len(data.outcome)), data.covariates])
-    given = {"area": data.area, "cluster": data.cluster}
-    codes = {name: value for name, value in given.items() if value is not None}
-    root = np.linalg.cholesky(np.linalg.inv(x.T @ x + 10 * np.eye(x.shape[1])))
-    arrays = {"x": x, "y": data.outcome, "codes": codes, "root": root}
-    if model.family == "binary":
-        arrays["sign"] = 2.0 * data.outcome - 1
-    start = {"beta": np.zeros(x.shape[1]), "sd": np.ones(())}
-    for name, value in codes.items():
-        start |= {name: np.zeros(value.max() + 1), f"{name}_sd": np.array(0.2)}
-
-    def watch(kept: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {"mean": kept["beta"][..., 0] + (kept["area"].mean(-1) if "area" in kept else 0)}
-
+    setup = EquationSetup.of(data, model, log)
     run = chains.gibbs(
-        (samplers.Exact(_sweep),), lambda rng: start, Lengths(100, 1, 100), data=arrays, watch=watch
+        SWEEP, setup.disperse, LENGTHS, data=setup.start.equation, keep=_keep, watch=setup.watch
     )
-    flat = {name: v.reshape(-1, *v.shape[2:]) for name, v in run.draws.items()}
-    flat = {name: v[:: -(-len(v) // MOST_DRAWS)] for name, v in flat.items()}
-    beta, one = flat["beta"], np.ones((len(flat["sd"]), 1))
-    draws = EquationDraws(
-        beta[:, 0],
-        beta[:, 1:],
-        np.log(flat["sd"]),
-        0 * beta[:, 1:],
-        one,
-        0 * one,
-        one,
-        *(flat.get(f"{name}_sd", 0 * one[:, 0]) for name in given),
-        *(flat.get(name, one[:, :0]) for name in given),
-    )
-    return SampledEquation(draws, run, watch(run.draws), "Gibbs")
+    count, each = run.draws["shape"].shape[:2]
+    chosen = np.linspace(0, count * each - 1, min(count * each, MOST_DRAWS)).round().astype(int)
+    draws = setup.natural({name: kept[np.divmod(chosen, each)] for name, kept in run.draws.items()})
+    return SampledEquation(draws, run, setup.watch(run.draws), METHOD)
+
+
+def _keep(position: dict[str, np.ndarray], equation: posterior.Equation) -> dict[str, np.ndarray]:
+    return {name: position[name] for name in ("parameters", "shape")}
+
+
+@dataclass(frozen=True, eq=False)
+class EquationSetup:
+    """An equation as the sampler has it, and the way back to the caller's columns and groups.
+
+    `levels` names those with effects, the finest first. `mean_order` and `spread_order` are the
+    columns of β and κ in the sampler's order, and `centre` is the covariates' weighted mean.
+    """
+
+    data: EquationData
+    start: Start
+    levels: tuple[str, ...]
+    mean_order: np.ndarray
+    spread_order: np.ndarray
+    centre: np.ndarray
+
+    @classmethod
+    def of(cls, data: EquationData, model: EquationModel, log: Log) -> "EquationSetup":
+        binary = model.family == "binary"
+        weights = np.ones(len(data.outcome)) if data.weights is None else data.weights
+        rows = np.flatnonzero(weights > 0)
+        weights, covariates = effective_weights(weights[rows]), data.covariates[rows]
+        centre = weights @ covariates / weights.sum()
+
+        def arrange(chosen: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, Columns]:
+            # Wiggles come first: the less is known of a scale, the less should follow from it.
+            order = np.flatnonzero(chosen)[np.argsort(-data.prior_group[chosen], kind="stable")]
+            sizes = np.unique(-data.prior_group[order], return_counts=True)[1].tolist()
+            return order, Columns(np.take(covariates - shift, order, axis=1), sizes)
+
+        mean_order, mean = arrange(np.ones(len(centre), bool), 0 * centre)
+        spread_order, spread = arrange(data.in_spread & model.varying_spread & (not binary), centre)
+        groupings = _groupings(data, rows, log)
+        start = approximate(
+            data.outcome[rows].astype(float),
+            weights,
+            mean,
+            spread,
+            weigh_levels(weights, list(groupings.values())),
+            binary=binary,
+            components=1 if binary else model.components,
+            shrinkage=model.shrinkage,
+        )
+        return cls(data, start, tuple(groupings), mean_order, spread_order, centre)
+
+    @property
+    def sizes(self) -> list[int]:
+        """Of the parts of a draw's `parameters`."""
+        equation = self.start.equation
+        effects = [len(level.weights) for level in equation.levels]
+        columns = len(self.mean_order), len(self.spread_order)
+        return [1, 1, *columns, len(equation.scales.units), *effects]
+
+    def disperse(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """A chain's start: a draw from the normal approximation."""
+        equation, sizes = self.start.equation, self.sizes
+        whitened = 1 + len(equation.scales.centre) + sum(sizes[2:4]) + sum(sizes[6:])
+        jump = rng.normal(size=len(self.start.shape)) / np.sqrt(equation.shape_information + 25)
+        return {
+            "whitened": rng.normal(size=whitened),
+            "finest": rng.normal(size=sum(sizes[5:6])),
+            "shape": self.start.shape + equation.shape_axes @ jump,
+            "parameters": np.zeros(sum(sizes)),
+        }
+
+    def natural(self, kept: dict[str, np.ndarray]) -> EquationDraws:
+        """Stored draws, along one leading axis, in the caller's terms."""
+        parts = np.split(kept["parameters"], np.cumsum(self.sizes)[:-1], axis=1)
+        intercept, log_spread, of_mean, of_spread, scales, *effects = parts
+        beta, kappa = np.zeros((2, len(intercept), len(self.centre)))
+        beta[:, self.mean_order] = of_mean @ self.start.mean_rotation.T
+        kappa[:, self.spread_order] = of_spread @ self.start.spread_rotation.T
+        fields = {}
+        for name, codes in (("area", self.data.area), ("cluster", self.data.cluster)):
+            sd = np.zeros(len(beta))
+            own = np.zeros((len(beta), 0 if codes is None else codes.max() + 1))
+            if name in self.levels:
+                sd, own = scales[:, self.levels.index(name)], effects[self.levels.index(name)]
+            fields |= {f"{name}_sd": sd, f"{name}_effects": own}
+        return EquationDraws(
+            intercept[:, 0],
+            beta,
+            log_spread[:, 0] - kappa @ self.centre,
+            kappa,
+            *mixture_of(kept["shape"], np),
+            **fields,
+        )
+
+    def watch(self, kept: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """What predictions depend on, by chain and draw, free of the components' labels."""
+        chains, each = kept["shape"].shape[:2]
+        flat = {name: own.reshape(chains * each, own.shape[-1]) for name, own in kept.items()}
+        draws, data = self.natural(flat), self.data
+        average = draws.intercept + draws.coefficients @ self.centre
+        found, by_area = {"mean": average}, {}
+        if "area" in self.levels and data.area is not None:
+            sizes = np.bincount(data.area, data.weights)
+            areas = np.argsort(-sizes, kind="stable")[
+                _spaced(np.count_nonzero(sizes), WATCHED_AREAS)
+            ]
+            for label, area in zip(("largest", "smallest"), areas, strict=False):
+                by_area[f"mean:{label} area"] = average + draws.area_effects[:, area]
+            found["mean"] = average + draws.area_effects @ sizes / sizes.sum()
+        found |= by_area | {f"sd:{name}": getattr(draws, f"{name}_sd") for name in self.levels}
+        if self.start.equation.outcome is not None:
+            found["log spread"] = draws.log_spread + draws.spread_coefficients @ self.centre
+        for error in WATCHED_ERRORS if len(self.start.shape) else ():
+            below = special.ndtr((error - draws.centres) / draws.widths)
+            found[f"errors below {error:g}"] = (draws.shares * below).sum(axis=1)
+        for row in _spaced(len(data.outcome), WATCHED_ROWS):
+            gap = data.covariates[row] - self.centre
+            if gap.any():
+                found[f"mean:row {row}"] = found["mean"] + draws.coefficients @ gap
+            if gap[self.spread_order].any():
+                found[f"log spread:row {row}"] = (
+                    found["log spread"] + draws.spread_coefficients @ gap
+                )
+        return {name: own.reshape(chains, each) for name, own in found.items()}
+
+
+def _groupings(data: EquationData, rows: np.ndarray, log: Log) -> dict[str, tuple[np.ndarray, int]]:
+    """The codes and counts of the levels that have effects, the finest first."""
+    given = {"cluster": data.cluster, "area": data.area}
+    found = {name: (own[rows], own.max() + 1) for name, own in given.items() if own is not None}
+    counts = {name: len(np.unique(codes)) for name, (codes, _) in found.items()}
+    if counts.get("cluster") == len(rows):
+        log.note("Each cluster has one row, so the errors take in the cluster effects.")
+        del found["cluster"]
+    return dict(sorted(found.items(), key=lambda item: -counts[item[0]]))
+
+
+def _spaced(count: int, most: int) -> np.ndarray:
+    return np.linspace(0, count - 1, min(count, most)).astype(int)

@@ -1,0 +1,121 @@
+"""The moves that need no pass over the covariates: the finest effects, and the errors' shape."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from jaxmodels.covariate_imputation.mixture import (
+    BINS,
+    GRID,
+    log_density_and_pull,
+    mixture_of,
+    place_on_grid,
+    shape_prior,
+)
+from jaxmodels.covariate_imputation.posterior import (
+    Equation,
+    Point,
+    by_row,
+    locate,
+    loglik,
+    total,
+)
+
+# Each proposal for an effect's coordinate is this multiple of it, plus normal noise of this SD.
+# The first stays put, to find the density. The random walk reaches tails that the others miss.
+PERSISTENCE, NOISE = np.array([[1.0, 1e-100], [0.0, 1.1], [1.0, 2.0], [0.0, 1.1]]).T
+SHAPE_STEPS = 60
+
+
+def refresh(key: PRNGKeyArray, position: dict[str, Array], equation: Equation) -> dict[str, Array]:
+    """New `finest` and `shape`, with the whole position in natural units as `parameters`."""
+    point, (effect_key, shape_key) = locate(position, equation), jax.random.split(key)
+    finest, shape, means = position["finest"], position["shape"], point.means
+    if equation.levels:
+        finest, means = _move_finest(effect_key, position, point, equation)
+    if len(shape):
+        errors = (equation.outcome - means) * jnp.exp(-point.log_spreads)
+        shape = _move_shape(shape_key, shape, errors, equation)
+
+    whitened, effects = position["whitened"], []
+    for index, own in enumerate(point.effects):
+        coordinates = whitened[-len(own.sd) :] if index else finest
+        effects.append(own.scale * (own.centre + own.sd * coordinates))
+    parameters = [
+        jnp.stack([point.intercept, point.log_spread]),
+        point.coefficients,
+        point.spread_coefficients,
+        jnp.abs(point.scales),
+        *effects,
+    ]
+    return {"finest": finest, "shape": shape, "parameters": jnp.concatenate(parameters)}
+
+
+def _move_finest(
+    key: PRNGKeyArray, position: dict[str, Array], point: Point, equation: Equation
+) -> tuple[Array, Array]:
+    """Metropolis steps for all groups at once, each given its rows at their relative weights."""
+    level, own, first = equation.levels[0], point.effects[0], position["finest"]
+    mixture = mixture_of(position["shape"])
+
+    def means_at(coordinates: Array) -> Array:
+        return point.means + by_row(own.scale * own.sd * (coordinates - first), level)
+
+    def step(state: tuple[Array, Array], given: tuple[Array, ...]) -> tuple[tuple, None]:
+        (here, density), (persistence, sd, (noise, first_test, second_test)) = state, given
+        there = persistence * here + sd * noise
+        terms = loglik(means_at(there), point.log_spreads, mixture, equation)
+        proposed = total(equation.weights * terms, level) - (own.centre + own.sd * there) ** 2 / 2
+        back = (1 - persistence) * (there**2 - here**2) / (2 * sd**2)
+        accept = proposed - density + back > _log_uniform(first_test, second_test)
+        return (jnp.where(accept, there, here), jnp.where(accept, proposed, density)), None
+
+    noise = jax.random.normal(key, (len(NOISE), 3, len(first)))
+    start = first, jnp.full(len(first), -jnp.inf)
+    (moved, _), _ = jax.lax.scan(step, start, (PERSISTENCE, NOISE, noise))
+    return moved, means_at(moved)
+
+
+def _move_shape(key: PRNGKeyArray, shape: Array, errors: Array, equation: Equation) -> Array:
+    """Many cheap steps given a histogram of the errors, accepted or not by the errors themselves.
+
+    That is Liu's surrogate transition, and is exact. A mixture's posterior is a curved ridge, so
+    the steps range at random from the width of the ridge to its length.
+    """
+    prior_mean, prior_sd = shape_prior(len(shape))
+    below, share = place_on_grid(errors)
+    counts = jnp.zeros(BINS).at[below].add(equation.weights * (1 - share))
+    counts = counts.at[below + 1].add(equation.weights * share)
+
+    def binned(shape: Array) -> Array:
+        return counts @ log_density_and_pull(GRID, mixture_of(shape))[0]
+
+    def surrogate(shape: Array) -> Array:
+        return binned(shape) - jnp.sum(((shape - prior_mean) / prior_sd) ** 2) / 2
+
+    def step(state: tuple[Array, Array], given: tuple[Array, Array]) -> tuple[tuple, None]:
+        (here, density), (jump, threshold) = state, given
+        proposed = surrogate(here + jump)
+        accept = proposed - density > threshold
+        return (jnp.where(accept, here + jump, here), jnp.where(accept, proposed, density)), None
+
+    noise = jax.random.normal(key, (SHAPE_STEPS + 1, len(shape) + 4))
+    thresholds = _log_uniform(noise[:, 0], noise[:, 1])
+    information = equation.shape_information
+    damping = (1 + information.max()) ** jnp.exp(_log_uniform(noise[:, 2:3], noise[:, 3:4]))
+    jumps = (noise[:, 4:] / jnp.sqrt(information + damping)) @ equation.shape_axes.T
+    jumps = jumps.at[0].set(0.0)  # the first step finds the density, so its threshold is spare
+    (moved, _), _ = jax.lax.scan(step, (shape, -jnp.inf), (jumps, thresholds))
+
+    def shortfall(shape: Array) -> Array:
+        exact = equation.weights @ log_density_and_pull(errors, mixture_of(shape))[0]
+        return exact - binned(shape)
+
+    before, after = jax.lax.map(shortfall, jnp.stack([shape, moved]))
+    return jnp.where(after - before > thresholds[0], moved, shape)
+
+
+def _log_uniform(first: Array, second: Array) -> Array:
+    """From two standard normals, since each further generator is slow to compile."""
+    return -(first**2 + second**2) / 2
