@@ -36,23 +36,32 @@ def figures(page):
 def differences(shown, printed, tolerance=0.0):
     """What the page shows that was not printed, but for spacing and Monte Carlo error.
 
-    A decimal may be out by one in its last digit and by `tolerance`, which above 1 is a share of
-    it. Given a tolerance, counts such as effective sizes may be out by a factor of 2.
+    A decimal may be out by one in its last digit and by `tolerance`, times its row's first
+    decimal if that is above 1. Given a tolerance, large counts may be out by a factor of 2.
     """
     shown, printed = (RATES.sub(r"\1", text) for text in (shown, printed))
     words = [NUMBER.sub(" # ", text).split() for text in (shown, printed)]
     if words[0] != words[1]:
         return ["the words"]
-    pairs = zip(NUMBER.findall(shown), NUMBER.findall(printed), strict=True)
-    return [f"{old} is now {new}" for old, new in pairs if not _close(old, new, tolerance)]
+    found, changes = iter(NUMBER.findall(printed)), []
+    for row in map(NUMBER.findall, shown.splitlines()):
+        estimate = next((_value(number) for number in row if "." in number), 0)
+        for old, new in zip(row, found, strict=False):
+            if not _close(old, new, tolerance * max(1, abs(estimate))):
+                changes.append(f"{old} is now {new}")
+    return changes
+
+
+def _value(number):
+    return float(number.replace(",", ""))
 
 
 def _close(old, new, tolerance):
-    first, second = (float(text.replace(",", "")) for text in (old, new))
+    first, second = _value(old), _value(new)
     digits, _, exponent = old.partition("e")
     if "." in digits:
         last_digit = 10.0 ** (int(exponent or 0) - len(digits.partition(".")[2]))
-        return abs(first - second) <= 1.01 * last_digit + tolerance * max(1, abs(first))
+        return abs(first - second) <= 1.01 * last_digit + tolerance
     is_count = first >= 100 and not re.fullmatch(r"\d{4}", old)  # years have no comma
     return first / 2 <= second <= 2 * first if tolerance and is_count else first == second
 
