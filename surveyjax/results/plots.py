@@ -56,6 +56,7 @@ def draw_chains(figure: Figure | SubFigure, series: Mapping[str, np.ndarray]) ->
             halves.hist(half.ravel(), edges, density=True, histtype="step", label=f"{label} half")
         halves.set_yticks([])
         halves.locator_params(axis="x", nbins=4)
+        halves.ticklabel_format(axis="x", scilimits=(-2, 4))  # else small values' labels overlap
     titles = "Autocorrelation by lag", "First draws", "Trace of each chain", "Density by halves"
     for axes, title in zip(grid[0], titles, strict=True):
         axes.set_title(title, fontsize="medium")

@@ -72,10 +72,13 @@ class SideBySide:
             raise DataError("These tables differ in alpha or against. Make them with the same.")
         if any(set(COLUMNS) - set(table) for table in tables.values()):
             raise DataError(f"To be set in columns, a DataFrame needs {', '.join(COLUMNS)}.")
+        by_note: dict[str, list[str]] = {}
+        for title, table in tables.items():
+            for note in [*_scales(table), *(table.notes if isinstance(table, NotedTable) else ())]:
+                by_note.setdefault(note, []).append(title)
         notes = [
-            f"{title}: {note}" if len(tables) > 1 else note
-            for title, table in tables.items()
-            for note in [*_scales(table), *(table.notes if isinstance(table, NotedTable) else ())]
+            note if len(titles) == len(tables) else f"{', '.join(titles)}: {note}"
+            for note, titles in by_note.items()
         ]
         numbers = {title: table[COLUMNS] for title, table in tables.items()}
         whole = cls(

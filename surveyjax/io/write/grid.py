@@ -9,6 +9,7 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from typing import TYPE_CHECKING, NamedTuple
 
 if TYPE_CHECKING:
@@ -31,6 +32,7 @@ LATEX = str.maketrans(
         **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"},
         **{"`": r"\textasciigrave{}", '"': "''", "−": "$-$", "≤": r"$\le$", "≥": r"$\ge$"},
         **{"Δ": r"$\Delta$", "Σ": r"$\Sigma$", "≈": r"$\approx$", "∞": r"$\infty$"},
+        "²": r"\textsuperscript{2}",  # which pdflatex would take from a bitmap font
     }
 )
 
@@ -118,7 +120,22 @@ def to_markdown(grid: Grid) -> str:
 
 
 def _latex(text: str) -> str:
-    return re.sub("-(?=-)", "-{}", one_line(text).strip().translate(LATEX))
+    text = re.sub("-(?=-)", "-{}", one_line(text).strip().translate(LATEX))
+    return re.sub(r"(^|[ =(])''(?=\S)", r"\1``", text)
+
+
+def _spans(line: Sequence[str], stubs: int) -> list[tuple[str, int]]:
+    """An upper line of a header, with the number of columns that each title covers."""
+    runs = [(text, len(list(same))) for text, same in groupby(line[stubs:])]
+    return [*((text, 1) for text in line[:stubs]), *runs]
+
+
+def _latex_spans(line: Sequence[str], stubs: int) -> str:
+    cells, rules, end = [], [], 0
+    for text, count in _spans(line, stubs):
+        cells.append(rf"\multicolumn{{{count}}}{{c}}{{{_latex(text)}}}")
+        rules.append(rf"\cmidrule(lr){{{end + 1}-{(end := end + count)}}}" * bool(text))
+    return " & ".join(cells) + r" \\ " + "".join(rules)
 
 
 def _latex_cell(cell: Cell) -> str:
@@ -132,9 +149,10 @@ def _latex_cell(cell: Cell) -> str:
 
 def to_latex(grid: Grid) -> str:
     """A booktabs tabular, inside a `table` if there is a caption."""
-    lines = [list(map(_latex, line)) for line in grid.header]
+    lines = [list(map(_latex, grid.header[-1]))]
     lines += [list(map(_latex_cell, row)) for row in grid.rows]
-    rows = [" & ".join(line) + r" \\" for line in _aligned(lines, grid.stubs)]
+    rows = [_latex_spans(line, grid.stubs) for line in grid.header[:-1]]
+    rows += [" & ".join(line) + r" \\" for line in _aligned(lines, grid.stubs)]
     if grid.closing:
         rows.insert(len(grid.header) + grid.first_closing, r"\midrule")
     rows.insert(len(grid.header), r"\midrule")
@@ -142,7 +160,8 @@ def to_latex(grid: Grid) -> str:
     parts = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", *rows, r"\bottomrule"]
     parts.append(r"\end{tabular}")
     if grid.notes:
-        parts += [r"\par\smallskip{\footnotesize", *(_latex(n) + r"\par" for n in grid.notes), "}"]
+        notes = (_latex(note) + r"\par" for note in grid.notes)
+        parts += [r"\par\smallskip{\footnotesize\raggedright", *notes, "}"]
     if grid.caption:
         opening = [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{_latex(grid.caption)}}}"]
         parts = [*opening, *parts, r"\end{table}"]
@@ -161,7 +180,12 @@ def to_html(grid: Grid) -> str:
     parts = ["<table>"]
     if grid.caption:
         parts.append(f"<caption>{html.escape(grid.caption)}</caption>")
-    parts += ["<thead>", *(line(texts, is_header=True) for texts in grid.header), "</thead><tbody>"]
+    parts.append("<thead>")
+    for texts in grid.header[:-1]:
+        spans = _spans(texts, grid.stubs)
+        cells = (f'<th colspan="{count}">{html.escape(text)}</th>' for text, count in spans)
+        parts.append(f"<tr>{''.join(cells)}</tr>")
+    parts += [line(grid.header[-1], is_header=True), "</thead><tbody>"]
     for number, row in enumerate(grid.rows):
         ruled = ' style="border-top:1px solid"' if number == grid.first_closing else ""
         parts.append(line([cell.text for cell in row], style=ruled))

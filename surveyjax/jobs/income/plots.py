@@ -75,7 +75,7 @@ def _pass_through(strip: SubFigure, shares: pd.DataFrame) -> None:
         axes.tick_params(bottom=False, labelleft=True)
         axes.set_title(f"{SHOCKS[name]}, 95% interval", fontsize="medium")
         if len(series) > 1:
-            axes.legend(fontsize="small")
+            axes.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     strip.axes[0].set_ylabel("Share that reaches consumption")
 
 

@@ -11,6 +11,7 @@ import html
 import inspect
 import os
 import platform
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 
@@ -20,6 +21,7 @@ import surveyjax
 from surveyjax.io.write.grid import Cell, Grid, to_html
 from surveyjax.io.write.summary import (
     MOST_PRINTED_ROWS,
+    MOST_UNFOLDED_ROWS,
     NotedTable,
     folded,
     folded_if_long,
@@ -30,7 +32,7 @@ from surveyjax.results.comparison import Comparison
 from surveyjax.results.implicates import PooledImplicates
 from surveyjax.results.inequality_table import InequalityTable
 from surveyjax.results.protocols import HasDiagnostics, HasExports
-from surveyjax.results.table import Table
+from surveyjax.results.table import Table, table
 from surveyjax.workflow.steps.config import Step, config_text
 
 PACKAGES = ("jax", "jaxlib", "blackjax", "numpy", "scipy", "pandas", "formulaic", "pyarrow")
@@ -178,7 +180,7 @@ def _image(path: Path) -> str:
 def _markup(value: object, households: int) -> tuple[str, str]:
     """What goes among the estimates, and what goes into the step's own section."""
     if isinstance(value, InequalityTable):  # which holds no household's records
-        return value._repr_html_(), ""
+        return _inequality(value), ""
     if isinstance(value, pd.DataFrame | pd.Series):
         frame = value.to_frame(value.name or "") if isinstance(value, pd.Series) else value
         if len(frame) >= households or len(frame) > MOST_PRINTED_ROWS:
@@ -193,13 +195,22 @@ def _markup(value: object, households: int) -> tuple[str, str]:
         lead, *details = value.summary()._markup
         return lead, "".join(details) + _diagnostics(value)
     if isinstance(value, HasExports):
-        sizes = (f"{name} has {len(table):,} rows" for name, table in value._exports().items())
+        sizes = (f"{name} has {len(own):,} rows" for name, own in value._exports().items())
         return "", f"<p>Tables in the folder: {html.escape('; '.join(sizes))}.</p>"
     return "", "" if value is None else f"<pre>{html.escape(str(value))}</pre>"
 
 
+def _inequality(series: InequalityTable) -> str:
+    """A long table is shown with its statistics in columns, and in full behind a fold."""
+    if len(series) <= MOST_UNFOLDED_ROWS or series.index.nlevels == 1:
+        return series._repr_html_()
+    wide = table(series, across="statistic", below="none")
+    full = to_html(replace(series._grid(), notes=()))
+    return folded_if_long(wide._grid) + folded("With errors and intervals", full)
+
+
 def _diagnostics(result: Result | Comparison) -> str:
     single = result.fits[0] if isinstance(result, PooledImplicates) else result
-    if not isinstance(single, HasDiagnostics) or (table := result.diagnostics).empty:  # type: ignore[union-attr]
+    if not isinstance(single, HasDiagnostics) or (found := result.diagnostics).empty:  # type: ignore[union-attr]
         return ""
-    return folded("All diagnostics", to_html(grid_of(table)))
+    return folded("All diagnostics", to_html(grid_of(found)))

@@ -191,7 +191,11 @@ def test_inequality_by_year_goes_either_way(data):
     table = sj.table({"Seen": series, "Imputed": imputed}, across="year", digits=4)
     assert cells(table)["gini"] == 2 * shown(gini)
     assert cells(table)[""][2:4] == ["Seen 2003", "Imputed 2001"]
-    assert "In levels: gini, mean." in str(table)
+    assert "Imputed: In levels: gini, mean." in str(table)
+    assert (
+        r"\multicolumn{3}{c}{Imputed} \\ \cmidrule(lr){2-4}\cmidrule(lr){5-7}" in table.to_latex()
+    )
+    assert '<th colspan="3">Seen</th>' in table.to_html()
 
 
 @pytest.mark.parametrize(

@@ -66,6 +66,11 @@ def test_the_report_opens_with_warnings_estimates_and_figures(run, tmp_path):
     links, anchors = (set(re.findall(f'{key}([^"]*)"', page)) for key in ('href="#', ' id="'))
     assert set(re.findall('<section id="([^"]*)"', page)) <= links <= anchors
     assert "<i>" not in page
+    job = job.replace("describe", "inequality").replace("variables", "variable")
+    job = job.replace('cluster = "town"', 'statistics = ["mean", "sd"]').replace("<i>g", "half")
+    pd.DataFrame({"y": range(1, 2001), "half": [*range(20)] * 100}).to_csv(tmp_path / "in/long.csv")
+    page = (run(job, overwrite=True) / "report.html").read_text(encoding="utf-8")
+    assert page.index(">sd</th></tr>") < page.index("<details>") < page.index(">upper<")
 
 
 @pytest.mark.parametrize(
