@@ -144,7 +144,7 @@ class SideBySide:
         if across and not any(own.is_grouped for own in groupings.values()):
             raise DataError("across sets groups in columns, but no result here was made with by=.")
         several = sum(own.is_grouped for own in groupings.values()) > 1
-        tables, feet, headings = {}, {}, {}
+        tables, feet, headings = {}, {}, dict[str, tuple[str, str]]()
         for label, table in self.tables.items():
             parts = {"": (table, self.footers[label])}
             if (grouping := groupings.get(label)) is not None and grouping.is_grouped:

@@ -65,7 +65,7 @@ def _pass_through(strip: SubFigure, shares: pd.DataFrame) -> None:
             x = places.get_indexer(rows[along]) + 0.5 * ((number + 0.5) / len(series) - 0.5)
             axes.vlines(x, rows["lower"], rows["upper"], color=f"C{number}")
             axes.plot(x, rows["estimate"], "o", color=f"C{number}", label=plain(label))
-            if len(own) <= MOST_LABELLED:
+            if len(series) == 1 and len(own) <= MOST_LABELLED:
                 for point in zip(x, rows["estimate"], strict=True):
                     axes.annotate(f"{point[1]:.2f}", point, (7, -3), textcoords="offset points")
         for level in (0, 1):  # full insurance, and none
