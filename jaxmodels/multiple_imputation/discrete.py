@@ -83,6 +83,20 @@ class Poisson:
     def draw(
         self, key: PRNGKeyArray, target: IncompleteColumn, regressors: Regressors, estimates: Array
     ) -> tuple[Array, Array]:
+        parameter_key, count_key = jax.random.split(key)
+        index, estimates = self.log_rates(parameter_key, target, regressors, estimates)
+        return self.counts(count_key, jnp.exp(index)), estimates
+
+    @staticmethod
+    def counts(key: PRNGKeyArray, rate: Array) -> Array:
+        usable = rate < 2**24  # JAX draws counts in single precision
+        drawn = jax.random.poisson(key, jnp.where(usable, rate, 1.0))
+        return jnp.where(usable, drawn, jnp.nan).astype(float)
+
+    def log_rates(
+        self, key: PRNGKeyArray, target: IncompleteColumn, regressors: Regressors, estimates: Array
+    ) -> tuple[Array, Array]:
+        """A draw of the holes' log rates, and the next estimates."""
         design, counts, free = regressors.design, target.response, target.predictors
 
         def rates(coefficients: Array) -> Array:
@@ -93,18 +107,14 @@ class Poisson:
             loglik = jnp.sum(counts * (design @ coefficients) - rate)
             return loglik, (counts - rate) @ design, _weighted_gram(design, rate)
 
-        parameter_key, count_key = jax.random.split(key)
         prior_sd = _prior_sds(len(free))
         found = climb(derivatives, estimates, free, prior_sd)
         meat = _weighted_gram(design, (counts - rates(found.mode)) ** 2) * jnp.outer(free, free)
-        noise = free * jax.random.normal(parameter_key, free.shape)
+        noise = free * jax.random.normal(key, free.shape)
         score = jnp.linalg.cholesky(meat + jnp.diag(prior_sd**-2)) @ noise
         point = found.mode + cho_solve((found.factor, True), score)
         shift = count_shift(design @ found.mode, design @ point, target.observed)
-        rate = jnp.exp(regressors.at_holes @ point + shift)
-        usable = rate < 2**24  # JAX draws counts in single precision
-        drawn = jax.random.poisson(count_key, jnp.where(usable, rate, 1.0))
-        return jnp.where(usable, drawn, jnp.nan).astype(float), found.point
+        return regressors.at_holes @ point + shift, found.point
 
     def encode(self, drawn: Array, target: IncompleteColumn) -> Array:
         return (drawn[:, None] - target.units[0]) / target.units[1]
@@ -123,7 +133,19 @@ class Unordered:
     def draw(
         self, key: PRNGKeyArray, target: IncompleteColumn, regressors: Regressors, estimates: Array
     ) -> tuple[Array, Array]:
-        design, others = regressors.design, self.levels - 1
+        parameter_key, level_key = jax.random.split(key)
+        at_least, estimates = self.at_least(parameter_key, target, *regressors[:2], estimates)
+        drawn = jnp.sum(jax.random.uniform(level_key, at_least.shape[1:]) < at_least, axis=0)
+        return drawn + 0 * at_least[0], estimates
+
+    def size(self, predictors: int) -> int:
+        return (self.levels - 1) * predictors
+
+    def at_least(
+        self, key: PRNGKeyArray, target: IncompleteColumn, design: Array, rows: Array, estimates: Array
+    ) -> tuple[Array, Array]:
+        """A draw of the `rows`' chances of each level after the first or a later one."""
+        others = self.levels - 1
         chosen = _dummies(target.response, self.levels).T
 
         def chances(flat: Array, rows: Array) -> tuple[Array, Array, Array]:
@@ -149,16 +171,12 @@ class Unordered:
             loglik = jnp.sum(chosen * index) - jnp.sum(target.observed * log_total)
             return loglik, ((chosen - chance) @ design).ravel(), information
 
-        parameter_key, level_key = jax.random.split(key)
         free = jnp.tile(target.predictors, others)
         found = climb(derivatives, estimates, free, jnp.tile(_prior_sds(design.shape[1]), others))
-        both = jnp.stack([found.mode, found.draw(parameter_key, free)]).reshape(2, others, -1)
+        both = jnp.stack([found.mode, found.draw(key, free)]).reshape(2, others, -1)
         fitted, moved = both @ design.T
         point = both[1].at[:, 0].add(level_shifts(fitted, moved, target.observed))
-        chance, _, _ = chances(point, regressors.at_holes)
-        at_least = np.triu(np.ones((others, others))) @ chance
-        drawn = jnp.sum(jax.random.uniform(level_key, chance.shape[1:]) < at_least, axis=0)
-        return drawn + 0 * found.mode[0], found.point
+        return np.triu(np.ones((others, others))) @ chances(point, rows)[0], found.point
 
     def encode(self, drawn: Array, target: IncompleteColumn) -> Array:
         return _dummies(drawn, self.levels)
@@ -177,7 +195,25 @@ class Ordered:
     def draw(
         self, key: PRNGKeyArray, target: IncompleteColumn, regressors: Regressors, estimates: Array
     ) -> tuple[Array, Array]:
-        design, size = regressors.design, regressors.design.shape[1]
+        parameter_key, level_key = jax.random.split(key)
+        index, estimates = self._log_odds(parameter_key, target, *regressors[:2], estimates)
+        latent = index + jax.random.logistic(level_key, index.shape[1:])
+        return jnp.sum(latent > 0, axis=0) + 0 * index[0], estimates
+
+    def size(self, predictors: int) -> int:
+        return predictors + self.levels - 1
+
+    def at_least(
+        self, key: PRNGKeyArray, target: IncompleteColumn, design: Array, rows: Array, estimates: Array
+    ) -> tuple[Array, Array]:
+        """As `Unordered.at_least`. Drawn cuts may cross, so they are put in order."""
+        index, estimates = self._log_odds(key, target, design, rows, estimates)
+        return jax.nn.sigmoid(index[jnp.argsort(-index[:, 0])]), estimates
+
+    def _log_odds(
+        self, key: PRNGKeyArray, target: IncompleteColumn, design: Array, rows: Array, estimates: Array
+    ) -> tuple[Array, Array]:
+        size = design.shape[1]
         level = (target.response == jnp.arange(self.levels)[:, None]) * (1.0 * target.observed)
         under, over = level[:-1], level[1:]  # the rows just under, and just over, each cut
         gaps = np.diff(np.eye(self.levels - 1), axis=0)
@@ -202,18 +238,13 @@ class Ordered:
             )
             return loglik, jnp.append((slope[1] - slope[0]) @ design, by_cut), information
 
-        parameter_key, level_key = jax.random.split(key)
         free = jnp.append(target.predictors.at[0].set(0.0), jnp.ones(self.levels - 1))
         prior_sd = jnp.append(_prior_sds(size), jnp.full(self.levels - 1, INTERCEPT_SD))
         found = climb(derivatives, estimates, free, prior_sd)
-        point = found.draw(parameter_key, free)
+        point = found.draw(key, free)
         fitted, moved = (design @ at[:size] - at[size:, None, None] for at in (found.mode, point))
         shifts = jax.vmap(level_shifts, (0, 0, None))(fitted, moved, target.observed)
-        latent = regressors.at_holes @ point[:size]
-        latent += jax.random.logistic(level_key, latent.shape)
-        return jnp.sum(latent + shifts > point[size:, None], axis=0) + 0 * found.mode[
-            0
-        ], found.point
+        return rows @ point[:size] + shifts - point[size:, None], found.point
 
     def encode(self, drawn: Array, target: IncompleteColumn) -> Array:
         return _dummies(drawn, self.levels)

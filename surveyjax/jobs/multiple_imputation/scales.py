@@ -1,0 +1,87 @@
+"""The scale on which an amount is modelled, and whether it has a pile at zero."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+LEAST_PILE, FEWEST_ZEROS, FEWEST_AMOUNTS = 0.05, 10, 20
+STRONG_SKEW = 2.0
+MOST_COMPARED = 2000
+
+
+class Scale(NamedTuple):
+    """The transform `name` of value / `unit`. `is_chosen` if the user gave none."""
+
+    name: str | None = None
+    unit: float = 1.0
+    is_chosen: bool = False
+
+    def __str__(self) -> str:
+        return (self.name or "") if self.unit == 1 else f"{self.name}(x / {self.unit:g})"
+
+
+def has_pile_at_zero(observed: np.ndarray) -> bool:
+    """Whether zero is far commoner than any other value of an amount, unlike in a small count."""
+    zeros, counts = (observed == 0).sum(), np.unique(observed[observed != 0], return_counts=True)[1]
+    is_common = zeros >= max(FEWEST_ZEROS, LEAST_PILE * len(observed))
+    return bool(is_common and len(counts) > FEWEST_AMOUNTS and zeros > 2 * counts.max())
+
+
+def suitable_scale(observed: np.ndarray) -> Scale:
+    """A log, or the like for any sign, if that takes most of a strong skew away."""
+    if len(np.unique(observed)) <= FEWEST_AMOUNTS or _skewness(observed) < STRONG_SKEW:
+        return Scale()
+    scale = _compressing(observed, (observed > 0).all())
+    is_better = abs(_skewness(_scaled(scale, observed))) < _skewness(observed) / 2
+    return scale if is_better else Scale()
+
+
+def likelier_scale(lower: np.ndarray, upper: np.ndarray, points: np.ndarray) -> Scale:
+    """The scale on which a normal best fits values that lie between two ends, or equal both.
+
+    Top codes hide the skew, and draws beyond them rest on the scale. `points` lie in the intervals.
+    """
+    from scipy.optimize import minimize
+    from scipy.special import log_ndtr
+
+    rows = slice(None, None, -(-len(points) // MOST_COMPARED))
+    is_positive = (points > 0).all()
+    lower, upper, points = lower[rows], upper[rows], points[rows]
+    is_exact, other = lower == upper, _compressing(points, is_positive)
+
+    def misfit(scale: Scale) -> float:
+        middle = _scaled(scale, points)
+        ends = (_scaled(scale, np.array([lower, upper])) - middle.mean()) / middle.std()
+        exact = points[is_exact]
+        slopes = {None: 1.0 + 0 * exact, "log": exact, "asinh": np.hypot(exact, scale.unit)}
+
+        def negative_loglik(guess: np.ndarray) -> float:
+            z = (ends - guess[0]) / np.exp(guess[1])
+            low, high = np.where(z[0] > 0, -z[::-1], z)[:, ~is_exact]
+            mass = log_ndtr(high) + np.log1p(-np.exp(log_ndtr(low) - log_ndtr(high)))
+            return float(np.sum(z[0, is_exact] ** 2 / 2 + guess[1]) - mass.sum())
+
+        simplex = {"initial_simplex": [[0, 0], [0.3, 0], [0, 0.3]], "xatol": 1e-2, "fatol": 1e-2}
+        best = minimize(negative_loglik, [0.0, 0.0], method="Nelder-Mead", options=simplex).fun
+        return float(best + np.log(slopes[scale.name] * middle.std()).sum())
+
+    with np.errstate(all="ignore"):
+        return other if points.std() > 0 and misfit(other) < misfit(Scale()) else Scale()
+
+
+def _compressing(values: np.ndarray, is_positive: bool | np.bool_) -> Scale:
+    if is_positive:
+        return Scale("log", 1.0, True)
+    typical = np.median(np.abs(values[values != 0])) if values.any() else 1.0
+    return Scale("asinh", float(f"{typical / 2:.1g}"), True)
+
+
+def _scaled(scale: Scale, values: np.ndarray) -> np.ndarray:
+    if scale.name == "log":
+        return np.log(values.clip(0))
+    return np.arcsinh(values / scale.unit) if scale.name else values
+
+
+def _skewness(values: np.ndarray) -> float:
+    centred = values - values.mean()
+    return float(np.mean(centred**3) / centred.std() ** 3)

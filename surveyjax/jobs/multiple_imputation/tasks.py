@@ -1,0 +1,178 @@
+"""What a sweep must draw: each column's answers, whether an amount is zero, and pairs of parts."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from jaxmodels.multiple_imputation.program import Line
+from jaxmodels.multiple_imputation.questionnaire import Lines
+from surveyjax.data.survey import Survey
+from surveyjax.errors import DataError
+from surveyjax.jobs.multiple_imputation.columns import TRANSFORMS
+from surveyjax.jobs.multiple_imputation.grouping import Grouping
+from surveyjax.jobs.multiple_imputation.items import Item
+from surveyjax.jobs.multiple_imputation.logic import Logic
+from surveyjax.jobs.multiple_imputation.program import constant
+from surveyjax.jobs.multiple_imputation.scales import Scale
+from surveyjax.jobs.multiple_imputation.sums import Total
+
+
+@dataclass(eq=False)
+class Task:
+    """One model, for the `holes` of the columns `names`. `examples` has NaN where there is none.
+
+    Its examples are starting values, and say which levels exist. `always` are predictors of its own.
+    """
+
+    label: str
+    names: list[str]
+    method: str
+    lines: Lines
+    holes: np.ndarray
+    examples: np.ndarray
+    level: int
+    scale: Scale = field(default_factory=Scale)
+    shift: float = 0.0
+    is_whole: bool = False
+    always: list[Line] = field(default_factory=list)
+
+
+def list_tasks(logic: Logic, groups: Grouping, survey: Survey) -> list[Task]:
+    """Filters come before their follow-ups, and totals are shared out last."""
+    for name in logic.rules.shifts:
+        _check_shift(logic.items[name])
+    tasks = []
+    for name in logic.rules.in_order(list(logic.drawn)):
+        tasks += _of_column(logic, logic.items[name], groups, survey)
+    for total in logic.totals:
+        tasks += [_of_pair(logic, total, *pair, groups) for pair in total.pairs(logic.items)]
+    return tasks
+
+
+def _check_shift(item: Item) -> None:
+    if not (item.is_open & ~item.summed & ~item.is_bracketed).any():
+        raise DataError(
+            f"shift[{item.name!r}] would do nothing: it moves values that are missing altogether, "
+            "and not those that a bracket, a total or a group ties down."
+        )
+    is_unordered = item.column.method == "unordered" and len(item.column.levels) > 2
+    if is_unordered or item.column.method == "constant":
+        raise DataError(f"shift[{item.name!r}] has no direction, as its values have no order.")
+
+
+def describe_shift(item: Item, shift: float) -> str:
+    column = item.column
+    if column.levels:
+        last = repr(column.levels[-1]) if len(column.levels) == 2 else "a higher level"
+        scale = f"in the log odds of {last}"
+    elif column.method == "poisson" or item.scale.name == "log":
+        scale = f"on the log scale, a factor of {np.exp(shift):.3g}"
+    else:
+        scale = f"on the scale of {item.scale}" if item.scale.name else "in its own units"
+    return f"{column.name} by {shift:+g} {scale}"
+
+
+def _of_column(logic: Logic, item: Item, groups: Grouping, survey: Survey) -> list[Task]:
+    do, name, level = logic.program, item.name, groups.levels[item.level]
+    holes = level.largest(item.is_open & ~item.summed)
+    # A group's value is read in its first row, where the question need not apply.
+    value, is_tied = logic.unmasked[name], item.summed | (item.is_bracketed & item.is_open)
+    tied = do.fixed(level.largest(is_tied)) if item.level else do("multiply", logic.applies[name], is_tied)
+    is_known = ~np.isnan(item.known) & level.largest(item.possible)
+    fitted = do("multiply", do("maximum", is_known, tied), level.is_leader)
+    follow_ups = [c for c, formula in logic.rules.conditions.items() if name in formula.columns]
+    later = {each for c in follow_ups for each in logic.rules.descendants(c)} & {*logic.rules.conditions}
+    followed = sum((logic.items[each].answered for each in later), np.zeros(do.rows))
+    lines = Lines(
+        value,
+        fitted,
+        logic.drawn[name],
+        opens=do.reduce("maximum", dict.fromkeys(logic.applies[c] for c in follow_ups)),
+        followed=do.fixed(level.largest(followed > 0)),
+    )
+    examples, method = np.where(level.largest(item.possible), item.points, np.nan), item.column.method
+    shift = logic.rules.shifts.get(name, 0.0)
+    task = Task(name, [name], method, lines, holes, examples, item.level, item.scale, shift)
+    if len(groups.levels) > 2 and not item.level:
+        task.always = [do.fixed(each) for each in _neighbours_means(item, groups)]
+    if item.column.levels or method == "poisson":
+        return [task]
+
+    is_integer = pd.api.types.is_integer_dtype(survey.column(name)) or (
+        pd.api.types.is_integer_dtype(survey.frame[name])
+    )
+    lower, upper = item.lower, item.upper
+    if is_integer and name not in logic.rules.shifts and (np.ceil(lower) <= upper).all():
+        task.is_whole, lower, upper = True, np.ceil(lower), np.floor(upper)
+    usable = do("not_equal", value, 0) if method == "two_part" else constant(1)
+    if item.scale.name and np.isfinite(floor := TRANSFORMS[item.scale.name].floor):
+        above = "greater_equal" if item.scale.name == "sqrt" else "greater"
+        usable = do("multiply", usable, do(above, value, floor))
+        task.examples = np.where(getattr(np, above)(examples, floor), examples, np.nan)
+    task.lines = lines._replace(
+        fitted=do("multiply", fitted, do("otherwise", usable, 0)),
+        lower=do.fixed(lower),
+        upper=do.fixed(upper),
+        is_bracketed=do.fixed(item.is_bracketed),
+    )
+    if method != "two_part":
+        return [task]
+    mass = do.free(np.ones(do.rows))
+    task.method, task.lines = "pmm", task.lines._replace(mass=mass)
+    task.examples = np.where(examples == 0, np.nan, task.examples)
+    whether = lines._replace(
+        values=do("not_equal", value, 0),
+        output=logic.nonzero[name],
+        odds=do("divide", mass, (lower <= 0) & (upper >= 0)),
+        lower=do.fixed((lower > 0) | (upper < 0)),
+    )
+    signs = np.abs(np.sign(examples))
+    label = f"{name} != 0"
+    return [task, Task(label, [name], "binary", whether, holes, signs, item.level, always=task.always)]
+
+
+def _neighbours_means(item: Item, groups: Grouping) -> list[np.ndarray]:
+    """By row, the observed mean in the other households of its cluster, shrunk to the overall."""
+    seen = ~np.isnan(item.known)
+    if item.column.levels:
+        columns = list(item.column.encode(item.known).T)
+    else:
+        columns = [pd.Series(item.known).rank(pct=True).to_numpy()]
+
+    def others(values: np.ndarray) -> np.ndarray:
+        own, wide = (np.bincount(each.codes, values)[each.codes] for each in groups.levels[1:])
+        return np.asarray(wide - own)
+
+    deviations = (np.where(seen, values - values[seen].mean(), 0.0) for values in columns)
+    return [others(each) / (others(1.0 * seen).clip(0) + 5) for each in deviations if seen.any()]
+
+
+def _of_pair(logic: Logic, total: Total, a: str, b: str, groups: Grouping) -> Task:
+    """Two parts are redrawn given their sum, by matching on rows where both are known."""
+    do, items, level = logic.program, logic.items, groups.levels[logic.items[a].level]
+    ratio = total.coefficients[b] / total.coefficients[a]
+    first, portion = logic.unmasked[a], logic.portions[a]
+    both = do("add", first, do("multiply", logic.unmasked[b], ratio))
+    pool = do("add", portion, do("multiply", logic.portions[b], ratio))
+    sums = np.where(items[a].sure & items[b].sure, items[a].known + ratio * items[b].known, np.nan)
+    examples, typical = items[a].known + 0 * sums, np.nanmedian(np.abs(np.append(sums[sums != 0], 1)))
+    lines = Lines(
+        first,
+        constant(0),
+        portion,
+        pool=pool,
+        partner=logic.portions[b]._replace(slope=1 / ratio),
+        is_active=do("multiply", logic.live[total][a], logic.live[total][b]),
+    )
+    if total.is_shared(items):
+        examples = examples / np.where(sums > 0, sums, np.nan)
+        lines = lines._replace(values=do("divide", first, both), gain=pool)
+    else:
+        lines = lines._replace(base=do("subtract", portion, first))
+    examples = level.largest(examples)
+    lines = lines._replace(fitted=do.fixed(~np.isnan(examples) & level.is_leader))
+    holes = level.largest(total.open[a] & total.open[b])
+    always = [both, do("arcsinh", do("divide", both, typical / 10))]
+    label = f"{a} against {b}"
+    return Task(label, [a, b], "pmm", lines, holes, examples, items[a].level, always=always)
