@@ -141,7 +141,9 @@ def amounts(
         values = jnp.zeros_like(mean)
         if features.donors:
             matched = partial(_matched, features, settings, asked, predicted, scores, keys[1])
-            values = jax.lax.cond(settings.matches, matched, lambda _: jnp.zeros_like(mean), match_key)
+            values = jax.lax.cond(
+                settings.matches, matched, lambda _: jnp.zeros_like(mean), match_key
+            )
             moved = features.off_scale(settings, features.onto_scale(settings, values) + shift)
             values = jnp.where(shift == 0, values, moved)
         if features.draws_normals:
@@ -214,7 +216,9 @@ def categories(
     memory, chance = memory._replace(estimates=estimates), at_least[1:-1, asked.holes]
     if features.category_groups:
         alike = partial(_alike_in_groups, keys[1], settings, asked, level, at_least)
-        chance, memory = jax.lax.cond(settings.is_grouped, alike, lambda *same: same, chance, memory)
+        chance, memory = jax.lax.cond(
+            settings.is_grouped, alike, lambda *same: same, chance, memory
+        )
     odds = asked.odds * jnp.exp(settings.shift)
     chance = chance.clip(1e-15, 1 - 1e-15)
     chance = 1 / (1 + (1 - chance) / (chance * odds))
@@ -281,4 +285,6 @@ def counts(
     draw = partial(Poisson.counts, rate=jnp.exp(index[asked.holes] + settings.shift))
     values = features.repeat(count_key, settings, draw, len(asked.holes))
     estimates = memory.estimates.at[:size].set(found)
-    return Proposals(values, jnp.ones(len(asked.holes)), index), memory._replace(estimates=estimates)
+    return Proposals(values, jnp.ones(len(asked.holes)), index), memory._replace(
+        estimates=estimates
+    )

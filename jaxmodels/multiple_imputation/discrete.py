@@ -142,7 +142,12 @@ class Unordered:
         return (self.levels - 1) * predictors
 
     def at_least(
-        self, key: PRNGKeyArray, target: IncompleteColumn, design: Array, rows: Array, estimates: Array
+        self,
+        key: PRNGKeyArray,
+        target: IncompleteColumn,
+        design: Array,
+        rows: Array,
+        estimates: Array,
     ) -> tuple[Array, Array]:
         """A draw of the `rows`' chances of each level after the first or a later one."""
         others = self.levels - 1
@@ -204,14 +209,24 @@ class Ordered:
         return predictors + self.levels - 1
 
     def at_least(
-        self, key: PRNGKeyArray, target: IncompleteColumn, design: Array, rows: Array, estimates: Array
+        self,
+        key: PRNGKeyArray,
+        target: IncompleteColumn,
+        design: Array,
+        rows: Array,
+        estimates: Array,
     ) -> tuple[Array, Array]:
         """As `Unordered.at_least`. Drawn cuts may cross, so they are put in order."""
         index, estimates = self._log_odds(key, target, design, rows, estimates)
         return jax.nn.sigmoid(index[jnp.argsort(-index[:, 0])]), estimates
 
     def _log_odds(
-        self, key: PRNGKeyArray, target: IncompleteColumn, design: Array, rows: Array, estimates: Array
+        self,
+        key: PRNGKeyArray,
+        target: IncompleteColumn,
+        design: Array,
+        rows: Array,
+        estimates: Array,
     ) -> tuple[Array, Array]:
         size = design.shape[1]
         level = (target.response == jnp.arange(self.levels)[:, None]) * (1.0 * target.observed)

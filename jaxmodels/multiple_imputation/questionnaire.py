@@ -26,9 +26,9 @@ ZERO, ONE = Line(0, 0.0, 0.0), Line(0, 0.0, 1.0)
 class Lines(NamedTuple):
     """Where a step finds its question in the table, and where its draws go.
 
-    `output` gets draw × `gain` + `base`. In a pair of parts, `partner` gets what is left of `pool`,
-    times its slope, if both apply. `mass` gets the chance of each bracket. `opens` marks the rows in which the
-    answer leads to a follow-up question, and `followed` those in which one was answered.
+    `output` gets draw × `gain` + `base`, where the step `is_active`. In a pair of parts, `partner`
+    gets what is left of `pool`, times its slope. `mass` gets the chance of each bracket. `opens`
+    marks the rows whose answer leads to a follow-up, and `followed` those that answered one.
     """
 
     values: Line
@@ -118,12 +118,17 @@ class QuestionnaireSweep:
         (table, *latent), (key, step, estimates) = state, turn
         size, lines, leaders = table.shape[1], step.lines, data.leaders[step.level]
         holes = data.blocks[step.block].at[step.holes].get(mode="fill", fill_value=size)
-        asked, (draw_key, choice_key) = self._question(data, table, step, holes), jax.random.split(key)
+        asked, (draw_key, choice_key) = (
+            self._question(data, table, step, holes),
+            jax.random.split(key),
+        )
         methods = [partial(method, self.features) for method in self.methods]
         proposals, memory = jax.lax.switch(
             step.method, methods, draw_key, step.settings, asked, Memory(estimates, *latent)
         )
-        gain, base, pool = (line.read(table)[holes] for line in (lines.gain, lines.base, lines.pool))
+        gain, base, pool = (
+            line.read(table)[holes] for line in (lines.gain, lines.base, lines.pool)
+        )
         places = jnp.stack([lines.output.place, lines.partner.place, lines.mass.place])
         before, is_active = table[places], lines.is_active.read(table)[holes] > 0
         origin = jnp.full(size, -1).at[holes].set(jnp.arange(len(holes)), mode="drop")[leaders]
@@ -205,7 +210,9 @@ def _accepted(
     tries = len(opens)
     counts = jnp.zeros(tries + 1).at[opens.sum(axis=0)].add(1.0 * is_silent)
     chances = np.log1p(-np.outer(1 - SILENCES, np.arange(tries + 1) / tries))
-    silence = draw_from_grid(silence_key, SILENCES, answered * np.log1p(-SILENCES) + chances @ counts)
+    silence = draw_from_grid(
+        silence_key, SILENCES, answered * np.log1p(-SILENCES) + chances @ counts
+    )
     is_thinned = opens & is_silent & (answered > 0)
     return ~breaks & (~is_thinned | (jax.random.uniform(key, opens.shape) < silence))
 

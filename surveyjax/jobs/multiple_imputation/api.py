@@ -1,51 +1,31 @@
 """`multiple_impute`, from arguments to result."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Literal
 
-import numpy as np
-import pandas as pd
-
-from jaxmodels.multiple_imputation.monitor import STATISTICS
 from samplers.devices import DeviceKind
-from samplers.settling import LEAST_SWEEPS, Settling
+from samplers.settling import LEAST_SWEEPS
 from surveyjax.data.design import Design, DesignArgument, DesignColumn
+from surveyjax.data.formulas import Formulas
 from surveyjax.data.missing_codes import Missing
-from surveyjax.data.survey import Survey
-from surveyjax.errors import DataError, listing
+from surveyjax.errors import listing
 from surveyjax.io.read import Data, as_frame
 from surveyjax.io.read.frames import with_levels
 from surveyjax.jobs.execution import Checkpoint, fitting_job
-from surveyjax.jobs.multiple_imputation.columns import (
-    Column,
-    ColumnOptions,
-    MethodName,
-    read_column,
-)
+from surveyjax.jobs.multiple_imputation.columns import ColumnOptions, MethodName
 from surveyjax.jobs.multiple_imputation.completed import Completed
-from surveyjax.jobs.multiple_imputation.design import SharedDesign
-from surveyjax.jobs.multiple_imputation.dispersion import check_dispersion
-from surveyjax.jobs.multiple_imputation.filling import Filling, copies_of_levels, new_values
-from surveyjax.jobs.multiple_imputation.lettered import lettered_cells, without_zeros
-from surveyjax.jobs.multiple_imputation.patterns import named_columns, whole_table
-from surveyjax.jobs.multiple_imputation.result import (
-    MultipleImputation,
-    pooled_means,
-    pooled_rows,
-)
-from surveyjax.jobs.multiple_imputation.sampling import DrawnValues, SweepOptions, run_imputations
-from surveyjax.jobs.multiple_imputation.sampling_columns import (
-    declared_columns,
-    undeclared_replicates,
-)
-from surveyjax.jobs.multiple_imputation.schemes import ChainedEquations, DataAugmentation, Scheme
+from surveyjax.jobs.multiple_imputation.grouping import Grouping
+from surveyjax.jobs.multiple_imputation.imputing import Imputer
+from surveyjax.jobs.multiple_imputation.patterns import whole_table
+from surveyjax.jobs.multiple_imputation.result import MultipleImputation, pooled_means, pooled_rows
+from surveyjax.jobs.multiple_imputation.roles import read_columns
+from surveyjax.jobs.multiple_imputation.rules import Rules, with_derived
+from surveyjax.jobs.multiple_imputation.sampling import SweepOptions
 from surveyjax.jobs.multiple_imputation.tipping import repeatable
 from surveyjax.log import Log, Report
 from surveyjax.validate import either, require_count
 
 Names = str | Sequence[str] | None
-USUAL_DONORS = 5
 
 
 @repeatable
@@ -58,7 +38,14 @@ def multiple_impute(
     exclude: Names = None,
     categorical: Names = None,
     transforms: Mapping[str, Literal["log", "log1p", "sqrt", "asinh"]] | None = None,
-    bounds: Mapping[str, Sequence[float | None]] | None = None,
+    bounds: Mapping[str, Sequence[float | str | None]] | None = None,
+    applies_if: Mapping[str, str] | None = None,
+    derived: Mapping[str, str] | None = None,
+    predictors: Literal["auto"] | Mapping[str, Formulas] | None = None,
+    by: Names = None,
+    household: Names = None,
+    shift: Mapping[str, float] | None = None,
+    automatic: bool = True,
     donors: int | None = None,
     burn_in: int | None = None,
     spacing: int | None = None,
@@ -81,22 +68,38 @@ def multiple_impute(
     Args:
         data: A DataFrame or a path. It should hold every variable of the later analyses.
         m: The number of imputations.
-        method: `"chained"` chooses by each column's type among `"pmm"`, `"binary"`, `"ordered"`
-            and `"unordered"`. One of those, `"normal"` or `"poisson"` may be given for all columns,
-            or by column in a mapping. `"mvn"` is multivariate normal data augmentation.
+        method: `"chained"` chooses by each column's type among `"pmm"`, `"two_part"`, `"binary"`,
+            `"ordered"` and `"unordered"`. One of those, `"normal"` or `"poisson"` may be given for
+            all columns, or by column in a mapping. `"mvn"` is multivariate normal data
+            augmentation.
         exclude: Columns that are neither imputed nor used as predictors.
         categorical: Numeric columns whose values are codes of categories.
         transforms: By column, `"log"`, `"log1p"`, `"sqrt"` or `"asinh"`. Every model sees the
             column on that scale.
-        bounds: By column, (lower, upper) for its imputed values; None leaves a side open.
+        bounds: By column, (lower, upper) for its imputed values. An end is a number, or a column
+            that holds each row's bracket or top code. None or an empty cell leaves it open.
+        applies_if: By column, the condition under which it was asked, such as `"works == 1"`.
+            Elsewhere it stays empty.
+        derived: By column, its formula, such as `"food + rent"`, which holds in every imputation.
+            An observed sum is shared out among its missing parts. A new name adds a column.
+        predictors: By column, terms such as `["educ", "I(age**2)", "educ:age"]`. `"auto"`, for a
+            column or for all, keeps the best 30, as is done by default in a wide table.
+        by: Columns whose groups are imputed apart.
+        household: The columns that name a household. What is constant within households is imputed
+            once for each, and the other columns get a random intercept.
+        shift: By column, what to add to its imputed values on its modelling scale, which the
+            summary names, to see how much the assumption matters.
+        automatic: False leaves out what the default does unasked: two parts for a pile at zero, a
+            scale for a skewed amount, the use of strata, clusters and classes of weight, and
+            leaving out ids.
         donors: How many nearest rows `"pmm"` chooses among; 5 by default.
         burn_in: Sweeps before an imputation is taken. By default it starts at 10 (100 or more for
             `"mvn"`, or with `spacing`). Without `spacing`, it doubles until the chains settle.
         spacing: Take all imputations from one chain, this many sweeps apart, as Stata's
             `burnbetween` does. By default each has a chain of its own.
         warmup, thin: The other jobs' names for `burn_in` and `spacing`.
-        design: An `sj.Design`, which `params` and `regress` use. Its weight is a predictor, as are
-            strata named in `categorical`. Its other columns are not, and none is imputed.
+        design: An `sj.Design`, which `params` and the analyses use. The models use its weights
+            and strata, and treat its clusters as they do households. None of it is imputed.
         weights, cluster: Shorthands for a design with only those columns.
         missing: Codes that stand for a missing answer, by column. Stata's `.a` to `.z` are imputed
             only if they are listed here.
@@ -125,50 +128,26 @@ def multiple_impute(
         require_count("seed", seed, 0),
         progress,
     )
-    frame, log = as_frame(data, "data", missing=missing), Log()
+    frame, log = with_derived(as_frame(data, "data", missing=missing), derived), Log()
     survey = whole_table(with_levels(frame), missing, log)
-    options = ColumnOptions.of(survey, method, transforms, bounds)
+    options = ColumnOptions.of(survey, method, transforms, bounds, automatic)
+    rules = Rules.of(survey, applies_if, derived, predictors, shift, by, household)
     levels = list(survey.frame.columns[frame.shape[1] :])
-    columns = _read_columns(survey, options, exclude, categorical, design_columns, levels)
+    columns = read_columns(survey, options, rules, exclude, categorical, design_columns, levels)
     pooled, sampling = pooled_rows(survey, design_columns)
-    fillings = {
-        column.name: copies_of_levels(column, np.zeros((m, column.is_missing.sum()))).where(
-            column.applies
-        )
-        for column in columns
-        if column.method == "constant" and column.is_imputed.any()
+    groups = Grouping(survey, design_columns, rules.by, rules.household, options.automatic)
+    imputer = Imputer(survey, options, rules, groups, settings, donors)
+    imputer.fill(columns)
+
+    varying = [column.name for column in columns if column.method != "constant"]
+    assumption = "values are missing at random, given what is observed"
+    facts = {
+        "Data": design_columns.describe(len(frame)),
+        **imputer.facts,
+        "Predictors": listing(varying, most=40) or "none",
+        "Assumption": assumption + ", but for the shifts" * any(rules.shifts.values()),
     }
-    varying = [column for column in columns if column.method != "constant"]
-    facts = {"Data": design_columns.describe(len(frame))}
-    traces: dict[str, np.ndarray] = {}
-    checks = pd.DataFrame(columns=["autocorrelation", "drift"], dtype=float)
-    if any(column.is_imputed.any() for column in varying):
-        models = SharedDesign(varying, options.default == "mvn", log)
-        scheme = _choose_scheme(models, options, donors, log)
-        imputed = run_imputations(scheme, settings)
-        for place, (column, drawn) in enumerate(zip(scheme.targets, imputed.drawn, strict=True)):
-            filling = _filling(column, drawn, survey, models.determined.get(column.name))
-            fillings[column.name] = filling = filling.where(column.applies)
-            if filling.outgrows(dtype := survey.frame[column.name].dtype):
-                log.note(f"{column.name!r} became 64-bit, as {dtype} cannot hold its imputations.")
-            trace = imputed.trace[:, :, place]
-            if column.lettered is not None and not models.is_joint:
-                trace = without_zeros(trace, len(filling.holes) / column.is_missing.sum())
-            centre, scale = (0.0, 1.0) if column.levels else column.units
-            traces[column.name] = trace * [scale, scale, 1] + [centre, 0, 0]
-        columns = [next((t for t in scheme.targets if t.name == c.name), c) for c in columns]
-        checks = _judge(imputed, list(traces), spacing, log)
-        facts["Method"] = scheme.description
-        facts["Imputations"] = (
-            f"{m}, from one chain: after {imputed.burn_in} sweeps, then every {spacing}"
-            if spacing
-            else f"{m}, each from its own chain after {imputed.burn_in} sweeps"
-        )
-    elif not fillings:
-        log.note("No modelled column has holes, so every data set is the table as it was given.")
-    facts["Predictors"] = listing([column.name for column in varying], most=40) or "none"
-    facts["Assumption"] = "values are missing at random, given what is observed"
-    modelled = tuple(column.name for column in columns)
+    modelled, fillings = tuple(column.name for column in columns), imputer.fillings
     scales = {column.name: "C" if column.levels else column.transform for column in columns}
     completed = Completed(frame.copy(), fillings, m, modelled, survey.codes, design_columns, scales)
     if coded := [repr(name) for name in completed.codes_left]:
@@ -180,135 +159,7 @@ def multiple_impute(
         m=m,
         _report=Report.of("Multiple imputation", facts, log),
         _completed=completed,
-        _methods=_describe(holed),
-        _checks=checks,
-        _traces=traces,
+        _methods=imputer.table_of_methods([column.name for column in holed]),
+        _checks=imputer.checks,
+        _traces=imputer.traces,
     )
-
-
-def _read_columns(
-    survey: Survey,
-    options: ColumnOptions,
-    exclude: Names,
-    categorical: Names,
-    design: Design,
-    levels: list[str],
-) -> list[Column]:
-    """The index's `levels` are predictors only as the weight, or if named in `categorical`."""
-    categories = named_columns("categorical", categorical, survey)
-    weights = named_columns("weights", design.weights, survey)
-    left_out = named_columns("exclude", exclude, survey)
-    left_out += declared_columns(survey, design, categories)
-    predicting = [*categories, *weights]
-    for name in levels:
-        if options.mention(name) or (name in categories and survey.column(name).hasnans):
-            raise DataError(f"{name!r} is in the index, which is not imputed. Use reset_index().")
-    for name in left_out:
-        if options.mention(name) or name in categories:
-            raise DataError(f"{name!r} is left out of the models, so it can take no other option.")
-    for name in weights:
-        if name not in left_out and np.isnan(survey.numbers(name)).any():
-            raise survey.error(
-                f"the weight {name!r} is empty in {survey.where(np.isnan(survey.numbers(name)))}, "
-                f"and weights are not imputed. Remove those rows, or pass exclude=[{name!r}]."
-            )
-    for name in named_columns("strata", design.strata, survey):
-        if name not in left_out and (empty := survey.column(name).isna().to_numpy()).any():
-            raise survey.error(
-                f"the stratum {name!r} is empty in {survey.where(empty)}, and strata are not "
-                "imputed. Remove those rows, or leave it out of categorical."
-            )
-    left_out += [name for name in levels if name not in predicting]
-    names = [name for name in survey.frame.columns if name not in left_out]
-    wanted = [name for name in names if options.mention(name) or name in categories]
-    replicates = undeclared_replicates(survey, names, weights, wanted)
-    names = [name for name in names if name in weights or name not in replicates]
-    lettered = lettered_cells(survey, names)
-    survey.screen_for_codes(names)
-    found = (
-        read_column(survey, name, options, name in categories, lettered.get(name)) for name in names
-    )
-    return [column for column in found if column is not None]
-
-
-def _choose_scheme(
-    design: SharedDesign, options: ColumnOptions, donors: int | None, log: Log
-) -> Scheme:
-    if donors is not None and all(target.method != "pmm" for target in design.targets):
-        raise DataError('donors is an option of the method "pmm", which no column with holes uses.')
-    check_dispersion(design, log)
-    if design.is_joint:
-        return DataAugmentation(design)
-    for place, target in enumerate(design.targets):
-        is_chosen = options.default != "chained" or target.name in options.methods
-        if target.name in design.determined and target.method == "pmm" and not is_chosen:
-            design.targets[place] = dataclasses.replace(target, method="normal")
-    return ChainedEquations(
-        design, USUAL_DONORS if donors is None else require_count("donors", donors, 1)
-    )
-
-
-def _filling(
-    column: Column, drawn: np.ndarray, survey: Survey, exact: np.ndarray | None
-) -> Filling:
-    """`exact` holds, by (hole, column of the design), what complete columns determine."""
-    if exact is not None and np.isnan(exact).any():
-        exact = None
-    if column.levels:
-        if exact is not None:  # a logit's prior would leave room for other levels
-            dummies = exact.round()
-            fits = np.isclose(exact, dummies.clip(0, 1), atol=1e-4).all(1) & (dummies.sum(1) <= 1)
-            drawn = np.where(fits, dummies @ np.arange(1, len(column.levels)), drawn)
-        return copies_of_levels(column, drawn)
-    if column.method == "pmm":
-        return Filling(np.flatnonzero(column.is_missing), drawn.astype(int))
-    dtype = survey.frame[column.name].dtype
-    if column.method == "poisson":
-        return new_values(column, drawn, dtype)
-    is_whole = not (survey.numbers(column.name) % 1 > 0).any()
-    if exact is not None:
-        values = np.broadcast_to(column.natural(exact[:, 0]), drawn.shape)
-        is_near = is_whole & np.isclose(values, values.round(), rtol=1e-9, atol=1e-6)
-        return new_values(column, np.where(is_near, values.round(), values), dtype)
-    if pd.api.types.is_integer_dtype(dtype):
-        survey.log.note(f"{column.name!r} has an integer type, so its imputed values were rounded.")
-    elif is_whole:
-        survey.log.note(
-            f"{column.name!r} is observed in whole numbers, but is imputed in fractions."
-        )
-    return new_values(column, column.natural(drawn), dtype)
-
-
-def _judge(imputed: DrawnValues, names: list[str], spacing: int | None, log: Log) -> pd.DataFrame:
-    """Each column's worst figures. The log is told of any failure."""
-    found = Settling.of(imputed.trace)
-    gap = min(imputed.burn_in, spacing or imputed.burn_in)
-    remembers, drifts = found.faults(gap, benefit_of_doubt=True)
-    problems = [
-        f"the {STATISTICS[which]} of {names[column]!r} {words.format(figures[column, which])}"
-        for hits, figures, words in (
-            (drifts, found.drift, "still drifts (t = {:.1f})"),
-            (remembers, found.autocorrelation, "has autocorrelation {:.2f}"),
-        )
-        for column, which in np.argwhere(hits)
-    ]
-    if problems:
-        longer = "burn_in and spacing" if spacing else "burn_in"
-        remedy = f"Raise {longer}, or exclude a column that nearly duplicates others."
-        log.fail(listing(problems, most=3), remedy, "imputations")
-    figures = {"autocorrelation": found.autocorrelation, "drift": np.abs(found.drift)}
-    return pd.DataFrame({key: value.max(axis=1) for key, value in figures.items()}, names)
-
-
-def _describe(columns: list[Column]) -> pd.DataFrame:
-    def cells(column: Column) -> dict[str, Any]:
-        bounds = "[{:g}, {:g}]".format(*column.bounds) if np.isfinite(column.bounds).any() else ""
-        return {
-            "holes": int(column.is_imputed.sum()),
-            "method": column.method,
-            "transform": column.transform or "",
-            "bounds": bounds,
-        }
-
-    names = [column.name for column in columns]
-    return pd.DataFrame(map(cells, columns), names, ["holes", "method", "transform", "bounds"])

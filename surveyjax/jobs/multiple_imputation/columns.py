@@ -12,10 +12,11 @@ from surveyjax.data.survey import Survey
 from surveyjax.data.variables import LOOKS_NUMERIC
 from surveyjax.errors import DataError
 from surveyjax.jobs.multiple_imputation.patterns import named_columns
+from surveyjax.jobs.multiple_imputation.scales import has_pile_at_zero
 from surveyjax.validate import require_choice, require_number
 
 FOR_CATEGORIES = ("binary", "ordered", "unordered")
-MethodName = Literal["pmm", "normal", "poisson", "binary", "ordered", "unordered"]
+MethodName = Literal["pmm", "two_part", "normal", "poisson", "binary", "ordered", "unordered"]
 METHODS = get_args(MethodName)
 MOST_PREDICTING_LEVELS, MOST_IMPUTED_LEVELS = 100, 50
 
@@ -98,42 +99,65 @@ class Column:
 
 
 class ColumnOptions(NamedTuple):
-    """The options that go column by column. `default` is the method of the unnamed ones."""
+    """The options that go column by column. `default` is the method of the unnamed ones.
+
+    `bounds` has the ends that are numbers, and `brackets` those that are columns.
+    """
 
     default: str
+    automatic: bool
     methods: dict[str, str]
     transforms: dict[str, str]
     bounds: dict[str, tuple[float, float]]
+    brackets: dict[str, tuple[str | None, str | None]]
 
     @classmethod
-    def of(cls, survey: Survey, method: Any, transforms: Any, bounds: Any) -> "ColumnOptions":
-        def by_column(option: str, given: Any) -> dict[str, Any]:
-            if not isinstance(given, Mapping | None):
-                raise DataError(f"{option} must map columns to their settings, not be {given!r}.")
-            return dict(
-                zip(named_columns(option, given, survey), (given or {}).values(), strict=True)
-            )
-
+    def of(
+        cls, survey: Survey, method: Any, transforms: Any, bounds: Any, automatic: bool
+    ) -> "ColumnOptions":
+        require_choice("automatic", automatic, (True, False))
         if not isinstance(method, Mapping):
             require_choice("method", method, ("chained", "mvn", *METHODS))
         default = "chained" if isinstance(method, Mapping) else method
-        methods = by_column("method", method if isinstance(method, Mapping) else None)
+        methods = by_column("method", method if isinstance(method, Mapping) else None, survey)
         for name, value in methods.items():
             require_choice(f"method[{name!r}]", value, METHODS)
-        for name, value in (transforms := by_column("transforms", transforms)).items():
+        for name, value in (transforms := by_column("transforms", transforms, survey)).items():
             require_choice(f"transforms[{name!r}]", value, list(TRANSFORMS)[1:])
-        pairs = {name: _pair(name, value) for name, value in by_column("bounds", bounds).items()}
-        return cls(default, methods, transforms, pairs)
+        pairs, brackets = {}, {}
+        for name, given in by_column("bounds", bounds, survey).items():
+            pairs[name] = _pair(name, given)
+            low, high = (
+                named_columns(f"bounds[{name!r}]", end, survey)[0] if isinstance(end, str) else None
+                for end in given
+            )
+            if low or high:
+                brackets[name] = low, high
+        return cls(default, automatic and default != "mvn", methods, transforms, pairs, brackets)
 
     def mention(self, name: str) -> bool:
-        return any(name in option for option in self[1:])
+        return name in self.methods or name in self.transforms or name in self.bounds
+
+    def chooses(self, name: str) -> bool:
+        """Whether a column's method, and so its scale, is left to be chosen."""
+        return self.automatic and self.default == "chained" and name not in self.methods
+
+
+def by_column(option: str, given: Any, survey: Survey) -> dict[str, Any]:
+    if not isinstance(given, Mapping | None):
+        raise DataError(f"{option} must map columns to their settings, not be {given!r}.")
+    return dict(zip(named_columns(option, given, survey), (given or {}).values(), strict=True))
 
 
 def _pair(name: str, given: Any) -> tuple[float, float]:
     if not isinstance(given, tuple | list) or len(given) != 2:
-        raise DataError(f"bounds[{name!r}] must be a pair, such as (0, None), not {given!r}.")
+        raise DataError(
+            f'bounds[{name!r}] must be a pair, such as (0, None) or ("low", "high"), not {given!r}.'
+        )
     lower, upper = (
-        open_end if value in (None, open_end) else require_number(f"bounds[{name!r}]", value)
+        open_end
+        if isinstance(value, str) or value in (None, open_end)
+        else require_number(f"bounds[{name!r}]", value)
         for value, open_end in zip(given, (-np.inf, np.inf), strict=True)
     )
     if not lower < upper:
@@ -163,12 +187,14 @@ def _modelled(
 ) -> Column | None:
     cells = survey.column(name)
     observed = cells.dropna()
+    method = options.methods.get(name, options.default if has_holes else "chained")
+    if name in options.brackets and not is_category and method not in FOR_CATEGORIES:
+        return _numbers(survey, name, method, options, has_holes)
     if observed.empty:
         raise survey.error(
             f"{name!r} has no observed value, so nothing can be learnt about it. Pass "
             f"exclude=[{name!r}]."
         )
-    method = options.methods.get(name, options.default if has_holes else "chained")
     distinct = observed.drop_duplicates()
     if len(distinct) == 1:
         if has_holes:
@@ -187,7 +213,7 @@ def _modelled(
     is_shaped = name in options.transforms or name in options.bounds
     is_dummy = len(distinct) == 2 and method == "chained" and not is_shaped
     if kind == "number" and not (is_category or is_dummy or method in FOR_CATEGORIES):
-        return _numbers(survey, name, "pmm" if method == "chained" else method, options)
+        return _numbers(survey, name, method, options, has_holes)
     if is_shaped:
         raise survey.error(f"{name!r} holds categories, which take no transform or bounds.")
     is_number = kind == "number" and pd.to_numeric(distinct, errors="coerce").notna().all()
@@ -211,7 +237,20 @@ def _kind(cells: pd.Series, distinct: pd.Series, observed: int) -> str:
     return f"looks like an id, with {len(distinct):,} different values" if is_many else "category"
 
 
-def _numbers(survey: Survey, name: str, method: str, options: ColumnOptions) -> Column:
+def derived_column(
+    survey: Survey, name: str, options: ColumnOptions, lettered: np.ndarray | None
+) -> Column:
+    if name in options.methods or name in options.bounds:
+        raise DataError(f"{name!r} is derived, so it takes no method or bounds. Its sources may.")
+    if isinstance(survey.column(name).dtype, pd.CategoricalDtype):
+        raise survey.error(f"{name!r} is derived, so it must hold numbers, not categories.")
+    values, transform = survey.numbers(name), options.transforms.get(name)
+    return Column(name, "derived", values, transform=transform, lettered=lettered)
+
+
+def _numbers(
+    survey: Survey, name: str, method: str, options: ColumnOptions, has_holes: bool
+) -> Column:
     values, transform = survey.numbers(name), options.transforms.get(name)
     bounds = options.bounds.get(name, (-np.inf, np.inf))
     declare = "declare those values with missing="
@@ -226,8 +265,13 @@ def _numbers(survey: Survey, name: str, method: str, options: ColumnOptions) -> 
     refuse(
         (values < bounds[0]) | (values > bounds[1]), f"outside its bounds {bounds}", "Widen them"
     )
+    if method == "chained":
+        is_piled = has_holes and options.automatic and has_pile_at_zero(values[~np.isnan(values)])
+        method = "two_part" if is_piled else "pmm"
     with np.errstate(all="ignore"):
         transformed = TRANSFORMS[transform].forward(values)
+    if method == "two_part":
+        transformed[values == 0] = 0.0
     undefined = ~np.isfinite(transformed) & ~np.isnan(values)
     refuse(
         undefined, f"too small for {transform}", 'Use the transform "asinh", which takes any number'
@@ -236,7 +280,7 @@ def _numbers(survey: Survey, name: str, method: str, options: ColumnOptions) -> 
         if transform or name in options.bounds:
             raise survey.error(f'{name!r}: "poisson" takes no transform or bounds. Use "pmm".')
         refuse((values < 0) | (values % 1 > 0), "not a count", 'Use the method "pmm"')
-    if np.nanstd(transformed) == 0:
+    if name not in options.brackets and np.nanstd(transformed) == 0:
         return Column(
             name, "constant", np.where(np.isnan(values), np.nan, 0.0), (np.nanmax(values),)
         )

@@ -5,14 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from surveyjax.errors import DataError
+from surveyjax.data.survey import Survey
+from surveyjax.errors import DataError, InferenceWarning
 from surveyjax.jobs.multiple_imputation.columns import Column
+
+FAR = 3  # times the observed range, beyond it
 
 
 class Filling(NamedTuple):
     """For the rows `holes`, one row of `drawn` for each imputation.
 
-    Whole-number `drawn` are the observed rows to copy; floats are the values themselves.
+    Whole-number `drawn` are the observed rows to copy; floats are the values themselves. A cell
+    that does not apply has −1 or NaN.
     """
 
     holes: np.ndarray
@@ -22,31 +26,47 @@ class Filling(NamedTuple):
         """The filling of only the rows that a mask marks."""
         return Filling(self.holes[rows[self.holes]], self.drawn[:, rows[self.holes]])
 
+    def values(self, observed: np.ndarray, imputation: int) -> np.ndarray:
+        """One imputation's values, given the column's own numbers."""
+        drawn = self.drawn[imputation]
+        return np.where(drawn < 0, np.nan, observed[drawn]) if drawn.dtype.kind == "i" else drawn
+
     def outgrows(self, dtype: Any) -> bool:
-        """Whether some imputed value lies beyond a narrow or unsigned type of integer."""
-        if self.drawn.dtype.kind == "i" or not pd.api.types.is_integer_dtype(dtype):
-            return False
+        return self.wider_type(dtype) is not None
+
+    def wider_type(self, dtype: Any) -> str | None:
+        """The type that a column of integers needs, if its own cannot hold the imputations."""
+        if not pd.api.types.is_integer_dtype(dtype) or not self.drawn.size:
+            return None
+        is_copy, is_numpy = self.drawn.dtype.kind == "i", isinstance(dtype, np.dtype)
+        is_empty = self.drawn < 0 if is_copy else np.isnan(self.drawn)
+        if (is_numpy and is_empty.any()) or (self.drawn % 1 > 0).any():
+            return "float64" if is_numpy else "Float64"
         limits = np.iinfo(getattr(dtype, "numpy_dtype", dtype))
-        return bool(self.drawn.min() < limits.min or self.drawn.max() > limits.max)
+        if is_copy or not ((self.drawn < limits.min) | (self.drawn > limits.max)).any():
+            return None
+        return "int64" if is_numpy else "Int64"
 
     def complete(self, cells: pd.Series, imputation: int) -> pd.api.extensions.ExtensionArray:
         drawn = self.drawn[imputation]
+        if wider := self.wider_type(cells.dtype):
+            cells = cells.astype(wider)
         if drawn.dtype.kind == "i":
             rows = np.arange(len(cells))
             rows[self.holes] = drawn
-            return cells.array.take(rows)
-        if isinstance(cells.dropna().iloc[0], str):  # numbers kept as text stay text
-            drawn = drawn.astype(str)
-        if self.outgrows(cells.dtype):
-            cells = cells.astype("int64" if isinstance(cells.dtype, np.dtype) else "Int64")
+            return cells.array.take(rows, allow_fill=True)
+        values = pd.Series(drawn)
+        if any(isinstance(first, str) for first in cells.dropna().head(1)):
+            values = pd.Series(drawn.astype(str)).mask(values.isna())  # numbers as text stay text
         completed = cells.array.copy()
-        completed[self.holes] = pd.Series(drawn).astype(cells.dtype).array
+        completed[self.holes] = values.astype(cells.dtype).array
         return completed
 
 
 def copies_of_levels(column: Column, codes: np.ndarray) -> Filling:
     _, first_rows = np.unique(column.values, return_index=True)
-    return Filling(np.flatnonzero(column.is_missing), first_rows[codes.astype(int)])
+    rows = first_rows[np.nan_to_num(codes).astype(int)]
+    return Filling(np.flatnonzero(column.is_missing), np.where(np.isnan(codes), -1, rows))
 
 
 def new_values(column: Column, values: np.ndarray, dtype: Any) -> Filling:
@@ -61,3 +81,43 @@ def new_values(column: Column, values: np.ndarray, dtype: Any) -> Filling:
                 "bounds, or convert it to floats."
             )
     return Filling(np.flatnonzero(column.is_missing), values)
+
+
+def determined_values(column: Column, exact: np.ndarray | None, survey: Survey) -> np.ndarray:
+    """Each hole's number or code, from the (hole, column of the design) that complete columns fix.
+
+    It is NaN where they do not.
+    """
+    if exact is None or np.isnan(exact).any():
+        return np.full(column.is_missing.sum(), np.nan)
+    if column.levels:  # a logit's prior would leave room for other levels
+        dummies = exact.round()
+        fits = np.isclose(exact, dummies.clip(0, 1), atol=1e-4).all(1) & (dummies.sum(1) <= 1)
+        return np.where(fits, dummies @ np.arange(1, len(column.levels)), np.nan)
+    values, is_whole = column.natural(exact[:, 0]), not (survey.numbers(column.name) % 1 > 0).any()
+    is_near = is_whole & np.isclose(values, values.round(), rtol=1e-9, atol=1e-6)
+    return np.where(is_near, values.round(), values)
+
+
+def note_rounding(name: str, drawn: np.ndarray, survey: Survey) -> None:
+    if (survey.numbers(name) % 1 > 0).any():
+        return
+    if (drawn % 1 > 0).any():
+        survey.log.note(f"{name!r} is observed in whole numbers, but is imputed in fractions.")
+    elif pd.api.types.is_integer_dtype(survey.frame[name]):
+        survey.log.note(f"{name!r} has an integer type, so its imputed values were rounded.")
+
+
+def doubt_far_draws(name: str, drawn: np.ndarray, seen: np.ndarray, survey: Survey) -> None:
+    """Warn of draws far outside what was `seen`, which a few rows can then carry into any mean."""
+    if not drawn.size:
+        return
+    least, most = np.nanmin(seen), np.nanmax(seen)
+    beyond = np.nan_to_num(np.maximum(drawn - most, least - drawn))
+    if (far := int((beyond > FAR * (most - least)).sum())) and most > least:
+        survey.log.warn(
+            InferenceWarning,
+            f"{far:,} imputed values of {name!r} lie far outside the observed range of "
+            f"{least:,.6g} to {most:,.6g}, as far as {drawn.flat[beyond.argmax()]:,.6g}. Means "
+            'and variances will be too large. Give it bounds, or use the method "pmm".',
+        )

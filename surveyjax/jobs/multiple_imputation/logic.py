@@ -16,7 +16,9 @@ from surveyjax.jobs.multiple_imputation.translation import Formula, Translator
 MOST_DECIMALS = 6
 
 
-def settle(items: Mapping[str, Item], rules: Rules, groups: Grouping, survey: Survey) -> list[Total]:
+def settle(
+    items: Mapping[str, Item], rules: Rules, groups: Grouping, survey: Survey
+) -> list[Total]:
     """Find where each question applies, deduce what can be, and refuse what breaks a rule.
 
     Returns the totals that are left with parts to share out.
@@ -46,7 +48,9 @@ def settle(items: Mapping[str, Item], rules: Rules, groups: Grouping, survey: Su
             item = items[part]
             is_split = groups.levels[item.level].largest(rows) & ~rows & item.is_open
             is_mixed = any(items[other].level != item.level for other in total.open)
-            if (clash := (rows & item.summed) | is_split | (rows & is_mixed & bool(item.level))).any():
+            if (
+                clash := (rows & item.summed) | is_split | (rows & is_mixed & bool(item.level))
+            ).any():
                 raise survey.error(
                     f"{part!r} is missing in {survey.where(clash)}, where {total.name!r} is not "
                     "all that ties it: so does another observed total, or its group. Only one can "
@@ -151,7 +155,11 @@ class Logic:
     ) -> None:
         self.items, self.rules, self.totals = items, rules, totals
         self.program = do = Program(len(survey.frame))
-        self.drawn, self.nonzero, self.portions = dict[str, Line](), dict[str, Line](), dict[str, Line]()
+        self.drawn, self.nonzero, self.portions = (
+            dict[str, Line](),
+            dict[str, Line](),
+            dict[str, Line](),
+        )
         self.latent, self.values = dict[str, Line](), dict[str, Line]()
         self.unmasked = dict[str, Line]()
         self.met, self.applies = dict[str, Line](), dict[str, Line]()

@@ -90,7 +90,9 @@ class Offers:
         if len(factors) == 1 and factors[0].column_of(factors[0].expression.tree):
             return self.of_column(names[0], targets)
         blocks = [self._of_factor(factor, targets) for factor in factors]
-        products = [reduce(lambda a, b: self.do("multiply", a, b), each) for each in product(*blocks)]
+        products = [
+            reduce(lambda a, b: self.do("multiply", a, b), each) for each in product(*blocks)
+        ]
         for values in self.do.evaluate(products):
             if (wrong := np.isinf(values)).any():
                 raise self.survey.error(

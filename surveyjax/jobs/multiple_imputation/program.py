@@ -34,6 +34,8 @@ class Program:
 
     def fixed(self, values: Any) -> Line:
         values = np.asarray(values, float)
+        if np.isnan(values).all():
+            return Line(0, 0.0, np.nan)
         if (values == values.flat[0]).all():
             return constant(values.flat[0])
         if (key := values.tobytes()) not in self._written:
@@ -85,7 +87,9 @@ class Program:
         table, given = dict[int, np.ndarray](), {**self.values, **(free or {})}
         for place in self.needed(line.place for line in lines):
             is_given = place in given
-            table[place] = given[place][rows] if is_given else _compute(*self.instructions[place], table)
+            table[place] = (
+                given[place][rows] if is_given else _compute(*self.instructions[place], table)
+            )
         return [line.read(table) for line in lines]
 
     def packed(self, places: list[int]) -> tuple[np.ndarray, Instructions, tuple[str, ...]]:

@@ -25,7 +25,7 @@ from surveyjax.jobs.multiple_imputation.tasks import Task, list_tasks
 
 TRIES = 8
 FIRST_CORRELATION = 0.2
-FEWEST_ANSWERS = 3
+FEWEST_ANSWERS, FEWEST_DOUBTED = 3, 20
 METHODS = {"pmm": amounts, "normal": amounts, "poisson": counts}
 
 
@@ -46,7 +46,9 @@ class RuledEquations:
 
     def __init__(self, logic: Logic, groups: Grouping, survey: Survey, donors: int) -> None:
         self.logic, self.groups, self.survey, self.donors = logic, groups, survey, donors
-        self.targets = [item.column for item in logic.items.values() if item.column.is_missing.any()]
+        self.targets = [
+            item.column for item in logic.items.values() if item.column.is_missing.any()
+        ]
         do, tasks = logic.program, list_tasks(logic, groups, survey)
         offers = predictors.Offers(logic, groups, survey)
         offers.check_terms()
@@ -90,8 +92,10 @@ class RuledEquations:
             if not holes.any() or self._needs_no_model(task, block, examples, rows):
                 continue
             settings, model, responses = self._model(task, examples, values[rows])
-            answers = responses[None] if model is None or task.method == "poisson" else (
-                responses == np.arange(settings.levels)[:, None]
+            answers = (
+                responses[None]
+                if model is None or task.method == "poisson"
+                else (responses == np.arange(settings.levels)[:, None])
             )
             chosen = self._choose(task, design, rows, holes, answers, always, is_named, block)
             if task.method == "pmm" and groups.classes.any():
@@ -113,13 +117,17 @@ class RuledEquations:
             plans.append(Planned(task, step, model, responses))
         return plans
 
-    def _needs_no_model(self, task: Task, block: int, examples: np.ndarray, rows: np.ndarray) -> bool:
+    def _needs_no_model(
+        self, task: Task, block: int, examples: np.ndarray, rows: np.ndarray
+    ) -> bool:
         """Whether the starting values are the only ones possible. Too few examples are refused."""
         name, where = task.names[0], self.groups.where(block)
         item, inside = self.logic.items[name], self.groups.blocks.codes == block
         if task.method not in METHODS and len(np.unique(examples)) == 1:
             if task.label == name and item.column.method != "constant":
-                self.survey.log.note(f"{name!r} has one observed value{where}, which fills its holes.")
+                self.survey.log.note(
+                    f"{name!r} has one observed value{where}, which fills its holes."
+                )
             return True
         if not len(examples) and len(task.names) == 1 and (item.known[inside] == 0).any():
             return True  # a two-part amount that is always zero
@@ -140,7 +148,11 @@ class RuledEquations:
             return settings, Poisson(), values
         if task.method in METHODS:
             scores = TRANSFORMS[task.scale.name].forward(values / task.scale.unit)
-            units = {"unit": task.scale.unit, "centre": scores.mean(), "spread": scores.std() or 1.0}
+            units = {
+                "unit": task.scale.unit,
+                "centre": scores.mean(),
+                "spread": scores.std() or 1.0,
+            }
             return settings._replace(matches=task.method == "pmm", **units), None, scores
         codes = np.unique(examples)
         is_ordered = task.method == "ordered" and len(codes) > 2
@@ -198,14 +210,15 @@ class RuledEquations:
         item = self.logic.items[task.names[0]]
         holes = holes & item.sure
         differs = np.abs(design[is_constant][:, holes] - means[is_constant]) > 1e-6
-        if self.logic.rules.options and task.label == item.name and holes.sum() >= 20:
-            if (differs.mean(axis=1) > 0.5).any() and item.column.method != "two_part":
-                self.survey.log.warn(
-                    InferenceWarning,
-                    f"Most holes of {item.name!r}{self.groups.where(block)} are in a kind of row "
-                    "in which it is never observed, so the data cannot say what it is like there. "
-                    "If the question did not apply, say so with applies_if.",
-                )
+        is_plain = task.label == item.name and item.column.method != "two_part"
+        is_unchecked = is_plain and self.logic.rules.options and holes.sum() >= FEWEST_DOUBTED
+        if is_unchecked and (differs.mean(axis=1) > 0.5).any():
+            self.survey.log.warn(
+                InferenceWarning,
+                f"Most holes of {item.name!r}{self.groups.where(block)} are in a kind of row in "
+                "which it is never observed, so the data cannot say what it is like there. If the "
+                "question did not apply, say so with applies_if.",
+            )
 
     def _pack(self) -> None:
         do, groups, plans = self.logic.program, self.groups, self.plans
@@ -221,7 +234,9 @@ class RuledEquations:
         width = -(-max(len(plan.step.predictors) for plan in plans) // 4) * 4
         steps, estimates, slots = [], [], 0
         for task, step, model, responses in plans:
-            written = {line.place for line in (step.lines.output, step.lines.partner, step.lines.mass)}
+            written = {
+                line.place for line in (step.lines.output, step.lines.partner, step.lines.mass)
+            }
             updates = [k for k, place in enumerate(computed) if do.sources[place] & written]
             settings = step.settings._replace(
                 scale=features.scales.index(task.scale.name),
@@ -289,7 +304,9 @@ class RuledEquations:
             tries=max(plan.step.settings.tries for plan in plans),
         )
         used = {METHODS.get(plan.task.method, categories) for plan in plans}
-        if flat := [repr(p.task.label) for p in plans if p.task.method == "poisson" and p.step.within]:
+        if flat := [
+            repr(p.task.label) for p in plans if p.task.method == "poisson" and p.step.within
+        ]:
             self.survey.log.note(
                 f'The method "poisson" has no random intercept, so {listing(sorted({*flat}))} may '
                 'be too little alike within groups. "pmm" has one.'
@@ -305,7 +322,10 @@ class RuledEquations:
         """For each target, the numbers or codes of its missing cells; NaN if they do not apply."""
         free, first = {place: values.copy() for place, values in self.free.items()}, 0
         for place, rows in self._cells.items() if self.plans else ():
-            free[place][rows], first = position["cells"][first : first + len(rows)], first + len(rows)
+            free[place][rows], first = (
+                position["cells"][first : first + len(rows)],
+                first + len(rows),
+            )
         lines = [self.logic.values[column.name] for column in self.targets]
         found = zip(self.logic.program.evaluate(lines, free), self.targets, strict=True)
         return [values[column.is_missing] for values, column in found]

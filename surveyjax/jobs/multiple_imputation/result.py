@@ -210,25 +210,23 @@ def pooled_means(
     """The estimates of a `MultipleImputation`, under the survey's design."""
     weights = sampling.weights
     columns = [column for column in columns if column.method != "constant"]
-    names, blocks, domains = [], [], [np.zeros((len(completed.frame), 0))]
+    names, blocks = [], []
     for column in columns:
         names += column.labels
         blocks.append(column.values if column.levels else survey.numbers(column.name))
-        domains += [column.applies[:, None]] * len(column.labels)
-    shares = np.hstack(domains)[survey.kept] * weights[:, None]  # none for rows with .a to .z
-    shares /= shares.sum(axis=0)
 
     estimates, covariances = [], []
     for imputation in range(len(completed)):
         parts = [np.zeros((len(completed.frame), 0))]
         for column, block in zip(columns, blocks, strict=True):
-            holes, drawn = completed.fillings[column.name]
-            values = block.copy()
-            values[holes] = (
-                block[drawn[imputation]] if drawn.dtype.kind == "i" else drawn[imputation]
-            )
-            parts.append(column.encode(values) if column.levels else values[:, None])
-        table = np.where(shares > 0, np.hstack(parts)[survey.kept], 0.0)
+            filling, values = completed.fillings[column.name], block.copy()
+            values[filling.holes] = filling.values(block, imputation)
+            encoded = column.encode(values) if column.levels else values[:, None]
+            parts.append(np.where(np.isnan(values)[:, None], np.nan, encoded))
+        table = np.hstack(parts)[survey.kept]
+        shares = ~np.isnan(table) * weights[:, None]  # none where a question does not apply
+        shares /= shares.sum(axis=0)
+        table = np.where(shares > 0, table, 0.0)
         estimates.append((shares * table).sum(axis=0))
         influence = (table - estimates[-1]) * shares
         covariances.append(sampling.covariance(influence, fitted=1) if names else np.zeros((0, 0)))

@@ -34,9 +34,18 @@ class Rules:
     household: list[str]
 
     @classmethod
-    def of(cls, survey: Survey, given: Mapping[str, Any]) -> "Rules":
-        def read(option: str, reader: Any) -> dict[str, Any]:
-            each = by_column(option, given[option], survey).items()
+    def of(
+        cls,
+        survey: Survey,
+        applies_if: Any,
+        derived: Any,
+        predictors: Any,
+        shift: Any,
+        by: Any,
+        household: Any,
+    ) -> "Rules":
+        def read(option: str, given: Any, reader: Any) -> dict[str, Any]:
+            each = by_column(option, given, survey).items()
             return {name: reader(f"{option}[{name!r}]", value) for name, value in each}
 
         def condition(role: str, text: Any) -> Formula:
@@ -48,15 +57,15 @@ class Rules:
         def terms(role: str, value: Any) -> Terms | None:
             return None if _is_auto(value) else read_terms(value, role, survey.frame)
 
-        selects = _is_auto(given["predictors"])
+        selects = _is_auto(predictors)
         rules = cls(
-            read("applies_if", condition),
-            read("derived", lambda role, text: Formula.of(role, text, survey)),
-            {} if selects else read("predictors", terms),
+            read("applies_if", applies_if, condition),
+            read("derived", derived, lambda role, text: Formula.of(role, text, survey)),
+            {} if selects else read("predictors", predictors, terms),
             selects,
-            read("shift", require_number),
-            named_columns("by", given["by"], survey),
-            named_columns("household", given["household"], survey),
+            read("shift", shift, require_number),
+            named_columns("by", by, survey),
+            named_columns("household", household, survey),
         )
         rules._refuse_circles(survey)
         for name in rules.derived.keys() & {*rules.predictors, *rules.shifts}:

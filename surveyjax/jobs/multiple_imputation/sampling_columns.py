@@ -17,25 +17,33 @@ LIKE_A_WEIGHT = re.compile(
     r"weight|wgh?t|wt(?!h)|^w[rb]?_?$|^w_|rep(lic|_|$)|brr|jk|boot|bsw|^factor$|^peso|^pond",
     re.IGNORECASE,
 )
-FEWEST_REPLICATES = 15
+LIKE_AN_ID = re.compile(
+    r"(.*[_ .]|hh?|p|pers(on)?|household|fam|case|newi?)?id|id[_ .].*", re.IGNORECASE
+)
+FEWEST_REPLICATES, FEWEST_UNITS = 15, 20
 PROBE_ROWS = 5000
 MOST_SPREAD = 0.2  # of the replicates' totals, and of their mean about the full weight
 MOST_PERSISTENCE = 0.3  # of a row's deviations, from one column to the next
 
 
-def declared_columns(survey: Survey, design: Design, categories: Collection[str]) -> list[str]:
-    """The design's columns but for the weight, and for strata that are named among `categories`."""
+def declared_columns(
+    survey: Survey, design: Design, categories: Collection[str], is_used: bool
+) -> list[str]:
+    """The design's columns but for the weight, and for strata that are named among `categories`.
+
+    Unless the design `is_used` by the models, the log is told what they leave out.
+    """
     strata = named_columns("strata", design.strata, survey)
     strata = [name for name in strata if name not in categories]
     names = named_columns("cluster", design.cluster, survey) + strata
     names += named_columns("fpc", design.fpc if isinstance(design.fpc, str) else None, survey)
-    if clusters := as_names(design.cluster):
+    if (clusters := as_names(design.cluster)) and not is_used:
         survey.log.note(
-            "The imputation models treat rows as independent. regress clusters by "
+            "The imputation models do not use the clusters. regress clusters by "
             f"{' × '.join(map(repr, clusters))}, but its errors may be too small if imputed "
             "variables are alike within clusters."
         )
-    if strata:
+    if strata and not is_used:
         survey.log.note(
             f"The imputation models do not use the strata {listing(list(map(repr, strata)))}. If "
             f"imputed variables differ between them, pass categorical={strata} or add coarser ones."
@@ -43,6 +51,18 @@ def declared_columns(survey: Survey, design: Design, categories: Collection[str]
     if replicates := design.matching("replicates", survey.frame):
         survey.log.note(f"{_span(replicates)} are replicate weights, and so not predictors.")
     return names + replicates + design.matching("multiplicities", survey.frame)
+
+
+def undeclared_ids(survey: Survey, names: list[str]) -> list[str]:
+    """Those of the `names` that are named as ids are, and number many units."""
+    found = []
+    for name in filter(LIKE_AN_ID.fullmatch, names):
+        cells = survey.column(name)
+        is_whole = pd.api.types.is_numeric_dtype(cells) and (cells % 1 == 0).fillna(False).all()
+        if is_whole and cells.nunique() > max(FEWEST_UNITS, len(cells) / FEWEST_UNITS):
+            found.append(name)
+            survey.log.note(f"{name!r} looks like an id, and was not used as a predictor.")
+    return found
 
 
 def undeclared_replicates(

@@ -40,7 +40,9 @@ class Starts:
             rows = np.flatnonzero(active)
             self._share_out(free, rows)
             faults = np.zeros((len(violations), do.rows), bool)
-            for fault, found in zip(faults, do.evaluate([*violations.values()], free, rows), strict=True):
+            for fault, found in zip(
+                faults, do.evaluate([*violations.values()], free, rows), strict=True
+            ):
                 fault[rows] = found > 0
             if not faults.any():
                 return free

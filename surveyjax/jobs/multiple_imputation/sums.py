@@ -107,7 +107,9 @@ class Total:
             for between in names[first + 1 : second] if len(names) > ALL_PAIRS_UP_TO else ():
                 rows = rows & ~(self.open[between] & items[between].sure)
             if rows.any():
-                spread = [np.nanstd(items[part].points) * self.coefficients[part] for part in (a, b)]
+                spread = [
+                    np.nanstd(items[part].points) * self.coefficients[part] for part in (a, b)
+                ]
                 pairs.append((a, b) if abs(spread[0]) <= abs(spread[1]) else (b, a))
         return pairs
 

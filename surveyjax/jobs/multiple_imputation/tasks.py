@@ -20,9 +20,9 @@ from surveyjax.jobs.multiple_imputation.sums import Total
 
 @dataclass(eq=False)
 class Task:
-    """One model, for the `holes` of the columns `names`. `examples` has NaN where there is none.
+    """One model, for the `holes` of the columns `names`. `always` are predictors of its own.
 
-    Its examples are starting values, and say which levels exist. `always` are predictors of its own.
+    The `examples`, by row and NaN where there is none, give starting values and the levels.
     """
 
     label: str
@@ -78,11 +78,17 @@ def _of_column(logic: Logic, item: Item, groups: Grouping, survey: Survey) -> li
     holes = level.largest(item.is_open & ~item.summed)
     # A group's value is read in its first row, where the question need not apply.
     value, is_tied = logic.unmasked[name], item.summed | (item.is_bracketed & item.is_open)
-    tied = do.fixed(level.largest(is_tied)) if item.level else do("multiply", logic.applies[name], is_tied)
+    tied = (
+        do.fixed(level.largest(is_tied))
+        if item.level
+        else do("multiply", logic.applies[name], is_tied)
+    )
     is_known = ~np.isnan(item.known) & level.largest(item.possible)
     fitted = do("multiply", do("maximum", is_known, tied), level.is_leader)
     follow_ups = [c for c, formula in logic.rules.conditions.items() if name in formula.columns]
-    later = {each for c in follow_ups for each in logic.rules.descendants(c)} & {*logic.rules.conditions}
+    later = {each for c in follow_ups for each in logic.rules.descendants(c)} & {
+        *logic.rules.conditions
+    }
     followed = sum((logic.items[each].answered for each in later), np.zeros(do.rows))
     lines = Lines(
         value,
@@ -91,7 +97,10 @@ def _of_column(logic: Logic, item: Item, groups: Grouping, survey: Survey) -> li
         opens=do.reduce("maximum", dict.fromkeys(logic.applies[c] for c in follow_ups)),
         followed=do.fixed(level.largest(followed > 0)),
     )
-    examples, method = np.where(level.largest(item.possible), item.points, np.nan), item.column.method
+    examples, method = (
+        np.where(level.largest(item.possible), item.points, np.nan),
+        item.column.method,
+    )
     shift = logic.rules.shifts.get(name, 0.0)
     task = Task(name, [name], method, lines, holes, examples, item.level, item.scale, shift)
     if len(groups.levels) > 2 and not item.level:
@@ -129,7 +138,10 @@ def _of_column(logic: Logic, item: Item, groups: Grouping, survey: Survey) -> li
     )
     signs = np.abs(np.sign(examples))
     label = f"{name} != 0"
-    return [task, Task(label, [name], "binary", whether, holes, signs, item.level, always=task.always)]
+    return [
+        task,
+        Task(label, [name], "binary", whether, holes, signs, item.level, always=task.always),
+    ]
 
 
 def _neighbours_means(item: Item, groups: Grouping) -> list[np.ndarray]:
@@ -156,7 +168,10 @@ def _of_pair(logic: Logic, total: Total, a: str, b: str, groups: Grouping) -> Ta
     both = do("add", first, do("multiply", logic.unmasked[b], ratio))
     pool = do("add", portion, do("multiply", logic.portions[b], ratio))
     sums = np.where(items[a].sure & items[b].sure, items[a].known + ratio * items[b].known, np.nan)
-    examples, typical = items[a].known + 0 * sums, np.nanmedian(np.abs(np.append(sums[sums != 0], 1)))
+    examples, typical = (
+        items[a].known + 0 * sums,
+        np.nanmedian(np.abs(np.append(sums[sums != 0], 1))),
+    )
     lines = Lines(
         first,
         constant(0),

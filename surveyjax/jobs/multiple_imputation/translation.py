@@ -26,7 +26,7 @@ SIGNS: dict[type, str] = {
 
 
 class Formula(NamedTuple):
-    """One factor of `terms`, for the argument `role`. `names` spells its columns as the table does."""
+    """One factor of `terms`, for the argument `role`. `names` gives the table's spellings."""
 
     role: str
     terms: Terms
@@ -187,7 +187,9 @@ class Translator:
                 return do("minimum", do("maximum", value(inner), value(low)), value(high))
             case "between", [inner, low, high]:
                 over = do("greater_equal", value(inner), self._beside(formula, low, inner))
-                return do("and", over, do("less_equal", value(inner), self._beside(formula, high, inner)))
+                return do(
+                    "and", over, do("less_equal", value(inner), self._beside(formula, high, inner))
+                )
             case "isin", [inner, ast.List(items)] if items:
                 each = (do("equal", value(inner), self._beside(formula, x, inner)) for x in items)
                 return do.reduce("maximum", each)
