@@ -137,7 +137,9 @@ def multinomial_probit():
 
 def multiple_impute(**design):
     data = workers(holes=True).drop(columns=[] if design else ["w", "psu"])
-    return sj.multiple_impute(data, m=4, burn_in=10, **design).regress("wage ~ educ + union")
+    options = {"automatic": False} if design else {}  # the record has no intercepts for clusters
+    mi = sj.multiple_impute(data, m=4, burn_in=10, **design, **options)
+    return mi.regress("wage ~ educ + union")
 
 
 def sample(sampler):

@@ -11,7 +11,7 @@ from tests.references.probit_and_imputation import DESIGNS, answers, sample
 pytestmark = pytest.mark.usefixtures("brief_chains")
 
 HOLES = np.arange(4, 480, 5)
-BRIEF = {"m": 4, "burn_in": 10}
+BRIEF = {"m": 4, "burn_in": 10, "automatic": False}
 
 
 def with_holes(design):
@@ -27,10 +27,10 @@ def predictors(mi):
 @pytest.fixture
 def as_in_r(monkeypatch):
     """Imputation j fills a hole from the row j places before it."""
-    from surveyjax.jobs.multiple_imputation import api
+    from surveyjax.jobs.multiple_imputation import imputing
 
-    filling = api.Filling(HOLES, HOLES - np.arange(1, 5)[:, None])
-    monkeypatch.setattr(api, "_filling", lambda *_: filling)
+    filling = imputing.Filling(HOLES, HOLES - np.arange(1, 5)[:, None])
+    monkeypatch.setattr(imputing, "_filling", lambda *_: filling)
 
 
 @pytest.mark.parametrize("name", DESIGNS)
