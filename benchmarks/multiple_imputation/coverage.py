@@ -8,6 +8,9 @@ method meets an x of its own kind that follows its model given y and z. The trut
 slope of y on x given z, from three million rows. The analysis is least squares with robust errors.
 Bias is measured from the slope that the same sample gave before it lost any value. With --mice, the
 same tables are imputed by R's mice instead: by its "norm" for "normal", and otherwise by its "pmm".
+
+The designs with skips, brackets, sums, groups and the like are described in `questionnaires`, and
+the name "questionnaires" stands for them all. They have 5 imputations, and by default 500 runs.
 """
 
 import argparse
@@ -23,6 +26,7 @@ from scipy import special
 
 import surveyjax as sj
 from benchmarks.harness import QUICK, markdown
+from benchmarks.multiple_imputation import questionnaires
 from benchmarks.peers_in_r import has_r_package
 
 M = 10
@@ -105,15 +109,22 @@ def study(design: str, replications: int, rows: int, impute) -> dict:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sj.SurveyWarning)
     parser = argparse.ArgumentParser()
-    parser.add_argument("designs", nargs="*", default=["pmm"] if QUICK else DESIGNS)
-    parser.add_argument("--replications", type=int, default=5 if QUICK else 1000)
+    parser.add_argument("designs", nargs="*", default=["pmm", "skip"] if QUICK else None)
+    parser.add_argument("--replications", type=int, default=5 if QUICK else None)
     parser.add_argument("--rows", type=int, default=500)
     parser.add_argument("--mice", action="store_true")
-    options = parser.parse_args()
-    if not options.mice or has_r_package("mice"):
-        for place, name in enumerate(options.designs):
-            row = study(
-                name, options.replications, options.rows, by_mice if options.mice else by_us
-            )
-            text = markdown(pd.DataFrame([row]))
-            print(text.splitlines()[-1] if place else text, flush=True)
+    options, richer = parser.parse_args(), list(questionnaires.QUESTIONNAIRES)
+    asked = options.designs or [*DESIGNS, *([] if options.mice else richer)]
+    names = [each for name in asked for each in (richer if name == "questionnaires" else [name])]
+    if unknown := set(names) - {*DESIGNS, *([] if options.mice else richer)}:
+        parser.error(f"there is no design {min(unknown)!r}{' for mice' * options.mice}")
+    header = None
+    for name in names if not options.mice or has_r_package("mice") else []:
+        if name in richer:
+            row = questionnaires.study(name, options.replications or 500, options.rows)
+        else:
+            impute = by_mice if options.mice else by_us
+            row = study(name, options.replications or 1000, options.rows, impute)
+        text = markdown(pd.DataFrame([row]))
+        print(text.splitlines()[-1] if list(row) == header else f"\n{text}", flush=True)
+        header = list(row)

@@ -1,12 +1,39 @@
-# R's mice in `speed`: Rscript peer_mice.R DATA M SWEEPS METHODS. It prints each column as it starts.
+# R's mice in `speed` and `survey`: Rscript peer_mice.R DATA SETUP. It prints its seconds and CPU time.
+# SETUP is a JSON file with m, sweeps, cores and each column's method; and for a survey, each column's
+# predictors, the filter of each amount, the columns of its brackets, and that of the clusters.
+# The imputations are shared among forked processes, which is quicker than mice's own futuremice.
 suppressMessages(library(mice))
 arguments <- commandArgs(trailingOnly = TRUE)
-table <- read.csv(arguments[1])
-methods <- strsplit(arguments[4], ",")[[1]]
-for (column in which(methods %in% c("logreg", "polr", "polyreg"))) {
-  table[[column]] <- factor(table[[column]], ordered = methods[column] == "polr")
+given <- read.csv(arguments[1])
+setup <- jsonlite::read_json(arguments[2], simplifyVector = TRUE)
+methods <- unlist(setup$methods)
+table <- given[names(methods)]
+for (name in names(methods)[methods %in% c("logreg", "polr", "polyreg")]) {
+  table[[name]] <- factor(table[[name]], ordered = methods[name] == "polr")
 }
-cat("started\n")
-invisible(mice(table, m = as.integer(arguments[2]), maxit = as.integer(arguments[3]),
-               method = methods, seed = 1))
-cat("\n")
+began <- proc.time()
+predictors <- make.predictorMatrix(table)
+if (length(setup$predictors)) predictors[] <- 0
+for (name in names(setup$predictors)) predictors[name, setup$predictors[[name]]] <- 1
+predictors[methods == "2l.pan", setup$cluster] <- -2
+
+# mice has neither skips nor brackets. As its users do, make an amount zero where it does not apply,
+# and correct each draw afterwards.
+post <- make.post(table)
+for (name in names(setup$brackets)) post[name] <- sprintf(
+  "imp[[j]][, i] <- pmin(pmax(imp[[j]][, i], given$%s[!r[, j]], na.rm = TRUE), given$%s[!r[, j]], na.rm = TRUE);",
+  setup$brackets[[name]][1], setup$brackets[[name]][2])
+for (name in names(setup$filters)) {
+  table[[name]][table[[setup$filters[[name]]]] %in% 0] <- 0
+  post[name] <- paste(post[name], sprintf("imp[[j]][data$%s[!r[, j]] == 0, i] <- 0", setup$filters[[name]]))
+}
+
+shares <- lengths(parallel::splitIndices(setup$m, min(setup$cores, setup$m)))
+left <- parallel::mclapply(seq_along(shares), mc.cores = length(shares), function(part) {
+  imp <- mice(table, m = shares[part], maxit = setup$sweeps, method = methods, post = post,
+              predictorMatrix = predictors, seed = part, printFlag = FALSE)
+  sum(sapply(complete(imp, "all"), function(one) sum(is.na(one))))
+})
+if (!all(sapply(left, is.numeric)) || sum(unlist(left))) stop("mice did not finish: ", left)
+spent <- proc.time() - began
+cat(spent[["elapsed"]], sum(spent[-3]), "\n")

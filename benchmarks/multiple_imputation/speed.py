@@ -1,15 +1,11 @@
-"""Twenty imputations of 100,000 rows by 20 columns, beside R's mice with the same methods.
+"""Twenty imputations of a table of 20 columns, beside R's mice with the same methods.
 
-    python -m benchmarks.multiple_imputation.speed [normal] [pmm] [mixed] [--patience RATIO]
-        [--rows N]
+    python -m benchmarks.multiple_imputation.speed [normal] [pmm] [mixed] [--rows N]
 
-With --patience, mice is stopped after the pass that takes it beyond that multiple of our time.
+By default each table has as many rows as mice finishes in under a minute on two cores.
 """
 
 import argparse
-import os
-import re
-import subprocess
 import sys
 import tempfile
 import time
@@ -20,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import QUICK, record, report, run_cold
+from benchmarks.multiple_imputation.peer_mice import TIMING, beside_mice
 from benchmarks.peers_in_r import has_r_package
 
 MODULE = "benchmarks.multiple_imputation.speed"
@@ -29,13 +26,10 @@ DESIGNS = {
     "pmm": ["pmm"] * 20,
     "mixed": ["pmm"] * 14 + ["binary"] * 4 + ["ordered", "unordered"],
 }
-IN_MICE = {"normal": "norm", "binary": "logreg", "ordered": "polr", "unordered": "polyreg"}
+ROWS, LARGE = {"normal": 15_000, "pmm": 12_000, "mixed": 4_000}, 100_000
 CUTS = {"binary": [0.3], "ordered": [-1, 0, 1], "unordered": [-1, 0, 1]}
-METHOD = """Twenty imputations of {rows:,} rows by 20 columns, each lacking 15% of its values. \
-Both programs use {methods}, and make five sweeps, mice's default. Our time is that of a new \
-process that reads a CSV file, compiles, imputes and builds the 20 tables; mice's starts once its \
-data are loaded. Each ran once. Where mice was stopped, the measured ratio is a lower bound, and \
-the projected one scales up the passes that it finished, which all do the same work."""
+METHOD = f"""Twenty imputations of 20 columns, each lacking 15% of its values. Both programs use \
+{{methods}}, and make five sweeps, mice's default. {TIMING} mice was not run on the larger table."""
 WORDS = {
     "normal": "normal regressions",
     "pmm": "predictive mean matching",
@@ -63,60 +57,30 @@ def ours(path: str, design: str) -> None:
     report(left=left, cpu=time.process_time())
 
 
-def mice(path: str, design: str, most_seconds: str) -> None:
-    methods = ",".join(IN_MICE.get(method, method) for method in DESIGNS[design])
-    script = Path(__file__).with_name("peer_mice.R")
-    command = list(map(str, ["Rscript", script, path, M, SWEEPS, methods]))
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as child:
-        passes = 0
-        for line in child.stdout:
-            if line.startswith("started"):
-                started = time.time()
-            elif "iter imp" in line:
-                ready = time.time()
-            elif re.match(r"\s+\d+\s+\d+\s+x", line):
-                passes += 1
-                projected = ready - started + (time.time() - ready) * M * SWEEPS / passes
-                seconds = time.time() - started
-                if seconds > float(most_seconds):
-                    child.kill()
-                    break
-    if child.returncode > 0:
-        raise SystemExit("mice stopped with an error.")
-    report(passes=passes, seconds=seconds, projected=projected, cpu=os.times().children_user)
-
-
-def compare(design: str, rows: int, patience: float) -> dict:
+def measure(design: str, rows: int, with_mice: bool) -> dict:
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "data.csv"
-        simulate(DESIGNS[design], rows).to_csv(path, index=False)
-        mine = run_cold(MODULE, "--child", "ours", path, design)
+        path, table = Path(folder) / "data.csv", simulate(DESIGNS[design], rows)
+        table.to_csv(path, index=False)
+        mine = run_cold(MODULE, "--child", path, design)
         assert mine.report["left"] == 0
-        row = {"Methods": design, "surveyjax, s": mine.seconds, "Peak GB": mine.report["peak_gb"]}
-        if not has_r_package("mice"):
+        row = {"Rows": f"{rows:,}", "surveyjax, s": mine.seconds, "Peak GB": mine.report["peak_gb"]}
+        if not with_mice:
             return row
-        theirs = run_cold(MODULE, "--child", "mice", path, design, patience * mine.seconds).report
-    bound = "over " * (theirs["passes"] < M * SWEEPS)
-    return row | {
-        "mice, s": f"{bound}{theirs['seconds']:.0f}",
-        f"Passes done of {M * SWEEPS}": theirs["passes"],
-        "Ratio, measured": f"{bound}{theirs['seconds'] / mine.seconds:.1f}",
-        "Ratio of CPU time": f"{bound}{theirs['cpu'] / mine.report['cpu']:.1f}",
-        "Ratio, projected": f"{theirs['projected'] / mine.seconds:.0f}",
-    }
+        methods = dict(zip(table, DESIGNS[design], strict=True))
+        return row | beside_mice(mine, path, methods, m=M, sweeps=SWEEPS)
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--child"]:
-        {"ours": ours, "mice": mice}[sys.argv[2]](*sys.argv[3:])
+        ours(*sys.argv[2:])
     else:
         parser = argparse.ArgumentParser()
         parser.add_argument("designs", nargs="*", default=["normal"] if QUICK else list(DESIGNS))
-        parser.add_argument("--rows", type=int, default=500 if QUICK else 100_000)
-        parser.add_argument("--patience", type=float, default=0.1 if QUICK else np.inf)
+        parser.add_argument("--rows", type=int, default=200 if QUICK else None)
         options = parser.parse_args()
         for design in options.designs:
-            table = pd.DataFrame([compare(design, options.rows, options.patience)])
+            found = [measure(design, options.rows or ROWS[design], has_r_package("mice"))]
+            table = pd.DataFrame(found if QUICK else [*found, measure(design, LARGE, False)])
             title = f"Multiple imputation against mice: {design}"
-            method = METHOD.format(rows=options.rows, methods=WORDS[design])
+            method = METHOD.format(methods=WORDS[design])
             record(f"multiple_imputation.{design}", table, title=title, method=method, digits=1)

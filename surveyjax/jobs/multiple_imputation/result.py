@@ -14,7 +14,7 @@ from surveyjax.data.design import Design
 from surveyjax.data.sampling_units import warn_of_few_effective
 from surveyjax.data.survey import KeptSurvey, Survey
 from surveyjax.errors import DataError, suggest
-from surveyjax.io.names import match_name, require_name
+from surveyjax.io.names import match_name
 from surveyjax.io.origin import anchored
 from surveyjax.jobs.multiple_imputation import analyses
 from surveyjax.jobs.multiple_imputation.columns import Column
@@ -104,7 +104,9 @@ class MultipleImputation(Result):
                 else "tipping_point imputes again, and these imputations were made elsewhere. "
                 "Impute the original table with multiple_impute."
             )
-        column = require_name("column", column, list(self._completed.fillings))
+        if (own := match_name(column, imputed := list(self._completed.fillings))) is None:
+            raise DataError(f"{column!r} was not imputed. {suggest(column, imputed)}")
+        column = own
         if analysis is not None and not callable(analysis):
             raise DataError('analysis must be a function, such as lambda mi: mi.regress("y ~ x").')
         given, sweeps = again.keywords, {}
@@ -120,7 +122,7 @@ class MultipleImputation(Result):
             lambda shift: again(self._completed.frame, shift=others | {column: shift}, **sweeps),
             column,
             shifts,
-            analysis or (lambda mi: mi.describe(column)),
+            analysis or (lambda mi: mi.describe(f"`{column}`")),
             term,
             null,
         )

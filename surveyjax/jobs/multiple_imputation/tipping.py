@@ -36,7 +36,7 @@ def repeatable(job: Callable[Arguments, Fit]) -> Callable[Arguments, Fit]:
         kept = {
             name: _kept(x) for name, x in keywords.items() if name not in ("data", "checkpoint")
         }
-        return replace(fit, _again=functools.partial(run, **kept))  # type: ignore[call-arg]
+        return replace(fit, _again=functools.partial(run, **kept))
 
     return run
 
