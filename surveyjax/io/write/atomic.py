@@ -1,5 +1,6 @@
 """Writing a file so that it is either whole or untouched, even if the process is killed."""
 
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -93,3 +94,8 @@ def explained(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         raise DataError(f"{path} cannot be written: {error.strerror or error}.") from None
+    except Exception as error:
+        if type(error).__name__ != "SerialisationError":  # lxml's, which openpyxl uses if it can
+            raise
+        code = getattr(errno, str(error).removeprefix("IO_"), errno.EIO)
+        raise DataError(f"{path} cannot be written: {os.strerror(code)}.") from None
