@@ -134,13 +134,15 @@ class Questionnaire(NamedTuple):
 
 
 BRACKETED = {"bounds": {"y": ("low", "high")}, "transforms": {"y": "log"}}
+PRODUCT = {"predictors": {"y": ["x", "z", "x:z"]}}
 QUESTIONNAIRES = {
     "skip": Questionnaire(skip, {"applies_if": {"y": "works == 1"}}),
     "two-part": Questionnaire(two_part, {"method": {"y": "two_part"}}),
     "brackets": Questionnaire(brackets, BRACKETED),
     "top-code": Questionnaire(top_code, BRACKETED),
     "total": Questionnaire(total, {"derived": {"total": "y + rent"}}),
-    "interaction": Questionnaire(interaction, {"predictors": {"y": ["x", "z", "x:z"]}}, True),
+    "interaction": Questionnaire(interaction, PRODUCT | {"method": "normal"}, True),
+    "interaction-pmm": Questionnaire(interaction, PRODUCT, True),
     "by": Questionnaire(groups, {"by": "x"}, True),
     "household": Questionnaire(household, {"household": "unit", "cluster": "unit"}),
     "clusters": Questionnaire(clusters, {"cluster": "unit"}),

@@ -360,7 +360,12 @@ SCHEMA: dict[str, Record] = {
     ),
     "completed_tables": Record(
         "surveyjax.jobs.multiple_imputation.completed:Completed",
-        keys("m modelled design scales", table="frame", imputed="fillings", missing="codes"),
+        keys(
+            "m modelled design scales predictors by intercepts",
+            table="frame",
+            imputed="fillings",
+            missing="codes",
+        ),
     ),
     "imputed_column": Record(
         "surveyjax.jobs.multiple_imputation.filling:Filling", keys(missing="holes", draws="drawn")

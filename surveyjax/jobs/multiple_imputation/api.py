@@ -16,8 +16,9 @@ from surveyjax.jobs.multiple_imputation.columns import ColumnOptions, MethodName
 from surveyjax.jobs.multiple_imputation.completed import Completed
 from surveyjax.jobs.multiple_imputation.grouping import Grouping
 from surveyjax.jobs.multiple_imputation.imputing import Imputer
-from surveyjax.jobs.multiple_imputation.patterns import whole_table
-from surveyjax.jobs.multiple_imputation.result import MultipleImputation, pooled_means, pooled_rows
+from surveyjax.jobs.multiple_imputation.means import pooled_means, pooled_rows
+from surveyjax.jobs.multiple_imputation.patterns import named_columns, whole_table
+from surveyjax.jobs.multiple_imputation.result import MultipleImputation
 from surveyjax.jobs.multiple_imputation.roles import read_columns
 from surveyjax.jobs.multiple_imputation.rules import Rules, with_derived
 from surveyjax.jobs.multiple_imputation.sampling import SweepOptions
@@ -149,7 +150,19 @@ def multiple_impute(
     }
     modelled, fillings = tuple(column.name for column in columns), imputer.fillings
     scales = {column.name: "C" if column.levels else column.transform for column in columns}
-    completed = Completed(frame.copy(), fillings, m, modelled, survey.codes, design_columns, scales)
+    scales |= {name: str(x) for name, own in imputer.methods.items() if (x := own["transform"])}
+    completed = Completed(
+        frame.copy(),
+        fillings,
+        m,
+        modelled,
+        survey.codes,
+        design_columns,
+        scales,
+        predictors={name: own.text for name, own in rules.predictors.items() if own is not None},
+        by=tuple(rules.by),
+        intercepts=tuple(named_columns("strata", groups.strata and design_columns.strata, survey)),
+    )
     if coded := [repr(name) for name in completed.codes_left]:
         log.note(f"In datasets, {listing(coded)} keeps its missing codes; analyses leave them out.")
     holed = [column for column in columns if column.name in fillings]

@@ -25,6 +25,8 @@ class Completed(Sequence[pd.DataFrame]):
     """The table as given, what fills its holes, and the options that analyses inherit.
 
     `scales` says how the models saw each column: "C" for categories, a transform, or None.
+    `predictors` has the terms that were named for a column. Beside the `modelled` columns, the
+    models knew those that they were fitted `by`, and the strata that have `intercepts`.
     """
 
     frame: pd.DataFrame
@@ -34,6 +36,9 @@ class Completed(Sequence[pd.DataFrame]):
     codes: dict[str, list[Any]]
     design: Design
     scales: dict[str, str | None] = field(default_factory=dict)
+    predictors: dict[str, str] = field(default_factory=dict)
+    by: tuple[str, ...] = ()
+    intercepts: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return self.m

@@ -8,14 +8,54 @@ import pandas as pd
 
 from estimators.design import SurveyDesign
 from estimators.pooling import Rubin
+from surveyjax.data.design import Design
+from surveyjax.data.sampling_units import warn_of_few_effective
+from surveyjax.data.survey import Survey
 from surveyjax.io.names import match_name
+from surveyjax.jobs.multiple_imputation.columns import Column
 from surveyjax.jobs.multiple_imputation.completed import Completed
 from surveyjax.log import Log, Silent
 
 MOST_LEVELS = 50
 
 
-def pool_means(
+def pooled_rows(survey: Survey, columns: Design) -> tuple[Survey, SurveyDesign]:
+    """The rows in the pooled means, and their design. The others are imputed all the same."""
+    pooled = Survey(survey.frame, "data", Silent(), survey.codes, columns)
+    pooled.drop_by_design()
+    for reason, rows in pooled.log.dropped.items():
+        survey.log.note(f"{rows:,} rows are imputed, but not in the pooled means ({reason}).")
+    if (name := columns.weights) is not None:
+        survey.screen_for_codes([name])
+        warn_of_few_effective(pooled.weights(), f"data: the weight {name!r}", survey.log)
+    if not columns.is_plain:
+        pooled.log = survey.log
+    return pooled, pooled.design()
+
+
+def pooled_means(
+    completed: Completed, columns: list[Column], survey: Survey, sampling: SurveyDesign
+) -> dict[str, Any]:
+    """The estimates of a `MultipleImputation`, under the survey's design."""
+    columns = [column for column in columns if column.method != "constant"]
+    names, blocks = [], []
+    for column in columns:
+        names += column.labels
+        blocks.append(column.values if column.levels else survey.numbers(column.name))
+
+    def table(imputation: int) -> np.ndarray:
+        parts = [np.zeros((len(completed.frame), 0))]
+        for column, block in zip(columns, blocks, strict=True):
+            filling, values = completed.fillings[column.name], block.copy()
+            values[filling.holes] = filling.values(block, imputation)
+            encoded = column.encode(values) if column.levels else values[:, None]
+            parts.append(np.where(np.isnan(values)[:, None], np.nan, encoded))
+        return np.hstack(parts)[survey.kept]
+
+    return _pooled(names, ((table(imputation), sampling) for imputation in range(completed.m)))
+
+
+def _pooled(
     names: Sequence[str], each: Iterable[tuple[np.ndarray, SurveyDesign]]
 ) -> dict[str, Any]:
     """A result's fields, from each imputation's values by (row, name), NaN where none applies."""
@@ -70,7 +110,7 @@ def means_of_supplied(completed: Completed, log: Log) -> dict[str, Any]:
             yield np.vstack(parts).T[survey.kept], sampling
 
     said = Log(notes=log.notes, warnings=log.warnings)
-    fields = pool_means(names, each())
+    fields = _pooled(names, each())
     for reason, rows in said.dropped.items():
         log.note(f"{rows:,} rows are not in the pooled means ({reason}).")
     return fields

@@ -12,13 +12,13 @@ from estimators.regression import Family
 from estimators.replicates import Replicates
 from surveyjax.data.design import Design
 from surveyjax.data.equations import regression_basis, split_formula
-from surveyjax.data.expressions import Expression
 from surveyjax.data.formulas import Terms
 from surveyjax.data.sampling_units import warn_once
 from surveyjax.data.subpopulation import restrict
 from surveyjax.data.survey import Survey
-from surveyjax.errors import AttenuationWarning, DataError, listing
+from surveyjax.errors import DataError
 from surveyjax.io.names import match_name
+from surveyjax.jobs.multiple_imputation.attenuation import warn_of_attenuation
 from surveyjax.jobs.multiple_imputation.completed import Completed
 from surveyjax.log import Log, Report
 from surveyjax.results.descriptive.regression import regress_survey
@@ -80,7 +80,7 @@ def regress_each(
 
     fits, reports = zip(*for_each(completed.labels, run), strict=True)
     log = merged_log(reports, completed.labels, before)
-    _warn_of_attenuation(completed, outcome, regressors, log)
+    warn_of_attenuation(completed, outcome, regressors, log)
     return list(fits), log
 
 
@@ -135,42 +135,3 @@ def _refits(
         "each row's influence. That category's error may be too small: merge it with another.",
     )
     return None
-
-
-def _warn_of_attenuation(completed: Completed, outcome: Terms, regressors: Terms, log: Log) -> None:
-    def own(name: str) -> str:
-        return match_name(name, list(map(str, completed.frame.columns))) or name
-
-    def is_as_modelled(factor: Expression) -> bool:
-        if len(factor.columns) != 1:
-            return False
-        function = None if factor.function == "Q" else factor.function
-        scale = completed.scales.get(own(factor.columns[0]), function)
-        return scale in ("C", function and function.replace("arcsinh", "asinh"))
-
-    used = [own(name) for name in (*outcome.columns, *regressors.columns)]
-    imputed = [name for name in used if name in completed.fillings]
-    if not imputed or not completed.modelled:  # nothing is known of another program's models
-        return
-    if unknown := [name for name in used if name not in completed.modelled]:
-        log.warn(
-            AttenuationWarning,
-            f"The imputation of {listing(imputed)} did not use {listing(unknown)}, so their "
-            "relation is biased toward zero. Impute again with every variable of the formula.",
-        )
-    factors = (*outcome.factors.values(), *regressors.factors.values())
-    unlike = [factor for factor in factors if not is_as_modelled(factor)]
-    if coded := [name for factor in unlike if factor.function == "C" for name in factor.columns]:
-        log.warn(
-            AttenuationWarning,
-            f"The imputation took {listing(coded)} as a number, not as categories, so the "
-            f"categories' coefficients are biased. Impute again with categorical={coded}, or with "
-            "the categories as a column of their own.",
-        )
-    curved = [factor.source for factor in unlike if factor.function != "C"]
-    if curved := curved + [term.labels[0] for term in regressors.each() if len(term.factors) > 1]:
-        log.note(
-            "The imputation models are linear in each column on its own scale, so they know "
-            f"nothing of {listing(curved)}, and coefficients may be biased toward zero. Match it "
-            "with transforms=, or add a term of complete variables to the table before imputing."
-        )

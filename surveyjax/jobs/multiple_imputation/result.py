@@ -8,19 +8,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 import pandas as pd
 
-from estimators.design import SurveyDesign
-from estimators.pooling import Rubin
-from surveyjax.data.design import Design
-from surveyjax.data.sampling_units import warn_of_few_effective
-from surveyjax.data.survey import KeptSurvey, Survey
+from surveyjax.data.survey import KeptSurvey
 from surveyjax.errors import DataError, suggest
 from surveyjax.io.names import match_name
 from surveyjax.io.origin import anchored
 from surveyjax.jobs.multiple_imputation import analyses
-from surveyjax.jobs.multiple_imputation.columns import Column
 from surveyjax.jobs.multiple_imputation.completed import Completed
 from surveyjax.jobs.multiple_imputation.tipping import Analysed, TippingPoint, tipping_point
-from surveyjax.log import Silent
 from surveyjax.results.base import Result
 from surveyjax.results.protocols import ImputedColumn
 from surveyjax.validate import require_choice
@@ -147,7 +141,7 @@ class MultipleImputation(Result):
         require_choice("kind", kind, ("imputations", "estimates"))
         if kind == "estimates" and columns is not None:
             raise DataError('columns applies to kind="imputations" only.')
-        drawn = list(self._traces if self._completed.modelled else self._completed.fillings)
+        drawn = list(self._completed.fillings)
         if kind == "estimates" or not drawn:
             return super().plot()
         if columns is None:
@@ -190,52 +184,3 @@ class MultipleImputation(Result):
     def _exports(self) -> dict[str, pd.DataFrame]:
         methods = self._methods.join(self._checks).rename_axis("column")
         return super()._exports() | {"imputations": self.long(), "methods": methods}
-
-
-def pooled_rows(survey: Survey, columns: Design) -> tuple[Survey, SurveyDesign]:
-    """The rows in the pooled means, and their design. The others are imputed all the same."""
-    pooled = Survey(survey.frame, "data", Silent(), survey.codes, columns)
-    pooled.drop_by_design()
-    for reason, rows in pooled.log.dropped.items():
-        survey.log.note(f"{rows:,} rows are imputed, but not in the pooled means ({reason}).")
-    if (name := columns.weights) is not None:
-        survey.screen_for_codes([name])
-        warn_of_few_effective(pooled.weights(), f"data: the weight {name!r}", survey.log)
-    if not columns.is_plain:
-        pooled.log = survey.log
-    return pooled, pooled.design()
-
-
-def pooled_means(
-    completed: Completed, columns: list[Column], survey: Survey, sampling: SurveyDesign
-) -> dict[str, Any]:
-    """The estimates of a `MultipleImputation`, under the survey's design."""
-    weights = sampling.weights
-    columns = [column for column in columns if column.method != "constant"]
-    names, blocks = [], []
-    for column in columns:
-        names += column.labels
-        blocks.append(column.values if column.levels else survey.numbers(column.name))
-
-    estimates, covariances = [], []
-    for imputation in range(len(completed)):
-        parts = [np.zeros((len(completed.frame), 0))]
-        for column, block in zip(columns, blocks, strict=True):
-            filling, values = completed.fillings[column.name], block.copy()
-            values[filling.holes] = filling.values(block, imputation)
-            encoded = column.encode(values) if column.levels else values[:, None]
-            parts.append(np.where(np.isnan(values)[:, None], np.nan, encoded))
-        table = np.hstack(parts)[survey.kept]
-        shares = ~np.isnan(table) * weights[:, None]  # none where a question does not apply
-        shares /= shares.sum(axis=0)
-        table = np.where(shares > 0, table, 0.0)
-        estimates.append((shares * table).sum(axis=0))
-        influence = (table - estimates[-1]) * shares
-        covariances.append(sampling.covariance(influence, fitted=1) if names else np.zeros((0, 0)))
-    rubin = Rubin.of(np.array(estimates), np.array(covariances))
-    return {
-        "_names": tuple(names),
-        "_estimates": rubin.estimate,
-        "_covariance": rubin.total,
-        "_df": rubin.degrees_of_freedom(sampling.df or sampling.units - 1),
-    }

@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 
 import surveyjax as sj
 from tests.references import probit_and_imputation
@@ -99,3 +100,18 @@ def test_options_are_honoured_or_refused(mi):
         mi.regress("y ~ x", family="poisson")
     with pytest.raises(sj.DataError, match="made elsewhere"):
         mi.tipping_point("x", [0, 1])
+
+
+def test_under_a_skip_whose_condition_is_imputed_regress_knows_what_the_models_did():
+    data = completed(1)[["x", "z", "y", "spend", "psu", "amount"]]
+    data.loc[HOLES, ["y", "amount"]] = np.nan
+    rules = {"applies_if": {"amount": "y == 1"}, "predictors": {"amount": ["x", "x:z", "z"]}}
+    mi = sj.multiple_impute(data, m=4, by="psu", transforms={"amount": "log"}, **rules)
+    sizes = [(table["y"] == 1).sum() for table in mi.datasets]
+    fit = mi.regress("log(amount) ~ z * x + C(psu) * x")
+    assert fit.nobs == min(sizes) < max(sizes)
+    assert "know nothing" not in str(fit)
+    assert mi.describe("amount").params.item() == pytest.approx(mi.params["amount"])
+    with pytest.warns(sj.AttenuationWarning, match="predictors of amount lack spend"):
+        mi.regress("log(amount) ~ spend")
+    pyplot.close(mi.plot())
