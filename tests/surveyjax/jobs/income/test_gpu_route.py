@@ -72,6 +72,7 @@ def test_levels_at_a_bound_and_near_a_unit_root():
     [
         (fit, {"rho": 0.995}, {}),
         (insure, {"rho": 1, "missing_share": 0.2}, DESIGN),
+        (insure, {"rho": 1}, {"breaks": 2004}),
         (fit, {"missing_share": 0.25}, {"method": "differences", "weighting": "optimal"} | DESIGN),
     ],
 )
