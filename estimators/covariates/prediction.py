@@ -27,7 +27,7 @@ class Parameters(NamedTuple):
 
     def take(self, draws: np.ndarray) -> "Parameters":
         mixture = Mixture(*(each[:, draws] for each in self.mixture))
-        return Parameters(*(each[draws] for each in self[:-1]), mixture)
+        return Parameters._make([*(each[draws] for each in self[:-1]), mixture])
 
 
 def at_draws(

@@ -18,7 +18,10 @@ LEAST_OVERLAP = 0.9
 # Food has a partial R² near 0.5, and a household's characteristics seldom reach 0.15.
 LEAST_R_SQUARED = 0.15
 SUSPECT_SHIFT = 0.1  # of the outcome's SD, which moves a poverty rate by up to four points
-NOT_A_PROXY = "Use a characteristic, such as schooling, as a control or covariate instead."
+NOT_A_PROXY = (
+    "Use a characteristic, such as schooling, as a control or covariate instead: if the surveys "
+    "share only characteristics, call impute_from_covariates."
+)
 
 
 class _ProxyLevel(NamedTuple):

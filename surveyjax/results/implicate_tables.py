@@ -121,7 +121,13 @@ def by_row(
         return with_notes(
             pooled.rename(columns={"estimate": "mean"})[tables[0].columns], tables, labels
         )
-    return averaged(tables, labels)
+    pooled = averaged(tables, labels)
+    for name in pooled.columns:  # of one among several outcomes
+        if str(name).endswith(":sd"):
+            parts = ([table[own] for table in tables] for own in (f"{name[:-2]}mean", name))
+            means, sds = map(np.array, parts)
+            pooled[name] = np.sqrt(Rubin.of_variances(means, sds**2).total)
+    return pooled
 
 
 def with_notes(table: pd.DataFrame, sources: Sequence[Any], labels: Labels) -> pd.DataFrame:

@@ -22,7 +22,7 @@ from surveyjax.results.base import Result
 from surveyjax.results.grouping import Grouping
 from surveyjax.results.implicate_reports import Numbered, for_each, merged_facts, merged_log, noun
 from surveyjax.results.pooling import Pooled, note_sizes
-from surveyjax.results.protocols import HasPosterior, ImputesOutcome
+from surveyjax.results.protocols import HasPosterior, ImputesOutcome, ImputesOutcomes
 from surveyjax.validate import require_count
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 # How a fit's members are combined. Results, and tables of estimates with their errors, are pooled
 # whatever their names. Any other member is given only if it is the same in every implicate.
-BY_ROW = ("imputed", "donor_imputed", "predict", "equivalised_income", "equivalise")
+BY_ROW = ("imputed", "donor_imputed", "predict", "equivalised_income", "equivalise", "quantiles")
 AVERAGED = (
     *("scales", "purchase_probabilities", "subsistence", "reference_income", "error_covariance"),
     *("first_stage", "first_stage_by_group", "overlap", "acceptance_rate"),
@@ -38,7 +38,7 @@ AVERAGED = (
 )
 CHECKS = (  # which are of one fit, and so are listed for each
     *("diagnostics", "exclusion", "overidentification", "equality", "validate", "check_proxies"),
-    *("undefined", "zero_patterns", "minima", "profile"),
+    *("undefined", "zero_patterns", "minima", "profile", "shifts", "backtest"),
 )
 OF_ONE_FIT = ("posterior", "to_arviz", "fieller", "compare_models", "sensitivity", "df_resid")
 IMPUTED = "imputed"  # in place of a job's argument, for the tables of a multiple imputation
@@ -185,6 +185,7 @@ class PooledImplicates(Pooled):
             return tables.averaged(values, labels)
         if tables.has_errors(first):
             is_share = "purchase_probabilities" in (name, given.get("of"))
+            is_share |= name == "areas" and given.get("line") is not None
             alpha = given.get("alpha", 0.05)
             return tables.pool_tables(values, labels, alpha, self._complete_df, is_share)
         if all(tables.is_same(first, value) for value in values[1:]):
@@ -196,6 +197,10 @@ class PooledImplicates(Pooled):
             f"Pooled estimates with {100 * (1 - alpha):g}% intervals, and the fraction of missing "
             "information (fmi)"
         )
+        if isinstance(self.fits[0], ImputesOutcomes):
+            means = self._each_fit(lambda fit: fit._means(alpha))
+            pooled = pd.DataFrame(tables.pool_tables(means, self._implicates, alpha))
+            return {caption.replace("estimates", "means, in levels,"): pooled.round({"fmi": 4})}
         if "by_group" in dir(self):
             table = pd.DataFrame(self.by_group(alpha)).round({"fmi": 4})
             return {caption: table, "Sizes": self.sizes}
@@ -227,21 +232,27 @@ class PooledImputation(PooledImplicates):
         """The outcome's term, such as `"log(ndur)"`."""
         return self.fits[0].outcome
 
-    def draws(self, m: int = 20) -> pd.DataFrame:
+    def draws(self, m: int = 20, **options: Any) -> pd.DataFrame:
         """Posterior draws of every recipient's outcome.
 
         Args:
             m: How many draws. A larger `m` extends a smaller one.
+            options: Any others that the job's own `draws` takes.
 
         Returns:
             The columns `draw_1` to `draw_m`. A recipient's rows are drawn from their own
             implicate's fit; if only the donor had implicates, the columns take those in turn.
         """
         m, rows = require_count("m", m, 1), self._rows_of("draws")
-        each = self._each_fit(lambda fit: fit.draws(m if rows else -(-m // self.m)))
+        count = m if rows else -(-m // self.m)
+        each = self._each_fit(lambda fit: fit.draws(count, **options))
         if rows:
             return tables.with_notes(rows.joined(each), each, self._implicates)
-        columns = {f"draw_{k + 1}": each[k % self.m].iloc[:, k // self.m].array for k in range(m)}
+        columns = {
+            f"{stem}{k + 1}": each[k % self.m][f"{stem}{k // self.m + 1}"].array
+            for stem in each[0].columns[::count].str.removesuffix("1")
+            for k in range(m)
+        }
         return tables.with_notes(pd.DataFrame(columns, each[0].index), each, self._implicates)
 
     def _source_table(self) -> tuple[pd.DataFrame, dict[str, Codes]]:

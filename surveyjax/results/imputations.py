@@ -28,6 +28,7 @@ from surveyjax.results.protocols import (
     ImputesCells,
     ImputesImplicates,
     ImputesOutcome,
+    ImputesOutcomes,
 )
 from surveyjax.validate import require_choice, require_count
 
@@ -113,17 +114,24 @@ def _declaration(result: object, columns: ColumnNames) -> Declaration | None:
 def _of_outcome(
     fit: ImputesOutcome, m: int, variable: str | None, columns: ColumnNames
 ) -> Imputations:
-    name = identifier(fit.outcome) if variable is None else variable
-    if not isinstance(name, str) or not name:
-        raise DataError(f'variable must be a name, such as "spending", not {name!r}.')
+    outcomes = fit._outcomes if isinstance(fit, ImputesOutcomes) else [fit.outcome]
+    if variable is not None and len(outcomes) > 1:
+        raise DataError("variable names one outcome, and this fit has several. Leave it out.")
+    names = list(map(identifier, outcomes)) if variable is None else [variable]
+    if not isinstance(names[0], str) or not names[0]:
+        raise DataError(f'variable must be a name, such as "spending", not {names[0]!r}.')
     original = _survey(*fit._source_table(), columns, [])
-    if name in original.columns:
-        raise DataError(f"The recipient has a column {name!r}. Give another name as variable=.")
-    require_room(len(original), m, "The table of draws", FEWER)
+    labels, filled = dict(about(original, "variable_labels")), {}
+    for name in names:
+        if name in original.columns or names.count(name) > 1:
+            remedy = "Leave it out with columns=" if names[1:] else "Give another name as variable="
+            raise DataError(f"The recipient has a column {name!r}. {remedy}.")
+    require_room(len(original), m * len(names), "The table of draws", FEWER)
     draws = [column.reset_index(drop=True) for _, column in fit.draws(m).items()]
-    original[name] = np.nan
-    labels = {**about(original, "variable_labels"), name: f"{fit.outcome}, imputed"}
-    return Imputations(describe(original, variable_labels=labels), {name: draws}, m)
+    for place, (name, outcome) in enumerate(zip(names, outcomes, strict=True)):
+        filled[name], labels[name] = draws[place * m : (place + 1) * m], f"{outcome}, imputed"
+        original[name] = filled[name][0].mask(np.ones(len(original), bool)).array
+    return Imputations(describe(original, variable_labels=labels), filled, m)
 
 
 def _of_implicates(

@@ -68,6 +68,17 @@ class ImputesOutcome(HasImputations, Protocol):
 
 
 @runtime_checkable
+class ImputesOutcomes(Protocol):
+    """An imputation that may be of several variables, whose draws lie side by side in turn."""
+
+    @property
+    def _outcomes(self) -> list[str]: ...
+
+    def _means(self, alpha: float) -> pd.DataFrame:
+        """Each one's mean, as an `estimate` with its `se`."""
+
+
+@runtime_checkable
 class ImputesImplicates(Protocol):
     """The imputations of one variable in each of a survey's implicates."""
 

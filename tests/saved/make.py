@@ -145,6 +145,13 @@ def survey_regression():
     return sj.regress("union ~ educ + age + region", data, family="logit", cluster="psu")
 
 
+def from_covariates():
+    made = sj.simulate_census(1500, areas=5, donor_rows=200)
+    roles = {"covariates": "age + C(floor)", "area": "district", "donor_cluster": "village"}
+    recipient = made.recipient.iloc[::10]
+    return sj.impute_from_covariates(made.donor, recipient, outcome="wealth", **roles, **BRIEF)
+
+
 def distance():
     moments = {"moments": [1.0, 2.1], "covariance": np.eye(2) / 100}
     return sj.minimum_distance(**moments, model=lambda p: [p["a"], 2 * p["a"]], start={"a": 0.5})
@@ -208,6 +215,7 @@ KINDS = {
         lambda: designed("student", proxy_correlation=False, proxies="log(food) + log(fuel)"),
         lambda fit: fit.draws(2).head(3),
     ),
+    "covariate-imputation": (from_covariates, lambda fit: fit.areas(line=1000).fillna(0)),
     "fixed-effects": (lambda: two_sample_panel("fixed-effects"), lambda fit: fit.fieller()),
     "first-differences": (
         lambda: two_sample_panel("first-differences", method="bpp"),

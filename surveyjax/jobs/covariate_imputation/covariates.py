@@ -58,13 +58,14 @@ def encode_covariates(
     log, curved = surveys.donor.log, set[str]()
     encodings, names, codes, columns, shifts = [], list[str](), [], [], {}
     new_levels, empty = dict[str, int](), Pair(dict[str, int](), dict[str, int]())
+    uneven = weights.map(lambda own: own if np.ptp(own) else None)
     for each in terms.each():
         term = _read_term(each, surveys)
         distinct = term.values.shape[1] + 1
         counts = term.codes.map(lambda own, size=distinct: np.bincount(own, minlength=size))  # type: ignore[misc]
         for tally, own in zip(empty, counts, strict=True):
             tally |= {term.label: int(own[-1])} if own[-1] else {}
-        name, shift = _shift(term, weights, counts.donor)
+        name, shift = _shift(term, uneven, counts)
         shifts[name] = shift
         if term.is_categorical:
             is_new = term.values @ counts.donor[:-1] == 0
@@ -103,7 +104,10 @@ def _distinct(survey: Survey, names: tuple[str, ...]) -> tuple[np.ndarray, np.nd
             own[filled], own[~filled] = pd.factorize((codes * len(levels) + own)[filled])[0], -1
         codes = own
     assert codes is not None
-    return codes, survey.widen(np.diff(np.maximum.accumulate(codes), prepend=-1) > 0)
+    head = codes[: int(codes.argmax()) + 1]  # codes are numbered as they first appear
+    firsts = np.zeros(len(codes), bool)
+    firsts[: len(head)] = np.diff(np.maximum.accumulate(head), prepend=-1) > 0
+    return codes, firsts if survey.kept.all() else survey.widen(firsts)
 
 
 def _read_term(terms: Terms, surveys: Pair[Survey]) -> _Term:
@@ -207,17 +211,20 @@ def _standardised(
     return values, names, columns
 
 
-def _shift(term: _Term, weights: Pair[np.ndarray], seen: np.ndarray) -> tuple[str, list[float]]:
+def _shift(
+    term: _Term, weights: Pair[np.ndarray | None], counts: Pair[np.ndarray]
+) -> tuple[str, list[float]]:
     """The term's column whose weighted mean differs most, with the figures of `SHIFTS`."""
-    shares = [
-        np.bincount(codes, own, len(seen)) / own.sum()
-        for codes, own in zip(term.codes, weights, strict=True)
+    totals = [
+        count if own is None else np.bincount(codes, own, len(count))
+        for codes, own, count in zip(term.codes, weights, counts, strict=True)
     ]
+    shares, seen = [own / own.sum() for own in totals], counts.donor
     filled = [own[:-1] / own[:-1].sum() for own in shares]
     means = [term.values @ own for own in filled]
     pairs = zip(means, filled, strict=True)
     variance = sum((term.values - mean[:, None]) ** 2 @ own for mean, own in pairs) / 2
-    apart = np.where(np.isclose(*means, rtol=1e-9, atol=0), 0, means[1] - means[0])
+    apart = np.where(np.isclose(means[0], means[1], rtol=1e-9, atol=0), 0, means[1] - means[0])
     differences = apart / np.sqrt(np.maximum(variance, apart**2 / 99**2) + 1e-300)
     known = term.values[:, seen[:-1] > 0]
     low, high = known.min(axis=1, keepdims=True), known.max(axis=1, keepdims=True)

@@ -66,9 +66,8 @@ class Question:
         usual = (
             ["mean"] if form.is_discrete else OF_AMOUNTS if form.kind == "amount" else STATISTICS
         )
-        options = InequalityOptions.of(
-            **{"usual": list(usual), **given}, **({} if draws is None else {"draws": draws})
-        )
+        given |= {} if draws is None else {"draws": draws}
+        options = InequalityOptions.of(usual=given.pop("usual", list(usual)), **given)
         if form.is_discrete and (list(options.statistics) != ["mean"]):
             raise DataError(
                 f'The only statistic of {form.describe()} is "mean", which is its share.'
@@ -126,12 +125,13 @@ def usual_lines(
 
 
 def headline_questions(
-    rounds: Sequence[FittedPair], whom: InferenceTarget, alpha: float
+    rounds: Sequence[FittedPair], whom: InferenceTarget, alpha: float, has_lines: bool = True
 ) -> dict[str, Question]:
     """By outcome or category, its mean and its share below the usual lines."""
     found, fitted = {}, rounds[-1]
     for name, target in fitted.targets().items():
-        given: Any = {"line": usual_lines(fitted, target), "usual": ["mean", "share_below"]}
+        lines = usual_lines(fitted, target) if has_lines else None
+        given: Any = {"line": lines, "usual": ["mean", "share_below"]}
         found[name] = Question.of(
             rounds, name, Silent(), levels=True, target=whom, alpha=alpha, **given
         )

@@ -5,8 +5,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from estimators.arrays import normal_cdf
 from estimators.basis import find_basis
 from estimators.covariates.encoding import design_of
+from estimators.design import SurveyDesign
 from surveyjax.errors import InferenceWarning
 from surveyjax.jobs.covariate_imputation.covariates import DUMMY, LINEAR, RARE, Covariates
 from surveyjax.jobs.covariate_imputation.equation import EquationData, EquationDraws, EquationModel
@@ -73,17 +75,23 @@ class Training:
         return design_of(self.covariates.encodings, self.households.codes).T
 
     def fit(
-        self, chains: ChainOptions, log: Log
+        self, chains: ChainOptions, log: Log, sampled: SurveyDesign | None = None
     ) -> tuple[tuple[tuple[Equation, ...], ...], dict[str, SampledEquation]]:
-        """Each outcome's equations, and by name the runs of those that were sampled."""
+        """Each outcome's equations, and by name the runs of those that were sampled.
+
+        Where the donor was `sampled` with replicate weights, they widen each equation's level.
+        """
         design, groups = self.design(), self.covariates.prior_group
-        in_spread, outcomes, runs = self.covariates.in_spread, [], dict[str, SampledEquation]()
+        in_spread, runs = self.covariates.in_spread, dict[str, SampledEquation]()
+        outcomes = list[tuple[Equation, ...]]()
         for form, values in zip(self.forms, self.values, strict=True):
             equations = list[Equation]()
             for name, family, rows, response in _responses(form, values):
                 data = EquationData(response[rows], design[rows], groups, in_spread)
                 own = replace(chains, seed=chains.seed + sum(map(len, outcomes)) + len(equations))
                 equation, run = self._fit_equation(name, data, family, rows, own, log)
+                if run and sampled is not None and sampled.replicates is not None:
+                    equation = self._widened(equation, data, family, sampled, rows, own.seed)
                 equations.append(equation)
                 runs |= {name: run} if run else {}
             outcomes.append(tuple(equations))
@@ -133,7 +141,8 @@ class Training:
             (design - means)[:, kept],
             data.prior_group[kept],
             data.in_spread[kept] & has_shape,
-            *codes,
+            codes[0],
+            codes[1],
             None if np.ptp(weights) == 0 else weights,
         )
         run = sample_equation(standard, model, chains, log)
@@ -143,6 +152,30 @@ class Training:
         index = draws.spread_coefficients @ design[:: len(design) // 20_000 + 1].T
         spread_range = np.column_stack([index.min(axis=1), index.max(axis=1)])
         return self._placed(name, draws, spread_range, known, rng), run
+
+    def _widened(
+        self,
+        equation: Equation,
+        data: EquationData,
+        family: str,
+        sampled: SurveyDesign,
+        rows: np.ndarray,
+        seed: int,
+    ) -> Equation:
+        """Replicates name no clusters, so the level's variance takes their design effect."""
+        draws, design = equation.draws, sampled.take(rows)
+        shares, area = design.weights / design.weights.sum(), self.households.area[rows]
+        effects = draws.area_effects if self.areas else np.zeros((DRAWS, 1))
+        level = draws.intercept + draws.coefficients @ (shares @ data.covariates)
+        level += effects @ np.bincount(area, shares, effects.shape[1])
+        index = draws.intercept.mean() + data.covariates @ draws.coefficients.mean(axis=0)
+        index += effects.mean(axis=0)[area]
+        residuals = data.outcome - (normal_cdf(index) if family == "binary" else index)
+        influence = shares * (residuals - shares @ residuals)
+        excess = design.covariance(influence[:, None]).item() / (influence @ influence) - 1
+        normals = np.random.default_rng([seed, 2**30]).standard_normal(DRAWS)
+        noise = (normals - normals.mean()) * np.sqrt(max(excess, 0) * level.var())
+        return replace(equation, draws=replace(draws, intercept=draws.intercept + noise))
 
     def _placed(
         self,

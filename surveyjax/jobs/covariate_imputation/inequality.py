@@ -122,10 +122,10 @@ class PredictedOutcome:
             found = predictor.by_draw([averages[k] for k in own], group, weights, options.draws)
             draws[..., own] = found[: len(groups)]
         figures = {}
-        for (key, rows), own in zip(groups.items(), draws, strict=True):
+        for (key, rows), varied in zip(groups.items(), draws, strict=True):
             pairs = zip(shares, terms, strict=True)
             estimate = np.array([w[rows] @ x[0, rows] / w[rows].sum() for w, x in pairs])
-            figures[key] = GroupFigures(estimate + own - own.mean(axis=0), estimate)
+            figures[key] = GroupFigures(estimate + varied - varied.mean(axis=0), estimate)
 
         def variance(contrast: Contrast, draws: np.ndarray) -> np.ndarray:
             rows, sizes = (
@@ -194,10 +194,8 @@ class PredictedOutcome:
         log, uncounted = population.survey.log, warn_of_uncounted(population)
         warn_of_single_units(population.lonely, log)
         found = [own.estimate for key, own in figures.items() if key not in uncounted]
-        is_undefined = np.isnan(found).any(axis=0) if found else []
-        if undefined := [
-            n for n, nan in zip(options.statistics, is_undefined, strict=False) if nan
-        ]:
+        gaps = np.isnan(np.reshape(found, (-1, len(options.statistics)))).any(axis=0)
+        if undefined := np.array(list(options.statistics))[gaps].tolist():
             log.warn(
                 InferenceWarning,
                 f"Some imputed levels are zero or negative, which leaves {listing(undefined)} "

@@ -17,7 +17,7 @@ from surveyjax.data.groups import Groups, label
 from surveyjax.data.persons import count_people
 from surveyjax.data.survey import KeptSurvey, Survey
 from surveyjax.data.two_surveys import Pair
-from surveyjax.errors import ComparabilityWarning, DataError, listing, suggest
+from surveyjax.errors import ComparabilityWarning, DataError, InferenceWarning, listing, suggest
 from surveyjax.jobs.covariate_imputation.covariates import encode_covariates
 from surveyjax.jobs.covariate_imputation.fitting import (
     DRAWS,
@@ -102,7 +102,7 @@ class FittedPair:
                 f"{len(donor):,} rows are too few for {len(covariates.names):,} columns without "
                 'shrinkage. Use fewer covariates, or model="flexible".'
             )
-        areas, clusters = _areas(surveys, spec.area), _clusters(surveys, spec.same_clusters)
+        areas, clusters = _areas(surveys, spec.area), _clusters(surveys, spec)
         households = Pair(*map(Households, codes, areas, clusters))
         training = Training(
             covariates,
@@ -114,10 +114,11 @@ class FittedPair:
             int(np.max(clusters.donor)) + 1 if spec.same_clusters else 0,  # type: ignore[arg-type]
             spec.model,
         )
-        equations, runs = training.fit(chains, donor.log)
+        _describe_design(donor, bool(spec.area))
+        equations, runs = training.fit(chains, donor.log, design)
         kept = surveys.map(lambda survey: survey.keep(spec.nonpositive))
-        own = design, tuple(spec.area), chains.seed
-        return cls(training, equations, households.recipient, *kept, *own), runs
+        fields = training, equations, households.recipient, kept.donor, kept.recipient
+        return cls(*fields, design, tuple(spec.area), chains.seed), runs
 
     @cached_property
     def predictor(self) -> Predictor:
@@ -190,6 +191,26 @@ class FittedPair:
         return replace(self, equations=((replace(equation, draws=draws),),))
 
 
+def _describe_design(donor: Survey, has_areas: bool) -> None:
+    """What the model makes of the parts of a design that it has no terms for."""
+    columns, log = donor.design_columns, donor.log
+    if columns.replicates is not None:
+        words = (
+            f"{donor.label}: replicate weights name no clusters, so the model has no effects for "
+            "them, and only the overall level's error is widened by their design effect."
+        )
+        if has_areas:
+            remedy = "The areas' errors may be too small: give the clusters, if you have them."
+            log.warn(InferenceWarning, f"{words} {remedy}")
+        else:
+            log.note(words)
+    elif columns.strata is not None or columns.fpc is not None:
+        log.note_once(
+            "The model counts the donor's weights and clusters. Its strata and any fpc enter the "
+            "direct estimates and the degrees of freedom, and narrow no other interval."
+        )
+
+
 def _counting(survey: Survey, persons: str | None) -> np.ndarray:
     if persons is None:
         return survey.weights()
@@ -232,9 +253,12 @@ def _areas(surveys: Pair[Survey], names: list[str]) -> Pair[np.ndarray]:
     return codes
 
 
-def _clusters(surveys: Pair[Survey], are_same: bool) -> Pair[np.ndarray | None]:
+def _clusters(surveys: Pair[Survey], spec: CovariateSpecification) -> Pair[np.ndarray | None]:
     """As in the design, a cluster lies within its stratum."""
     names = surveys.map(lambda survey: as_names(survey.design_columns.cluster))
+    are_same = spec.same_clusters
+    if not are_same and spec.area and spec.area == names.donor:
+        return Pair(None, None)  # their effects are the areas'
     if are_same and not (names.donor and len(names.donor) == len(names.recipient)):
         raise DataError("same_clusters=True needs a cluster in both designs, by as many columns.")
     strata = surveys.map(lambda survey: as_names(survey.design_columns.strata))
@@ -244,7 +268,7 @@ def _clusters(surveys: Pair[Survey], are_same: bool) -> Pair[np.ndarray | None]:
     ]
     donor, recipient = groups
     if not are_same or donor is None or recipient is None:
-        return Pair(donor and donor.codes, recipient and recipient.codes)  # type: ignore[arg-type]
+        return Pair(donor and donor.codes, recipient and recipient.codes)
     if len(strata.donor) != len(strata.recipient):
         width = len(names.donor)
         donor, recipient = (

@@ -55,7 +55,13 @@ def _draw_distribution(axes: Axes, fitted: FittedPair, outcome: int) -> None:
             axes.set_xscale("symlog", linthresh=np.exp(max(form.centres)) / 10)
         else:
             axes.hist(
-                values, 40, tuple(ends), density=True, weights=own, histtype="step", label=name
+                values,
+                40,
+                range=tuple(ends),
+                density=True,
+                weights=own,
+                histtype="step",
+                label=name,
             )
     height = "Share" if form.is_discrete else "Share below" if form.kind == "amount" else "Density"
     axes.set(xlabel=plain(form.name), ylabel=height, title="The outcome in both surveys")

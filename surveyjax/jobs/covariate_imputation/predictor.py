@@ -183,8 +183,8 @@ class Predictor:
             for choice, other in zip(choices[::-1], others[::-1], strict=True):
                 values = np.where(choice > 0, other, values)
             if place < outcome:
-                earlier.extend(form.columns(values).values())
-        return values
+                earlier.extend(form.columns(np.asarray(values)).values())
+        return np.asarray(values)
 
     def _at(self, parameters: Sequence[Parameters], earlier: list[np.ndarray]) -> list[Shifted]:
         draws, found = len(parameters[0].effects), list[Shifted]()

@@ -1,29 +1,26 @@
 """What `impute_from_covariates` returns."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
-import numpy as np
 import pandas as pd
 
 from surveyjax.data.design import DesignArgument, DesignColumn
 from surveyjax.data.equations import split_at_tilde
 from surveyjax.data.formulas import Formulas, Nonpositive, Terms
 from surveyjax.data.groups import By
-from surveyjax.data.survey import KeptSurvey, Survey
+from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
-from surveyjax.io.write.summary import noted, noted_data
+from surveyjax.io.write.summary import noted
 from surveyjax.jobs.covariate_imputation import figures
 from surveyjax.jobs.covariate_imputation.areas import Benchmark, area_table
 from surveyjax.jobs.covariate_imputation.figures import Question
-from surveyjax.jobs.covariate_imputation.pairing import FittedPair
+from surveyjax.jobs.covariate_imputation.households import ImputedHouseholds
 from surveyjax.jobs.covariate_imputation.regression import regress_predicted
 from surveyjax.jobs.covariate_imputation.validation import validate
 from surveyjax.log import Log
 from surveyjax.options import on_device
 from surveyjax.results.base import Regression
-from surveyjax.results.bayesian import BayesianResult
 from surveyjax.results.inequality_options import (
     Against,
     InferenceTarget,
@@ -32,7 +29,7 @@ from surveyjax.results.inequality_options import (
     RelativeLines,
 )
 from surveyjax.results.inequality_table import InequalityTable
-from surveyjax.validate import require_choice, require_count, require_number
+from surveyjax.validate import require_choice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +39,7 @@ MOST_SHIFTS = 5  # in the summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CovariateImputation(BayesianResult):
+class CovariateImputation(ImputedHouseholds):
     """The posterior of an outcome in each of the recipient's households, given their covariates.
 
     Imputed values are in the units of the outcome term: logs for `log(spending)`. Tables of them
@@ -56,24 +53,7 @@ class CovariateImputation(BayesianResult):
         census: Whether the recipient is the whole population.
     """
 
-    outcome: str
     census: bool
-    _rounds: tuple[FittedPair, ...]  # the backtests in order, and then the fit itself
-
-    @property
-    def imputed(self) -> pd.DataFrame:
-        """The posterior of each recipient's outcome.
-
-        Returns:
-            Its `mean` and `sd`, or its probability of each category. The means alone understate
-            inequality and misstate poverty.
-        """
-        tables = {}
-        for place, form in enumerate(self._fitted.training.forms):
-            names = map(str, form.categories) if form.kind == "categorical" else ["mean", "sd"]
-            moments = self._fitted.predictor.moments(place)
-            tables[form.name] = self._fitted.recipient.on_index(moments, list(names))
-        return self._side_by_side(tables)
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -90,58 +70,6 @@ class CovariateImputation(BayesianResult):
             recipient's share far `outside` the donor's values.
         """
         return self._fitted.training.covariates.shifts.copy()
-
-    def quantiles(
-        self,
-        probabilities: float | Sequence[float] = (0.05, 0.5, 0.95),
-        *,
-        outcome: str | None = None,
-    ) -> pd.DataFrame:
-        """Quantiles of each recipient's posterior, on the scale of the outcome's term.
-
-        Args:
-            probabilities: Each between 0 and 1.
-            outcome: Which of several.
-
-        Returns:
-            A row for each recipient, and a column for each probability.
-        """
-        place = self._fitted.target(outcome, needs_number=False).outcome
-        if (form := self._fitted.training.forms[place]).is_discrete:
-            raise DataError(
-                f"{form.describe()} has no quantiles. Its probabilities are in imputed."
-            )
-        levels: list[Any] = [
-            require_number("probabilities", p, 0, 1) for p in np.ravel(probabilities).tolist()
-        ]
-        found = self._fitted.predictor.quantiles(place, np.array(levels))
-        return self._side_by_side({"": self._fitted.recipient.on_index(found, levels)})
-
-    def draws(self, m: int = 20, *, outcome: str | None = None) -> pd.DataFrame:
-        """Posterior draws of every recipient's outcome. They hold no drift across years.
-
-        Args:
-            m: How many draws. A larger `m` extends a smaller one.
-            outcome: Only this one of several. Draws of one number belong together.
-
-        Returns:
-            The columns `draw_1` to `draw_m`.
-        """
-        fitted, m, tables = self._fitted, require_count("m", m, 1), {}
-        for name in self._outcomes if outcome is None else [outcome]:
-            form = fitted.training.forms[place := fitted.target(name, needs_number=False).outcome]
-            values = [
-                fitted.predictor.simulate(place, own, own) for own in fitted.predictor.batches(m)
-            ]
-            table = fitted.recipient.on_index(
-                np.vstack(values).T, [f"draw_{k + 1}" for k in range(m)]
-            )
-            if form.kind == "categorical":
-                for column, codes in table.items():
-                    own = codes.fillna(-1).to_numpy(int)
-                    table[column] = pd.Categorical.from_codes(own, pd.Index(form.categories))
-            tables[form.name] = table
-        return self._side_by_side(tables)
 
     def inequality(
         self,
@@ -330,7 +258,7 @@ class CovariateImputation(BayesianResult):
         """
         fitted, log = self._fitted, Log.after(self._report)
         line = figures.usual_lines(fitted, fitted.target(outcome), logged) if line is None else line
-        given = {"by": by, "line": line, "persons": persons, "subpopulation": subpopulation}
+        given: Any = {"by": by, "line": line, "persons": persons, "subpopulation": subpopulation}
         asked = Question.of(
             self._rounds,
             outcome,
@@ -415,14 +343,6 @@ class CovariateImputation(BayesianResult):
         label = f"Mean of {name}" if line is None else f"Share below {line:,g}"
         return plot_fit(self._fitted, self._fitted.target(name).outcome, kind, areas, label)
 
-    @property
-    def _fitted(self) -> FittedPair:
-        return self._rounds[-1]
-
-    @property
-    def _outcomes(self) -> list[str]:
-        return [form.name for form in self._fitted.training.forms]
-
     def _whom(self, target: InferenceTarget) -> InferenceTarget:
         require_choice("target", target, get_args(InferenceTarget))
         return "sample" if self.census else target
@@ -442,20 +362,6 @@ class CovariateImputation(BayesianResult):
             )
         return self._fitted.recipient.reopen(log, design, weights, cluster)
 
-    def _side_by_side(self, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-        """These are data, so they stay a plain table unless the fit failed or warned."""
-        log, (table, *others) = Log.after(self._report), tables.values()
-        if others:
-            table = pd.concat([own.add_prefix(f"{name}:") for name, own in tables.items()], axis=1)
-        return noted_data(table, log.footnotes if log.caveats else ())
-
-    @property
-    def _sampled(self) -> KeptSurvey:
-        return self._fitted.recipient
-
-    def _source_table(self) -> tuple[pd.DataFrame, dict[str, list[Any]]]:
-        return self._sampled.table, self._sampled.codes
-
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         questions = figures.headline_questions(self._rounds, self._whom("population"), alpha)
         caption = f"The recipient's households, in levels, with {100 * (1 - alpha):g}% intervals"
@@ -469,6 +375,12 @@ class CovariateImputation(BayesianResult):
                 :MOST_SHIFTS, :3
             ],
         }
+
+    def _means(self, alpha: float) -> pd.DataFrame:
+        """Each outcome's, which is what the summary of several implicates pools."""
+        whom, names = self._whom("population"), self._fitted.targets()
+        asked = figures.headline_questions(self._rounds, whom, alpha, has_lines=False)
+        return figures.headline(asked).set_axis(list(names))
 
     def _exports(self) -> dict[str, pd.DataFrame]:
         tables = {"coefficients": self.coefficients, "shifts": self.shifts.rename_axis("term")}

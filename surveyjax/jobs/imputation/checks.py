@@ -108,7 +108,8 @@ def _check_continuous(surveys: TwoSurveys, log: Log) -> None:
             "as continuous and normal. Its imputed values will lie between and beyond those two, "
             "so their spread, quantiles and shares below a line mean nothing. Means and regress "
             "are those of a linear probability model. If it marks a threshold, as poverty does, "
-            "impute the amount itself and give inequality the line.",
+            "impute the amount itself and give inequality the line. Otherwise use "
+            "impute_from_covariates, which takes binary outcomes.",
         )
 
 
