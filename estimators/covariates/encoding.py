@@ -10,6 +10,8 @@ from estimators.arrays import AnyArray, namespace
 # By the least number of distinct values that they need, the quantiles at which knots lie.
 KNOTS = {30: (0.05, 0.275, 0.5, 0.725, 0.95), 8: (0.05, 0.35, 0.65, 0.95)}
 MOST_TABLED = 4096  # distinct values, beyond which a spline is computed for each block
+COMPONENTS, RIDGE = 8, 30.0
+LEAST_ROWS, ROWS_BY_COLUMN = 1000, 20  # for interactions
 
 
 class Encoding(NamedTuple):
@@ -57,10 +59,58 @@ class Encoding(NamedTuple):
         return xp.concatenate([own, self.rotation @ _spline_basis(own[0], self.knots)])
 
 
-def design_of(encodings: Sequence[Encoding], codes: Sequence[AnyArray]) -> AnyArray:
+class Interactions(NamedTuple):
+    """An index of the outcome, times itself and times the design's leading principal components.
+
+    These few columns let slopes differ between poor and rich households. The `loadings` give those
+    factors, which are held within their `bounds` in the donor. `moments` standardise the products.
+    """
+
+    loadings: AnyArray  # (factor, column), with the index first
+    bounds: AnyArray  # (low and high, factor, 1)
+    moments: AnyArray  # (mean and SD, factor, 1)
+
+    @classmethod
+    def of(
+        cls, design: np.ndarray, values: np.ndarray, is_linear: np.ndarray
+    ) -> "Interactions | None":
+        """From a design that is (column, row); None if the index would fit much of the noise.
+
+        The index is a ridge regression of the values' normal scores. The components are of the
+        columns that are `is_linear`.
+        """
+        from scipy.special import ndtri
+
+        (width, rows), centred = design.shape, design - design.mean(axis=1, keepdims=True)
+        if rows < max(LEAST_ROWS, ROWS_BY_COLUMN * width) or is_linear.sum() < 2:
+            return None
+        _, codes, counts = np.unique(values, return_inverse=True, return_counts=True)
+        scores, gram = ndtri((counts.cumsum() - counts / 2) / rows)[codes], centred @ centred.T
+        index = np.linalg.solve(gram + RIDGE * np.eye(width), centred @ scores)
+        sizes, axes = np.linalg.eigh(gram * np.outer(is_linear, is_linear))
+        loadings = np.array([index, *axes.T[sizes > 1e-6 * sizes[-1]][::-1][:COMPONENTS]])
+        factors = loadings @ design
+        bounds = np.quantile(factors, [0.001, 0.999], axis=1, keepdims=True)
+        products = (factors := factors.clip(*bounds)) * factors[0]
+        used = products.std(axis=1) > 1e-9
+        moments = np.array([products.mean(axis=1), products.std(axis=1)])[..., None]
+        return cls(loadings[used], bounds[:, used], moments[:, used]) if used[0] else None
+
+    def added_to(self, design: AnyArray) -> AnyArray:
+        factors = (self.loadings @ design).clip(self.bounds[0], self.bounds[1])
+        products = (factors * factors[0] - self.moments[0]) / self.moments[1]
+        return namespace(design).concatenate([design, products])
+
+
+def design_of(
+    encodings: Sequence[Encoding],
+    codes: Sequence[AnyArray],
+    interactions: Interactions | None = None,
+) -> AnyArray:
     """The design of rows with these codes in each term, by (column, row)."""
     blocks = [each.columns(own) for each, own in zip(encodings, codes, strict=True)]
-    return namespace(*blocks).concatenate(blocks)
+    design = namespace(*blocks).concatenate(blocks)
+    return design if interactions is None else interactions.added_to(design)
 
 
 def totals_by_cell(

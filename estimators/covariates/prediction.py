@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import AnyArray, namespace
-from estimators.covariates.encoding import Encoding, design_of
+from estimators.covariates.encoding import Encoding, Interactions, design_of
 from estimators.covariates.mixtures import Mixture, Shifted
 
 
@@ -89,12 +89,13 @@ class Posterior(NamedTuple):
 def over_draws(
     posteriors: Sequence[Posterior],
     encodings: Sequence[Encoding],
+    interactions: Interactions | None,
     codes: Sequence[AnyArray],
     place: AnyArray,
     is_new: AnyArray,
 ) -> AnyArray:
     """The location, spread and blur of a block of rows, by (equation, those three, row)."""
-    design = design_of(encodings, codes)
+    design = design_of(encodings, codes, interactions)
     xp, found = namespace(design), []
     for each in posteriors:
         (index, log_spread), (effect, variance) = each.coefficients @ design, each.effects[:, place]

@@ -96,11 +96,11 @@ SCHEMA: dict[str, Record] = {
     ),
     "covariate_round": Record(
         "surveyjax.jobs.covariate_imputation.pairing:FittedPair",
-        keys("training equations households donor recipient donor_design area seed"),
+        keys("training equations households donor recipient donor_design area seed is_shifted"),
     ),
     "covariate_training": Record(
         "surveyjax.jobs.covariate_imputation.fitting:Training",
-        keys("covariates households forms values weights areas shared_clusters model"),
+        keys("covariates households forms values weights areas shared_clusters model interactions"),
     ),
     "covariate_households": Record(
         "surveyjax.jobs.covariate_imputation.fitting:Households", keys("codes area cluster")
@@ -122,6 +122,9 @@ SCHEMA: dict[str, Record] = {
     "covariate_columns": Record(
         "surveyjax.jobs.covariate_imputation.covariates:Covariates",
         keys("encodings names sources scales prior_group in_spread shifts"),
+    ),
+    "covariate_interactions": Record(
+        "estimators.covariates.encoding:Interactions", keys("loadings bounds moments")
     ),
     "covariate_encoding": Record(
         "estimators.covariates.encoding:Encoding", keys("values knots rotation")

@@ -33,7 +33,7 @@ from surveyjax.results.bayesian import posterior_fields
 from surveyjax.validate import require_choice, require_number
 
 MODELS = {
-    "flexible": "shrinkage, splines, a spread that varies and mixture errors",
+    "flexible": "shrinkage, splines, interactions, a varying spread and mixture errors",
     "nested_error": "linear, with normal errors of one spread",
 }
 
@@ -229,7 +229,7 @@ def _facts(fitted: FittedPair, surveys: Pair[Survey], census: bool) -> dict[str,
         "Recipient": f"{kind} (census={census}) of {surveys.recipient.describe()}",
         "Model": f"{training.model}: {MODELS[training.model]}",
         "Covariates": f"{len(training.covariates.encodings):,} terms, in "
-        f"{len(training.covariates.names):,} columns",
+        f"{len(training.covariates.names) + len(training.products):,} columns",
     }
     if fitted.area:
         present = np.bincount(fitted.households.area) > 0

@@ -1,4 +1,4 @@
-"""Each round of the donor imputed from the one before, and what the misses add to an error."""
+"""The model's misses where the outcome is known: in the donor, and from round to round."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from surveyjax.errors import DataError, listing
+from surveyjax.errors import DataError, MisfitWarning, listing
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.covariate_imputation.inequality import (
     Observed,
@@ -20,6 +20,8 @@ from surveyjax.results.inequality import contrasts_of, with_estimates
 from surveyjax.results.inequality_options import InequalityOptions
 from surveyjax.results.inequality_table import InequalityTable
 
+CHECK_DRAWS = 60
+MISFIT_ERRORS, MISFIT_SHARE = 3.0, 0.02  # a miss must exceed both
 ONE_ROUND = (
     "The intervals assume that the outcome bears the same relation to the covariates in both "
     "surveys. Across years it drifts, often by far more than these errors: give several rounds of "
@@ -37,20 +39,49 @@ def backtest(
     options, tables = replace(options, target="sample"), {}
     for earlier, later in pairwise(rounds):
         before, after = (own.target(name)._replace(scale=target.scale) for own in (earlier, later))
-        population = population_of(earlier.recipient.reopen(Silent()), options)
-        table = PredictedOutcome(earlier, before, True).table(population, options)
-        found = Observed.of(later.donor, later.training.values[after.outcome], after, options)
-        observed = np.concatenate(
-            [
-                sum(sign * found.estimates[key] for key, sign in contrast.items())
-                for contrast in contrasts_of(population, options).values()
-            ]
-        )
-        columns = {"imputed": table["estimate"], "observed": observed}
-        columns |= {"miss": table["estimate"] - observed, "se": table["se"]}
+        values = later.training.values[after.outcome]
+        table = _misses(earlier, before, Observed.of(later.donor, values, after, options), options)
         pair = (own.donor.label.removeprefix("donor ") for own in (earlier, later))
-        tables[" to ".join(pair)] = pd.DataFrame(columns)
+        tables[" to ".join(pair)] = table
     return pd.concat(tables, names=["rounds"])
+
+
+def _misses(
+    fitted: FittedPair, target: Target, found: Observed, options: InequalityOptions
+) -> pd.DataFrame:
+    population = population_of(fitted.recipient.reopen(Silent()), options)
+    table = PredictedOutcome(fitted, target, True).table(population, options)
+    observed = [
+        sum(sign * found.estimates[key] for key, sign in contrast.items())
+        for contrast in contrasts_of(population, options).values()
+    ]
+    both = pd.DataFrame({"imputed": table["estimate"], "observed": np.concatenate(observed)})
+    return both.assign(miss=both["imputed"] - both["observed"], se=table["se"])
+
+
+def warn_of_misfit(
+    fitted: FittedPair, target: Target, options: InequalityOptions, log: Log
+) -> None:
+    """Of statistics that the model misses among the very households to which it was fitted."""
+    if fitted.is_shifted or isinstance(log, Silent):
+        return
+    whole = replace(options, by=(), against={}, target="sample", draws=CHECK_DRAWS)
+    try:
+        found = Observed.of(fitted.donor, fitted.training.values[target.outcome], target, whole)
+        table = _misses(fitted.in_donor, target, found, whole)
+    except DataError as error:
+        log.note(f"These figures could not be checked in the donor. {error}")
+        return
+    limit = np.maximum(MISFIT_ERRORS * table["se"], MISFIT_SHARE * table["observed"].abs())
+    if missed := [
+        f"{name} ({format_number(row['imputed'])} for {format_number(row['observed'])})"
+        for name, row in table[table["miss"].abs() > limit].iterrows()
+    ]:
+        log.warn(
+            MisfitWarning,
+            f"In the donor itself the model misses {listing(missed)}. Expect a like bias here, "
+            "which the intervals do not count. More covariates may help, or a benchmark.",
+        )
 
 
 def widened(

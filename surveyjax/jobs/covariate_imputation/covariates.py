@@ -15,7 +15,7 @@ from surveyjax.errors import ComparabilityWarning, DataError, listing
 from surveyjax.io.limits import MOST_DESIGN_COLUMNS, MOST_LEVELS, require_room
 from surveyjax.log import Log
 
-LINEAR, DUMMY, WIGGLE = range(3)  # the groups of columns that share a prior
+LINEAR, DUMMY, WIGGLE, INTERACTION = range(4)  # the groups of columns that share a prior
 RARE = 30  # donor rows, with fewer of which a level says nothing of the spread
 ROWS_FOR_SPLINES = 200
 FAR = 0.25  # of the donor's range, beyond its ends
@@ -262,7 +262,7 @@ def _tell(
     if len(outside):
         words = (
             f"{whose}: some households lie far outside the donor's values, or in a level that it "
-            f"lacks, so their outcome is extrapolated: {shown(outside, '.2%')}."
+            f"lacks, so their outcome is extrapolated: {shown(outside.clip(lower=1e-4), '.2%')}."
         )
         if outside.iloc[0] > SUSPECT_SHARE:
             log.warn(ComparabilityWarning, f"{words} Check the units and the codes.")

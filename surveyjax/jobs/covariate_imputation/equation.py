@@ -20,7 +20,7 @@ class EquationData:
         covariates: (row, column), centred and scaled, with no intercept. Columns may be collinear,
             and one that is all zero gets its prior.
         prior_group: (column,) codes of the columns that share a learnt prior scale: 0 for linear
-            terms, 1 for dummies and 2 for the wiggles of splines.
+            terms, 1 for dummies, 2 for the wiggles of splines and 3 for interactions.
         in_spread: (column,) whether each enters κ.
         area: (row,) codes from 0, if there are area effects.
         cluster: (row,) codes from 0, if there are cluster effects.

@@ -7,11 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estimators.covariates.shares import beta_bounds
 from estimators.inequality import STATISTICS
 from estimators.inequality_draws import OutcomeScale
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
-from surveyjax.jobs.covariate_imputation.backtest import ONE_ROUND, backtest, widened
+from surveyjax.jobs.covariate_imputation.backtest import (
+    ONE_ROUND,
+    backtest,
+    warn_of_misfit,
+    widened,
+)
 from surveyjax.jobs.covariate_imputation.inequality import (
     Observed,
     PredictedOutcome,
@@ -20,6 +26,7 @@ from surveyjax.jobs.covariate_imputation.inequality import (
 )
 from surveyjax.jobs.covariate_imputation.pairing import FittedPair, Target
 from surveyjax.log import Log, Silent
+from surveyjax.results.estimates import critical_value
 from surveyjax.results.inequality import with_scale
 from surveyjax.results.inequality_options import InequalityOptions, InferenceTarget
 from surveyjax.results.inequality_population import Population
@@ -98,12 +105,29 @@ class Question:
             )
         if len(self.rounds) == 1:
             log.note(ONE_ROUND)
+        warn_of_misfit(fitted, self.target, options, log)
         table = PredictedOutcome(fitted, self.target, is_realised).table(population, options)
         if len(self.rounds) > 1:
             table = widened(table, self.rounds, self.name, self.target, options, log)
-        if fitted.training.forms[self.target.outcome].is_discrete and not options.against:
-            table[["lower", "upper"]] = table[["lower", "upper"]].clip(0, 1)
+        if not options.against:
+            self._bound_shares(table, population)
         return with_scale(table, options, self.target.scale), population
+
+    def _bound_shares(self, table: InequalityTable, population: Population) -> None:
+        """A share's estimate is a posterior mean, so its interval is not symmetric in log-odds."""
+        form, options = self.rounds[-1].training.forms[self.target.outcome], self.options
+        is_count, is_share = [], []
+        for kind, arguments in options.statistics.values():
+            is_count.append(form.is_discrete or (kind == "poverty" and arguments[0] == 0))
+            is_share.append(
+                is_count[-1] or (kind == "poverty" and bool(self.target.scale.logarithm))
+            )
+        sizes = [len(rows) for rows in population.groups.values()]
+        steps = np.outer(1 / np.array(sizes), is_count).ravel() * (options.target == "sample")
+        figures = table["estimate"].to_numpy(), table["se"].to_numpy()
+        bounds = beta_bounds(*figures, critical_value(options.alpha, table.df), steps)
+        rows = np.tile(is_share, len(sizes)) & np.isfinite(bounds).all(axis=0)
+        table.loc[rows, ["lower", "upper"]] = bounds.T[rows]
 
     def backtest(self) -> pd.DataFrame:
         return backtest(self.rounds, self.name, self.target, self.options)
@@ -182,7 +206,8 @@ def variance_parts(fitted: FittedPair) -> pd.DataFrame:
 def coefficient_table(fitted: FittedPair) -> pd.DataFrame:
     """Each equation's β and κ, for a unit of each column."""
     training, tables = fitted.training, {}
-    names, scales = list(training.covariates.names), list(training.covariates.scales)
+    names = [*training.covariates.names, *training.products]
+    scales = [*training.covariates.scales, *[1.0] * len(training.products)]
     for form, equations in zip(training.forms, fitted.equations, strict=True):
         for equation in equations:
             slopes, spread = (

@@ -7,10 +7,17 @@ import numpy as np
 
 from estimators.arrays import normal_cdf
 from estimators.basis import find_basis
-from estimators.covariates.encoding import design_of
+from estimators.covariates.encoding import Interactions, design_of
 from estimators.design import SurveyDesign
 from surveyjax.errors import InferenceWarning
-from surveyjax.jobs.covariate_imputation.covariates import DUMMY, LINEAR, RARE, Covariates
+from surveyjax.jobs.covariate_imputation.covariates import (
+    DUMMY,
+    INTERACTION,
+    LINEAR,
+    RARE,
+    WIGGLE,
+    Covariates,
+)
 from surveyjax.jobs.covariate_imputation.equation import EquationData, EquationDraws, EquationModel
 from surveyjax.jobs.covariate_imputation.outcomes import OutcomeForm
 from surveyjax.jobs.covariate_imputation.sampling import SampledEquation, sample_equation
@@ -66,13 +73,28 @@ class Training:
     areas: int
     shared_clusters: int
     model: CovariateModel
+    interactions: Interactions | None = None
+
+    def with_interactions(self) -> "Training":
+        """Those of a flexible model, learnt from these rows' first outcome."""
+        if self.model != "flexible":
+            return self
+        design = design_of(self.covariates.encodings, self.households.codes)
+        is_linear = self.covariates.prior_group < WIGGLE
+        return replace(self, interactions=Interactions.of(design, self.values[0], is_linear))
+
+    @property
+    def products(self) -> list[str]:
+        """The names of the interactions' columns, which follow the covariates'."""
+        count = 0 if self.interactions is None else len(self.interactions.loadings)
+        return [f"index:component {k}" if k else "index:index" for k in range(count)]
 
     def take(self, rows: np.ndarray) -> "Training":
         own = self.households.take(rows), self.values[:, rows], self.weights[rows]
         return replace(self, households=own[0], values=own[1], weights=own[2])
 
     def design(self) -> np.ndarray:
-        return design_of(self.covariates.encodings, self.households.codes).T
+        return design_of(self.covariates.encodings, self.households.codes, self.interactions).T
 
     def fit(
         self, chains: ChainOptions, log: Log, sampled: SurveyDesign | None = None
@@ -81,8 +103,9 @@ class Training:
 
         Where the donor was `sampled` with replicate weights, they widen each equation's level.
         """
-        design, groups = self.design(), self.covariates.prior_group
-        in_spread, runs = self.covariates.in_spread, dict[str, SampledEquation]()
+        design, runs, extra = self.design(), dict[str, SampledEquation](), len(self.products)
+        groups = np.append(self.covariates.prior_group, np.full(extra, INTERACTION))
+        in_spread = np.append(self.covariates.in_spread, np.zeros(extra, bool))
         outcomes = list[tuple[Equation, ...]]()
         for form, values in zip(self.forms, self.values, strict=True):
             equations = list[Equation]()

@@ -78,6 +78,7 @@ class FittedPair:
     donor_design: SurveyDesign
     area: tuple[str, ...]
     seed: int
+    is_shifted: bool = False  # to a known mean
 
     @classmethod
     def of(
@@ -113,7 +114,7 @@ class FittedPair:
             int(max(areas.donor.max(), areas.recipient.max())) + 1 if spec.area else 0,
             int(np.max(clusters.donor)) + 1 if spec.same_clusters else 0,  # type: ignore[arg-type]
             spec.model,
-        )
+        ).with_interactions()
         _describe_design(donor, bool(spec.area))
         equations, runs = training.fit(chains, donor.log, design)
         kept = surveys.map(lambda survey: survey.keep(spec.nonpositive))
@@ -123,6 +124,11 @@ class FittedPair:
     @cached_property
     def predictor(self) -> Predictor:
         return Predictor(self.training, self.equations, self.households, self.seed)
+
+    @cached_property
+    def in_donor(self) -> "FittedPair":
+        """The fit with the donor's own households as its recipient."""
+        return replace(self, households=self.training.households, recipient=self.donor)
 
     def targets(self, needs_number: bool = True) -> dict[str, Target]:
         """By name. For an analysis that `needs_number`, each category is one, as `tenure[own]`."""
@@ -188,7 +194,7 @@ class FittedPair:
         if link.rate:
             shift = np.log((mean + link.offset) / (found + link.offset)) / link.rate
         draws = replace(equation.draws, intercept=equation.draws.intercept + shift)
-        return replace(self, equations=((replace(equation, draws=draws),),))
+        return replace(self, equations=((replace(equation, draws=draws),),), is_shifted=True)
 
 
 def _describe_design(donor: Survey, has_areas: bool) -> None:

@@ -99,7 +99,8 @@ class Predictor:
     def marginal(self) -> list[Shifted]:
         """The first outcome's equations by row, with the parameters' uncertainty in the blur."""
         parameters, codes = self.parameters[0], self.households.codes
-        shared = to_device(([Posterior.of(each) for each in parameters], self._encodings))
+        posteriors = [Posterior.of(each) for each in parameters]
+        shared = to_device((posteriors, self._encodings, self.training.interactions))
         found = np.empty((len(parameters), 3, self.rows))
         for rows, own in _blocks(self.rows, len(self.training.covariates.names) // 4 + 1):
             block = [each[rows] for each in codes], self.place[rows], self.is_new[rows]
@@ -142,6 +143,8 @@ class Predictor:
         shares = np.where(weights > 0, weights, 1e-300)
         shares /= np.bincount(cells, shares)[cells]
         design = totals_by_cell(self._encodings, self.households.codes, cells, shares)
+        if self.training.interactions is not None:  # their index is nearly constant in a cell
+            design = self.training.interactions.added_to(design)
         parameters = to_device([each.take(np.arange(draws) % DRAWS) for each in self.parameters[0]])
         found = np.zeros((len(averages), group.max() + 1, draws))
         for sums, (average, line) in zip(found, averages, strict=True):
@@ -192,7 +195,8 @@ class Predictor:
         size = 4 * BLOCK_NUMBERS // max(len(self.training.covariates.names), draws) + 1
         for first in range(0, self.rows, size):
             rows = slice(first, first + size)
-            design = design_of(self._encodings, [each[rows] for each in self.households.codes])
+            codes = [each[rows] for each in self.households.codes]
+            design = design_of(self._encodings, codes, self.training.interactions)
             block = design, self.place[rows], self.is_new[rows], [x[:, rows] for x in earlier]
             found = [at_draws(each, *block) for each in parameters]
             for whole, each in zip(arrays, found, strict=True):

@@ -56,14 +56,14 @@ def validate(
     is_discrete = training.forms[target.outcome].is_discrete
     levels = np.zeros(0) if is_discrete else np.append(QUANTILES, [tail, 1 - tail])
     lines = [np.broadcast_to(line, truth.shape) for line in population.lines]
-    columns = training.design()[:, training.covariates.prior_group != WIGGLE]
+    columns = training.design()[:, np.flatnonzero(training.covariates.prior_group < WIGGLE)]
     ours, plain = (Forecast.empty(len(truth), len(levels), len(lines)) for _ in range(2))
     stalled, in_levels = 0, Average((ANTILOGS[target.scale.logarithm],), 0)
     for number in range(folds):
         hidden = fold == number
         chains = ChainOptions(None, None, None, SHORT, seed + 100 * number, progress=None)
         with warnings.catch_warnings(action="ignore", category=SurveyWarning):
-            known = replace(training.take(~hidden), shared_clusters=0)
+            known = replace(training.take(~hidden), shared_clusters=0).with_interactions()
             equations, runs = known.fit(chains, Log())
         stalled += any(problems_of(each.run) for each in runs.values())
         own = Predictor(known, equations, training.households.take(hidden), seed)

@@ -176,23 +176,17 @@ def test_several_outcomes_are_saved_written_and_drawn(impute, tmp_path):
     assert "imputed(wealth tenure)" in fit.write(tmp_path / "fit.dta", m=2)
     second = sj.read(tmp_path / "fit.dta").query("mi_m == 2")
     assert second["tenure"].tolist() == fit.draws(2)["tenure:draw_2"].tolist()
-    assert (
-        len(fit.plot().axes) == 3
-    )
-    assert (
-        len(fit.plot("distribution", outcome="tenure[own]").axes) == 1
-    )
+    assert len(fit.plot().axes) == 3
+    assert len(fit.plot("distribution", outcome="tenure[own]").axes) == 1
     pyplot.close("all")
 
 
 def test_a_donor_with_implicates_is_pooled(impute):
-    copies = [DONOR.assign(imp=k, spending=DONOR["spending"] * (1 + k / 2)) for k in (0, 1)]
+    copies = [DONOR.assign(imp=k + 1, spending=DONOR["spending"] * (1 + k / 2)) for k in (0, 1)]
     options = {"outcome": ["log(spending)", "insured"], "area": "district", "census": True}
     fit = impute(pd.concat(copies), RECIPIENT[::5], donor_design={"implicate": "imp"}, **options)
     one, asked = fit.fits[0], {"outcome": "log(spending)", "line": 2500}
-    assert (
-        fit.areas(**asked)["se"].mean() > one.areas(**asked)["se"].mean()
-    )
+    assert fit.areas(**asked)["se"].mean() > one.areas(**asked)["se"].mean()
     assert "insured" in fit.summary()
     assert (fit.imputed["log(spending):sd"] > 1.1 * one.imputed["log(spending):sd"]).all()
     np.testing.assert_array_equal(fit.draws(3)["insured:draw_3"], one.draws(2)["insured:draw_2"])
