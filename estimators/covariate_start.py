@@ -21,7 +21,8 @@ from jaxmodels.covariate_imputation.mixture import (
 )
 from jaxmodels.covariate_imputation.posterior import Block, Equation, Level, Scales
 
-LEAST_ROUNDS, MOST_ROUNDS, SETTLED = 4, 30, 0.03
+NORMAL_ROUNDS, MOST_ROUNDS, SETTLED, DAMPING = 4, 25, 0.03, 0.6
+NODES, NODE_SHARES = np.array([[-(3**0.5), 0, 3**0.5], [1 / 6, 2 / 3, 1 / 6]])[..., None]
 SCALE_ROUNDS, SHAPE_ROUNDS = 4, 8
 DIFFERENCE = 1e-5
 # Products with a larger matrix are bound by memory, and three times as fast in single precision.
@@ -37,10 +38,9 @@ class Columns(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """The equation to sample, its errors' likeliest shape, and the rotations back to β and κ."""
+    """The equation to sample, and the rotations back to β and κ."""
 
     equation: Equation
-    shape: np.ndarray
     mean_rotation: np.ndarray
     spread_rotation: np.ndarray
 
@@ -79,7 +79,7 @@ def approximate(
     beta = _Ridge(mean.sizes, posterior.COEFFICIENT_SCALE, posterior.WIDE_COEFFICIENT_SD, shrinkage)
     kappa = _Ridge(spread.sizes, posterior.SPREAD_SCALE, posterior.WIDE_SPREAD_SD, shrinkage)
     effects = _Hierarchy(levels)
-    shape, shape_information = shape_prior(3 * (components - 1))[0], np.zeros((0, 0))
+    shape, shape_information, mean_error = np.zeros(0), np.zeros((0, 0)), 0.0
     means, varying, log_spread = np.zeros(rows), np.zeros(rows), 0.0
     working, information, on_spread = outcome, weights, 2.0
 
@@ -87,40 +87,50 @@ def approximate(
         if binary:
             index = signs * means
             mills = np.exp(-(index**2) / 2 - special.log_ndtr(index)) / np.sqrt(2 * np.pi)
-            working, information = (
-                means + signs / (mills + index),
-                weights * mills * (mills + index),
-            )
+            working = means + signs / (mills + index)
+            information = weights * mills * (mills + index)
+        if done == NORMAL_ROUNDS:
+            shape = shape_prior(3 * (components - 1))[0]
         precision = information * np.exp(-2 * (log_spread + varying))
         before = np.concatenate([beta.sds, kappa.sds, effects.sds, [np.exp(log_spread)]])
         products = effects.products(np.column_stack([mean.values, working]), precision)
         beta.fit(products[:-1, :-1], products[:-1, -1])
         fitted_at = log_spread
         left, leverage = effects.fit(working - mean.values @ beta.values, precision)
-        change = (working - left - means) * (0.7 if done and components > 1 else 1.0)
+        change = (working - left - means) * (DAMPING if len(shape) else 1.0)
         means = means + change
         if not binary:
             # Residuals are smaller than errors by the degrees of freedom that the fit has used.
             free = (1 - leverage) * max(1 - beta.used / weights.sum(), 0.05)
-            errors = (outcome - means) * np.exp(-log_spread - varying) / np.sqrt(free)
-            shape, step, shape_information = _fit_shape(errors, weights * free, shape, log_spread)
+            residuals, masses = (outcome - means)[None] / np.sqrt(free), (weights * free)[None]
+            if len(shape):  # which would put spikes on the residuals, unless they are blurred
+                blur = np.sqrt((1 - free) * np.minimum(weights, 1) / precision)
+                residuals, masses = outcome - means - NODES * blur, NODE_SHARES * weights
+            scaled = residuals * np.exp(-varying)
+            errors = scaled * np.exp(-log_spread) - mean_error * np.expm1(-varying)
+            shape, step, shape_information = _fit_shape(
+                errors.ravel(), masses.ravel(), shape, log_spread
+            )
             log_spread, errors = log_spread + step, errors * np.exp(-step)
             mixture = mixture_of(shape, np)
-            on_mean, on_spread = _information(shape)
+            (on_mean, on_spread), mean_error = _information(shape), mixture.mean
+            pull = log_density_and_pull(errors, mixture, np)[1]
+            if len(shape):
+                working = (
+                    means + np.exp(log_spread + varying) * (NODE_SHARES * pull).sum(0) / on_mean
+                )
+                information = weights * on_mean
             if spread.sizes:
-                score = errors * log_density_and_pull(errors, mixture, np)[1] - 1
-                scaled = spread.values * np.sqrt(on_spread * weights * free)[:, None]
-                gram, old = scaled.T @ scaled, kappa.values
-                kappa.fit(gram, gram @ old + (weights * free * score) @ spread.values)
+                score = (masses * ((errors - mean_error) * pull - 1)).sum(axis=0)
+                rooted = spread.values * np.sqrt(on_spread * weights * free)[:, None]
+                gram, old = rooted.T @ rooted, kappa.values
+                kappa.fit(gram, gram @ old + score @ spread.values)
                 reach = np.abs(spread.values @ (kappa.values - old)).max()
                 kappa.values = old + (kappa.values - old) / max(reach, 1.0)
                 varying = spread.values @ kappa.values
-            spreads = np.exp(log_spread + varying)
-            pull = log_density_and_pull((outcome - means) / spreads, mixture, np)[1]
-            working, information = means + spreads * pull / on_mean, weights * on_mean
         after = np.concatenate([beta.sds, kappa.sds, effects.sds, [np.exp(log_spread)]])
         moved = max(np.abs(np.log(after / before)).max(), np.sqrt(np.mean(precision * change**2)))
-        if done >= LEAST_ROUNDS and moved < SETTLED:
+        if done > NORMAL_ROUNDS and moved < SETTLED:
             break
 
     (of_mean, mean_rotation), (of_spread, spread_rotation) = (
@@ -141,10 +151,13 @@ def approximate(
         of_mean,
         of_spread,
         scales,
+        shape,
+        np.asarray(mean_error),
+        np.asarray(_core_share(shape)),
         prior_sd[:, None] * axes,
         values.clip(0),
     )
-    return Start(equation, shape, mean_rotation, spread_rotation)
+    return Start(equation, mean_rotation, spread_rotation)
 
 
 def _next_sd(sd: float, squares: float, used: float, prior_sd: float) -> float:
@@ -280,9 +293,17 @@ def _fit_shape(
 
 def _information(shape: np.ndarray) -> tuple[float, float]:
     """One error's Fisher information on its mean and on its log spread."""
-    log_density, pull = log_density_and_pull(GRID, mixture_of(shape, np), np)
+    mixture = mixture_of(shape, np)
+    log_density, pull = log_density_and_pull(GRID, mixture, np)
     mass = np.exp(log_density) * np.gradient(GRID)
-    return mass @ pull**2 / mass.sum(), mass @ (GRID * pull - 1) ** 2 / mass.sum()
+    return mass @ pull**2 / mass.sum(), mass @ ((GRID - mixture.mean) * pull - 1) ** 2 / mass.sum()
+
+
+def _core_share(shape: np.ndarray) -> float:
+    """From zero for normal errors, to one where their average wastes a third of the information."""
+    mixture = mixture_of(shape, np)
+    variance = mixture.shares @ (mixture.centres**2 + mixture.widths**2) - mixture.mean**2
+    return float(np.clip(3 - 3 / (variance * _information(shape)[0]), 0, 1))
 
 
 def _scales(

@@ -1,17 +1,19 @@
-"""The errors' law: a mixture of normals, with mean zero and a standard normal's mean |ε|.
+"""The errors' law: a mixture of normals, whose core is centred and scaled as a standard normal's.
 
-Its free parameters, the `shape`, are each later component's log odds, centre and log width
-against the first. The functions take an array namespace, so that set-up compiles nothing.
+With density f, the core is the density proportional to f². Its mean and height depend little on
+the tails, so the intercept and the spread mix apart from the mixture's free parameters. These, the
+`shape`, are each later component's log odds, centre and log width against the first.
+
+The functions take an array namespace, so that set-up compiles nothing.
 """
 
-import math
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-LEAST_WIDTH = 0.03  # so that no component can collapse on tied outcomes
+LEAST_WIDTH = 0.02  # in SDs of the errors, so that no component can collapse on tied outcomes
 BINS, REACH, CORE = 192, 6.0, 0.5  # the grid is CORE · sinh of even steps up to ±REACH
 GRID = CORE * np.sinh(np.linspace(-REACH, REACH, BINS))
 
@@ -22,6 +24,10 @@ class Mixture(NamedTuple):
     shares: Any
     centres: Any
     widths: Any
+
+    @property
+    def mean(self) -> Any:
+        return (self.shares * self.centres).sum(axis=-1)
 
 
 def shape_prior(size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -40,12 +46,17 @@ def mixture_of(shape: Any, xp: ModuleType = jnp) -> Mixture:
         return Mixture(odds, centres, widths)
     shares = odds / odds.sum(axis=-1, keepdims=True)
     centres = centres - (shares * centres).sum(axis=-1, keepdims=True)
-    # The mean |ε| depends little on rare components, so the spread and the shape mix apart.
-    ratio = centres / widths
-    signs = xp.tanh(0.7979 * ratio + 0.0357 * ratio**3)  # 2Φ − 1, nearly
-    sizes = math.sqrt(math.pi / 2) * centres * signs + widths * xp.exp(-(ratio**2) / 2)
-    size = (shares * sizes).sum(axis=-1, keepdims=True)
-    return Mixture(shares, centres / size, xp.sqrt((widths / size) ** 2 + LEAST_WIDTH**2))
+    variance = (shares * (centres**2 + widths**2)).sum(axis=-1, keepdims=True)
+    variances = widths**2 + LEAST_WIDTH**2 * variance
+    # f² is a mixture too, over pairs of components.
+    joint = variances[..., None] + variances[..., None, :]
+    gaps = centres[..., None] - centres[..., None, :]
+    masses = shares[..., None] * shares[..., None, :] * xp.exp(-(gaps**2) / (2 * joint))
+    masses = masses * xp.sqrt(2 / joint)
+    height = masses.sum(axis=(-2, -1))[..., None]
+    middles = centres[..., None] - gaps * variances[..., None] / joint
+    middle = (masses * middles).sum(axis=(-2, -1))[..., None] / height
+    return Mixture(shares, (centres - middle) * height, xp.sqrt(variances) * height)
 
 
 def log_density_and_pull(errors: Any, mixture: Mixture, xp: ModuleType = jnp) -> tuple[Any, Any]:

@@ -17,33 +17,35 @@ from jaxmodels.covariate_imputation.posterior import (
     Equation,
     Point,
     by_row,
+    errors_at,
+    intercept_gap,
     locate,
     loglik,
     total,
 )
 
 # Each proposal for an effect's coordinate is this multiple of it, plus normal noise of this SD.
-# The first stays put, to find the density. The random walk reaches tails that the others miss.
-PERSISTENCE, NOISE = np.array([[1.0, 1e-100], [0.0, 1.1], [1.0, 2.0], [0.0, 1.1]]).T
-SHAPE_STEPS = 60
+# The first stays put, to find the density. The random walk reaches tails that the last misses.
+PERSISTENCE, NOISE = np.array([[1.0, 1e-100], [1.0, 2.0], [0.0, 1.05]]).T
+SHAPE_STEPS = 100
 
 
 def refresh(key: PRNGKeyArray, position: dict[str, Array], equation: Equation) -> dict[str, Array]:
     """New `finest` and `shape`, with the whole position in natural units as `parameters`."""
     point, (effect_key, shape_key) = locate(position, equation), jax.random.split(key)
-    finest, shape, means = position["finest"], position["shape"], point.means
+    finest, shape = position["finest"], position["shape"]
     if equation.levels:
-        finest, means = _move_finest(effect_key, position, point, equation)
+        finest, point = _move_finest(effect_key, position, point, equation)
     if len(shape):
-        errors = (equation.outcome - means) * jnp.exp(-point.log_spreads)
-        shape = _move_shape(shape_key, shape, errors, equation)
+        shape = _move_shape(shape_key, shape, point, equation)
 
+    gap = intercept_gap(point, mixture_of(shape).mean, equation)
     whitened, effects = position["whitened"], []
     for index, own in enumerate(point.effects):
         coordinates = whitened[-len(own.sd) :] if index else finest
         effects.append(own.scale * (own.centre + own.sd * coordinates))
     parameters = [
-        jnp.stack([point.intercept, point.log_spread]),
+        jnp.stack([point.intercept + gap, point.log_spread]),
         point.coefficients,
         point.spread_coefficients,
         jnp.abs(point.scales),
@@ -54,18 +56,19 @@ def refresh(key: PRNGKeyArray, position: dict[str, Array], equation: Equation) -
 
 def _move_finest(
     key: PRNGKeyArray, position: dict[str, Array], point: Point, equation: Equation
-) -> tuple[Array, Array]:
+) -> tuple[Array, Point]:
     """Metropolis steps for all groups at once, each given its rows at their relative weights."""
     level, own, first = equation.levels[0], point.effects[0], position["finest"]
     mixture = mixture_of(position["shape"])
 
-    def means_at(coordinates: Array) -> Array:
-        return point.means + by_row(own.scale * own.sd * (coordinates - first), level)
+    def moved_to(coordinates: Array) -> Point:
+        change = by_row(own.scale * own.sd * (coordinates - first), level)
+        return point._replace(means=point.means + change)
 
     def step(state: tuple[Array, Array], given: tuple[Array, ...]) -> tuple[tuple, None]:
         (here, density), (persistence, sd, (noise, first_test, second_test)) = state, given
         there = persistence * here + sd * noise
-        terms = loglik(means_at(there), point.log_spreads, mixture, equation)
+        terms = loglik(moved_to(there), mixture, equation)
         proposed = total(equation.weights * terms, level) - (own.centre + own.sd * there) ** 2 / 2
         back = (1 - persistence) * (there**2 - here**2) / (2 * sd**2)
         accept = proposed - density + back > _log_uniform(first_test, second_test)
@@ -74,17 +77,17 @@ def _move_finest(
     noise = jax.random.normal(key, (len(NOISE), 3, len(first)))
     start = first, jnp.full(len(first), -jnp.inf)
     (moved, _), _ = jax.lax.scan(step, start, (PERSISTENCE, NOISE, noise))
-    return moved, means_at(moved)
+    return moved, moved_to(moved)
 
 
-def _move_shape(key: PRNGKeyArray, shape: Array, errors: Array, equation: Equation) -> Array:
+def _move_shape(key: PRNGKeyArray, shape: Array, point: Point, equation: Equation) -> Array:
     """Many cheap steps given a histogram of the errors, accepted or not by the errors themselves.
 
     That is Liu's surrogate transition, and is exact. A mixture's posterior is a curved ridge, so
     the steps range at random from the width of the ridge to its length.
     """
     prior_mean, prior_sd = shape_prior(len(shape))
-    below, share = place_on_grid(errors)
+    below, share = place_on_grid(errors_at(point, equation.mean_error, equation))
     counts = jnp.zeros(BINS).at[below].add(equation.weights * (1 - share))
     counts = counts.at[below + 1].add(equation.weights * share)
 
@@ -109,8 +112,7 @@ def _move_shape(key: PRNGKeyArray, shape: Array, errors: Array, equation: Equati
     (moved, _), _ = jax.lax.scan(step, (shape, -jnp.inf), (jumps, thresholds))
 
     def shortfall(shape: Array) -> Array:
-        exact = equation.weights @ log_density_and_pull(errors, mixture_of(shape))[0]
-        return exact - binned(shape)
+        return equation.weights @ loglik(point, mixture_of(shape), equation) - binned(shape)
 
     before, after = jax.lax.map(shortfall, jnp.stack([shape, moved]))
     return jnp.where(after - before > thresholds[0], moved, shape)

@@ -64,8 +64,8 @@ class Equation(NamedTuple):
     """An equation's data, with the normal approximation to their likelihood.
 
     A row's approximate log-likelihood is −information·(working − mean)²/(2·spread²). `levels` run
-    from the finest. A probit has `signs`, ±1, and no `outcome`. `shape_axes` and
-    `shape_information` are the eigenvectors and eigenvalues of the information on the shape.
+    from the finest. A probit has `signs`, ±1, and no `outcome`. `shape` is a likely one, with
+    that `mean_error`;    `shape_axes` and `shape_information` are the eigenvectors and eigenvalues of its information.
     """
 
     outcome: Any
@@ -77,6 +77,9 @@ class Equation(NamedTuple):
     mean: Block
     spread: Block
     scales: Scales
+    shape: Any
+    mean_error: Any
+    core_share: Any
     shape_axes: Any
     shape_information: Any
 
@@ -109,15 +112,33 @@ def logposterior(position: dict[str, Array], equation: Equation) -> Float[Array,
     Without weights it is the joint posterior, but for the shape's prior.
     """
     point = locate(position, equation)
-    terms = loglik(point.means, point.log_spreads, mixture_of(position["shape"]), equation)
+    terms = loglik(point, mixture_of(position["shape"]), equation)
     return equation.weights @ terms + point.log_prior
 
 
-def loglik(means: Array, log_spreads: Array, mixture: Mixture, equation: Equation) -> Array:
+def loglik(point: Point, mixture: Mixture, equation: Equation) -> Array:
     """Each row's log-likelihood."""
     if equation.outcome is None:
-        return log_cdf(equation.signs * means)
-    return _log_density((equation.outcome - means) * jnp.exp(-log_spreads), mixture) - log_spreads
+        return log_cdf(equation.signs * point.means)
+    return _log_density(errors_at(point, mixture.mean, equation), mixture) - point.log_spreads
+
+
+def errors_at(point: Point, mean_error: Array, equation: Equation) -> Array:
+    """Each row's ε plus `mean_error`, which makes it a draw from the mixture.
+
+    The model's intercept is the point's plus `intercept_gap`.
+    """
+    gaps = equation.outcome - point.means - intercept_gap(point, mean_error, equation)
+    return gaps * jnp.exp(-point.log_spreads) + mean_error
+
+
+def intercept_gap(point: Point, mean_error: Array, equation: Equation) -> Array:
+    """How far the errors' mean lies above the place that the data fix best, whatever the shape.
+
+    That is their core if they are far from normal, and otherwise nearer their mean.
+    """
+    change = equation.core_share * (mean_error - equation.mean_error)
+    return jnp.exp(point.log_spread) * (equation.mean_error + change)
 
 
 def locate(position: dict[str, Array], equation: Equation) -> Point:

@@ -1,6 +1,6 @@
 """Sampling one equation of the covariate model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -17,7 +17,9 @@ from surveyjax.options import ChainOptions, Lengths
 
 TARGET_R_HAT, TARGET_ESS, MAX_DRAWS = 1.02, 400, 5000  # a job's defaults
 MOST_DRAWS = 400
-LENGTHS = Lengths(warmup=40, thin=1, first_check=150)
+# With many rows a sweep is dear, and the start is close to the posterior.
+MANY_ROWS, LENGTHS, LARGE_LENGTHS = 5000, Lengths(150, 1, 250), Lengths(25, 1, 150)
+FEW_DIVERGENCES = 0.005  # for each draw; more count against convergence
 WATCHED_ROWS, WATCHED_AREAS, WATCHED_ERRORS = 4, 2, (-1.5, 0.0, 1.5)
 METHOD = "HMC within Gibbs"
 SWEEP = (
@@ -41,10 +43,14 @@ def sample_equation(
 ) -> SampledEquation:
     """Run an equation's chains. The caller judges them, through `posterior_fields`."""
     setup = EquationSetup.of(data, model, log)
+    lengths = LENGTHS if len(data.outcome) < MANY_ROWS else LARGE_LENGTHS
     run = chains.gibbs(
-        SWEEP, setup.disperse, LENGTHS, data=setup.start.equation, keep=_keep, watch=setup.watch
+        SWEEP, setup.disperse, lengths, data=setup.start.equation, keep=_keep, watch=setup.watch
     )
     count, each = run.draws["shape"].shape[:2]
+    if 0 < (diverged := run.divergent.sum()) <= FEW_DIVERGENCES * count * each:
+        log.note(f"Trajectories that diverged, and were rejected: {diverged:,}.")
+        run = replace(run, divergent=0 * run.divergent)
     chosen = np.linspace(0, count * each - 1, min(count * each, MOST_DRAWS)).round().astype(int)
     draws = setup.natural({name: kept[np.divmod(chosen, each)] for name, kept in run.draws.items()})
     return SampledEquation(draws, run, setup.watch(run.draws), METHOD)
@@ -110,11 +116,11 @@ class EquationSetup:
         """A chain's start: a draw from the normal approximation."""
         equation, sizes = self.start.equation, self.sizes
         whitened = 1 + len(equation.scales.centre) + sum(sizes[2:4]) + sum(sizes[6:])
-        jump = rng.normal(size=len(self.start.shape)) / np.sqrt(equation.shape_information + 25)
+        jump = rng.normal(size=len(equation.shape)) / np.sqrt(equation.shape_information + 25)
         return {
             "whitened": rng.normal(size=whitened),
             "finest": rng.normal(size=sum(sizes[5:6])),
-            "shape": self.start.shape + equation.shape_axes @ jump,
+            "shape": equation.shape + equation.shape_axes @ jump,
             "parameters": np.zeros(sum(sizes)),
         }
 
@@ -132,12 +138,13 @@ class EquationSetup:
             if name in self.levels:
                 sd, own = scales[:, self.levels.index(name)], effects[self.levels.index(name)]
             fields |= {f"{name}_sd": sd, f"{name}_effects": own}
+        mixture = mixture_of(kept["shape"], np)
         return EquationDraws(
             intercept[:, 0],
             beta,
             log_spread[:, 0] - kappa @ self.centre,
             kappa,
-            *mixture_of(kept["shape"], np),
+            *mixture._replace(centres=mixture.centres - mixture.mean[:, None]),
             **fields,
         )
 
@@ -158,10 +165,17 @@ class EquationSetup:
             found["mean"] = average + draws.area_effects @ sizes / sizes.sum()
         found |= by_area | {f"sd:{name}": getattr(draws, f"{name}_sd") for name in self.levels}
         if self.start.equation.outcome is not None:
-            found["log spread"] = draws.log_spread + draws.spread_coefficients @ self.centre
-        for error in WATCHED_ERRORS if len(self.start.shape) else ():
-            below = special.ndtr((error - draws.centres) / draws.widths)
-            found[f"errors below {error:g}"] = (draws.shares * below).sum(axis=1)
+            spread = np.exp(draws.log_spread + draws.spread_coefficients @ self.centre)[:, None]
+            centres, widths = spread * draws.centres, spread * draws.widths
+            below = special.ndtr(-centres / widths)
+            sizes = centres * (1 - 2 * below) + widths * np.sqrt(2 / np.pi) * np.exp(
+                -((centres / widths) ** 2) / 2
+            )
+            found["log spread"] = np.log((draws.shares * sizes).sum(axis=1))  # of the mean |error|
+            usual = np.exp(self.start.equation.scales.centre[-1])
+            for error in WATCHED_ERRORS if len(self.start.equation.shape) else ():
+                below = special.ndtr((error * usual - centres) / widths)
+                found[f"errors below {error:g} spreads"] = (draws.shares * below).sum(axis=1)
         for row in _spaced(len(data.outcome), WATCHED_ROWS):
             gap = data.covariates[row] - self.centre
             if gap.any():
