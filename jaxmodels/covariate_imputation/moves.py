@@ -28,16 +28,25 @@ from jaxmodels.covariate_imputation.posterior import (
 # The first stays put, to find the density. The random walk reaches tails that the last misses.
 PERSISTENCE, NOISE = np.array([[1.0, 1e-100], [1.0, 2.0], [0.0, 1.05]]).T
 SHAPE_STEPS = 100
+ROUNDS = 2  # of both moves in a sweep, since the shape and the effects hold each other back
 
 
 def refresh(key: PRNGKeyArray, position: dict[str, Array], equation: Equation) -> dict[str, Array]:
     """New `finest` and `shape`, with the whole position in natural units as `parameters`."""
-    point, (effect_key, shape_key) = locate(position, equation), jax.random.split(key)
-    finest, shape = position["finest"], position["shape"]
-    if equation.levels:
-        finest, point = _move_finest(effect_key, position, point, equation)
-    if len(shape):
-        shape = _move_shape(shape_key, shape, point, equation)
+    point = locate(position, equation)
+
+    def move(state: tuple[Array, ...], keys: PRNGKeyArray) -> tuple[tuple[Array, ...], None]:
+        finest, shape, means = state
+        here = point._replace(means=means)
+        if equation.levels:
+            finest, here = _move_finest(keys[0], finest, shape, here, equation)
+        if len(shape):
+            shape = _move_shape(keys[1], shape, here, equation)
+        return (finest, shape, here.means), None
+
+    start = position["finest"], position["shape"], point.means
+    rounds = ROUNDS if equation.levels and len(position["shape"]) else 1
+    (finest, shape, _), _ = jax.lax.scan(move, start, jax.random.split(key, (rounds, 2)))
 
     gap = intercept_gap(point, mixture_of(shape).mean, equation)
     whitened, effects = position["whitened"], []
@@ -55,11 +64,10 @@ def refresh(key: PRNGKeyArray, position: dict[str, Array], equation: Equation) -
 
 
 def _move_finest(
-    key: PRNGKeyArray, position: dict[str, Array], point: Point, equation: Equation
+    key: PRNGKeyArray, first: Array, shape: Array, point: Point, equation: Equation
 ) -> tuple[Array, Point]:
     """Metropolis steps for all groups at once, each given its rows at their relative weights."""
-    level, own, first = equation.levels[0], point.effects[0], position["finest"]
-    mixture = mixture_of(position["shape"])
+    level, own, mixture = equation.levels[0], point.effects[0], mixture_of(shape)
 
     def moved_to(coordinates: Array) -> Point:
         change = by_row(own.scale * own.sd * (coordinates - first), level)
@@ -92,7 +100,9 @@ def _move_shape(key: PRNGKeyArray, shape: Array, point: Point, equation: Equatio
     counts = counts.at[below + 1].add(equation.weights * share)
 
     def binned(shape: Array) -> Array:
-        return counts @ log_density_and_pull(GRID, mixture_of(shape))[0]
+        mixture = mixture_of(shape)
+        shift = (1 - equation.core_share) * (mixture.mean - equation.mean_error)
+        return counts @ log_density_and_pull(GRID + shift, mixture)[0]
 
     def surrogate(shape: Array) -> Array:
         return binned(shape) - jnp.sum(((shape - prior_mean) / prior_sd) ** 2) / 2

@@ -64,8 +64,9 @@ class Equation(NamedTuple):
     """An equation's data, with the normal approximation to their likelihood.
 
     A row's approximate log-likelihood is −information·(working − mean)²/(2·spread²). `levels` run
-    from the finest. A probit has `signs`, ±1, and no `outcome`. `shape` is a likely one, with
-    that `mean_error`;    `shape_axes` and `shape_information` are the eigenvectors and eigenvalues of its information.
+    from the finest. A probit has `signs`, ±1, and no `outcome`. `shape` is a likely one, whose
+    mixture has `mean_error`, and whose information has the eigenvectors `shape_axes` and the
+    eigenvalues `shape_information`. `core_share` is that of `intercept_gap`.
     """
 
     outcome: Any

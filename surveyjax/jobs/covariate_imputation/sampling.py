@@ -7,7 +7,7 @@ from scipy import special
 
 import samplers
 from estimators.choice.multinomial_sandwich import effective_weights
-from estimators.covariate_start import Columns, Start, approximate, weigh_levels
+from estimators.covariates.start import Columns, Start, approximate, weigh_levels
 from jaxmodels.covariate_imputation import moves, posterior
 from jaxmodels.covariate_imputation.mixture import mixture_of
 from samplers.gibbs_orbit import Orbit
@@ -18,10 +18,10 @@ from surveyjax.options import ChainOptions, Lengths
 TARGET_R_HAT, TARGET_ESS, MAX_DRAWS = 1.02, 400, 5000  # a job's defaults
 MOST_DRAWS = 400
 # With many rows a sweep is dear, and the start is close to the posterior.
-MANY_ROWS, LENGTHS, LARGE_LENGTHS = 5000, Lengths(150, 1, 250), Lengths(25, 1, 150)
+MANY_ROWS, LENGTHS, LARGE_LENGTHS = 5000, Lengths(150, 1, 250), Lengths(25, 1, 170)
 FEW_DIVERGENCES = 0.005  # for each draw; more count against convergence
 WATCHED_ROWS, WATCHED_AREAS, WATCHED_ERRORS = 4, 2, (-1.5, 0.0, 1.5)
-METHOD = "HMC within Gibbs"
+METHOD = "split HMC within Gibbs"
 SWEEP = (
     Orbit("whitened", posterior.logposterior, step_size=0.6, target_acceptance=0.8),
     samplers.Exact(moves.refresh),

@@ -1,0 +1,1 @@
+"""Studies of imputation from covariates alone."""
