@@ -29,11 +29,12 @@ for (name in names(setup$filters)) {
 }
 
 shares <- lengths(parallel::splitIndices(setup$m, min(setup$cores, setup$m)))
-left <- parallel::mclapply(seq_along(shares), mc.cores = length(shares), function(part) {
+parts <- parallel::mclapply(seq_along(shares), mc.cores = length(shares), function(part) {
+  own <- proc.time()
   imp <- mice(table, m = shares[part], maxit = setup$sweeps, method = methods, post = post,
               predictorMatrix = predictors, seed = part, printFlag = FALSE)
-  sum(sapply(complete(imp, "all"), function(one) sum(is.na(one))))
+  stopifnot(!anyNA(complete(imp, "all"), recursive = TRUE))
+  sum((proc.time() - own)[1:2])
 })
-if (!all(sapply(left, is.numeric)) || sum(unlist(left))) stop("mice did not finish: ", left)
-spent <- proc.time() - began
-cat(spent[["elapsed"]], sum(spent[-3]), "\n")
+if (!all(sapply(parts, is.numeric))) stop("mice did not finish: ", parts)
+cat((proc.time() - began)[["elapsed"]], sum(unlist(parts)), "\n")

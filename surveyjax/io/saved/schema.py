@@ -364,7 +364,7 @@ SCHEMA: dict[str, Record] = {
     "completed_tables": Record(
         "surveyjax.jobs.multiple_imputation.completed:Completed",
         keys(
-            "m modelled design scales predictors by intercepts",
+            "m modelled design scales predictors transforms by intercepts",
             table="frame",
             imputed="fillings",
             missing="codes",

@@ -150,7 +150,6 @@ def multiple_impute(
     }
     modelled, fillings = tuple(column.name for column in columns), imputer.fillings
     scales = {column.name: "C" if column.levels else column.transform for column in columns}
-    scales |= {name: str(x) for name, own in imputer.methods.items() if (x := own["transform"])}
     completed = Completed(
         frame.copy(),
         fillings,
@@ -160,6 +159,7 @@ def multiple_impute(
         design_columns,
         scales,
         predictors={name: own.text for name, own in rules.predictors.items() if own is not None},
+        transforms={name: str(own["transform"]) for name, own in imputer.methods.items()},
         by=tuple(rules.by),
         intercepts=tuple(named_columns("strata", groups.strata and design_columns.strata, survey)),
     )

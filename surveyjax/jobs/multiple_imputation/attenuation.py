@@ -18,8 +18,9 @@ def warn_of_attenuation(completed: Completed, outcome: Terms, regressors: Terms,
         if len(factor.columns) != 1:
             return False
         function = None if factor.function == "Q" else factor.function
-        scale = completed.scales.get(own(factor.columns[0]), function)
-        return scale in ("C", function and function.replace("arcsinh", "asinh"))
+        name = own(factor.columns[0])
+        scales = {completed.scales.get(name, function), completed.transforms.get(name, "")}
+        return bool(scales & {"C", function and function.replace("arcsinh", "asinh")})
 
     def is_given(term: Terms) -> bool:
         """Whether it is of complete columns, and was named for every imputed one."""

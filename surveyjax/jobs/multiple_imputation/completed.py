@@ -25,8 +25,9 @@ class Completed(Sequence[pd.DataFrame]):
     """The table as given, what fills its holes, and the options that analyses inherit.
 
     `scales` says how the models saw each column: "C" for categories, a transform, or None.
-    `predictors` has the terms that were named for a column. Beside the `modelled` columns, the
-    models knew those that they were fitted `by`, and the strata that have `intercepts`.
+    Where the default chose one of the `transforms`, they saw the column both ways. `predictors` has
+    the terms that were named for a column. Beside the `modelled` columns, the models knew those
+    that they were fitted `by`, and the strata that have `intercepts`.
     """
 
     frame: pd.DataFrame
@@ -37,6 +38,7 @@ class Completed(Sequence[pd.DataFrame]):
     design: Design
     scales: dict[str, str | None] = field(default_factory=dict)
     predictors: dict[str, str] = field(default_factory=dict)
+    transforms: dict[str, str] = field(default_factory=dict)
     by: tuple[str, ...] = ()
     intercepts: tuple[str, ...] = ()
 

@@ -78,7 +78,7 @@ LAYOUTS = {
         {"design": sj.Design(implicate="copy", id="hid")},
     ),
     "wide": lambda: (wide("_{k}_{x}"), {}),
-    "broad": lambda: (wide("{x}.{k}"), {}),
+    "suffixed": lambda: (wide("{x}.{k}"), {}),
     "named": lambda: (
         wide("v{k}{x}"),
         {"imputed": {x: [f"v{k}{x}" for k in (1, 2, 3)] for x in ("wage", "kids", "region")}},
