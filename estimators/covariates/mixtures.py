@@ -65,16 +65,22 @@ class Mixture(NamedTuple):
 
 
 class Link(NamedTuple):
-    """The amount Y = sign·exp(rate·y) − offset that a value y stands for; y itself at rate 0."""
+    """The amount Y = sign·exp(rate·y) − offset that a value y stands for; y itself at rate 0.
+
+    In that exponent y is held at a `ceiling`. Without one, a wide normal's far tail, of which the
+    data say nothing, would decide the amount's mean and variance.
+    """
 
     sign: float = 1.0
     rate: float = 0.0
     offset: float = 0.0
+    ceiling: float = np.inf
 
     def __call__(self, values: AnyArray) -> AnyArray:
         if not self.rate:
             return values
-        return self.sign * namespace(values).exp(self.rate * values) - self.offset
+        xp = namespace(values)
+        return self.sign * xp.exp(self.rate * xp.minimum(values, self.ceiling)) - self.offset
 
 
 class Shifted(NamedTuple):
@@ -99,30 +105,38 @@ class Shifted(NamedTuple):
         """The mean of the amount, or of its square."""
         if not link.rate:
             return self.location if power == 1 else self.location**2 + self.spread**2 + self.blur
-        return sum(
-            comb(power, k) * link.sign**k * (-link.offset) ** (power - k) * share * growth
-            for share, mean, sd in self._normals()
-            for k in range(power + 1)
-            for growth in [_exponential_mean(mean, sd, k * link.rate)]
-        )
+        return (-1) ** power * self._power_between(link, power, 0.0, None, None)
 
     def shortfall(self, link: Link, power: int, line: AnyArray) -> AnyArray:
-        """The mean of (line − Y)^power where the amount Y is below the line, and else 0."""
-        xp, total = namespace(self.location), 0.0
+        """The mean of (line − Y)^power where the amount Y is below the line, and else 0.
+
+        The line must lie short of the link's ceiling.
+        """
+        xp = namespace(self.location)
         if not link.rate:
             return sum(
                 share * sd**power * _partial_moment((line - mean) / sd, power)
                 for share, mean, sd in self._normals()
             )
-        line = line + link.offset
-        edge = xp.log(xp.maximum(link.sign * line, 1e-300)) / link.rate
+        edge = xp.log(xp.maximum(link.sign * (line + link.offset), 1e-300)) / link.rate
+        ends = (None, edge) if link.sign > 0 else (xp.minimum(edge, link.ceiling), None)
+        return self._power_between(link, power, line, *ends)
+
+    def _power_between(
+        self, link: Link, power: int, line: AnyArray, low: AnyArray, high: AnyArray
+    ) -> AnyArray:
+        """The mean of (line − Y)^power where y is between two ends, of which None is no bound."""
+        total, top = 0.0, link.ceiling if high is None else high
         for share, mean, sd in self._normals():
-            score = (edge - mean) / sd
-            total += share * line**power * normal_cdf(link.sign * score)
-            for k in range(1, power + 1):
-                part = normal_cdf(link.sign * (score - k * link.rate * sd))
-                part *= _exponential_mean(mean, sd, k * link.rate)
-                total += share * comb(power, k) * (-link.sign) ** k * line ** (power - k) * part
+            for k in range(power + 1):
+                tilted = mean + k * link.rate * sd**2 if k else mean
+                part = normal_cdf((top - tilted) / sd)
+                if high is None and not k and np.isfinite(top):
+                    total += share * (1 - part) * (line - link(top)) ** power
+                if low is not None:
+                    part = part - normal_cdf((low - tilted) / sd)
+                factor = comb(power, k) * (-link.sign) ** k * (line + link.offset) ** (power - k)
+                total += share * factor * _exponential_mean(mean, sd, k * link.rate) * part
         return total
 
     def quantile(self, probability: np.ndarray, table: np.ndarray) -> np.ndarray:

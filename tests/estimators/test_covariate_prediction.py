@@ -34,6 +34,7 @@ def components(row):
         (Link(rate=np.log(10), offset=1.0), 9.0, (-9, 1)),
         (Link(-1.0, 1.0), -2.0, (np.log(2), 12)),
         (Link(-1.0, 1.0), 2.0, (-9, 12)),
+        (Link(-1.0, 1.0, ceiling=1.5), -2.0, (np.log(2), 12)),
     ],
 )
 def test_shortfalls_are_the_integrals(link, line, ends, power):
@@ -45,7 +46,7 @@ def test_shortfalls_are_the_integrals(link, line, ends, power):
     assert row.shortfall(link, power, np.array(line))[0] == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.parametrize("link", [Link(), Link(-1.0, 1.0), Link(rate=1.0, offset=1.0)])
+@pytest.mark.parametrize("link", [Link(), Link(-1.0, 1.0), Link(1.0, 1.0, 1.0, 1.5)])
 @pytest.mark.parametrize("power", [1, 2])
 def test_moments_are_the_integrals(link, power):
     parts = components(row := one_row(1.0))

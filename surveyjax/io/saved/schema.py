@@ -117,7 +117,7 @@ SCHEMA: dict[str, Record] = {
     ),
     "covariate_outcome": Record(
         "surveyjax.jobs.covariate_imputation.outcomes:OutcomeForm",
-        keys("name kind logarithm labels codes centres scales"),
+        keys("name kind logarithm labels codes centres scales largest"),
     ),
     "covariate_columns": Record(
         "surveyjax.jobs.covariate_imputation.covariates:Covariates",

@@ -20,6 +20,7 @@ from surveyjax.data.small_groups import warn_of_single_units
 from surveyjax.data.survey import KeptSurvey, Survey
 from surveyjax.errors import InferenceWarning, listing
 from surveyjax.jobs.covariate_imputation.fitting import DRAWS
+from surveyjax.jobs.covariate_imputation.outcomes import ANTILOGS
 from surveyjax.jobs.covariate_imputation.pairing import FittedPair, Target
 from surveyjax.jobs.covariate_imputation.predictor import BLOCK_NUMBERS, NO_LINE
 from surveyjax.log import Silent
@@ -154,13 +155,16 @@ class PredictedOutcome:
         """
         predictor, target, count = self.fitted.predictor, self.target, options.draws
         stacked = StackedPopulation(population, options, target.scale)
-        measures, layout = stacked.measures, stacked.layout
+        measures, layout, ceiling = stacked.measures, stacked.layout, np.inf
+        if logarithm := target.scale.logarithm:
+            ceiling = predictor.forms[target.outcome].link(0, ANTILOGS[logarithm]).ceiling
         wanted = 0 if self.is_realised else min(INFLUENCE_DRAWS, count)
         totals, found, counted = _empty_totals(measures, int(wanted > 0), layout), [], []
         for numbers in predictor.batches(count):
             values = target.of(
                 predictor.simulate(target.outcome, numbers // (1 + (wanted > 0)), numbers)
             )
+            values = np.minimum(values, ceiling)
             size = batch_size(len(numbers), predictor.rows, copies=COPIES, on_cpu=BLOCK_NUMBERS)
             for places, own in batches(range(len(numbers)), size):
                 counted.append(np.arange(len(places)) < own)

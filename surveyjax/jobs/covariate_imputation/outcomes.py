@@ -24,6 +24,7 @@ ANTILOGS = {
 SIGNS = {-1.0: "negative", 0.0: "zero", 1.0: "positive"}
 HEAP = 0.02  # of the rows, on one value
 SKEWED = 2.0
+CEILING = 2.0  # times the donor's largest amount
 FEW_VALUES, MOST_CATEGORIES = 10, 30
 
 
@@ -31,8 +32,8 @@ FEW_VALUES, MOST_CATEGORIES = 10, 30
 class OutcomeForm:
     """An outcome's classes, the commonest first, by their `labels` and the `codes` of their values.
 
-    A code is a sign, 0 or 1, or a category's place in order. Of a class that has sizes, `centres`
-    and `scales` have the mean and SD of those in the donor; of any other, 0.
+    A code is a sign, 0 or 1, or a category's place in order. Of a class that has sizes, `centres`,
+    `scales` and `largest` have the mean, SD and maximum of those in the donor; of any other, 0.
     """
 
     name: str
@@ -42,6 +43,7 @@ class OutcomeForm:
     codes: tuple[float, ...]
     centres: tuple[float, ...]
     scales: tuple[float, ...]
+    largest: tuple[float, ...]
 
     @property
     def is_discrete(self) -> bool:
@@ -60,11 +62,19 @@ class OutcomeForm:
     def classes(self, logarithm: str | None = None, code: float | None = None) -> Classes:
         """On the term's scale, or in levels if it is that `logarithm`, or as 1 in one class."""
         if self.kind == "continuous":
-            return (ANTILOGS[logarithm],)
+            return (self.link(0, ANTILOGS[logarithm]),)
         if code is not None:
             return tuple(float(own == code) for own in self.codes)
-        pairs = zip(self.codes, self.scales, strict=True)
-        return tuple(Link(sign, 1.0) if scale else sign for sign, scale in pairs)
+        return tuple(
+            self.link(place, Link(sign, 1.0)) if place in self.sized else sign
+            for place, sign in enumerate(self.codes)
+        )
+
+    def link(self, place: int, free: Link) -> Link:
+        """With the ceiling of a class's amounts."""
+        if not free.rate:
+            return free
+        return free._replace(ceiling=self.largest[place] + float(np.log(CEILING)) / free.rate)
 
     def is_in(self, place: int, values: np.ndarray) -> np.ndarray:
         if self.kind == "continuous":
@@ -136,6 +146,7 @@ def read_outcome(
         codes,
         tuple(float(own.mean()) * has for own, has in pairs),
         tuple(max(float(own.std()), 1e-9) * has for own, has in pairs),
+        tuple(float(own.max()) * has for own, has in pairs),
     ), values
 
 
@@ -150,7 +161,8 @@ def _categorical(
         )
     codes = _commonest_first(found)
     labels, zeros = tuple(as_written(levels[int(code)]) for code in codes), (0.0,) * len(codes)
-    return OutcomeForm(name, "categorical", None, labels, codes, zeros, zeros), 1.0 * found  # type: ignore[arg-type]
+    form = OutcomeForm(name, "categorical", None, labels, codes, zeros, zeros, zeros)  # type: ignore[arg-type]
+    return form, 1.0 * found
 
 
 def _commonest_first(values: np.ndarray) -> tuple[float, ...]:

@@ -173,7 +173,8 @@ class FittedPair:
         link, weights = ANTILOGS[form.logarithm], _counting(recipient, persons)
         if link.rate and mean + link.offset <= 0:
             raise DataError(f"known_mean is in levels, so it must be positive, not {mean:g}.")
-        average, weights = Average((link,)), weights / weights.sum()
+        in_levels = Target(0, None, OutcomeScale(form.logarithm, in_levels=True))
+        average, weights = self.average(in_levels), weights / weights.sum()
         first = weights @ self.predictor.expected(0, average)
         by_draw = self.predictor.by_draw(
             [(average, NO_LINE)], 0 * self.households.area, weights, DRAWS
@@ -187,14 +188,19 @@ class FittedPair:
             )
         else:
             recipient.log.note(f"{words}, which is taken to have no error.")
-        return rough._moved(link, weights @ rough.predictor.expected(0, average), mean)
+        return rough._moved(
+            link, weights @ rough.predictor.expected(0, rough.average(in_levels)), mean
+        )
 
     def _moved(self, link: Link, found: np.ndarray, mean: float) -> "FittedPair":
         ((equation,),), shift = self.equations, mean - found
         if link.rate:
             shift = np.log((mean + link.offset) / (found + link.offset)) / link.rate
         draws = replace(equation.draws, intercept=equation.draws.intercept + shift)
-        return replace(self, equations=((replace(equation, draws=draws),),), is_shifted=True)
+        (form,), equations = self.training.forms, ((replace(equation, draws=draws),),)
+        form = replace(form, largest=(form.largest[0] + float(np.mean(shift)),))
+        training = replace(self.training, forms=(form,))
+        return replace(self, training=training, equations=equations, is_shifted=True)
 
 
 def _describe_design(donor: Survey, has_areas: bool) -> None:

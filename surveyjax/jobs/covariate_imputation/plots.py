@@ -52,7 +52,7 @@ def _draw_distribution(axes: Axes, fitted: FittedPair, outcome: int) -> None:
             axes.plot(
                 np.quantile(values, levels, weights=own, method="inverted_cdf"), levels, label=name
             )
-            axes.set_xscale("symlog", linthresh=np.exp(max(form.centres)) / 10)
+            axes.set_xscale("symlog", linthresh=10 ** np.floor(max(form.centres) / np.log(10)))
         else:
             axes.hist(
                 values,

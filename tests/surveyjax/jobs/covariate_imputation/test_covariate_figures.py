@@ -52,17 +52,16 @@ def test_a_census_has_the_figures_of_its_draws(outcome, options):
     census = MADE.recipient.assign(
         line=2000 + 800 * MADE.recipient["urban"], kids=lambda t: t["size"] // 2
     )
-    if outcome == "wealth":  # few draws can then show the spread of its mean
-        options = {"covariates": "cars + urban", "model": "nested_error"}
     fit = impute(outcome, recipient=census, census=True, **options)
     levels = fit.draws(800).to_numpy()
-    levels = levels if outcome == "wealth" else np.exp(levels)
+    levels = (
+        levels if outcome == "wealth" else np.exp(levels).clip(0, 2 * MADE.donor["spending"].max())
+    )
     asked = {"line": "line", "persons": "size", "counted": "kids", "levels": True}
     table = fit.inequality("district", statistics=["mean", *POVERTY], **asked)
     shortfall = (1 - levels / census[["line"]].to_numpy()).clip(0)
     terms = {"mean": levels, "share_below": shortfall > 0, "poverty_gap": shortfall}
-    if outcome != "wealth":  # the squares of debts are too heavy-tailed to simulate
-        terms["poverty_severity"] = shortfall**2
+    terms["poverty_severity"] = shortfall**2
     for name, own in terms.items():
         simulated = by_group(own, census["district"], census["size" if name == "mean" else "kids"])
         assert_as_simulated(

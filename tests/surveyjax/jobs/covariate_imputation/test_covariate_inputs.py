@@ -156,6 +156,12 @@ def test_a_handful_of_debts_get_an_equation_without_covariates(impute):
     assert -60 < draws.min() < -45
 
 
+def test_no_amount_is_drawn_far_beyond_the_donors(impute):
+    draws = impute(outcome="wealth").draws(200).to_numpy()
+    ends = 2 * DONOR["wealth"].agg(["min", "max"])
+    np.testing.assert_allclose([draws.min(), draws.max()], ends)
+
+
 def test_a_census_may_have_over_a_thousand_small_areas(impute):
     census = MADE.recipient.assign(district=np.arange(4000) % 1100)
     assert (
