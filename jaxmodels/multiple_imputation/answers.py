@@ -23,7 +23,6 @@ SCALES: dict[str | None, tuple[Callable[[Array], Array], Callable[[Array], Array
     "sqrt": (lambda x: jnp.sqrt(x.clip(0)), jnp.square),
     "asinh": (jnp.arcsinh, jnp.sinh),
 }
-MOST_CLASSES = 16
 
 
 class Settings(NamedTuple):
@@ -55,7 +54,7 @@ class Question(NamedTuple):
     Donors come from a hole's own class. `odds` multiplies those of a binary's second level.
     """
 
-    design: Float[Array, "p n"]
+    design: Float[Array, "n p"]
     used: Float[Array, "p"]
     values: Float[Array, "n"]
     fitted: Bool[Array, "n"]
@@ -169,25 +168,24 @@ def _matched(
     pool_key: PRNGKeyArray,
     key: PRNGKeyArray,
 ) -> Array:
-    """The values that `linear.Matching` would copy, but from each hole's own class."""
-    rows, count, classes = len(predicted), asked.fitted.sum(), asked.classes.astype(int)
+    """As `linear.Matching`, but from each hole's own class, whose donors may be sparse.
+
+    So every hole keeps its donor's residual, and not only those beyond the last donor.
+    """
+    rows, count = len(predicted), asked.fitted.sum()
     places = jnp.where(asked.fitted, jnp.cumsum(asked.fitted) - 1, rows)
     offered = jnp.zeros(rows, int).at[places].set(jnp.arange(rows), mode="drop")
     pool = offered[(jax.random.uniform(pool_key, (rows,)) * count).astype(int)]
     in_use = jnp.arange(rows) < count
-    pool = jnp.where(in_use, pool, pool[0])
-    apart = predicted + classes * 3 * (jnp.ptp(predicted) + 1)
+    apart = predicted + asked.classes * 3 * (jnp.ptp(predicted) + 1)
     donors = pool[match(key, apart[pool], in_use, apart[asked.holes], features.donors)]
 
-    signed = jnp.stack([predicted, -predicted], axis=1)
-    edges = jax.ops.segment_max(signed[pool], classes[pool], MOST_CLASSES)
-    beyond = (signed[asked.holes] > edges[classes[asked.holes]]).any(axis=1)
     moved = scores[donors] + predicted[asked.holes] - predicted[donors]
     rising = features.onto_scale(settings, settings.rising)
-    nearest = settings.rising[jnp.searchsorted((rising[:-1] + rising[1:]) / 2, moved)]
-    # A donor from above a top code has no observed value near it.
-    is_kept = ~beyond | (asked.values[donors] > settings.rising[-1])
-    return jnp.where(is_kept, asked.values[donors], nearest)
+    both = jnp.stack([moved, scores[donors]])
+    nearest, own = settings.rising[jnp.searchsorted((rising[:-1] + rising[1:]) / 2, both)]
+    # A donor whose own value was drawn, as above a top code, may have no observed one near it.
+    return jnp.where(own == asked.values[donors], nearest, asked.values[donors])
 
 
 def _as_target(asked: Question, response: Array) -> IncompleteColumn:
@@ -205,7 +203,7 @@ def categories(
     target = _as_target(asked, level)
 
     def fit(logit: Ordered | Unordered, estimates: Array) -> tuple[Array, Array]:
-        size, design = logit.size(len(asked.used)), asked.design.T
+        size, design = logit.size(len(asked.used)), asked.design
         at_least, found = logit.at_least(keys[0], target, design, design, estimates[:size])
         padding = (0, most - logit.levels + 1), (0, 0)
         return jnp.pad(at_least, padding), estimates.at[:size].set(found)
@@ -275,7 +273,7 @@ def counts(
     features: Features, key: PRNGKeyArray, settings: Settings, asked: Question, memory: Memory
 ) -> tuple[Proposals, Memory]:
     parameter_key, count_key = jax.random.split(key)
-    size, design = len(asked.used), asked.design.T
+    size, design = len(asked.used), asked.design
     index, found = Poisson().log_rates(
         parameter_key,
         _as_target(asked, asked.values),

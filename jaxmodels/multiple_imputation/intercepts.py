@@ -51,7 +51,7 @@ def _draw_intercepts(key: PRNGKeyArray, sums: Array, shrinkage: Array, sd: Array
 
 def draw_predictions(
     key: PRNGKeyArray,
-    design: Float[Array, "p n"],
+    design: Float[Array, "n p"],
     used: Float[Array, "p"],
     response: Float[Array, "n"],
     fitted: Bool[Array, "n"],
@@ -61,13 +61,13 @@ def draw_predictions(
 ) -> tuple[Float[Array, "n"], Array, Array]:
     """Posterior draws of each row's mean, the residual SD and the next intraclass correlation.
 
-    The design's first line is the intercept. With no `groups` this is an ordinary regression.
+    The design's first column is the intercept. With no `groups` this is an ordinary regression.
     """
     keys = jax.random.split(key, 4)
-    both = jnp.where(fitted, jnp.concatenate([design, response[None]]), 0.0)
-    gram = both @ both.T
+    both = jnp.where(fitted[:, None], jnp.column_stack([design, response]), 0.0)
+    gram = both.T @ both
     if groups:
-        totals = jax.ops.segment_sum(both.T, group, groups)
+        totals = jax.ops.segment_sum(both, group, groups)
         shrinkage = _shrinkage(correlation, totals[:, 0])
         gram -= (totals.T * shrinkage) @ totals
     factor = jnp.linalg.cholesky(gram[:-1, :-1] + RIDGE * jnp.eye(len(used)))
@@ -76,10 +76,10 @@ def draw_predictions(
     sd = jnp.sqrt((gram[-1, -1] - fit @ fit).clip(1e-12)) / chi(keys[0], spare)
     drawn = fit + sd * used * jax.random.normal(keys[1], fit.shape)
     coefficients = solve_triangular(factor, drawn, lower=True, trans="T")
-    mean = coefficients @ design
+    mean = design @ coefficients
     if not groups:
         return mean, sd, correlation
-    sums, squares = totals @ jnp.append(-coefficients, 1.0), fitted @ (both[-1] - mean) ** 2
+    sums, squares = totals @ jnp.append(-coefficients, 1.0), fitted @ (both[:, -1] - mean) ** 2
     mean += _draw_intercepts(keys[2], sums, shrinkage, sd)[group]
     return mean, sd, draw_correlation(keys[3], totals[:, 0], sums, squares, False)
 

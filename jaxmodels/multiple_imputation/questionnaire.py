@@ -93,6 +93,7 @@ class QuestionnaireSweep:
     features: Features
     operations: tuple[str, ...]
     shared_groups: int  # how many there are, if some question is answered once for each
+    written: int  # how many of `output`, `partner` and `mass` some step writes
 
     def __call__(
         self, key: PRNGKeyArray, position: dict[str, Array], data: Questionnaire
@@ -129,15 +130,18 @@ class QuestionnaireSweep:
         gain, base, pool = (
             line.read(table)[holes] for line in (lines.gain, lines.base, lines.pool)
         )
-        places = jnp.stack([lines.output.place, lines.partner.place, lines.mass.place])
-        before, is_active = table[places], lines.is_active.read(table)[holes] > 0
-        origin = jnp.full(size, -1).at[holes].set(jnp.arange(len(holes)), mode="drop")[leaders]
+        places = [lines.output.place, lines.partner.place, lines.mass.place]
+        before, is_active = table[jnp.stack(places)], lines.is_active.read(table)[holes]
 
         def write(table: Array, values: Array, is_new: Array) -> Array:
-            own = values * gain + base
-            new = jnp.stack([own, (pool - own) * lines.partner.slope, proposals.mass])
-            changes = (origin >= 0) & (is_new & is_active)[origin] & (places > 0)[:, None]
-            table = table.at[places].set(jnp.where(changes, new[:, origin], before))
+            own, rows = values * gain + base, jnp.where(is_new & (is_active > 0), holes, size)
+            news = own, (pool - own) * lines.partner.slope, proposals.mass
+            for place, old, new in zip(places[: self.written], before, news, strict=False):
+                line = old.at[rows].set(new, mode="drop")
+                if self.shared_groups:
+                    is_drawn = jnp.zeros(size, bool).at[rows].set(True, mode="drop")
+                    line = jnp.where(is_drawn[leaders], line[leaders], old)
+                table = table.at[place].set(jnp.where(place > 0, line, old))
             return run(self.operations, data.instructions, table, step.updates, step.count)
 
         chosen, is_new = proposals.values[0], jnp.ones(len(holes), bool)
@@ -145,9 +149,10 @@ class QuestionnaireSweep:
 
             def attempt(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
                 table = write(state[0], proposals.values[number], jnp.ones(len(holes), bool))
-                marks = jnp.stack([data.broken.read(table), lines.opens.read(table)], axis=1)
-                marks = jnp.zeros_like(marks).at[leaders].max(marks)[holes]
-                return table, state[1].at[number].set(marks > 0)
+                marks = [line.read(table) for line in (data.broken, lines.opens)]
+                if self.shared_groups:
+                    marks = [mark.at[leaders].max(mark) for mark in marks]
+                return table, state[1].at[number].set(jnp.stack([x[holes] > 0 for x in marks], 1))
 
             tries = jnp.where(step.settings.tries > 1, step.settings.tries, 0)
             marks = jnp.zeros((*proposals.values.shape, 2), bool)
@@ -166,16 +171,18 @@ class QuestionnaireSweep:
         rows, lines = data.blocks[step.block], step.lines
 
         def in_block(values: Array) -> Array:
-            return values if len(data.blocks) == 1 else values[..., rows]
+            return values if len(data.blocks) == 1 else values[rows]
 
         design = jax.vmap(Line.read, (0, None))(step.predictors, table)
-        design = jnp.where(jnp.isfinite(design), design, 0.0)
+        # The barrier transposes once, and not in every step of a fit.
+        flat = jax.lax.optimization_barrier(jnp.where(jnp.isfinite(design), design, 0.0).T.ravel())
+        design = flat.reshape(design.shape[::-1])
         if self.shared_groups:
             group = data.groups[step.level]
 
             def averaged(design: Array) -> Array:
-                totals = jax.ops.segment_sum(design.T, group, self.shared_groups)
-                return (totals / totals[:, :1].clip(1))[group].T
+                totals = jax.ops.segment_sum(design, group, self.shared_groups)
+                return (totals / totals[:, :1].clip(1))[group]
 
             design = jax.lax.cond(step.level > 0, averaged, lambda same: same, design)
         return Question(

@@ -220,9 +220,15 @@ class Logic:
             for part, rows in total.open.items():
                 if part not in self.portions:
                     self.portions[part] = do.free(np.full(do.rows, np.nan))
-                # A part that follows up another cannot wait for it; `violations` keeps it true.
-                waits = any(part in self.rules.descendants(other) - {other} for other in summed)
-                live[part] = do("multiply", rows, 1 if waits else self._write_condition(part))
+                is_decided = not (undecided := rows & ~self.items[part].sure).any()
+                for other in () if is_decided else summed:
+                    if other != part and part in self.rules.descendants(other):
+                        raise self.translator.survey.error(
+                            f"Whether {part!r} applies depends on {other!r}, and both wait for a "
+                            f"share of a total, in {self.translator.survey.where(undecided)}. Base "
+                            f"the condition on a filter, or empty {total.name!r} in those rows."
+                        )
+                live[part] = do("multiply", rows, 1 if is_decided else self._write_condition(part))
             self.live[total] = live
             self._shares[total] = total.shared_out(do, self.items, self.portions, live)
         return self._shares[total]

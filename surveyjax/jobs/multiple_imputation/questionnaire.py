@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from multiprocessing import cpu_count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from jaxmodels.multiple_imputation.discrete import Ordered, Poisson, Unordered
 from jaxmodels.multiple_imputation.monitor import STATISTICS
 from jaxmodels.multiple_imputation.program import Line
 from jaxmodels.multiple_imputation.questionnaire import Questionnaire, QuestionnaireSweep, Step
-from samplers.sweep_batches import Position
+from samplers.devices import takes_gpu_route
+from samplers.sweep_batches import BATCH_NUMBERS, Position
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.jobs.multiple_imputation import predictors
@@ -274,8 +276,12 @@ class RuledEquations:
             stacked(steps),
         )
         shared = self._most_groups([plan.step.level for plan in plans])
-        self.sweep = QuestionnaireSweep(methods, features, operations, shared)
-        self.numbers = table.size
+        outputs = [(p.step.lines.output, p.step.lines.partner, p.step.lines.mass) for p in plans]
+        lines = max(k + 1 for own in outputs for k, line in enumerate(own) if line.place)
+        self.sweep = QuestionnaireSweep(methods, features, operations, shared, lines)
+        # A CPU's core takes its chains in turn, so a large table need not leave the others idle.
+        for_each_core = max(BATCH_NUMBERS["cpu"] // cpu_count(), 1)
+        self.numbers = table.size if takes_gpu_route() else min(table.size, for_each_core)
         self._first = {
             "estimates": np.array([_padded(e, max(map(len, estimates)), 0.0) for e in estimates]),
             "correlations": np.full(max(slots, 1), FIRST_CORRELATION),

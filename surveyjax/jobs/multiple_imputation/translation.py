@@ -96,7 +96,9 @@ class Formula(NamedTuple):
             try:
                 values[rows] = np.asarray(found, float)
             except (TypeError, ValueError):
-                raise survey.error(f"In {self.role}, {part.source} must be a number.") from None
+                raise survey.error(
+                    f"In {self.role}, {part.source} must be one number for each row."
+                ) from None
         return values
 
 
