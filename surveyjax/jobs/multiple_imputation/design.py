@@ -101,7 +101,8 @@ class SharedDesign:
             if len(owners) > 1 or self.is_joint:
                 raise DataError(
                     f"Wherever they are observed, {identity}. Imputing each from the others would "
-                    f"go in circles. Pass exclude=[{name!r}], and compute it afterwards."
+                    f"go in circles. Declare it in derived=, or pass exclude=[{name!r}] and "
+                    "compute it afterwards."
                 )
             self.log.note(f"{identity}, so it is imputed from that and predicts nothing else.")
             target, recipe = self.targets[self.owner[place]], confirmed.recipe(len(members) - 1)

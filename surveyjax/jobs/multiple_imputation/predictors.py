@@ -147,15 +147,15 @@ def best_first(
     lines: list[int],
     with_answers: np.ndarray,
     with_silence: np.ndarray,
-    rows: int,
+    is_long: bool,
 ) -> list[int]:
-    """Independent `lines`, ranked by their covariances with the answers and with not giving one.
+    """The `lines`, ranked by their covariances with the answers and with not giving one.
 
-    With rows to spare they go by what each adds to all the others. Otherwise that would overfit,
-    and they go by plain correlation, as in mice's `quickpred`.
+    If the table `is_long`, they go by what each adds to all the others. Otherwise that would
+    overfit, and they go by plain correlation, as in mice's `quickpred`.
     """
     own = covariance[np.ix_(lines, lines)]
-    weights = np.linalg.inv(own) if rows >= 10 * len(lines) else np.diag(1 / np.diag(own))
+    weights = np.linalg.inv(own) if is_long else np.diag(1 / np.diag(own))
     places = []
     for links, share in ((with_answers, 1 - FOR_NONRESPONSE), (with_silence, FOR_NONRESPONSE)):
         strength = ((weights @ links[lines]) ** 2).max(axis=1) / np.diag(weights)

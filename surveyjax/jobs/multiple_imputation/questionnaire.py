@@ -186,15 +186,19 @@ class RuledEquations:
                 f"a model with {len(kept) + 1:,} coefficients. Give it fewer predictors."
             )
         self._doubt_unseen(task, design, np.diag(covariance) < 1e-12, means, holes, block)
-        is_asked = rules.selects or name in rules.predictors
+        is_asked = kept and (rules.selects or name in rules.predictors)
         if is_named or not (is_asked or len(kept) > min(predictors.WIDE, count / 2)):
             return kept
         scores = answers / answers.std(axis=1, keepdims=True).clip(1e-12)
         silence = design[:, holes].mean(axis=1, keepdims=True) - means
-        ranked = predictors.best_first(covariance, kept, seen @ scores.T / count, silence, count)
+        is_long = count >= 10 * len(kept)
+        offered = kept if is_long else list(np.flatnonzero(np.diag(covariance) > 1e-12))
+        ranked = predictors.best_first(
+            covariance, offered, seen @ scores.T / count, silence, is_long
+        )
         own = [line for line in kept if line < always][: count // 4]
-        others = [line for line in ranked if line >= always]
-        chosen = own + others[: min(predictors.MOST_CHOSEN, max(count // 3 - len(own), 0))]
+        most = min(len(own) + predictors.MOST_CHOSEN, count // 3)
+        chosen = predictors.independent(covariance, own + [k for k in ranked if k >= always], most)
         if len(chosen) < len(kept):
             self.selected[name] = max(self.selected[name], len(chosen))
         return sorted(chosen)

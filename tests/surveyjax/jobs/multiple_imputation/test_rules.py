@@ -47,7 +47,7 @@ RULES = st.fixed_dictionaries(
 
 
 def questionnaire(rules):
-    """A table that keeps the rules, with holes and brackets, and the arguments that declare them."""
+    """A table with holes and brackets that keeps the rules, and the arguments for them."""
     rng, home = np.random.default_rng(rules["seed"]), np.arange(ROWS) // 3
     z, digits = rng.normal(size=ROWS), 0 if rules["is_whole"] else 3
     table = pd.DataFrame({"home": home, "half": home % 2, "z": z, "age": rng.uniform(16, 66, ROWS)})
