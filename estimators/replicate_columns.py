@@ -31,7 +31,9 @@ class ColumnRatios:
         which, rows = key if isinstance(key, tuple) else (key, slice(None))
         places = rows if self.places is None else self.places[rows]
         block = np.array([column[places] for column in self.columns[which]])
-        return np.divide(block, self.divisor[rows], out=block)
+        divisor = self.divisor[rows]
+        block = block.reshape(len(block), len(divisor))  # as there may be no replicate
+        return np.divide(block, divisor, out=block)
 
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
         return np.array([self[place : place + 1][0] @ values for place in range(len(self))])

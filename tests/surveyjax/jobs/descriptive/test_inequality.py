@@ -301,3 +301,16 @@ def test_a_census_has_no_unseen_tail():
     with pytest.warns(sj.InferenceWarning, match="standard error is zero"):
         table = sj.inequality(data, "income", statistics="gini", design=sj.Design(fpc=500))
     assert table.lower.item() == table.upper.item() == table.estimate.item()
+
+
+def test_a_large_surveys_replicates_are_read_one_by_one_from_the_table(monkeypatch):
+    rng = np.random.default_rng(0)
+    factors = {f"r{k}": rng.choice([0.5, 1.5], 200) for k in range(12)}
+    data = pd.DataFrame({"y": rng.lognormal(size=200), "w": 1.0, **factors})
+    options = {"statistics": ["gini", "p50"], "design": sj.Design("w", replicates="r*", fay=0.5)}
+    expected = sj.inequality(data, "y", **options)
+    monkeypatch.setattr(inequality_errors, "BLOCK_NUMBERS", 1)
+    np.testing.assert_allclose(sj.inequality(data, "y", **options), expected)
+    data.loc[5, "r3"] = np.nan
+    with pytest.raises(sj.DataError, match="'r3' is empty"):
+        sj.inequality(data, "y", **options)
