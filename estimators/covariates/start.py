@@ -190,7 +190,7 @@ class _Ridge:
     def block(self, columns: np.ndarray, gain: float) -> tuple[Block, np.ndarray]:
         """The last fit as a `Block`, and the rotation from its coefficients to the columns'."""
         rest = gain * np.column_stack([self.gram, self.pull])
-        rotation, parts = np.zeros_like(self.gram), []
+        rotation, parts = np.zeros_like(self.gram), list[tuple[np.ndarray, ...]]()
         for group in reversed(range(len(self.sds))):
             first, end = np.searchsorted(self.groups, [group, group + 1])
             precision, axes = np.linalg.eigh(rest[first:end, first:end])
@@ -323,7 +323,7 @@ def _scales(
         [posterior.EFFECT_SCALE] * len(effects.sds)
         + [ridge.scale for ridge, _ in ridges for _ in ridge.sds]
     )
-    axes = np.eye(len(sds) + 1)
+    axes, signals = np.eye(len(sds) + 1), np.zeros(len(sds))
     information = np.outer(axes[-1], axes[-1]) * (noise[1] if noise else 0.0)
 
     def observe(
@@ -331,6 +331,7 @@ def _scales(
     ) -> np.ndarray:
         both = np.outer(1 - unknown, axes[index]) + unknown[:, None] * below
         information[:] += 2 * (both.T * weights @ both - below.T * weights @ below)
+        signals[index] = (weights @ (1 / unknown - 1) ** 2) ** 0.25
         return both
 
     of_rows = np.tile(axes[-1], (len(precision), 1))
@@ -350,8 +351,9 @@ def _scales(
     values, vectors = np.linalg.eigh(information[:size, :size])
     prior = np.append(2 + 2 * (sds / prior_sds) ** 2, posterior.LOG_SPREAD_SD**-2)[:size]
     covariance = np.linalg.inv(vectors * values.clip(0) @ vectors.T + np.diag(prior))
-    slopes = np.append(np.full(len(sds), np.tanh(1)), 1.0)[:size]
-    centre = np.append(np.ones(len(sds)), noise[0] if noise else [])
-    return Scales(
-        centre, slopes[:, None] * np.linalg.cholesky(covariance), sds / np.sinh(1), prior_sds
-    )
+    # The unit is the least scale that the data can tell from zero, above which sinh acts as exp.
+    free = np.arcsinh(signals).clip(1)
+    slopes = np.append(np.tanh(free), 1.0)[:size]
+    centre = np.append(free, noise[0] if noise else [])
+    root = slopes[:, None] * np.linalg.cholesky(covariance)
+    return Scales(centre, root, sds / np.sinh(free), prior_sds)

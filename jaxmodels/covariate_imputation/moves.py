@@ -35,7 +35,7 @@ def refresh(key: PRNGKeyArray, position: dict[str, Array], equation: Equation) -
     """New `finest` and `shape`, with the whole position in natural units as `parameters`."""
     point = locate(position, equation)
 
-    def move(state: tuple[Array, ...], keys: PRNGKeyArray) -> tuple[tuple[Array, ...], None]:
+    def move(state: tuple, keys: PRNGKeyArray) -> tuple[tuple, None]:
         finest, shape, means = state
         here = point._replace(means=means)
         if equation.levels:
@@ -119,7 +119,7 @@ def _move_shape(key: PRNGKeyArray, shape: Array, point: Point, equation: Equatio
     damping = (1 + information.max()) ** jnp.exp(_log_uniform(noise[:, 2:3], noise[:, 3:4]))
     jumps = (noise[:, 4:] / jnp.sqrt(information + damping)) @ equation.shape_axes.T
     jumps = jumps.at[0].set(0.0)  # the first step finds the density, so its threshold is spare
-    (moved, _), _ = jax.lax.scan(step, (shape, -jnp.inf), (jumps, thresholds))
+    (moved, _), _ = jax.lax.scan(step, (shape, jnp.array(-jnp.inf)), (jumps, thresholds))
 
     def shortfall(shape: Array) -> Array:
         return equation.weights @ loglik(point, mixture_of(shape), equation) - binned(shape)

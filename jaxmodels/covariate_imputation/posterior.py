@@ -181,7 +181,7 @@ def locate(position: dict[str, Array], equation: Equation) -> Point:
     variance = 1 / (precision.sum() + INTERCEPT_SD**-2)
     intercept = variance * (precision @ left) + jnp.sqrt(variance) * of_intercept[0]
     log_prior += (jnp.log(variance) - (intercept / INTERCEPT_SD) ** 2) / 2
-    left, effects = left - intercept, []
+    left, effects = left - intercept, list[Effects]()
     for index, level in reversed(list(enumerate(levels))):
         (precision, unknown), scale = below[index], scales[index]
         own = Effects(scale, scale * unknown * total(precision * left, level), jnp.sqrt(unknown))

@@ -131,7 +131,7 @@ class EquationSetup:
         beta, kappa = np.zeros((2, len(intercept), len(self.centre)))
         beta[:, self.mean_order] = of_mean @ self.start.mean_rotation.T
         kappa[:, self.spread_order] = of_spread @ self.start.spread_rotation.T
-        fields = {}
+        fields: dict[str, np.ndarray] = {}
         for name, codes in (("area", self.data.area), ("cluster", self.data.cluster)):
             sd = np.zeros(len(beta))
             own = np.zeros((len(beta), 0 if codes is None else codes.max() + 1))
@@ -157,9 +157,7 @@ class EquationSetup:
         found, by_area = {"mean": average}, {}
         if "area" in self.levels and data.area is not None:
             sizes = np.bincount(data.area, data.weights)
-            areas = np.argsort(-sizes, kind="stable")[
-                _spaced(np.count_nonzero(sizes), WATCHED_AREAS)
-            ]
+            areas = np.argsort(-sizes, kind="stable")[_spaced(len(sizes[sizes > 0]), WATCHED_AREAS)]
             for label, area in zip(("largest", "smallest"), areas, strict=False):
                 by_area[f"mean:{label} area"] = average + draws.area_effects[:, area]
             found["mean"] = average + draws.area_effects @ sizes / sizes.sum()
