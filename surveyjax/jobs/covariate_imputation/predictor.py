@@ -26,6 +26,7 @@ from surveyjax.jobs.covariate_imputation.fitting import DRAWS, Equation, Househo
 
 BLOCK_NUMBERS = 2**17  # of a design, which then stays in a CPU's cache
 SIMULATED_NUMBERS = 2**22  # (draw, row) at a time
+LEAST_BATCH = 5  # draws of one equation, which share the making of the design
 BINS = {1: 16, 2: 8}  # of each equation's location, by the number of equations; else 4
 NO_LINE = np.ones(())
 
@@ -206,7 +207,8 @@ class Predictor:
 
     def batches(self, count: int) -> list[np.ndarray]:
         """The numbers up to `count`, in batches whose simulations fit in memory."""
-        size = max(SIMULATED_NUMBERS // (self.rows * max(map(len, self.equations))), 1)
+        width = max(map(len, self.equations))
+        size = max(SIMULATED_NUMBERS // (self.rows * width), LEAST_BATCH // width, 1)
         return np.split(np.arange(count), range(size, count, size))
 
     def expected(self, outcome: int, average: Average, line: np.ndarray = NO_LINE) -> np.ndarray:
