@@ -76,11 +76,11 @@ class Memory(NamedTuple):
 
 
 class Proposals(NamedTuple):
-    """`mass` is the chance of each hole's bracket, and `index` each row's prediction."""
+    """`mass` is the chance of each hole's bracket, and `prediction` each row's."""
 
     values: Float[Array, "tries holes"]
     mass: Float[Array, "holes"]
-    index: Float[Array, "n"]
+    prediction: Float[Array, "n"]
 
 
 @dataclass(frozen=True)

@@ -181,7 +181,7 @@ class Unordered:
         both = jnp.stack([found.mode, found.draw(key, free)]).reshape(2, others, -1)
         fitted, moved = both @ design.T
         point = both[1].at[:, 0].add(level_shifts(fitted, moved, target.observed))
-        return np.triu(np.ones((others, others))) @ chances(point, rows)[0], found.point
+        return jnp.dot(np.triu(np.ones((others, others))), chances(point, rows)[0]), found.point
 
     def encode(self, drawn: Array, target: IncompleteColumn) -> Array:
         return _dummies(drawn, self.levels)

@@ -164,7 +164,7 @@ class QuestionnaireSweep:
             is_new = accepted.any(axis=0)
         table = write(table, chosen, is_new)
         scores = self.features.onto_scale(step.settings, asked.values.at[step.holes].set(chosen))
-        statistics = _monitored(scores, proposals.index, asked)
+        statistics = _monitored(scores, proposals.prediction, asked)
         return (table, memory.correlations, memory.intercepts), (memory.estimates, statistics)
 
     def _question(self, data: Questionnaire, table: Array, step: Step, holes: Array) -> Question:

@@ -5,7 +5,7 @@ from typing import Literal
 
 from samplers.devices import DeviceKind
 from samplers.settling import LEAST_SWEEPS
-from surveyjax.data.design import Design, DesignArgument, DesignColumn
+from surveyjax.data.design import NO_DESIGN, Design, DesignArgument, DesignColumn
 from surveyjax.data.formulas import Formulas
 from surveyjax.data.missing_codes import Missing
 from surveyjax.errors import listing
@@ -136,7 +136,8 @@ def multiple_impute(
     levels = list(survey.frame.columns[frame.shape[1] :])
     columns = read_columns(survey, options, rules, exclude, categorical, design_columns, levels)
     pooled, sampling = pooled_rows(survey, design_columns)
-    groups = Grouping(survey, design_columns, rules.by, rules.household, options.automatic)
+    used = design_columns if options.automatic else NO_DESIGN
+    groups = Grouping(survey, used, rules.by, rules.household, exclude)
     imputer = Imputer(survey, options, rules, groups, settings, donors)
     imputer.fill(columns)
 

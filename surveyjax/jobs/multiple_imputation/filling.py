@@ -9,7 +9,7 @@ from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning
 from surveyjax.jobs.multiple_imputation.columns import Column
 
-FAR = 3  # times the observed range, beyond it
+FAR, FAR_BEYOND_CODES = 3, 30  # times the observed range, beyond it
 
 
 class Filling(NamedTuple):
@@ -108,13 +108,16 @@ def note_rounding(name: str, drawn: np.ndarray, survey: Survey) -> None:
         survey.log.note(f"{name!r} has an integer type, so its imputed values were rounded.")
 
 
-def doubt_far_draws(name: str, drawn: np.ndarray, seen: np.ndarray, survey: Survey) -> None:
+def doubt_far_draws(
+    name: str, drawn: np.ndarray, seen: np.ndarray, survey: Survey, is_censored: bool = False
+) -> None:
     """Warn of draws far outside what was `seen`, which a few rows can then carry into any mean."""
     if not drawn.size:
         return
     least, most = np.nanmin(seen), np.nanmax(seen)
     beyond = np.nan_to_num(np.maximum(drawn - most, least - drawn))
-    if (far := int((beyond > FAR * (most - least)).sum())) and most > least:
+    times = FAR_BEYOND_CODES if is_censored else FAR
+    if (far := int((beyond > times * (most - least)).sum())) and most > least:
         survey.log.warn(
             InferenceWarning,
             f"{far:,} imputed values of {name!r} lie far outside the observed range of "

@@ -1,6 +1,6 @@
 """How rows belong together: groups imputed apart, households, clusters, strata and weights."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,8 @@ UNEQUAL_WEIGHTS = 1.2  # Kish's design effect
 LEAST_EVIDENCE = np.log(1000)  # against rows agreeing by chance
 
 
-class Level(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Level:
     """Each row's group, and that group's first row."""
 
     name: str
@@ -60,7 +61,7 @@ class Grouping:
     """
 
     def __init__(
-        self, survey: Survey, design: Design, by: list[str], household: list[str], automatic: bool
+        self, survey: Survey, design: Design, by: list[str], household: list[str], exclude: object
     ) -> None:
         rows = len(survey.frame)
         for name in (*by, *household):
@@ -75,17 +76,22 @@ class Grouping:
         self._add("household", household)
         self.strata: Level | None = None
         self.classes, self.weight = np.zeros(rows, int), None
-        if not automatic:
-            return
-        strata = named_columns("strata", design.strata, survey)
-        clusters = named_columns("cluster", design.cluster, survey)
+        excluded = named_columns("exclude", exclude, survey)
+
+        def used(role: str) -> list[str]:
+            return [
+                n for n in named_columns(role, getattr(design, role), survey) if n not in excluded
+            ]
+
+        strata = used("strata")
+        clusters = used("cluster")
         self._add("cluster", clusters and strata + clusters)
         if (found := Level.of("stratum", _codes(survey, strata, False))).count > 1:
             if found.count <= min(MOST_STRATA, rows / ROWS_IN_STRATUM):
                 self.strata = found
             elif self.levels[-1].name != "cluster":
                 self._add("stratum", strata)
-        for name in named_columns("weights", design.weights, survey):
+        for name in used("weights"):
             self.weight, weights = name, survey.numbers(name)
             if np.isfinite(weights).all() and weights.min() >= 0 and weights.any():
                 self.classes = merged(self._weight_classes(weights), np.ones(rows, bool), 2)

@@ -156,8 +156,8 @@ class Imputer:
             owners = {plan.task.label: plan.task.names[0] for plan in scheme.plans}
             self.checks = self.checks.groupby(owners, sort=False).max()
         else:
-            values = scheme.read({}, np.random.default_rng(0))
-            drawn = [np.tile(own, (self.settings.m, 1)) for own in values]
+            settled = scheme.read({}, np.random.default_rng(0))
+            drawn = [np.tile(own, (self.settings.m, 1)) for own in settled]
         for column, values in zip(scheme.targets, drawn, strict=True):
             self._record_ruled(items[column.name], values)
         for name, count in scheme.selected.items():
@@ -179,7 +179,9 @@ class Imputer:
         is_drawn = column.method == "normal" or (item.is_bracketed & item.is_open).any()
         if is_drawn and item.is_open.any():
             note_rounding(name, values, self.survey)
-            doubt_far_draws(name, values[:, ~item.summed[holes]], item.points, self.survey)
+            is_censored = bool(np.isinf(item.upper - item.lower)[item.is_bracketed].any())
+            drawn = values[:, ~item.summed[holes]]
+            doubt_far_draws(name, drawn, item.points, self.survey, is_censored)
         self._record(column, filling.where(rows))
         formula, terms = self.rules.conditions.get(name), self.rules.predictors.get(name)
         self.methods[name] |= {

@@ -192,7 +192,7 @@ class RuledEquations:
         scores = answers / answers.std(axis=1, keepdims=True).clip(1e-12)
         silence = design[:, holes].mean(axis=1, keepdims=True) - means
         is_long = count >= 10 * len(kept)
-        offered = kept if is_long else list(np.flatnonzero(np.diag(covariance) > 1e-12))
+        offered = kept if is_long else np.flatnonzero(np.diag(covariance) > 1e-12).tolist()
         ranked = predictors.best_first(
             covariance, offered, seen @ scores.T / count, silence, is_long
         )
@@ -300,10 +300,11 @@ class RuledEquations:
     def _features(self) -> tuple[Features, tuple[Any, ...]]:
         plans = self.plans
         of_amounts = [plan for plan in plans if plan.model is None]
-        of_logits = [plan for plan in plans if isinstance(plan.model, Ordered | Unordered)]
+        logits = {plan.model for plan in plans if isinstance(plan.model, Ordered | Unordered)}
+        of_logits = [plan for plan in plans if plan.model in logits]
         features = Features(
             scales=(None, *sorted({name for p in plans if (name := p.task.scale.name)})),
-            logits=tuple(sorted({plan.model for plan in of_logits}, key=repr)),  # type: ignore[arg-type]
+            logits=tuple(sorted(logits, key=repr)),
             donors=self.donors * any(plan.task.method == "pmm" for plan in plans),
             draws_normals=any(
                 p.task.method == "normal" or p.step.lines.is_bracketed != constant(0)

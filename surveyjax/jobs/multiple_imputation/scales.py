@@ -22,14 +22,15 @@ class Scale(NamedTuple):
 
 def has_pile_at_zero(observed: np.ndarray) -> bool:
     """Whether zero is far commoner than any other value of an amount, unlike in a small count."""
-    zeros, counts = (observed == 0).sum(), np.unique(observed[observed != 0], return_counts=True)[1]
-    is_common = zeros >= max(FEWEST_ZEROS, LEAST_PILE * len(observed))
-    return bool(is_common and len(counts) > FEWEST_AMOUNTS and zeros > 2 * counts.max())
+    if (zeros := (observed == 0).sum()) < max(FEWEST_ZEROS, LEAST_PILE * len(observed)):
+        return False
+    counts = np.unique(observed[observed != 0], return_counts=True)[1]
+    return bool(len(counts) > FEWEST_AMOUNTS and zeros > 2 * counts.max())
 
 
 def suitable_scale(observed: np.ndarray) -> Scale:
     """A log, or the like for any sign, if that takes most of a strong skew away."""
-    if len(np.unique(observed)) <= FEWEST_AMOUNTS or _skewness(observed) < STRONG_SKEW:
+    if _skewness(observed) < STRONG_SKEW or len(np.unique(observed)) <= FEWEST_AMOUNTS:
         return Scale()
     scale = _compressing(observed, (observed > 0).all())
     is_better = abs(_skewness(_scaled(scale, observed))) < _skewness(observed) / 2
@@ -84,4 +85,4 @@ def _scaled(scale: Scale, values: np.ndarray) -> np.ndarray:
 
 def _skewness(values: np.ndarray) -> float:
     centred = values - values.mean()
-    return float(np.mean(centred**3) / centred.std() ** 3)
+    return float(np.mean(centred * centred**2) / (centred.std() ** 3 or 1))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxmodels.multiple_imputation.program import Line
 from surveyjax.data.survey import Survey
 from surveyjax.jobs.multiple_imputation.grouping import Grouping
 from surveyjax.jobs.multiple_imputation.logic import Logic
@@ -46,7 +47,7 @@ class Starts:
                 fault[rows] = found > 0
             if not faults.any():
                 return free
-            pending, active = {}, faults.any(axis=0)
+            pending, active = {}, np.asarray(faults.any(axis=0))
             for line, fault in zip(violations.values(), faults, strict=True):
                 for place in sorted(do.sources[line.place] & free.keys()) if fault.any() else ():
                     pending[place] = pending.get(place, False) | fault
@@ -73,7 +74,10 @@ class Starts:
         for block in np.unique(blocks):
             own, pool = rows[blocks == block], pools[block]
             pool = np.unique(pool) if seeks_rare else pool
-            values[own] = rng.choice(pool, len(own)).clip(lower[own], upper[own])
+            drawn = rng.choice(pool, len(own))
+            if seeks_rare and Line(place) in self.logic.portions.values():
+                drawn = drawn * np.exp(rng.normal(0, 4, len(own)))  # one part may need nearly all
+            values[own] = drawn.clip(lower[own], upper[own])
         values[rows] = values[self.groups.levels[level].leaders[rows]]
 
     def _share_out(self, free: dict[int, np.ndarray], rows: np.ndarray) -> None:

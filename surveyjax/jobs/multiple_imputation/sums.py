@@ -40,6 +40,11 @@ class Total:
             values = np.ones(len(rows)) if not part else _numbers(item, part, survey)
             term = np.where(rows & ~np.isnan(values), coefficient * values, 0.0)
             if item is not None:
+                if (loose := rows & (term != 0) & item.possible & ~item.sure).any():
+                    raise survey.error(
+                        f"{name!r} is observed in {survey.where(loose)} where its part {part!r} "
+                        f"has a value that may not apply. Empty {name!r} in those rows."
+                    )
                 term, rows = term * item.possible, rows & item.is_open
             total.rest, total.size = total.rest - term, total.size + np.abs(term)
             if item is None or not rows.any() or not coefficient:

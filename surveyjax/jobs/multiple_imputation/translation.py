@@ -144,7 +144,7 @@ class Translator:
         do, codes, values = self.program, self.lines[column.name], given[firsts]
         line = do("where", do("equal", codes, 0), values[0], values[-1])
         for level in np.flatnonzero(values[1:] != values[-1]) + 1:
-            line = do("where", do("equal", codes, level), values[level], line)
+            line = do("where", do("equal", codes, float(level)), values[level], line)
         return line
 
     def _computed(self, formula: Formula, node: ast.AST) -> Line:
