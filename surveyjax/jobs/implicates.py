@@ -22,7 +22,7 @@ NESTED = (
     "{job} cannot take implicates: imputations nested in them are not independent, as its "
     "pooling assumes. Complete each implicate once, with a seed of its own, as in "
     "[sj.{job}(table, seed=k).datasets[0] for k, table in enumerate(implicates)], and give that "
-    "list to the analysis."
+    "list to the analysis. If they are complete already, open them with sj.read_imputations."
 )
 
 

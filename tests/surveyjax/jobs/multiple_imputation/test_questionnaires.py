@@ -45,11 +45,12 @@ def tables():
     whole["score"] = 0.3 * z + 0.55 * effects[1] + noise[5]
     whole["passed"] = 1.0 * (0.3 * z + effects[2] + rng.logistic(size=ROWS) > 0)
     whole["curve"] = x * z + x**2 + noise[6]
-    is_shy, is_top = lost(), whole["income"] > 50
+    is_shy, refuses = lost(), lost()
+    is_top = (whole["income"] > 50) & ~refuses
     whole["shy"] = z + noise[7] + 0.5 * is_shy
-    no_parts = lost(np.log(whole["total"]) - 1.4)
+    no_parts = lost(3 * (np.log(whole["total"]) - 1.4))
     masks = {name: lost() for name in ("works", "wage", "wealth", "score", "passed", "curve")}
-    masks |= {"food": no_parts, "rent": no_parts, "income": is_top | lost(), "shy": is_shy}
+    masks |= {"food": no_parts, "rent": no_parts, "income": is_top | refuses, "shy": is_shy}
     masks |= {"size": lost() | (school % 5 == 0), "x": lost(0, 0.03)}
     given = whole.assign(**{name: whole[name].mask(mask) for name, mask in masks.items()})
     return whole, given.assign(low=np.where(is_top, 50, np.nan), high=np.nan)
