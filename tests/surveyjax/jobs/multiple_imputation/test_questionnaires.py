@@ -87,7 +87,8 @@ def test_zeros_signs_tails_and_totals(mi, tables):
         share = compare(whole["wealth"], 0).mean()
         assert compare(filled["wealth"], 0).mean() == pytest.approx(share, abs=0.015)
     assert mi.methods.loc["income", "transform"] == "log"
-    assert filled["income"].quantile(0.97) == pytest.approx(whole["income"].quantile(0.97), 0.06)
+    tail = np.exp(3 + np.hypot(0.5, 0.6) * special.ndtri(0.97))  # its standard error is about 3%
+    assert filled["income"].quantile(0.97) == pytest.approx(tail, 0.06)
     assert not (filled["income"] < filled["low"]).any()
     np.testing.assert_allclose(filled["food"] + filled["rent"], filled["total"], 1e-12)
     assert (filled[["food", "rent"]] > 0).all(axis=None)
@@ -102,7 +103,7 @@ def test_the_intraclass_correlation_is_kept(mi, tables, name):
 
     assert intraclass(tables[0]) > 0.12  # of which a model without intercepts would lose half
     kept = np.mean([intraclass(table) for table in mi.datasets])
-    assert kept == pytest.approx(intraclass(tables[0]), abs=0.02)
+    assert kept == pytest.approx(intraclass(tables[0]), abs=0.03)  # the SD over tables is 0.01
 
 
 def test_named_terms_keep_their_coefficients(mi):
