@@ -125,7 +125,23 @@ def _move_shape(key: PRNGKeyArray, shape: Array, point: Point, equation: Equatio
         return equation.weights @ loglik(point, mixture_of(shape), equation) - binned(shape)
 
     before, after = jax.lax.map(shortfall, jnp.stack([shape, moved]))
-    return jnp.where(after - before > thresholds[0], moved, shape)
+    shape = jnp.where(after - before > thresholds[0], moved, shape)
+    return _relabel(shape, jnp.exp(_log_uniform(noise[0, 2], noise[0, 3])))
+
+
+def _relabel(shape: Array, uniform: Array) -> Array:
+    """The same mixture under a rotation or reflection of its labels, drawn by their prior odds.
+
+    Otherwise a chain can stay for ever with labels whose prior holds a component back.
+    """
+    later, (prior_mean, prior_sd) = len(shape) // 3, shape_prior(len(shape))
+    labels = np.arange(later + 1)
+    orders = np.array([np.roll(way, by) for way in (labels, labels[::-1]) for by in labels])
+    full = jnp.pad(shape.reshape(3, later), ((0, 0), (1, 0)))[:, orders]
+    odds, centres, widths = full[..., 1:] - full[..., :1]
+    shapes = jnp.concatenate([odds, centres * jnp.exp(-full[2, :, :1]), widths], axis=1)
+    logs = -jnp.sum(((shapes - prior_mean) / prior_sd) ** 2, axis=1) / 2 - later * full[2, :, 0]
+    return shapes[jnp.sum(jnp.cumsum(jax.nn.softmax(logs))[:-1] < uniform)]
 
 
 def _log_uniform(first: Array, second: Array) -> Array:
