@@ -54,10 +54,10 @@ class Offers:
     def of_column(self, name: str, targets: Sequence[str]) -> list[Line]:
         return [self.logic.applies[name], *self._own(name, targets)]
 
-    def for_targets(self, targets: Sequence[str]) -> tuple[list[Line], bool]:
+    def for_targets(self, targets: Sequence[str], barred: set[str]) -> tuple[list[Line], bool]:
         """The lines on offer, and whether the user named them."""
         rules = self.logic.rules
-        barred = set().union(*map(rules.descendants, targets))
+        barred = barred.union(*map(rules.descendants, targets))
         named = [terms for name in targets if (terms := rules.predictors.get(name)) is not None]
         if len(named) < len(targets):
             names = [name for name in self.logic.items if name not in barred]

@@ -54,7 +54,7 @@ class RuledEquations:
         do, tasks = logic.program, list_tasks(logic, groups, survey)
         offers = predictors.Offers(logic, groups, survey)
         offers.check_terms()
-        offered = [offers.for_targets(task.names) for task in tasks]
+        offered = [offers.for_targets(task.names, task.barred) for task in tasks]
         self.broken = do.reduce("maximum", logic.violations.values())
         self.starts = Starts(logic, tasks, groups, survey)
         self.free = self.starts.draw(np.random.default_rng(0))

@@ -118,6 +118,30 @@ class Total:
                 pairs.append((a, b) if abs(spread[0]) <= abs(spread[1]) else (b, a))
         return pairs
 
+    def rivals(self, items: Mapping[str, Item], follow_ups: set[str]) -> list[str]:
+        """The other parts, if their shares hang on whether a filter's `follow_ups` apply."""
+        own = follow_ups & self.open.keys()
+        is_undecided = any((self.open[part] & ~items[part].sure).any() for part in own)
+        return [part for part in self.open if part not in own] if is_undecided else []
+
+    def clues(self, items: Mapping[str, Item], rivals: list[str]) -> list[np.ndarray]:
+        """What the observed cells say of such a filter: above all, how much the rivals leave.
+
+        Their imputed shares would only echo the filter's last draw. Where no rival is missing, the
+        rest settles the filter by itself, and is left out.
+        """
+        rest, clues, is_loose = self.rest.copy(), [], np.zeros(len(self.rest), bool)
+        for part, coefficient in self.coefficients.items():
+            item = items[part]
+            is_unseen = item.column.is_missing | (part not in rivals)
+            rest += coefficient * np.nan_to_num(item.known) * is_unseen * item.possible
+            if part in rivals:
+                seen = np.where(is_unseen, np.nan, item.known)
+                clues += [is_unseen, _compressed(seen), seen == 0]
+                is_loose |= is_unseen & item.possible & items[self.name].answered
+        rest[~is_loose] = np.nan
+        return [is_loose, _compressed(rest), _compressed(rest) ** 2, *clues]
+
     def shared_out(
         self,
         do: Program,
@@ -130,6 +154,9 @@ class Total:
         filled = {p: do("otherwise", portions[p], 0) for p in weights}
         held = do.reduce("add", (do("multiply", weights[p], filled[p]) for p in weights))
         if self.is_shared(items):
+            # If a filter leaves only parts that were zero, they must take the rest.
+            filled = {p: do("maximum", filled[p], do("equal", held, 0)) for p in weights}
+            held = do.reduce("add", (do("multiply", weights[p], filled[p]) for p in weights))
             factor = do("otherwise", do("divide", self.rest, held), 0)
             values = {p: do("multiply", filled[p], factor) for p in weights}
         else:
@@ -186,6 +213,11 @@ class Total:
         numbers += [end[np.isfinite(end)] for p in self.open for end in self.limits(items[p])]
         is_plain = all(abs(coefficient) == 1 for coefficient in self.coefficients.values())
         return is_plain and not any((values % 1 > 0).any() for values in numbers)
+
+
+def _compressed(values: np.ndarray) -> np.ndarray:
+    sizes = np.abs(values[np.abs(values) > 0])
+    return np.arcsinh(values / (np.median(sizes) / 5 if len(sizes) else 1))
 
 
 def _numbers(item: Item | None, name: str, survey: Survey) -> np.ndarray:

@@ -20,8 +20,9 @@ from surveyjax.jobs.multiple_imputation.sums import Total
 
 @dataclass(eq=False)
 class Task:
-    """One model, for the `holes` of the columns `names`. `always` are predictors of its own.
+    """One model, for the `holes` of the columns `names`.
 
+    `always` are predictors of its own, and the `barred` columns are none.
     The `examples`, by row and NaN where there is none, give starting values and the levels.
     """
 
@@ -36,6 +37,7 @@ class Task:
     shift: float = 0.0
     is_whole: bool = False
     always: list[Line] = field(default_factory=list)
+    barred: set[str] = field(default_factory=set)
 
 
 def list_tasks(logic: Logic, groups: Grouping, survey: Survey) -> list[Task]:
@@ -105,6 +107,10 @@ def _of_column(logic: Logic, item: Item, groups: Grouping, survey: Survey) -> li
     task = Task(name, [name], method, lines, holes, examples, item.level, item.scale, shift)
     if len(groups.levels) > 2 and not item.level:
         task.always = [do.fixed(each) for each in _neighbours_means(item, groups)]
+    for total in logic.totals:
+        if rivals := total.rivals(logic.items, later):
+            task.always += map(do.fixed, total.clues(logic.items, rivals))
+            task.barred |= {each for rival in rivals for each in logic.rules.descendants(rival)}
     if item.column.levels or method == "poisson":
         return [task]
 
@@ -137,11 +143,9 @@ def _of_column(logic: Logic, item: Item, groups: Grouping, survey: Survey) -> li
         lower=do.fixed((lower > 0) | (upper < 0)),
     )
     signs = np.abs(np.sign(examples))
-    label = f"{name} != 0"
-    return [
-        task,
-        Task(label, [name], "binary", whether, holes, signs, item.level, always=task.always),
-    ]
+    first = Task(f"{name} != 0", [name], "binary", whether, holes, signs, item.level)
+    first.always, first.barred = task.always, task.barred
+    return [task, first]
 
 
 def _neighbours_means(item: Item, groups: Grouping) -> list[np.ndarray]:

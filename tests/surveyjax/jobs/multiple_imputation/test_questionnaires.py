@@ -172,3 +172,18 @@ def test_draws_far_outside_the_observed_range_are_reported():
     table = pd.DataFrame({"z": z, "y": y})
     with pytest.warns(sj.InferenceWarning, match="'y' lie far outside the observed range"):
         sj.multiple_impute(table, m=2, burn_in=5, method="normal", transforms={"y": "asinh"})
+
+
+@pytest.mark.slow
+def test_a_total_informs_the_missing_filter_of_its_part():
+    rng = np.random.default_rng(2)
+    z, *noise = rng.normal(size=(4, ROWS))
+    works = rng.logistic(size=ROWS) < z
+    whole = pd.DataFrame({"works": 1.0 * works, "other": np.exp(0.5 * z + noise[0])})
+    whole["wage"] = np.where(works, np.exp(2 + 0.3 * z + 0.5 * noise[1]), np.nan)
+    whole["pension"] = np.exp(1 + 0.5 * noise[2]) * (rng.logistic(size=ROWS) < -1.0 * works)
+    given = whole.mask(rng.random(whole.shape) < 0.4).assign(z=z, total=whole.sum(axis=1) - works)
+    rules = {"applies_if": {"wage": "works == 1"}, "derived": {"total": "wage + pension + other"}}
+    mi = sj.multiple_impute(given, m=2, burn_in=10, **rules)
+    # A filter drawn without the total puts wages 4% too low. Their error here is 0.5%.
+    assert mi.params["wage"] == pytest.approx(whole["wage"].mean(), 0.015)
