@@ -78,6 +78,13 @@ def pyfixest_statistics(fit: Any) -> tuple[str, list[str], float, float]:
     return fit._method, absorbed, next(figures), next(figures)
 
 
+def pyfixest_first_stage_differs(fit: Any) -> bool:
+    """Whether its F has other errors than the fit: after `vcov`, or with two ways of clustering."""
+    both = fit, getattr(fit, "_model_1st_stage", fit)
+    kinds = [(each._vcov_type_detail, each._is_clustered and each._clustervar) for each in both]
+    return bool(kinds[0] != kinds[1])
+
+
 def absorbed_by_linearmodels(fit: Any) -> list[str]:
     """The columns whose effects a `PanelOLS` or an `AbsorbingLS` took out."""
     model = fit.model

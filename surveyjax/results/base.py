@@ -220,6 +220,11 @@ class Result(Writable):
         return many if set(self._names) - {*many, "Intercept"} else ()
 
     @property
+    def _is_regression(self) -> bool:
+        """Whether its estimates are one equation's coefficients, and nothing else."""
+        return False
+
+    @property
     def _headline(self) -> tuple[str, ...]:
         """The facts that come before the summary's first table, by how their labels start."""
         return ()
@@ -270,3 +275,7 @@ class Regression(Result):
     @property
     def _label(self) -> str | None:
         return self._method
+
+    @property
+    def _is_regression(self) -> bool:
+        return True

@@ -15,7 +15,9 @@ ABSORBED, ROWS, DONORS = "Absorbed effects", "Observations", "Donor observations
 R_SQUARED, F = "First-stage partial R²", "First-stage F"
 CHI2, DF, P = "Overidentification χ²", "Overidentification df", "Overidentification p"
 TEST = "Overidentification test"  # its name, which goes into a note
-ORDER = (ABSORBED, ROWS, DONORS, "Households", "", R_SQUARED, F, CHI2, DF, P)
+MIXED = "Has parameters besides coefficients"  # a mark, which is not shown either
+COUNTS = (ROWS, DONORS, "Households")
+ORDER = (ABSORBED, *COUNTS, "", R_SQUARED, F, CHI2, DF, P)
 STRENGTHS = {
     "r_squared": R_SQUARED,
     "f": F,
@@ -66,14 +68,14 @@ def labels_in(footers: Mapping[str, Footer]) -> tuple[str, ...]:
         return ORDER.index(max(filter(label.startswith, ORDER), key=len))
 
     labels = dict.fromkeys(label for footer in footers.values() for label in footer)
-    return tuple(sorted((label for label in labels if label != TEST), key=place))
+    return tuple(sorted((label for label in labels if label not in (TEST, MIXED)), key=place))
 
 
 def cell(label: str, value: object) -> Cell:
     if value is None or isinstance(value, bool | np.bool_):
         return Cell("" if value is None else "yes" if value else "no")
     if isinstance(value, Integral):
-        return figure(value, pattern="{:,}")
+        return figure(value, pattern="{:,}" if label.startswith(COUNTS) else None)
     if label in (CHI2, P) or label.startswith(F) or "R²" in label:
         return figure(value, 1 if label.startswith(F) else 2 if label == CHI2 else 3)
     return figure(value)

@@ -135,6 +135,10 @@ class PooledImplicates(Pooled):
     def _controls(self) -> tuple[str, ...]:
         return self.fits[0]._controls
 
+    @property
+    def _is_regression(self) -> bool:
+        return self.fits[0]._is_regression
+
     def _footer(self) -> footers.Footer:
         return footers.over_implicates([fit._footer() for fit in self.fits])
 

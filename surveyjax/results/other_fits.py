@@ -5,8 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from surveyjax.compat import absorbed_by_linearmodels, pyfixest_statistics
+from surveyjax.compat import (
+    absorbed_by_linearmodels,
+    pyfixest_first_stage_differs,
+    pyfixest_statistics,
+)
 from surveyjax.log import Report
 from surveyjax.results import footers
 from surveyjax.results.estimates import Estimates
@@ -14,6 +19,12 @@ from surveyjax.results.footers import Footer
 from surveyjax.results.other_libraries import ForeignFit, is_a, model_of
 
 WITHIN = "Within R²"
+CLASSICAL = ("unadjusted", "homoskedastic")
+WITH_OTHER_PARAMETERS = ("MixedLM", "OrderedModel", "MultinomialModel", "NominalGEE", "OrdinalGEE")
+STALE_F = (
+    "The first-stage F is left out, since pyfixest found it under other errors than the fit's. "
+    "Give feols its vcov, with clusters of one kind."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +34,7 @@ class OtherFit:
     _estimates: Estimates
     _label: str
     _report: Report
+    _is_regression: bool
 
     @classmethod
     def of(cls, fit: ForeignFit, called: str) -> "OtherFit":
@@ -35,8 +47,13 @@ class OtherFit:
         errors = getattr(fit, "cov_type", None)
         facts = (("Errors", errors),) if isinstance(errors, str) else ()
         notes = (read.scale_note,) if read.scale_note else ()
+        if is_a(fit, "Feols") and footers.F in footer and pyfixest_first_stage_differs(fit):
+            del footer[footers.F]
+            notes += (STALE_F,)
         report = Report(title, facts, (), notes, (), read.failure, footer=tuple(footer.items()))
-        return cls(read, label, report)
+        model = model_of(fit)
+        has_more = is_a(model, *WITH_OTHER_PARAMETERS) or getattr(model, "k_extra", 0)
+        return cls(read, label, report, not has_more)
 
     @property
     def _plotted_terms(self) -> tuple[str, ...]:
@@ -101,17 +118,38 @@ def _first_stages(fit: ForeignFit) -> Footer:
 
 
 def _overidentification(fit: ForeignFit) -> Footer:
-    """The test that allows for what the fit's errors do, if linearmodels has one."""
+    """The test that allows for what the fit's errors do, if there is one."""
     if fit.model.instruments.shape[1] == fit.model.endog.shape[1]:
         return {}
-    if is_a(fit, "IVGMMResults"):
-        if fit.cov_type not in ("unadjusted", "homoskedastic", fit.weight_type):
-            return {}
-        name, test = "Hansen's J", fit.j_stat
-    elif fit.cov_type in ("unadjusted", "homoskedastic"):
+    is_gmm = is_a(fit, "IVGMMResults")
+    # After one step the weights are not the moments' inverse covariance, so J is no χ².
+    is_efficient = is_gmm and (fit.iterations > 1 or is_a(fit.model, "IVGMMCUE"))
+    if is_efficient and fit.cov_type in (*CLASSICAL, fit.weight_type):
+        name, test = "Sargan" if fit.weight_type in CLASSICAL else "Hansen's J", fit.j_stat
+    elif fit.cov_type == "clustered":
+        return _clustered_j(fit.model, fit.cov_config.get("clusters"))
+    elif is_gmm:
+        return {}
+    elif fit.cov_type in CLASSICAL:
         name, test = "Sargan", fit.sargan
     elif fit.cov_type in ("robust", "heteroskedastic"):
         name, test = "Wooldridge's score", fit.wooldridge_overid
     else:
         return {}
     return footers.of_test(name, test.stat, test.df, test.pval)
+
+
+def _clustered_j(model: ForeignFit, clusters: ArrayLike | None) -> Footer:
+    """That of two-step GMM, as in Stata's ivreg2. It needs more clusters than moments."""
+    from linearmodels import IVGMM
+
+    codes = np.squeeze(np.asarray(clusters))
+    if codes.ndim != 1 or len(pd.unique(codes)) <= model.exog.shape[1] + model.instruments.shape[1]:
+        return {}
+    sides = model.dependent, model.exog, model.endog, model.instruments
+    gmm = IVGMM(*sides, weights=model.weights, weight_type="clustered", clusters=codes)
+    try:
+        test = gmm.fit(cov_type="unadjusted").j_stat
+    except ValueError:  # the moments' covariance is singular, as with a dummy for one cluster
+        return {}
+    return footers.of_test("Hansen's J", test.stat, test.df, test.pval)

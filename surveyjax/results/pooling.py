@@ -44,6 +44,10 @@ class Pooled(Result):
     _is_joint: bool
 
     @property
+    def _is_regression(self) -> bool:
+        return True
+
+    @property
     def df(self) -> pd.Series:
         """Barnard and Rubin's degrees of freedom."""
         return self.variance_table()["df"]

@@ -59,6 +59,9 @@ class SideBySide:
             all(fit.failure is None for fit in fits.values()),
         )
         groupings = {label: fit._grouping() for label, fit in labelled.items()} if across else {}
+        for label, result in labelled.items():
+            if not result._is_regression:
+                whole.footers[label][footers.MIXED] = 1
         return whole._divided({k: own for k, own in groupings.items() if own is not None}, across)
 
     @classmethod
@@ -81,9 +84,8 @@ class SideBySide:
             for note, titles in by_note.items()
         ]
         numbers = {title: table[COLUMNS] for title, table in tables.items()}
-        whole = cls(
-            numbers, {title: {} for title in tables}, (), tuple(notes), kinds.pop()[0], True
-        )
+        marks: dict[str, Footer] = {title: {footers.MIXED: 1} for title in tables}
+        whole = cls(numbers, marks, (), tuple(notes), kinds.pop()[0], True)
         layouts = {title: table.index.to_frame(index=False) for title, table in tables.items()}
         return whole._divided({title: Grouping(own) for title, own in layouts.items()}, across)
 
@@ -149,11 +151,12 @@ class SideBySide:
             parts = {"": (table, self.footers[label])}
             if (grouping := groupings.get(label)) is not None and grouping.is_grouped:
                 parts = grouping.split(table, across)
+            mark = {key: x for key, x in self.footers[label].items() if key == footers.MIXED}
             for group, (part, footer) in parts.items():
                 title = f"{label}: {group}" if group and several else group or label
                 if title in tables:
                     raise DataError(f"Two columns would be titled {title!r}. Rename a fit.")
-                tables[title], feet[title] = part, with_rows(0, footer)
+                tables[title], feet[title] = part, with_rows(0, footer | mark)
                 headings |= {title: (label, group)} if group and several else {}
         terms = tuple(dict.fromkeys(term for table in tables.values() for term in table.index))
         return replace(self, tables=tables, footers=feet, terms=terms, headings=headings)

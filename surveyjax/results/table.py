@@ -50,6 +50,8 @@ class Table:
     def to_latex(self) -> str:
         """A `tabular` that needs the package booktabs, inside a `table` if it has a caption.
 
+        If the document loads graphicx, a table that is wider than the line is scaled to fit.
+
         Returns:
             The LaTeX source, to be included in a document.
         """
@@ -150,7 +152,7 @@ def table(
             raise DataError('alpha sets the level of intervals, so it needs below="interval".')
         columns, counts, errors = _in_columns(fits, stars, alpha, across)
         columns, extra = indicated(columns.showing(terms), indicate, terms is not None)
-        extra |= own_rows(rows, len(columns.tables))
+        extra |= own_rows(rows, list(columns.tables))
         grid = columns.grid(digits, below, counts, extra, chosen_footer(footer, columns))
         grid = replace(grid, notes=[*_key(below, errors, columns.alpha, stars), *grid.notes])
         warnings = list(columns.warnings)

@@ -18,7 +18,13 @@ if TYPE_CHECKING:
     from openpyxl.worksheet.worksheet import Worksheet
 
 WIDTH = 100
+LATEX_WIDTH = 60  # characters, above which a table may overrun a line
 CONTROL = re.compile(r"[\0-\x1f\x7f-\x9f\u2028\u2029]+")
+# Without graphicx this does nothing, so that booktabs is still all that a table needs.
+FIT_TO_LINE = (
+    r"{\providecommand{\resizebox}[3]{#3}\noindent"
+    r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%"
+)
 GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho varsigma "
     "sigma tau upsilon phi chi psi omega"
@@ -159,6 +165,9 @@ def to_latex(grid: Grid) -> str:
     columns = "l" * grid.stubs + ("c" if grid.closing else "r") * (grid.width - grid.stubs)
     parts = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", *rows, r"\bottomrule"]
     parts.append(r"\end{tabular}")
+    texts = [grid.header[-1], *([cell.text for cell in row] for row in grid.rows)]
+    if sum(max(map(len, column)) + 2 for column in zip(*texts, strict=True)) > LATEX_WIDTH:
+        parts = [FIT_TO_LINE, *parts[:-1], parts[-1] + "}}"]
     if grid.notes:
         notes = (_latex(note) + r"\par" for note in grid.notes)
         parts += [r"\par\smallskip{\footnotesize\raggedright", *notes, "}"]

@@ -47,6 +47,10 @@ class ProbitFit(ChoiceFit):
     _outcome: np.ndarray | None = None  # of the fitted rows, if they are independent
 
     @property
+    def _is_regression(self) -> bool:
+        return True
+
+    @property
     def mle(self) -> pd.DataFrame:
         """The maximum-likelihood fit, in columns `estimate` and `se`."""
         return self._mle.copy()

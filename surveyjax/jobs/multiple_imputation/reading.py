@@ -11,7 +11,7 @@ from surveyjax.data.implicates import within_implicate
 from surveyjax.data.imputed_tables import ImputedTables, differs
 from surveyjax.data.missing_codes import Missing
 from surveyjax.data.survey import Survey
-from surveyjax.errors import DataError
+from surveyjax.errors import DataError, InferenceWarning
 from surveyjax.io.names import match_name
 from surveyjax.io.origin import anchored, letters_of
 from surveyjax.io.read import Data
@@ -22,6 +22,7 @@ from surveyjax.jobs.multiple_imputation.result import MultipleImputation
 from surveyjax.jobs.multiple_imputation.supplied import Supplied
 from surveyjax.log import Log, Report
 
+VARIED = 10  # distinct values, which chance does not draw equally often in every imputation
 ROUNDING = 1e-6  # between an original and its imputations, of which one may be in single precision
 
 
@@ -77,6 +78,9 @@ def read_imputations(
                 letters[name][holes] = 0
     if not fillings:
         raise DataError("data: the imputations are all alike, and fill no cell of an original.")
+    _require_imputed(fillings, surveys)
+    if before is None and declared.id is None:
+        _doubt_order(fillings, surveys, log)
     if before is None:
         log.note(
             "Without the original, only cells that differ between imputations count as imputed."
@@ -122,6 +126,36 @@ def _holes(name: str, surveys: list[Survey], before: Survey | None) -> np.ndarra
                 "replaced on purpose, leave out the original."
             )
     return np.flatnonzero(varies | (is_empty & first.notna().to_numpy()))
+
+
+def _require_imputed(fillings: dict[str, Supplied], surveys: list[Survey]) -> None:
+    """Refuse the unimputed table among the imputations, as mice's `include = TRUE` lists it."""
+    filled = np.zeros(len(surveys), int)
+    for name, filling in fillings.items():
+        filled += [each.column(name).iloc[filling.holes].count() for each in surveys]
+    if filled.min() == 0:
+        raise DataError(
+            f"data: table {filled.argmin() + 1} of {len(surveys)} has no value in any cell that "
+            "the others fill, so it is the unimputed table. Give it as original=, or if the tables "
+            "are stacked, number it 0."
+        )
+
+
+def _doubt_order(fillings: dict[str, Supplied], surveys: list[Survey], log: Log) -> None:
+    """Warn if a column's many values have only changed places, as ranks alone would rightly do."""
+    for name in fillings:
+        first, *others = (each.column(name) for each in surveys)
+        if first.iloc[fillings[name].holes].nunique() < VARIED:
+            continue
+        counts = first.value_counts().to_dict()
+        if all(other.value_counts().to_dict() == counts for other in others):
+            log.warn(
+                InferenceWarning,
+                f"data: {name!r} has the same values in every imputation, but in other rows. If "
+                "the rows are in different orders, observed cells count as imputed. Name the "
+                "columns that match the rows, with design=sj.Design(id=).",
+            )
+            return
 
 
 def _stacked(columns: list[pd.Series]) -> pd.Series:

@@ -41,7 +41,8 @@ def regress_each(
     """The terms are learnt on the first data set, so a coefficient means the same in all."""
     outcome, regressors = split_formula(formula)
     lost, among = np.zeros((2, len(completed.frame)), bool)
-    design_varies = any(match_name(name, completed.fillings) for name in design.names)
+    of_design = design.columns_in(completed.frame)
+    design_varies = any(match_name(name, completed.fillings) for name in of_design)
     last: dict[bytes, tuple[SurveyDesign, Log]] = {}
 
     def sampling(survey: Survey) -> SurveyDesign:

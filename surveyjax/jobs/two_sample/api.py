@@ -1,5 +1,7 @@
 """`two_sample`, from arguments to result."""
 
+from dataclasses import replace
+
 import pandas as pd
 
 from estimators.design import degrees_of_freedom
@@ -25,6 +27,7 @@ from surveyjax.jobs.two_sample.panels import describe_panel
 from surveyjax.jobs.two_sample.result import TwoSampleRegression
 from surveyjax.jobs.two_sample.wording import ATTENUATED, TITLES, describe_attenuation, describe_fit
 from surveyjax.log import WEAK_F, Log, Report
+from surveyjax.results.footers import ABSORBED
 from surveyjax.validate import either, require_count
 
 
@@ -178,13 +181,14 @@ def two_sample(
     )
     columns = [surveys.regressors.names.index(name) for name in slopes]
     title = f"Regression of {surveys.outcome_name} by {TITLES[method]}"
+    absorbed = ((ABSORBED, str(id)),) if panel == "fixed-effects" else ()
     return TwoSampleRegression(
         nobs=nobs,
         _names=tuple(names[term] for term in shown),
         _estimates=to_terms[shown] @ fitted.coefficients,
         _covariance=to_terms[shown] @ fitted.covariance @ to_terms[shown].T,
         _df=degrees_of_freedom(arrays.donor, arrays.recipient),
-        _report=Report.of(title, facts, log),
+        _report=replace(Report.of(title, facts, log), footer=absorbed),
         method=method,
         outcome=surveys.outcome_name,
         _arrays=arrays,

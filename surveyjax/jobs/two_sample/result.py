@@ -204,7 +204,7 @@ class TwoSampleRegression(Regression):
         footer = footers.of_two_surveys(donors, self._strength, self._exclusion, is_grouped)
         if panel is not None:
             footer["Panel"] = "differences" if panel.units is None else "fixed effects"
-        return footer
+        return super()._footer() | footer
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         tables = super()._tables(alpha)

@@ -1,6 +1,8 @@
 """Other libraries' fits, footers, and groups in columns."""
 
 import re
+import shutil
+import subprocess
 
 import numpy as np
 import pandas as pd
@@ -82,15 +84,68 @@ def test_the_first_stage_of_linearmodels_is_an_f_whatever_its_errors(data, error
     assert ("Sargan" in str(table)) == (errors == "unadjusted")
 
 
-def test_no_test_is_shown_that_ignores_the_clusters(data):
+def test_clustered_errors_get_a_clustered_test(data):
     from linearmodels import IV2SLS, IVGMM
 
     formula, errors = "y ~ 1 + [x ~ z + w]", {"cov_type": "clustered", "clusters": data["id"]}
     gmm = IVGMM.from_formula(formula, data, weight_type="clustered", clusters=data["id"])
     fits = [model.fit(**errors) for model in (IV2SLS.from_formula(formula, data), gmm)]
     fits.append(IVGMM.from_formula(formula, data).fit(**errors))
-    expected = ["", *shown([fits[1].j_stat.stat], 2), ""]
+    for clusters in (data["year"], data[["id", "year"]]):  # too few, and of two kinds
+        fits.append(IV2SLS.from_formula(formula, data).fit(cov_type="clustered", clusters=clusters))
+    fits.append(IVGMM.from_formula(formula, data).fit(iter_limit=1))  # whose J is no χ²
+    expected = [*shown([fits[1].j_stat.stat] * 3, 2), "", "", ""]
     assert cells(sj.table(fits))["Overidentification χ²"] == expected
+
+
+def test_the_j_of_weighted_and_clustered_2sls_is_hansens(data):
+    from linearmodels import IV2SLS
+
+    model = IV2SLS.from_formula("y ~ 1 + [x ~ z + w]", data, weights=data["v"])
+    fit = model.fit(cov_type="clustered", clusters=data["id"])
+    one = data.assign(one=1.0)
+    z, x = one[["one", "z", "w"]].mul(data["v"], axis=0), one[["one", "x"]].to_numpy()
+    totals = z.mul(fit.resids, axis=0).groupby(data["id"]).sum().to_numpy()
+    white = np.linalg.inv(np.linalg.cholesky(totals.T @ totals)) @ z.to_numpy().T
+    j = np.linalg.lstsq(white @ x, white @ data["y"].to_numpy(), rcond=None)[1]
+    assert cells(sj.table(fit))["Overidentification χ²"] == shown(j, 2)
+
+
+def test_a_trend_is_not_a_set_of_year_effects(data):
+    fits = [sj.regress(f"y ~ x + {years}", data) for years in ("year", "C(year)", "C(year):v")]
+    found = cells(sj.table(fits, indicate={"Years": "C(year)", "Slopes": "C(year):v"}))
+    assert (found["Years"], found["Slopes"]) == (["no", "yes", "no"], ["no", "no", "yes"])
+    assert "year" in found
+    assert cells(sj.table(fits, indicate={"Time": "year"}))["Time"] == ["yes", "yes", "no"]
+
+
+def test_variances_are_not_taken_for_controls(data):
+    import statsmodels.formula.api as smf
+
+    counts = smf.negativebinomial("k ~ x", data.assign(k=data["v"].round())).fit(disp=0)
+    insurance = sj.load(SAVED / "grouped-insurance-format-1.nc")
+    for fits, term in ((counts, "x"), (sj.compare([insurance], across=True), "phi")):
+        with pytest.raises(sj.DataError, match="cannot tell controls"):
+            sj.table(fits, terms=term, indicate="Controls")
+
+
+def test_a_row_of_ones_own_follows_the_titles_and_keeps_its_years():
+    fits = dict.fromkeys("AB", fit(["a"], [1], [1]))
+    found = cells(sj.table(fits, rows={"From": pd.Series({"B": 1990, "A": 1980})}))
+    assert found["From"] == ["1980", "1990"]
+    with pytest.raises(sj.DataError, match="one value for each"):
+        sj.table(fits, rows={"From": pd.Series({"B": 1990, "C": 1980})})
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs LaTeX")
+@pytest.mark.parametrize("packages", ["booktabs", "booktabs,graphicx"])
+def test_a_wide_table_fits_the_line_if_it_can_be_scaled(packages, tmp_path):
+    wide = sj.table(12 * [fit(["a"], [1], [1])], caption="Wide").to_latex()
+    opening = rf"\documentclass{{article}}\usepackage{{{packages}}}\begin{{document}}"
+    (tmp_path / "a.tex").write_text("\n".join([opening, wide, wide, r"\end{document}"]))
+    command = ["pdflatex", "-halt-on-error", "-draftmode", "a.tex"]
+    log = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
+    assert ("Overfull" in log) == (packages == "booktabs")
 
 
 def test_absorbed_effects_count_as_present(data):
@@ -120,6 +175,9 @@ def test_pyfixest(data):
     assert found["log(v) se"] == [f"({fits[0].se().iloc[1]:.4f})", ""]
     assert found["Years"] == ["yes", "no"]
     assert found["First-stage F"] == ["", *shown([smf.ols("x ~ z + w", data).fit().fvalue], 1)]
+    later = sj.table(fits[1].vcov({"CRV1": "id"}))  # which leaves the F of classical errors
+    assert "First-stage F" not in cells(later)
+    assert "F is left out" in str(later)
     with pytest.raises(sj.DataError, match="fetch_model"):
         sj.table(pf.feols("y + v ~ x", data))
 
@@ -142,6 +200,17 @@ def test_a_two_sample_footer_survives_comparing_and_saving(surveys, tmp_path):
     assert found["Overidentification p"] == ["", *shown(two.exclusion["p"], 3)]
     assert list(cells(sj.table(one, footer="Donor observations")))[-1] == "Donor observations"
     assert "Observations" not in str(sj.table(one, footer=False))
+
+
+def test_a_two_sample_panel_absorbs_its_households(surveys):
+    recipient = surveys.recipient.assign(hid=np.arange(1100) // 2)
+    options = [{}, {"panel": "fixed-effects", "id": "hid"}]
+    model = MODEL | {"controls": surveys.controls}
+    fits = [sj.two_sample(surveys.donor, recipient, **model, **own) for own in options]
+    assert cells(sj.table(fits, indicate={"Fixed effects": "hid"}))["Fixed effects"] == [
+        "no",
+        "yes",
+    ]
 
 
 def test_an_imputation_hands_its_first_stage_to_its_regression():

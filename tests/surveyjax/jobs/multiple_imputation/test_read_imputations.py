@@ -128,6 +128,22 @@ def test_weights_may_differ_between_implicates():
     assert mi.params["kids"] == pytest.approx(expected) == mi.describe("kids").params["kids"]
 
 
+def test_each_implicate_has_its_own_replicate_weights():
+    rng = np.random.default_rng(1)
+    tables = [
+        table.assign(**{f"r{k}": table.w * rng.exponential(size=ROWS) for k in range(12)})
+        for table in TABLES
+    ]
+    design = sj.Design(weights="w", replicates=[f"r{k}" for k in range(12)], method="bootstrap")
+    fit = sj.read_imputations(tables, design=design).regress("kids ~ w")
+    np.testing.assert_allclose(fit.bse, sj.regress("kids ~ w", tables, design=design).bse)
+
+
+def test_rows_in_different_orders_are_noticed():
+    with pytest.warns(sj.InferenceWarning, match="'hid' has the same values.*other rows"):
+        sj.read_imputations([TABLES[0], *map(shuffled, TABLES[1:])])
+
+
 def test_declared_codes_are_holes_in_the_original_and_missing_in_analyses():
     coded = [table.fillna({"wage": -9}) for table in (ORIGINAL, *TABLES)]
     mi = sj.read_imputations(coded[1:], original=coded[0], missing={"wage": [-9]})
@@ -147,6 +163,9 @@ def test_a_panels_waves_are_not_taken_for_imputations():
     [
         (ORIGINAL, {}, "no imputations were found"),
         ([TABLES[0]] * 2, {}, "all alike"),
+        ([ORIGINAL, *TABLES], {}, "table 1 of 4 has no value"),
+        ([*TABLES, ORIGINAL], {"original": ORIGINAL}, "table 4 of 4 has no value"),
+        (stacked([ORIGINAL, *TABLES], ".imp", first=1), {}, "number it 0"),
         (TABLES, {"original": ORIGINAL[::-1]}, "'wage' is observed in the original.*first at row"),
         (TABLES, {"original": ORIGINAL[1:]}, "59 rows, but 60"),
         (TABLES, {"imputed": {"x": ["a", "b"]}}, "one wide table"),
