@@ -46,13 +46,13 @@ class OtherFit:
         title = f"{label} of {type(fit).__module__.partition('.')[0]}"
         errors = getattr(fit, "cov_type", None)
         facts = (("Errors", errors),) if isinstance(errors, str) else ()
-        notes = (read.scale_note,) if read.scale_note else ()
+        notes: tuple[str, ...] = (read.scale_note,) if read.scale_note else ()
         if is_a(fit, "Feols") and footers.F in footer and pyfixest_first_stage_differs(fit):
             del footer[footers.F]
             notes += (STALE_F,)
         report = Report(title, facts, (), notes, (), read.failure, footer=tuple(footer.items()))
         model = model_of(fit)
-        has_more = is_a(model, *WITH_OTHER_PARAMETERS) or getattr(model, "k_extra", 0)
+        has_more = is_a(model, *WITH_OTHER_PARAMETERS) or getattr(model, "k_extra", False)
         return cls(read, label, report, not has_more)
 
     @property
@@ -149,7 +149,7 @@ def _clustered_j(model: ForeignFit, clusters: ArrayLike | None) -> Footer:
     sides = model.dependent, model.exog, model.endog, model.instruments
     gmm = IVGMM(*sides, weights=model.weights, weight_type="clustered", clusters=codes)
     try:
-        test = gmm.fit(cov_type="unadjusted").j_stat
+        fit: ForeignFit = gmm.fit(cov_type="unadjusted")
     except ValueError:  # the moments' covariance is singular, as with a dummy for one cluster
         return {}
-    return footers.of_test("Hansen's J", test.stat, test.df, test.pval)
+    return footers.of_test("Hansen's J", fit.j_stat.stat, fit.j_stat.df, fit.j_stat.pval)
