@@ -46,6 +46,7 @@ def plot_imputations(
         columns.items(), grid, strict=True
     ):
         both = {"observed": observed, "imputed": imputed}
+        both = {key: part for key, part in both.items() if len(part)}  # a derived column is new
         together = pd.concat(both.values())
         if pd.api.types.is_numeric_dtype(together) and together.nunique() > MOST_CATEGORIES:
             edges = np.histogram_bin_edges(together.to_numpy(float), min(30, together.nunique()))
