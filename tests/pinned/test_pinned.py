@@ -25,7 +25,8 @@ def slow_if(is_slow, *values):
 
 def breaks(recorded, today):
     """The ways in which a call that suits the `recorded` parameters would now fail or differ."""
-    found = [f"{name} is now required" for name in today.keys() - recorded if not today[name][1:]]
+    added = [name for name in today.keys() - recorded if not today[name][0].startswith("VAR_")]
+    found = [f"{name} is now required" for name in added if not today[name][1:]]
     for place, (name, (kind, *default)) in enumerate(recorded.items()):
         if name not in today:
             found.append(f"{name} is gone")
@@ -51,6 +52,7 @@ def test_every_recorded_call_still_binds():
     ("changed", "found"),
     [
         (lambda data, m=2, more=0, *, chains=None, other=1: 0, []),
+        (lambda data, m=2, *, chains=4, **options: 0, []),
         (lambda data, m=2: 0, ["chains is gone"]),
         (lambda data, m=3, *, chains: 0, ["m's default", "chains's default"]),
         (lambda data, *, m=2, chains=4, other: 0, ["other is now required", "m has moved"]),
