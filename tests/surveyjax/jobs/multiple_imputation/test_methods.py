@@ -30,6 +30,7 @@ def imputed(table, **options):
 
 
 @pytest.mark.parametrize("method", ["normal", "mvn"])
+@pytest.mark.filterwarnings("ignore:.*far outside the observed range")  # the t has heavy tails
 def test_normal_draws_follow_the_predictive_t(method):
     rng = np.random.default_rng(0)
     z = np.append(rng.normal(size=6), 4.0)
