@@ -50,9 +50,9 @@ def judge_ours(donor: pd.DataFrame, recipient: pd.DataFrame, model: str, line: f
     fit = impute(donor, recipient.drop(columns="per_head"), model)
     national, states = poverty_rates(recipient, line)
     asked = {"statistics": ["share_below"], "line": line}
-    found = fit.inequality(by="state", **asked).to_frame().droplevel(-1).loc[states.index]
+    found = fit.inequality(by="state", **asked).droplevel(-1).loc[states.index]
     return judge_quantiles(recipient, fit.quantiles(list(enigh.QUANTILES))) | {
-        "National error": 100 * (fit.inequality(**asked).to_frame()["estimate"].iloc[0] - national),
+        "National error": 100 * (fit.inequality(**asked)["estimate"].iloc[0] - national),
         "RMSE by state": 100 * np.sqrt(np.mean((found["estimate"] - states) ** 2)),
         "States covered": states.between(found["lower"], found["upper"]).mean(),
         "Converged": float(fit.converged),
