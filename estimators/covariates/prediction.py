@@ -149,6 +149,17 @@ def cells_of(exact: Sequence[np.ndarray], binned: Sequence[np.ndarray], bins: in
     return cells
 
 
+def varies_within(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Whether each row's value differs from that of the last row with its code.
+
+    >>> varies_within(np.array([5, 6, 7, 7]), np.array([0, 0, 1, 1]))
+    array([ True, False, False, False])
+    """
+    last = np.empty(int(codes.max()) + 1, values.dtype)
+    last[codes] = values
+    return last[codes] != values
+
+
 def realised_variance(
     weights: np.ndarray, own: np.ndarray, shared: np.ndarray, cluster: np.ndarray | None
 ) -> float:

@@ -19,14 +19,14 @@ FAULTS = {
 }
 
 
-def restrict(survey: Survey, condition: str | None) -> None:
+def restrict(survey: Survey, condition: str | None) -> list[str]:
     """Drop the rows that do not meet a condition, such as "age >= 65", or for which it is unknown.
 
     Call it before screening other terms, which need not be defined outside the subpopulation.
-    `Survey.full_design` keeps the dropped rows' clusters.
+    `Survey.full_design` keeps the dropped rows' clusters. It returns the columns that it read.
     """
     if condition is None:
-        return
+        return []
     if not isinstance(condition, str) or not condition.strip():
         raise DataError(
             'subpopulation must be a condition in quotes, such as "age >= 65", not '
@@ -40,6 +40,7 @@ def restrict(survey: Survey, condition: str | None) -> None:
     for name in columns:
         survey.drop(unknown & survey.column(name).isna().to_numpy(), f"empty {name!r}")
     survey.drop(unknown | outside, f"outside the subpopulation {condition}")
+    return columns
 
 
 def _truth(survey: Survey, text: str, columns: list[str]) -> np.ndarray:

@@ -13,7 +13,7 @@ from surveyjax.data.groups import By, group_columns
 from surveyjax.data.missing_codes import Missing, declared_codes
 from surveyjax.data.survey import Survey
 from surveyjax.data.two_surveys import Pair, named_donors
-from surveyjax.errors import DataError, listing, suggest
+from surveyjax.errors import ComparabilityWarning, DataError, listing, suggest
 from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.covariate_imputation.backtest import ONE_ROUND
 from surveyjax.jobs.covariate_imputation.fitting import CovariateModel
@@ -160,13 +160,21 @@ def impute_from_covariates(
         for label, table in (tables | {"recipient": recipient}).items()
     }
     log, codes, surveys = Log(), declared_codes(missing, list(frames.values())), list[Survey]()
+    years = [label.removeprefix("donor ") for label in tables]
+    if all(map(str.isdecimal, years)) and years != sorted(years, key=int):
+        log.warn(
+            ComparabilityWarning,
+            f"The rounds are taken in the order {listing(years)}, so {years[-1]} is the donor. Put "
+            "the oldest first, unless you are imputing backward in time.",
+        )
     for label, frame in frames.items():
         surveys.append(Survey(frame, label, log, codes, designs[label == "recipient"]))
         spec.screen(surveys[-1], is_donor=label != "recipient")
 
     rounds, runs = list[FittedPair](), dict[str, SampledEquation]()
     for pair in reversed(list(pairwise(surveys))):  # the fit itself first, since it may be refused
-        fitted, own = FittedPair.of(Pair(*pair), spec, options)
+        asked = spec._replace(census=census and not rounds)
+        fitted, own = FittedPair.of(Pair(*pair), asked, options)
         if known_mean is not None:
             mean = rounds[0].mean_in_donor(pair[1], known_mean_persons) if rounds else known_mean
             fitted = fitted.shifted(mean, pair[1], known_mean_persons)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from estimators.covariates.benchmarking import Scale, benchmarked
-from surveyjax.errors import DataError
+from surveyjax.errors import ComparabilityWarning, DataError
 from surveyjax.io.write.summary import NotedTable, format_number, noted
 from surveyjax.jobs.covariate_imputation.inequality import Observed
 from surveyjax.jobs.covariate_imputation.pairing import FittedPair, Target
@@ -17,6 +17,7 @@ from surveyjax.validate import require_number
 
 Benchmark = float | Literal["direct"] | None
 FIGURES = ["estimate", "se", "lower", "upper"]
+FEW_ELSEWHERE = 0.05
 
 
 def area_table(
@@ -28,7 +29,7 @@ def area_table(
     benchmark: Benchmark,
 ) -> NotedTable:
     """From the `table` of one statistic by area."""
-    ((name, statistic),), notes = options.statistics.items(), list(table.notes)
+    ((name, statistic),), log = options.statistics.items(), population.survey.log
     try:
         direct = Observed.of(fitted.donor, fitted.training.values[target.outcome], target, options)
     except DataError as error:
@@ -46,7 +47,7 @@ def area_table(
     frame = pd.DataFrame(table[FIGURES]).droplevel("statistic")
     beside = pd.DataFrame(rows, frame.index, ["direct", "direct_se", "donor_rows", "rows"])
     outside = int((beside["donor_rows"] == 0).sum())
-    notes.append(
+    log.note(
         f"The figure is {name}. 'direct' uses the area's own rows of the donor alone, which "
         f"{outside:,} of the {len(frame):,} areas lack."
     )
@@ -59,6 +60,14 @@ def area_table(
         if benchmark == "direct":
             shares = _shares(known, statistic.kind)
             benchmark = float(np.nansum(shares * np.ravel(list(direct.estimates.values()))))
+            elsewhere = shares @ [key not in population.groups for key in known.groups]
+            if elsewhere > FEW_ELSEWHERE:
+                log.warn(
+                    ComparabilityWarning,
+                    f'benchmark="direct" is the figure of the whole donor, {elsewhere:.0%} of '
+                    "which is in areas that the recipient lacks. If the recipient is only a part "
+                    "of its population, give that part's figure as a number.",
+                )
         goal = require_number("benchmark", benchmark, *((0, 1) if is_share else (-np.inf,)))
         in_logs = target.scale.logarithm and not target.scale.in_levels
         is_positive = not in_logs and goal > 0 and bool((frame["estimate"] > 0).all())
@@ -66,11 +75,17 @@ def area_table(
         shares = _shares(population, statistic.kind)
         before = np.nansum(shares * frame["estimate"])
         frame[FIGURES] = benchmarked(frame.to_numpy().T, shares, goal, scale).T
-        notes.append(
+        if not is_share and fitted.is_far(target, before, goal):
+            log.warn(
+                ComparabilityWarning,
+                f"benchmark={goal:g} is far from the areas' average of {format_number(before)}. "
+                f"Check its units: these means are in {'logs' if in_logs else 'levels'}.",
+            )
+        log.note(
             f"The areas averaged {format_number(before)}, and were moved by one {scale} to average "
             f"{format_number(goal)}. The errors are the model's, and count none in that benchmark."
         )
-    return noted(pd.concat([frame, beside], axis=1), notes)
+    return noted(pd.concat([frame, beside], axis=1), log.footnotes)
 
 
 def _shares(population: Population, kind: str) -> np.ndarray:

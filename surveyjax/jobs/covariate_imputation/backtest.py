@@ -20,8 +20,9 @@ from surveyjax.results.inequality import contrasts_of, with_estimates
 from surveyjax.results.inequality_options import InequalityOptions
 from surveyjax.results.inequality_table import InequalityTable
 
-CHECK_DRAWS = 60
+CHECK_DRAWS, DRAWS_OF_INDICES = 60, 200  # the latter's misses enter the errors
 MISFIT_ERRORS, MISFIT_SHARE = 3.0, 0.02  # a miss must exceed both
+INDICES = ("gini", "theil", "mld", "atkinson", "ratio", "top", "bottom")  # which have no units
 ONE_ROUND = (
     "The intervals assume that the outcome bears the same relation to the covariates in both "
     "surveys. Across years it drifts, often by far more than these errors: give several rounds of "
@@ -47,10 +48,14 @@ def backtest(
 
 
 def _misses(
-    fitted: FittedPair, target: Target, found: Observed, options: InequalityOptions
+    fitted: FittedPair,
+    target: Target,
+    found: Observed,
+    options: InequalityOptions,
+    is_fitted: bool = False,
 ) -> pd.DataFrame:
     population = population_of(fitted.recipient.reopen(Silent()), options)
-    table = PredictedOutcome(fitted, target, True).table(population, options)
+    table = PredictedOutcome(fitted, target, True, is_fitted).table(population, options)
     observed = [
         sum(sign * found.estimates[key] for key, sign in contrast.items())
         for contrast in contrasts_of(population, options).values()
@@ -59,19 +64,27 @@ def _misses(
     return both.assign(miss=both["imputed"] - both["observed"], se=table["se"])
 
 
-def warn_of_misfit(
+def check_in_donor(
     fitted: FittedPair, target: Target, options: InequalityOptions, log: Log
-) -> None:
-    """Of statistics that the model misses among the very households to which it was fitted."""
-    if fitted.is_shifted or isinstance(log, Silent):
-        return
-    whole = replace(options, by=(), against={}, target="sample", draws=CHECK_DRAWS)
+) -> pd.Series:
+    """The misses of indices of inequality, among the households to which the model was fitted.
+
+    It warns of any statistic that is missed by far there.
+    """
+    indices = {name: own for name, own in options.statistics.items() if own.kind in INDICES}
+    checked, unknown = options.statistics, pd.Series(dtype=float)
+    if fitted.is_shifted:  # which changes all else
+        checked = indices if target.scale.logarithm else {}
+    if not checked or isinstance(log, Silent):
+        return unknown
+    draws = DRAWS_OF_INDICES if indices else CHECK_DRAWS
+    whole = replace(options, by=(), against={}, statistics=checked, target="sample", draws=draws)
     try:
         found = Observed.of(fitted.donor, fitted.training.values[target.outcome], target, whole)
-        table = _misses(fitted.in_donor, target, found, whole)
+        table = _misses(fitted.in_donor, target, found, whole, is_fitted=True)
     except DataError as error:
         log.note(f"These figures could not be checked in the donor. {error}")
-        return
+        return unknown
     limit = np.maximum(MISFIT_ERRORS * table["se"], MISFIT_SHARE * table["observed"].abs())
     if missed := [
         f"{name} ({format_number(row['imputed'])} for {format_number(row['observed'])})"
@@ -79,9 +92,23 @@ def warn_of_misfit(
     ]:
         log.warn(
             MisfitWarning,
-            f"In the donor itself the model misses {listing(missed)}. Expect a like bias here, "
-            "which the intervals do not count. More covariates may help, or a benchmark.",
+            f"In the donor itself the model misses {listing(missed)}. Expect a like bias here. "
+            "More covariates may help, or a benchmark.",
         )
+    return table["miss"][list(indices)].dropna()
+
+
+def with_misfit(table: InequalityTable, misses: pd.Series, log: Log) -> InequalityTable:
+    """The table with the square of each index's miss in the donor added to its variance.
+
+    An index turns on the shape of the tails, whose misfit is as large as the posterior's SD in a
+    survey of some ten thousand households, and too small for any test to find.
+    """
+    sizes = listing([f"{format_number(miss)} in {name}" for name, miss in misses.items()])
+    log.note(f"The errors include the model's misses in the donor itself: {sizes}.")
+    added = misses.reindex(table.index.get_level_values("statistic"), fill_value=0).to_numpy()
+    se = np.hypot(table["se"].to_numpy(), added)
+    return with_estimates(table, table["estimate"], se, table.df, log.footnotes)
 
 
 def widened(

@@ -13,6 +13,7 @@ from surveyjax.data.survey import Survey
 from surveyjax.data.two_surveys import Pair
 from surveyjax.errors import ComparabilityWarning, DataError, listing
 from surveyjax.io.limits import MOST_DESIGN_COLUMNS, MOST_LEVELS, require_room
+from surveyjax.jobs.covariate_imputation.matching import respelt
 from surveyjax.log import Log
 
 LINEAR, DUMMY, WIGGLE, INTERACTION = range(4)  # the groups of columns that share a prior
@@ -120,6 +121,9 @@ def _read_term(terms: Terms, surveys: Pair[Survey]) -> _Term:
         if not firsts.any():
             raise survey.error(f"{label} is empty in every row. Leave it out of covariates.")
         factors.append(terms.factor_values(survey, firsts, state))
+        if survey is surveys.donor and any(state.values()):  # a mean or a knot is that of all rows
+            terms.factor_values(survey, survey.widen(own >= 0), state := {})
+            factors[0] = terms.factor_values(survey, firsts, state)
         codes.append(own)
         for values in factors[-1].values():
             if isinstance(values, np.ndarray) and not np.isfinite(values).all():
@@ -172,6 +176,13 @@ def _factor_columns(
             f"{source} is {shown.recipient} here, but {shown.donor} in the other survey. Code it "
             "the same way in both, or leave it out."
         )
+    if alike := respelt(*written.map(lambda own: [(value,) for value in own])):
+        words = (
+            f"{surveys.recipient.label}: {source} has {listing(alike)} of the donor's, and such a "
+            "level counts as new. Write it the same way in both."
+        )
+        if words not in surveys.donor.log.warnings:
+            surveys.donor.log.warn(ComparabilityWarning, words)
     levels = sorted({*written.donor, *written.recipient}, key=lambda v: (isinstance(v, str), v))
     places = {level: place for place, level in enumerate(levels)}
     codes = np.array([places[value] for value in [*written.donor, *written.recipient]])
@@ -264,7 +275,9 @@ def _tell(
             f"{whose}: some households lie far outside the donor's values, or in a level that it "
             f"lacks, so their outcome is extrapolated: {shown(outside.clip(lower=1e-4), '.2%')}."
         )
-        if outside.iloc[0] > SUSPECT_SHARE:
+        # The donor would have had many such rows, were they of its population.
+        is_common = outside.iloc[0] > max(RARE / len(surveys.donor), SUSPECT_SHARE / 10)
+        if is_common or outside.iloc[0] > SUSPECT_SHARE:
             log.warn(ComparabilityWarning, f"{words} Check the units and the codes.")
         else:
             log.note(words)

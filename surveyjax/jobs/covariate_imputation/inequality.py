@@ -32,6 +32,7 @@ from surveyjax.results.inequality_table import InequalityTable
 
 INFLUENCE_DRAWS = 100
 COPIES = 64  # of a draw, while its influence is found
+FEW_BELOW = 0.005  # of the donor
 MANY_ROWS, DRAWS_OF_MANY = 100_000, 100
 
 _empty_totals = Routed(empty_totals, static_argnums=(0, 1))
@@ -56,11 +57,16 @@ def population_of(survey: Survey, options: InequalityOptions) -> Population:
 
 @dataclass(frozen=True)
 class PredictedOutcome:
-    """The recipient's outcome, as `inequality` measures it."""
+    """The recipient's outcome, as `inequality` measures it.
+
+    Where the model `is_fitted` to these very households, its parameters' errors follow theirs, and
+    add nothing to a miss. The variance is then that of the households' own errors alone.
+    """
 
     fitted: FittedPair
     target: Target
     is_realised: bool
+    is_fitted: bool = False
 
     @property
     def other_designs(self) -> list[SurveyDesign]:
@@ -141,7 +147,7 @@ class PredictedOutcome:
                     zip(signed, terms, strict=True),
                 )
                 noise = [realised_variance(w, x[1, rows], x[2:, rows], cluster) for w, x in pairs]
-                return draws.var(axis=0, ddof=1) + noise
+                return draws.var(axis=0, ddof=1) * (not self.is_fitted) + noise
             centres = np.repeat([figures[key].estimate for key in contrast], sizes, axis=0)
             influence = np.transpose(signed) * (np.transpose([x[0, rows] for x in terms]) - centres)
             return draws.var(axis=0, ddof=1) + variance_among(rows, influence, population.design)
@@ -160,10 +166,9 @@ class PredictedOutcome:
             ceiling = predictor.forms[target.outcome].link(0, ANTILOGS[logarithm]).ceiling
         wanted = 0 if self.is_realised else min(INFLUENCE_DRAWS, count)
         totals, found, counted = _empty_totals(measures, int(wanted > 0), layout), [], []
+        sharing = 1 if self.is_realised and not self.is_fitted else 2
         for numbers in predictor.batches(count):
-            values = target.of(
-                predictor.simulate(target.outcome, numbers // (1 + (wanted > 0)), numbers)
-            )
+            values = target.of(predictor.simulate(target.outcome, numbers // sharing, numbers))
             values = np.minimum(values, ceiling)
             size = batch_size(len(numbers), predictor.rows, copies=COPIES, on_cpu=BLOCK_NUMBERS)
             for places, own in batches(range(len(numbers)), size):
@@ -181,9 +186,11 @@ class PredictedOutcome:
 
         def variance(contrast: Contrast, draws: np.ndarray) -> np.ndarray:
             spread = draws.var(axis=0, ddof=1)
-            if self.is_realised:
+            if sharing == 1:
                 return spread * (1 + 1 / count)
             noise = np.mean((draws[: count - 1 : 2] - draws[1::2]) ** 2, axis=0) / 2
+            if self.is_fitted:
+                return noise + 2 * spread / count
             of_parameters = (spread - noise).clip(0)
             return of_parameters + spread / count + influence.variance(contrast, population.design)
 
@@ -205,13 +212,18 @@ class PredictedOutcome:
                 f"Some imputed levels are zero or negative, which leaves {listing(undefined)} "
                 "undefined. If the outcome's column holds logs, pass logged=True.",
             )
-        levels = self.target.scale.levels(self.fitted.training.values[self.target.outcome])
+        scale, values = self.target.scale, self.fitted.training.values[self.target.outcome]
+        levels = scale.levels(values)
         for line, amounts in zip(options.lines, population.lines, strict=True):
-            if not options.relative and not levels.min() <= np.nanmedian(amounts) <= levels.max():
+            below = np.mean(levels <= (typical := np.nanmedian(amounts)))
+            # A real survey has a few tiny amounts, among which a logged line would lie.
+            is_log = scale.logarithm and below < FEW_BELOW and typical < values.max()
+            if not options.relative and (is_log or not below or typical > levels.max()):
                 log.warn(
                     InferenceWarning,
                     f"The line {line if isinstance(line, str) else format(line, 'g')} lies outside "
-                    "all the donor's values. Give it in levels, also for a logged outcome.",
+                    "nearly all the donor's values. Give it in levels, also for a logged outcome"
+                    f"{'' if scale.logarithm else '; if its column holds logs, pass logged=True'}.",
                 )
 
 

@@ -195,3 +195,10 @@ def _warn_of_heaps(name: str, values: np.ndarray, kind: OutcomeType, donor: Surv
             "continuous outcome cannot imitate. If those are zeros, give the amount in levels, "
             "without a logarithm: it then gets an equation for being zero.",
         )
+    elif kind != "binary" and distinct[-1] and counts[-1] > max(HEAP * len(values), FEW_VALUES):
+        donor.log.warn(
+            MisfitWarning,
+            f"{counts[-1] / len(values):.0%} of the donor's {name} is its largest value, "
+            f"{distinct[-1]:g}. The model does not know of top codes, so its means and inequality "
+            "are those of neither the coded values nor the true ones.",
+        )

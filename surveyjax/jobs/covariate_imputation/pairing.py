@@ -1,4 +1,4 @@
-"""One donor and one recipient: their areas and clusters matched, and the model fitted."""
+"""One donor and one recipient: the model fitted to the first, for the second."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -11,9 +11,7 @@ from estimators.covariates.conditional import Average
 from estimators.covariates.mixtures import Link
 from estimators.design import SurveyDesign
 from estimators.inequality_draws import OutcomeScale
-from surveyjax.data.design import as_names
 from surveyjax.data.formulas import Terms
-from surveyjax.data.groups import Groups, label
 from surveyjax.data.persons import count_people
 from surveyjax.data.survey import KeptSurvey, Survey
 from surveyjax.data.two_surveys import Pair
@@ -26,10 +24,16 @@ from surveyjax.jobs.covariate_imputation.fitting import (
     Households,
     Training,
 )
+from surveyjax.jobs.covariate_imputation.matching import (
+    match_areas,
+    match_clusters,
+    warn_of_restarting_ids,
+)
 from surveyjax.jobs.covariate_imputation.outcomes import ANTILOGS, OutcomeType, read_outcome
 from surveyjax.jobs.covariate_imputation.predictor import NO_LINE, Predictor
 from surveyjax.jobs.covariate_imputation.sampling import SampledEquation
 from surveyjax.options import ChainOptions
+from surveyjax.results.footers import DONORS, Footer
 
 SUSPECT_RATIO = 1.5  # of a known mean to the model's
 
@@ -44,6 +48,7 @@ class CovariateSpecification(NamedTuple):
     model: CovariateModel
     same_clusters: bool
     nonpositive: str
+    census: bool = False  # of the recipient
 
     def screen(self, survey: Survey, is_donor: bool) -> None:
         """Rows lack only their design, area or outcome to be dropped, never a covariate."""
@@ -103,7 +108,10 @@ class FittedPair:
                 f"{len(donor):,} rows are too few for {len(covariates.names):,} columns without "
                 'shrinkage. Use fewer covariates, or model="flexible".'
             )
-        areas, clusters = _areas(surveys, spec.area), _clusters(surveys, spec)
+        areas = match_areas(surveys, spec.area, spec.census)
+        clusters = match_clusters(surveys, spec.area, spec.same_clusters)
+        for survey, own_areas, own_clusters in zip(surveys, areas, clusters, strict=True):
+            warn_of_restarting_ids(survey, spec.area, own_areas, own_clusters)
         households = Pair(*map(Households, codes, areas, clusters))
         training = Training(
             covariates,
@@ -120,6 +128,10 @@ class FittedPair:
         kept = surveys.map(lambda survey: survey.keep(spec.nonpositive))
         fields = training, equations, households.recipient, kept.donor, kept.recipient
         return cls(*fields, design, tuple(spec.area), chains.seed), runs
+
+    @property
+    def footer(self) -> Footer:
+        return {DONORS: len(self.training.weights)}
 
     @cached_property
     def predictor(self) -> Predictor:
@@ -181,16 +193,23 @@ class FittedPair:
         )
         rough = self._moved(link, first + by_draw.ravel() - by_draw.mean(), mean)
         words = f"{recipient.label}: the model's mean of {first:,.6g} was shifted to {mean:,.6g}"
-        if first > 0 and link.rate and max(mean / first, first / mean) > SUSPECT_RATIO:
+        if self.is_far(in_levels, first, mean):
             recipient.log.warn(
                 ComparabilityWarning,
-                f"{words}. Check that known_mean is in levels, in the donor's money and period.",
+                f"{words}. Check that known_mean is in levels, in the donor's money and period. If "
+                "the outcome's column holds logs, give the outcome as log(...) of its levels.",
             )
         else:
             recipient.log.note(f"{words}, which is taken to have no error.")
         return rough._moved(
             link, weights @ rough.predictor.expected(0, rough.average(in_levels)), mean
         )
+
+    def is_far(self, target: Target, mean: float, given: float) -> bool:
+        """Whether a mean from another source is so far from the model's as to be in other units."""
+        if target.scale.logarithm and target.scale.in_levels:
+            return not mean / SUSPECT_RATIO <= given <= mean * SUSPECT_RATIO
+        return bool(abs(given - mean) > self.training.values[target.outcome].std())
 
     def _moved(self, link: Link, found: np.ndarray, mean: float) -> "FittedPair":
         ((equation,),), shift = self.equations, mean - found
@@ -231,67 +250,3 @@ def _counting(survey: Survey, persons: str | None) -> np.ndarray:
     if len(survey) < rows:
         raise survey.error(f"known_mean_persons={persons!r} has empty cells. Fill them.")
     return survey.weights() * people[survey.kept]
-
-
-def _groups(survey: Survey, names: list[str]) -> Groups:
-    return Groups.of_columns({name: survey.column(name)[survey.kept] for name in names})
-
-
-def _matched(groups: Pair[Groups]) -> Pair[np.ndarray]:
-    """Codes over both surveys, in which the groups that only the recipient has come last."""
-    places = {key: place for place, key in enumerate(groups.donor.keys)}
-    own = [places.setdefault(key, len(places)) for key in groups.recipient.keys]
-    return Pair(groups.donor.codes, np.array(own)[groups.recipient.codes])
-
-
-def _areas(surveys: Pair[Survey], names: list[str]) -> Pair[np.ndarray]:
-    if not names:
-        return surveys.map(lambda survey: np.zeros(len(survey), int))
-    groups = surveys.map(lambda survey: _groups(survey, names))
-    if len(groups.donor.keys) < 2:
-        raise surveys.donor.error(f"area={listing(names)} has one value only. Leave area out.")
-    codes = _matched(groups)
-    if codes.recipient.min() >= len(groups.donor.keys):
-        shown = groups.map(
-            lambda own: listing(
-                [repr(key[0]) if len(key) == 1 else label(key) for key in own.keys], most=3
-            )
-        )
-        surveys.donor.log.warn(
-            ComparabilityWarning,
-            f"None of the recipient's areas ({shown.recipient}) is in the donor ({shown.donor}), "
-            "so each is treated as new. If they are the same places, code them alike.",
-        )
-    return codes
-
-
-def _clusters(surveys: Pair[Survey], spec: CovariateSpecification) -> Pair[np.ndarray | None]:
-    """As in the design, a cluster lies within its stratum."""
-    names = surveys.map(lambda survey: as_names(survey.design_columns.cluster))
-    are_same = spec.same_clusters
-    if not are_same and spec.area and spec.area == names.donor:
-        return Pair(None, None)  # their effects are the areas'
-    if are_same and not (names.donor and len(names.donor) == len(names.recipient)):
-        raise DataError("same_clusters=True needs a cluster in both designs, by as many columns.")
-    strata = surveys.map(lambda survey: as_names(survey.design_columns.strata))
-    groups = [
-        _groups(survey, [*outer, *own]) if own else None
-        for survey, outer, own in zip(surveys, strata, names, strict=True)
-    ]
-    donor, recipient = groups
-    if not are_same or donor is None or recipient is None:
-        return Pair(donor and donor.codes, recipient and recipient.codes)
-    if len(strata.donor) != len(strata.recipient):
-        width = len(names.donor)
-        donor, recipient = (
-            own._replace(keys=tuple(key[-width:] for key in own.keys)) for own in (donor, recipient)
-        )
-        if any(len(set(own.keys)) < len(own.keys) for own in (donor, recipient)):
-            raise DataError(
-                "same_clusters=True cannot match clusters whose ids repeat across strata. Give "
-                "both designs the strata, or use ids that are unique."
-            )
-    codes = _matched(Pair(donor, recipient))
-    if codes.recipient.min() >= len(donor.keys):
-        raise DataError("same_clusters=True, but no cluster is in both surveys. Code them alike.")
-    return Pair(*codes)

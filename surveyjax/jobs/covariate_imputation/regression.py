@@ -1,5 +1,7 @@
 """Regressions of the imputed outcome on the recipient's variables."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from estimators.covariates.conditional import Average
@@ -56,13 +58,14 @@ def regress_predicted(
         covariance += design.covariance(np.nan_to_num(on_all_rows(fit.direct, rows)))
     counted = "the households' own errors" if is_realised else "the recipient's design"
     facts = {"Recipient": survey.describe(), "Errors": f"the model's posterior, and {counted}"}
+    report = Report.of(f"Regression of {name}, imputed from covariates", facts, survey.log)
     return Regression(
         nobs=len(survey),
         _names=tuple(encoded.names[column] for column in basis.kept),
         _estimates=basis.from_kept @ fit.coefficients,
         _covariance=basis.from_kept @ covariance @ basis.from_kept.T,
         _df=degrees_of_freedom(design, fitted.donor_design),
-        _report=Report.of(f"Regression of {name}, imputed from covariates", facts, survey.log),
+        _report=replace(report, footer=tuple(fitted.footer.items())),
     )
 
 

@@ -1,7 +1,7 @@
 """What `impute_from_covariates` returns."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import TYPE_CHECKING, Literal, get_args
 
 import pandas as pd
 
@@ -11,16 +11,15 @@ from surveyjax.data.formulas import Formulas, Nonpositive, Terms
 from surveyjax.data.groups import By
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
-from surveyjax.io.write.summary import noted
-from surveyjax.jobs.covariate_imputation import figures
+from surveyjax.jobs.covariate_imputation import summary
 from surveyjax.jobs.covariate_imputation.areas import Benchmark, area_table
-from surveyjax.jobs.covariate_imputation.figures import Question
-from surveyjax.jobs.covariate_imputation.households import ImputedHouseholds
+from surveyjax.jobs.covariate_imputation.backtest import ONE_ROUND
+from surveyjax.jobs.covariate_imputation.checks import CheckedImputation
+from surveyjax.jobs.covariate_imputation.question import Question
 from surveyjax.jobs.covariate_imputation.regression import regress_predicted
-from surveyjax.jobs.covariate_imputation.validation import validate
 from surveyjax.log import Log
-from surveyjax.options import on_device
 from surveyjax.results.base import Regression
+from surveyjax.results.footers import Footer
 from surveyjax.results.inequality_options import (
     Against,
     InferenceTarget,
@@ -39,7 +38,7 @@ MOST_SHIFTS = 5  # in the summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CovariateImputation(ImputedHouseholds):
+class CovariateImputation(CheckedImputation):
     """The posterior of an outcome in each of the recipient's households, given their covariates.
 
     Imputed values are in the units of the outcome term: logs for `log(spending)`. Tables of them
@@ -58,18 +57,7 @@ class CovariateImputation(ImputedHouseholds):
     @property
     def coefficients(self) -> pd.DataFrame:
         """Each column's slope, and its slope in the log of the spread, with their posterior SDs."""
-        return figures.coefficient_table(self._fitted)
-
-    @property
-    def shifts(self) -> pd.DataFrame:
-        """How far each covariate differs between the surveys, with the largest first.
-
-        Returns:
-            For each term, at its level that differs most: the weighted mean in the `donor` and the
-            `recipient`, their `difference` in SDs, each survey's share of empty cells, and the
-            recipient's share far `outside` the donor's values.
-        """
-        return self._fitted.training.covariates.shifts.copy()
+        return summary.coefficient_table(self._fitted)
 
     def inequality(
         self,
@@ -218,7 +206,7 @@ class CovariateImputation(ImputedHouseholds):
         is_regressor = set(self._outcomes) & terms.factors.keys()  # which is refused with a reason
         target = self._fitted.target(None if is_regressor and not self._outcomes[1:] else name)
         log, whom = Log.after(self._report), self._whom("population")
-        log.note(figures.ONE_ROUND.partition(" Across")[0])
+        log.note(ONE_ROUND.partition(" Across")[0])
         return regress_predicted(
             self._fitted,
             target,
@@ -228,91 +216,6 @@ class CovariateImputation(ImputedHouseholds):
             is_realised=self.census,
             nonpositive=nonpositive or self._fitted.recipient.nonpositive,
         )
-
-    def validate(
-        self,
-        folds: int = 5,
-        *,
-        by: By = None,
-        outcome: str | None = None,
-        line: Lines = None,
-        persons: str | None = None,
-        subpopulation: str | None = None,
-        level: float = 0.9,
-        logged: bool | None = None,
-        seed: int = 0,
-    ) -> pd.DataFrame:
-        """Hide the outcome in each fold of the donor in turn, impute it, and compare.
-
-        Args:
-            folds: How many parts the donor is divided into. A cluster stays in one.
-            line: Poverty lines in levels; by default the donor's 10th, 25th and 50th percentiles.
-            by, outcome, persons, subpopulation, logged: As in `inequality`, of the donor's columns.
-            level: The level of the intervals whose coverage is measured.
-            seed: For the division into folds, and for their chains.
-
-        Returns:
-            In each group, rows for the RMSE, quantile loss and coverage, and for the mean and the
-            poverty rates with their errors. The columns are the `truth`, this model, and least
-            squares with normal errors.
-        """
-        fitted, log = self._fitted, Log.after(self._report)
-        line = figures.usual_lines(fitted, fitted.target(outcome), logged) if line is None else line
-        given: Any = {"by": by, "line": line, "persons": persons, "subpopulation": subpopulation}
-        asked = Question.of(
-            self._rounds,
-            outcome,
-            log,
-            logged=logged,
-            target="sample",
-            usual=["mean", "share_below"],
-            **given,
-        )
-        with on_device(None):
-            table = validate(
-                fitted, asked.target, asked.options, folds=folds, level=level, seed=seed, log=log
-            )
-        return noted(table, log.footnotes)
-
-    def backtest(
-        self,
-        by: By = None,
-        *,
-        outcome: str | None = None,
-        statistics: Names = None,
-        line: Lines = None,
-        relative_line: RelativeLines = None,
-        persons: str | None = None,
-        levels: bool = False,
-        logged: bool | None = None,
-    ) -> pd.DataFrame:
-        """Each round of the donor, as it is imputed from the round before and as it was observed.
-
-        Args:
-            statistics: By default the mean and, given a line, the share below it.
-            by, outcome, line, relative_line, persons, levels, logged: As in `inequality`.
-
-        Returns:
-            By pair of rounds, group and statistic: `imputed`, `observed`, their difference `miss`,
-            and the `se` that it would have if the relation to the covariates had held.
-        """
-        if len(self._rounds) == 1:
-            raise DataError('A backtest needs several rounds, as in donor={"2018": a, "2020": b}.')
-        log = Log.after(self._report)
-        question = Question.of(
-            self._rounds,
-            outcome,
-            log,
-            by=by,
-            statistics=statistics,
-            line=line,
-            relative_line=relative_line,
-            persons=persons,
-            levels=levels,
-            logged=logged,
-            usual=["mean", "share_below"],
-        )
-        return noted(question.backtest(), log.footnotes)
 
     def plot(
         self, kind: CovariatePlot = "all", *, outcome: str | None = None, line: float | None = None
@@ -363,14 +266,14 @@ class CovariateImputation(ImputedHouseholds):
         return self._fitted.recipient.reopen(log, design, weights, cluster)
 
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
-        questions = figures.headline_questions(self._rounds, self._whom("population"), alpha)
+        questions = summary.headline_questions(self._rounds, self._whom("population"), alpha)
         caption = f"The recipient's households, in levels, with {100 * (1 - alpha):g}% intervals"
-        tables = {caption: figures.headline(questions)}
+        tables = {caption: summary.headline(questions)}
         if len(self._rounds) > 1:
             misses = {name: question.backtest() for name, question in questions.items()}
-            tables["Each round imputed from the one before"] = figures.stacked(misses)
+            tables["Each round imputed from the one before"] = summary.stacked(misses)
         return tables | {
-            "Standard deviations in the donor, by source": figures.variance_parts(self._fitted),
+            "Standard deviations in the donor, by source": summary.variance_parts(self._fitted),
             "Covariates that differ most between the surveys (difference in SDs)": self.shifts.iloc[
                 :MOST_SHIFTS, :3
             ],
@@ -379,8 +282,11 @@ class CovariateImputation(ImputedHouseholds):
     def _means(self, alpha: float) -> pd.DataFrame:
         """Each outcome's, which is what the summary of several implicates pools."""
         whom, names = self._whom("population"), self._fitted.targets()
-        asked = figures.headline_questions(self._rounds, whom, alpha, has_lines=False)
-        return figures.headline(asked).set_axis(list(names))
+        asked = summary.headline_questions(self._rounds, whom, alpha, has_lines=False)
+        return summary.headline(asked).set_axis(list(names))
+
+    def _footer(self) -> Footer:
+        return self._fitted.footer
 
     def _exports(self) -> dict[str, pd.DataFrame]:
         tables = {"coefficients": self.coefficients, "shifts": self.shifts.rename_axis("term")}

@@ -14,6 +14,7 @@ from tests.studies.known_variances import without_chains
 MADE = sj.simulate_census(4000, areas=10, donor_rows=600)
 MODEL = {"covariates": MADE.controls, "area": "district", "donor_cluster": "village"}
 POVERTY = ["share_below", "poverty_gap", "poverty_severity"]
+UNUSED = pytest.mark.filterwarnings("ignore::surveyjax.AttenuationWarning")
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -44,7 +45,7 @@ def assert_as_simulated(table, simulated, within=0.15):
     [
         ("log(spending)", {}),
         ("log(spending)", {"same_clusters": True}),
-        ("log(spending)", {"recipient_cluster": None, "area": None}),
+        pytest.param("log(spending)", {"recipient_cluster": None, "area": None}, marks=UNUSED),
         ("wealth", {}),
     ],
 )
@@ -291,6 +292,7 @@ def test_a_statistic_that_is_missed_in_the_donor_is_doubted():
         fit.inequality(statistics=["mean", "share_below"], line=20)
 
 
+@UNUSED
 def test_small_shares_have_the_intervals_of_their_draws():
     census = MADE.recipient.assign(street=np.arange(4000) // 10)
     fit = impute(recipient=census, census=True)
@@ -300,6 +302,7 @@ def test_small_shares_have_the_intervals_of_their_draws():
     assert 0.95 < is_inside.mean() < 0.99  # tenths cannot be covered exactly
 
 
+@UNUSED
 def test_a_gpu_route_gives_the_same_in_blocks(monkeypatch):
     def table():
         donor, census = pd.concat([MADE.donor] * 2, ignore_index=True), MADE.recipient.iloc[::7]

@@ -1,4 +1,4 @@
-"""The tables of a fit: those that its methods share, and those of its summary."""
+"""What is asked of a fit, and the table that answers it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,19 +7,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from estimators.covariates.prediction import varies_within
 from estimators.covariates.shares import beta_bounds
 from estimators.inequality import STATISTICS
 from estimators.inequality_draws import OutcomeScale
+from surveyjax.data.design import as_names
+from surveyjax.data.formulas import read_terms
+from surveyjax.data.subpopulation import restrict
 from surveyjax.data.survey import Survey
-from surveyjax.errors import DataError
+from surveyjax.errors import AttenuationWarning, DataError, listing
 from surveyjax.jobs.covariate_imputation.backtest import (
     ONE_ROUND,
     backtest,
-    warn_of_misfit,
+    check_in_donor,
     widened,
+    with_misfit,
 )
 from surveyjax.jobs.covariate_imputation.inequality import (
-    Observed,
     PredictedOutcome,
     population_of,
     usual_draws,
@@ -28,7 +32,7 @@ from surveyjax.jobs.covariate_imputation.pairing import FittedPair, Target
 from surveyjax.log import Log, Silent
 from surveyjax.results.estimates import critical_value
 from surveyjax.results.inequality import with_scale
-from surveyjax.results.inequality_options import InequalityOptions, InferenceTarget
+from surveyjax.results.inequality_options import InequalityOptions
 from surveyjax.results.inequality_population import Population
 from surveyjax.results.inequality_table import InequalityTable
 from surveyjax.validate import require_choice
@@ -105,13 +109,48 @@ class Question:
             )
         if len(self.rounds) == 1:
             log.note(ONE_ROUND)
-        warn_of_misfit(fitted, self.target, options, log)
+        self._warn_of_unused(population)
+        misses = check_in_donor(fitted, self.target, options, log)
         table = PredictedOutcome(fitted, self.target, is_realised).table(population, options)
-        if len(self.rounds) > 1:
+        if len(self.rounds) > 1:  # a backtest's miss has the misfit in it
             table = widened(table, self.rounds, self.name, self.target, options, log)
+        elif len(misses) and not options.against:
+            table = with_misfit(table, misses, log)
         if not options.against:
             self._bound_shares(table, population)
         return with_scale(table, options, self.target.scale), population
+
+    def _warn_of_unused(self, population: Population) -> None:
+        """Of columns that select or weigh households, but that the model never saw."""
+        fitted, options, survey = self.rounds[-1], self.options, population.survey
+        if isinstance(survey.log, Silent):
+            return
+        households, unused = fitted.households, list[str]()
+        known = {*fitted.training.covariates.sources, *fitted.area}
+        if fitted.training.households.cluster is not None:
+            known |= {*as_names(fitted.recipient.design.cluster)}
+        columns = list(options.by)
+        if options.subpopulation is not None:
+            columns += restrict(fitted.recipient.reopen(Silent()), options.subpopulation)
+        for role in ("persons", "counted"):
+            if isinstance(count := getattr(options, role), str):
+                columns += read_terms(count, role, survey.frame).columns
+        for name in dict.fromkeys(name for name in columns if name not in known):
+            values = pd.factorize(survey.column(name)[survey.fitted])[0]
+            rows = values >= 0
+            if not any(  # the areas or a covariate may determine it, unless they name each row
+                not varies_within(values[rows], own[rows]).any()
+                and np.count_nonzero(np.bincount(own[rows])) <= max(rows.sum() / 2, 1)
+                for own in (households.area, *households.codes)
+            ):
+                unused.append(name)
+        if unused:
+            survey.log.warn(
+                AttenuationWarning,
+                f"The imputation did not use {listing(unused)}, so households differ by it only as "
+                "their covariates and areas do. These figures may be biased toward the average, "
+                "by more than their errors. If the donor has it, add it to covariates or area.",
+            )
 
     def _bound_shares(self, table: InequalityTable, population: Population) -> None:
         """A share's estimate is a posterior mean, so its interval is not symmetric in log-odds."""
@@ -146,80 +185,3 @@ def usual_lines(
     return (
         list(dict.fromkeys(float(f"{line:.3g}") for line in found if line > values.min())) or None
     )
-
-
-def headline_questions(
-    rounds: Sequence[FittedPair], whom: InferenceTarget, alpha: float, has_lines: bool = True
-) -> dict[str, Question]:
-    """By outcome or category, its mean and its share below the usual lines."""
-    found, fitted = {}, rounds[-1]
-    for name, target in fitted.targets().items():
-        lines = usual_lines(fitted, target) if has_lines else None
-        given: Any = {"line": lines, "usual": ["mean", "share_below"]}
-        found[name] = Question.of(
-            rounds, name, Silent(), levels=True, target=whom, alpha=alpha, **given
-        )
-    return found
-
-
-def headline(questions: dict[str, Question]) -> pd.DataFrame:
-    """The recipient's figures, beside the donor's own."""
-    tables = {}
-    for name, question in questions.items():
-        fitted, target = question.rounds[-1], question.target
-        table, _ = question.answer(fitted.recipient.reopen(Silent()))
-        values = fitted.training.values[target.outcome]
-        donor = Observed.of(fitted.donor, values, target, question.options).estimates[()]
-        tables[name] = pd.DataFrame(table).drop(columns="scale").assign(donor=donor)
-    return stacked(tables)
-
-
-def stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
-    """One table as it is, or several under their outcomes' names."""
-    return pd.concat(tables, names=["outcome"]) if len(tables) > 1 else next(iter(tables.values()))
-
-
-def variance_parts(fitted: FittedPair) -> pd.DataFrame:
-    """By equation, the SD in the donor of what the covariates explain, and of what they leave."""
-    training, rows = fitted.training, {}
-    thinned = training.take(
-        np.arange(0, len(training.weights), len(training.weights) // 20_000 + 1)
-    )
-    design = thinned.design()
-    for form, values, equations in zip(
-        training.forms, thinned.values, fitted.equations, strict=True
-    ):
-        for equation in equations:
-            draws = equation.draws
-            log_spread = design @ draws.spread_coefficients.mean(axis=0) + draws.log_spread.mean()
-            rows[equation.name] = [
-                np.std(design @ draws.coefficients.mean(axis=0)),
-                draws.area_sd.mean(),
-                draws.cluster_sd.mean(),
-                np.exp(2 * log_spread).mean() ** 0.5,
-            ]
-        design = np.column_stack([design, *form.columns(values).values()])
-    table = pd.DataFrame(rows, ["covariates", "area", "cluster", "household"]).T
-    return table.loc[:, table.any()]
-
-
-def coefficient_table(fitted: FittedPair) -> pd.DataFrame:
-    """Each equation's β and κ, for a unit of each column."""
-    training, tables = fitted.training, {}
-    names = [*training.covariates.names, *training.products]
-    scales = [*training.covariates.scales, *[1.0] * len(training.products)]
-    for form, equations in zip(training.forms, fitted.equations, strict=True):
-        for equation in equations:
-            slopes, spread = (
-                equation.draws.coefficients / scales,
-                equation.draws.spread_coefficients / scales,
-            )
-            columns = {"estimate": slopes.mean(axis=0), "sd": slopes.std(axis=0, ddof=1)}
-            columns |= {
-                "log_spread": spread.mean(axis=0),
-                "log_spread_sd": spread.std(axis=0, ddof=1),
-            }
-            tables[equation.name] = pd.DataFrame(columns, pd.Index(names, name="term"))
-        names += list(form.columns(np.zeros(0)))
-        scales += [1.0] * (len(form.labels) - 1) + [form.scales[place] for place in form.sized]
-    return pd.concat(tables, names=["equation"]) if len(tables) > 1 else tables[equation.name]
