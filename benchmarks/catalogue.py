@@ -140,7 +140,7 @@ BENCHMARKS = [
     study(
         "income.life_cycle", "Insurance in a life-cycle economy", "methods/income-replication.md"
     ),
-    study("income.imputed", "Insurance from two surveys", "how-to/imputed-insurance.md"),
+    study("income.imputed", "Insurance from two surveys", "methods/minimum-distance.md"),
     study(
         "scales.coverage", "Coverage of equivalence scales", "methods/equivalence-scales-model.md"
     ),
