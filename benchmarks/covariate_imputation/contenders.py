@@ -28,8 +28,10 @@ def have_peers() -> bool:
 def written(donor: pd.DataFrame, recipient: pd.DataFrame) -> Iterator[Path]:
     """A folder with both surveys, the recipient without its outcome."""
     with tempfile.TemporaryDirectory() as scratch:
-        donor.to_parquet(Path(scratch) / "donor.parquet")
-        recipient.drop(columns="per_head").to_parquet(Path(scratch) / "recipient.parquet")
+        donor.to_parquet(Path(scratch) / "donor.parquet", index=False)
+        recipient.drop(columns="per_head").to_parquet(
+            Path(scratch) / "recipient.parquet", index=False
+        )
         yield Path(scratch)
 
 

@@ -1,6 +1,6 @@
 """ENIGH 2022 as a census, and a tenth of it as the donor: poverty in the larger municipalities.
 
-python -m benchmarks.covariate_imputation.small_areas [CONTENDER ...] [--samples 5]
+python -m benchmarks.covariate_imputation.small_areas [CONTENDER ...] [--samples 10]
 """
 
 import argparse
@@ -24,7 +24,7 @@ def read_census() -> pd.DataFrame:
     return enigh.households(SHARED_DATA, 2022).dropna(subset=enigh.SMALL_AREAS.categories)
 
 
-def poverty_by_area(donor, census, model: str = "flexible") -> pd.DataFrame:
+def impute(donor, census, model: str = "flexible") -> sj.CovariateImputation:
     fit = sj.impute_from_covariates(
         donor,
         census,
@@ -36,23 +36,37 @@ def poverty_by_area(donor, census, model: str = "flexible") -> pd.DataFrame:
     )
     if not fit.converged:
         raise RuntimeError(f"The {model} model did not converge.")
-    return fit.areas(line=enigh.SMALL_AREA_LINE)
+    return fit
 
 
-def estimate(name: str, donor: pd.DataFrame, census: pd.DataFrame) -> pd.DataFrame:
-    if name in OURS:
-        return poverty_by_area(donor, census.drop(columns="per_head"), name)
+def estimate(name: str, donor: pd.DataFrame, census: pd.DataFrame) -> dict[str, pd.DataFrame]:
+    """By area. Ours also come with the donor's own households counted as they were observed."""
+    poor = (donor["per_head"] < enigh.SMALL_AREA_LINE).groupby(donor["ubica_geo"])
     if name == "direct":
-        poor = donor["per_head"] < enigh.SMALL_AREA_LINE
-        return poor.groupby(donor["ubica_geo"]).mean().to_frame("estimate")
-    with written(donor, census) as folder:
-        return ask_peer(folder, "svy_sae:0")[0].set_index("ubica_geo")
+        return {name: poor.mean().to_frame("estimate")}
+    if name not in OURS:
+        with written(donor, census) as folder:
+            return {name: ask_peer(folder, "svy_sae:0")[0].set_index("ubica_geo")}
+    unseen = census.drop(columns="per_head").assign(surveyed=1 * census.index.isin(donor.index))
+    fit, line = impute(donor, unseen, name), enigh.SMALL_AREA_LINE
+    whole, rest = fit.areas(line=line), fit.areas(line=line, subpopulation="surveyed == 0")
+    counts = rest[["estimate", "lower", "upper"]].mul(rest["rows"], axis=0)
+    counts = counts.add(poor.sum().reindex(counts.index, fill_value=0), axis=0)
+    return {name: whole, f"{name}, linked": counts.div(whole["rows"], axis=0)}
+
+
+def judge(found: pd.DataFrame, truth: pd.Series) -> dict[str, float]:
+    errors = 100 * (found["estimate"] - truth)
+    figures = {"RMSE": np.sqrt(np.mean(errors**2)), "Bias": errors.mean()}
+    if "lower" in found:
+        figures["Coverage"] = truth.between(found["lower"], found["upper"]).mean()
+    return figures
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("contenders", nargs="*", help=", ".join([*OURS, "direct", "svy-sae"]))
-    parser.add_argument("--samples", type=int, default=5)
+    parser.add_argument("--samples", type=int, default=10)
     options, census, rows = parser.parse_args(), read_census(), []
     warnings.simplefilter("ignore", sj.SurveyWarning)
     by_area = (census["per_head"] < enigh.SMALL_AREA_LINE).groupby(census["ubica_geo"])
@@ -60,13 +74,10 @@ def main() -> None:
     contenders = options.contenders or [*OURS, "direct"] + ["svy-sae"] * have_peers()
     for seed in range(options.samples):
         for name in contenders:
-            found = estimate(name, enigh.sample_a_tenth(census, seed), census).loc[truth.index]
-            errors = 100 * (found["estimate"] - truth)
-            row = {"Contender": name, "RMSE": np.sqrt(np.mean(errors**2)), "Bias": errors.mean()}
-            if "lower" in found:
-                row["Coverage"] = truth.between(found["lower"], found["upper"]).mean()
-            rows.append(row)
-            print(seed, row, file=sys.stderr, flush=True)
+            donor = enigh.sample_a_tenth(census, seed)
+            for label, found in estimate(name, donor, census).items():
+                rows.append({"Contender": label, **judge(found.loc[truth.index], truth)})
+                print(seed, rows[-1], file=sys.stderr, flush=True)
     print(markdown(pd.DataFrame(rows).groupby("Contender", sort=False).mean().reset_index()))
 
 

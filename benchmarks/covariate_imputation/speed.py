@@ -32,7 +32,7 @@ def ours(folder: Path, task: str) -> None:
     warnings.simplefilter("ignore", sj.SurveyWarning)
     donor, recipient = folder / "donor.parquet", folder / "recipient.parquet"
     if task == "census":
-        found = small_areas.poverty_by_area(donor, recipient)["se"]
+        found = small_areas.impute(donor, recipient).areas(line=enigh.SMALL_AREA_LINE)["se"]
     else:
         fit = splits.impute(donor, recipient)
         assert fit.converged

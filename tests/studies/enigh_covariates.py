@@ -118,7 +118,7 @@ def households(shared: Path, year):
 
 
 def sample_a_tenth(census, seed):
-    return census.sample(frac=0.1, random_state=seed).reset_index(drop=True)
+    return census.sample(frac=0.1, random_state=seed)
 
 
 def deflated(shared: Path, year):
