@@ -20,7 +20,7 @@ SCALES: dict[str | None, tuple[Callable[[Array], Array], Callable[[Array], Array
     None: (jnp.positive, jnp.positive),
     "log": (lambda x: jnp.log(x.clip(0)), jnp.exp),
     "log1p": (lambda x: jnp.log1p(x.clip(-1)), jnp.expm1),
-    "sqrt": (lambda x: jnp.sqrt(x.clip(0)), jnp.square),
+    "sqrt": (lambda x: jnp.sqrt(x.clip(0)), lambda x: x.clip(0) ** 2),
     "asinh": (jnp.arcsinh, jnp.sinh),
 }
 

@@ -85,7 +85,7 @@ class Poisson:
     ) -> tuple[Array, Array]:
         parameter_key, count_key = jax.random.split(key)
         index, estimates = self.log_rates(parameter_key, target, regressors, estimates)
-        return self.counts(count_key, jnp.exp(index)), estimates
+        return self.counts(count_key, jnp.exp(target.shifted(index))), estimates
 
     @staticmethod
     def counts(key: PRNGKeyArray, rate: Array) -> Array:
@@ -180,7 +180,7 @@ class Unordered:
         found = climb(derivatives, estimates, free, jnp.tile(_prior_sds(design.shape[1]), others))
         both = jnp.stack([found.mode, found.draw(key, free)]).reshape(2, others, -1)
         fitted, moved = both @ design.T
-        point = both[1].at[:, 0].add(level_shifts(fitted, moved, target.observed))
+        point = both[1].at[:, 0].add(target.shifted(level_shifts(fitted, moved, target.observed)))
         return jnp.dot(np.triu(np.ones((others, others))), chances(point, rows)[0]), found.point
 
     def encode(self, drawn: Array, target: IncompleteColumn) -> Array:
@@ -259,7 +259,7 @@ class Ordered:
         point = found.draw(key, free)
         fitted, moved = (design @ at[:size] - at[size:, None, None] for at in (found.mode, point))
         shifts = jax.vmap(level_shifts, (0, 0, None))(fitted, moved, target.observed)
-        return rows @ point[:size] + shifts - point[size:, None], found.point
+        return rows @ point[:size] + target.shifted(shifts) - point[size:, None], found.point
 
     def encode(self, drawn: Array, target: IncompleteColumn) -> Array:
         return _dummies(drawn, self.levels)

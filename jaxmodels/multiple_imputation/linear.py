@@ -44,7 +44,7 @@ class Normal:
     ) -> tuple[Array, Array]:
         parameter_key, noise_key = jax.random.split(key)
         coefficients, sd = draw_regression(parameter_key, target, regressors)
-        mean = regressors.at_holes @ coefficients
+        mean = target.shifted(regressors.at_holes @ coefficients)
         if self.bounded:
             noise = truncated_normal(noise_key, *((target.bounds[:, None] - mean) / sd))
         else:
@@ -89,7 +89,8 @@ class Matching:
         return jnp.where(beyond, moved, rows).astype(float), estimates
 
     def encode(self, drawn: Array, target: IncompleteColumn) -> Array:
-        return target.response[drawn.astype(int), None]
+        copies = target.response[drawn.astype(int), None]
+        return copies if target.shift is None else target.shifted(copies).clip(*target.bounds)
 
 
 def _nearest_observed(target: IncompleteColumn, values: Array) -> Array:

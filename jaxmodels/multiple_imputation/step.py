@@ -12,7 +12,7 @@ class IncompleteColumn(NamedTuple):
     `first` is its first column in the design, and `predictors` is 1 for those that predict it.
     `holes` lists rows, padded with the number of rows. `bounds` are in the response's units, and
     (response − units[0]) / units[1] goes into the design. `by_value` lists all rows in rising
-    order, with the holes last.
+    order, with the holes last. Any `shift` moves the draws: in those units, log odds or log rate.
     """
 
     first: Any
@@ -23,6 +23,10 @@ class IncompleteColumn(NamedTuple):
     holes: Any
     bounds: Any
     units: Any
+    shift: Any = None
+
+    def shifted(self, values: Array) -> Array:
+        return values if self.shift is None else values + self.shift
 
 
 class Regressors(NamedTuple):

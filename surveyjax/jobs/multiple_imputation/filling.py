@@ -83,6 +83,32 @@ def new_values(column: Column, values: np.ndarray, dtype: Any) -> Filling:
     return Filling(np.flatnonzero(column.is_missing), values)
 
 
+def plain_filling(
+    column: Column, drawn: np.ndarray, exact: np.ndarray, shift: float, survey: Survey
+) -> Filling:
+    """From a plain sweep's codes, donors or standardised values, and the `determined_values`."""
+    if column.levels:
+        return copies_of_levels(column, np.where(np.isnan(exact), drawn, exact))
+    if column.method == "pmm":
+        holes, donors = np.flatnonzero(column.is_missing), drawn.astype(int)
+        if not shift:
+            return Filling(holes, donors)
+        centre, scale = column.units
+        moved = ((column.values[donors] + shift - centre) / scale).clip(
+            *column.standardised_bounds()
+        )
+        return Filling(holes, column.natural(moved))
+    dtype = survey.frame[column.name].dtype
+    if column.method == "poisson":
+        return new_values(column, drawn, dtype)
+    if not np.isnan(exact).any():
+        return new_values(column, np.broadcast_to(exact, drawn.shape), dtype)
+    filling = new_values(column, column.natural(drawn), dtype).where(column.applies)
+    note_rounding(column.name, filling.drawn, survey)
+    doubt_far_draws(column.name, filling.drawn, survey.numbers(column.name), survey)
+    return filling
+
+
 def determined_values(column: Column, exact: np.ndarray | None, survey: Survey) -> np.ndarray:
     """Each hole's number or code, from the (hole, column of the design) that complete columns fix.
 
@@ -106,6 +132,14 @@ def note_rounding(name: str, drawn: np.ndarray, survey: Survey) -> None:
         survey.log.note(f"{name!r} is observed in whole numbers, but is imputed in fractions.")
     elif pd.api.types.is_integer_dtype(survey.frame[name]):
         survey.log.note(f"{name!r} has an integer type, so its imputed values were rounded.")
+
+
+def note_extrapolation(name: str, drawn: np.ndarray, seen: np.ndarray, survey: Survey) -> None:
+    if beyond := int(((drawn < np.nanmin(seen)) | (drawn > np.nanmax(seen))).sum()):
+        survey.log.note(
+            f"So as not to flatten the products among its predictors, {beyond:,} imputed values of "
+            f'{name!r} lie beyond the observed range. Bounds, or the method "pmm", prevent that.'
+        )
 
 
 def doubt_far_draws(

@@ -1,6 +1,7 @@
 """From modelled columns to what fills them, by the simplest sweep that does all that is asked."""
 
 import dataclasses
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -18,8 +19,9 @@ from surveyjax.jobs.multiple_imputation.filling import (
     copies_of_levels,
     determined_values,
     doubt_far_draws,
-    new_values,
+    note_extrapolation,
     note_rounding,
+    plain_filling,
 )
 from surveyjax.jobs.multiple_imputation.grouping import Grouping
 from surveyjax.jobs.multiple_imputation.items import Item
@@ -57,8 +59,9 @@ class Imputer:
     def fill(self, columns: list[Column]) -> None:
         holed = [column for column in columns if column.is_imputed.any()]
         asked = self.rules.options + ["bounds from columns"] * bool(self.options.brackets)
-        if self.options.default == "mvn" and asked:
-            raise DataError(f'method="mvn" cannot honour {listing(asked)}. Use method="normal".')
+        refused = asked + ["shift"] * bool(self.rules.shifts)
+        if self.options.default == "mvn" and refused:
+            raise DataError(f'method="mvn" cannot honour {listing(refused)}. Use method="normal".')
         if self.donors is not None:
             require_count("donors", self.donors, 1)
             if all(column.method not in ("pmm", "two_part") for column in holed):
@@ -96,12 +99,25 @@ class Imputer:
             }
             if self.groups.matters or any(map(self._needs_more_than_a_line, targets)):
                 return self._under_rules(columns, exact)
+            self._check_shifts(columns, design.determined)
             self._plainly(design, exact)
+        else:
+            self._check_shifts(columns, ())
         for column in columns:
             if column.method == "constant" and column.is_imputed.any():
                 codes = np.zeros((self.settings.m, column.is_missing.sum()))
                 self._record(column, copies_of_levels(column, codes))
         return None
+
+    def _check_shifts(self, columns: list[Column], determined: Collection[str]) -> None:
+        items = {each.name: self._item(each) for each in columns if each.name in self.rules.shifts}
+        for name in items.keys() & set(determined):
+            items[name].summed = items[name].is_open
+        self._describe_shifts(items)
+
+    def _describe_shifts(self, items: Mapping[str, Item]) -> None:
+        if shifts := [describe_shift(items[name], by) for name, by in self.rules.shifts.items()]:
+            self.facts["Shifted"] = "; ".join(shifts)
 
     def _needs_more_than_a_line(self, column: Column) -> bool:
         return column.method == "two_part" or self._item(column).scale.is_chosen
@@ -111,6 +127,8 @@ class Imputer:
         is_two_part = self.options.automatic and column.method == "two_part"
         if is_two_part or (column.method == "pmm" and self.options.chooses(column.name)):
             item.choose_scale()
+            # A product is largest in a few rows, which are often beyond all that was observed.
+            item.extrapolates = self.rules.names_products(column.name)
         return item
 
     def _plainly(self, design: SharedDesign, exact: dict[str, np.ndarray]) -> None:
@@ -122,11 +140,12 @@ class Imputer:
         scheme: Scheme = (
             DataAugmentation(design)
             if design.is_joint
-            else ChainedEquations(design, self.donors or USUAL_DONORS)
+            else ChainedEquations(design, self.donors or USUAL_DONORS, self.rules.shifts)
         )
         imputed = self._run(scheme, [column.name for column in scheme.targets])
         for place, (column, drawn) in enumerate(zip(scheme.targets, imputed.drawn, strict=True)):
-            self._record(column, _filling(column, drawn, exact[column.name], survey))
+            shift = self.rules.shifts.get(column.name, 0.0)
+            self._record(column, plain_filling(column, drawn, exact[column.name], shift, survey))
             trace = imputed.trace[:, :, place]
             if column.lettered is not None and not design.is_joint:
                 trace = without_zeros(trace, column.is_imputed.sum() / column.is_missing.sum())
@@ -140,6 +159,7 @@ class Imputer:
             if not np.isnan(values).all() and items[name].column.method != "two_part":
                 items[name].known[items[name].column.is_missing] = values
         logic = Logic(items, rules, settle(items, rules, groups, survey), survey)
+        self._describe_shifts(items)
         scheme = RuledEquations(logic, groups, survey, self.donors or USUAL_DONORS)
         if scheme.plans:
             imputed = self._run(scheme, [plan.task.label for plan in scheme.plans])
@@ -163,8 +183,6 @@ class Imputer:
         for name, count in scheme.selected.items():
             self.methods[name]["predictors"] = f"best {count}"
         self._note_choices(list(items.values()), bool(scheme.selected))
-        if shifts := [describe_shift(items[name], by) for name, by in rules.shifts.items()]:
-            self.facts["Shifted"] = "; ".join(shifts)
 
     def _record_ruled(self, item: Item, values: np.ndarray) -> None:
         column, name, holes = item.column, item.name, np.flatnonzero(item.column.is_missing)
@@ -177,7 +195,9 @@ class Imputer:
             raise DataError(f"Some imputed values of {name!r} overflow. Give it bounds.")
         filling = copies_of_levels(column, values) if column.levels else Filling(holes, values)
         is_drawn = column.method == "normal" or (item.is_bracketed & item.is_open).any()
-        if is_drawn and item.is_open.any():
+        if item.extrapolates and not is_drawn and not self.rules.shifts.get(name):
+            note_extrapolation(name, values, item.points, self.survey)
+        if (is_drawn or item.extrapolates) and item.is_open.any():
             note_rounding(name, values, self.survey)
             is_censored = bool(np.isinf(item.upper - item.lower)[item.is_bracketed].any())
             drawn = values[:, ~item.summed[holes]]
@@ -253,23 +273,6 @@ class Imputer:
             else f"{m}, each from its own chain after {imputed.burn_in} sweeps"
         )
         return imputed
-
-
-def _filling(column: Column, drawn: np.ndarray, exact: np.ndarray, survey: Survey) -> Filling:
-    """From a plain sweep's codes, donors or standardised values, and the `determined_values`."""
-    if column.levels:
-        return copies_of_levels(column, np.where(np.isnan(exact), drawn, exact))
-    if column.method == "pmm":
-        return Filling(np.flatnonzero(column.is_missing), drawn.astype(int))
-    dtype = survey.frame[column.name].dtype
-    if column.method == "poisson":
-        return new_values(column, drawn, dtype)
-    if not np.isnan(exact).any():
-        return new_values(column, np.broadcast_to(exact, drawn.shape), dtype)
-    filling = new_values(column, column.natural(drawn), dtype).where(column.applies)
-    note_rounding(column.name, filling.drawn, survey)
-    doubt_far_draws(column.name, filling.drawn, survey.numbers(column.name), survey)
-    return filling
 
 
 def _judge(

@@ -18,6 +18,7 @@ class Item:
     `known` has numbers or codes: observed, copied within a group, or deduced. An `answered` row
     gave a value or a bracket, so the question applied there. Other rows may be `sure` that it
     applies, and it is `possible` in some more. The `summed` cells share out an observed total.
+    Matching may leave the observed range if the column `extrapolates`.
     """
 
     column: Column
@@ -31,6 +32,7 @@ class Item:
     summed: np.ndarray
     scale: Scale
     level: int = 0
+    extrapolates: bool = False
 
     @classmethod
     def of(cls, column: Column, survey: Survey, options: ColumnOptions, groups: Grouping) -> "Item":

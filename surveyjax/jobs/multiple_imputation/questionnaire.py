@@ -22,6 +22,7 @@ from surveyjax.jobs.multiple_imputation.columns import TRANSFORMS
 from surveyjax.jobs.multiple_imputation.grouping import Grouping, merged
 from surveyjax.jobs.multiple_imputation.logic import Logic
 from surveyjax.jobs.multiple_imputation.program import constant, lines_in, renumbered, stacked
+from surveyjax.jobs.multiple_imputation.scales import STEPS_BEYOND, with_tails
 from surveyjax.jobs.multiple_imputation.starts import Starts
 from surveyjax.jobs.multiple_imputation.tasks import Task, list_tasks
 
@@ -155,6 +156,8 @@ class RuledEquations:
                 "centre": scores.mean(),
                 "spread": scores.std() or 1.0,
             }
+            if len(task.names) == 1 and self.logic.items[task.label].extrapolates:
+                settings = settings._replace(rising=with_tails(examples, task.scale))
             return settings._replace(matches=task.method == "pmm", **units), None, scores
         codes = np.unique(examples)
         is_ordered = task.method == "ordered" and len(codes) > 2
@@ -238,6 +241,7 @@ class RuledEquations:
         rows = max(map(len, members))
         holes = rounded_up(max(len(plan.step.holes) for plan in plans))
         width = -(-max(len(plan.step.predictors) for plan in plans) // 4) * 4
+        longest = rows + 2 * STEPS_BEYOND
         steps, estimates, slots = [], [], 0
         for task, step, model, responses in plans:
             written = {
@@ -247,7 +251,7 @@ class RuledEquations:
             settings = step.settings._replace(
                 scale=features.scales.index(task.scale.name),
                 logit=features.logits.index(model) if model in features.logits else 0,
-                rising=_padded(1.0 * step.settings.rising, rows, step.settings.rising[-1]),
+                rising=_padded(1.0 * step.settings.rising, longest, step.settings.rising[-1]),
                 slot=slots,
             )
             if model in features.logits and step.within:

@@ -74,12 +74,11 @@ class Rules:
 
     @property
     def options(self) -> list[str]:
-        """The arguments that were given."""
+        """The arguments that were given, but for `shift`, which never changes the models."""
         given = {
             "applies_if": self.conditions,
             "derived": self.derived,
             "predictors": self.predictors or self.selects,
-            "shift": self.shifts,
             "by": self.by,
             "household": self.household,
         }
@@ -88,6 +87,11 @@ class Rules:
     @property
     def subjects(self) -> set[str]:
         return {*self.conditions, *self.derived, *self.predictors, *self.shifts}
+
+    def names_products(self, name: str) -> bool:
+        """Whether its `predictors` hold an interaction or a power."""
+        terms = self.predictors.get(name)
+        return terms is not None and any(re.search(r"[:*^]|poly|square", x) for x in terms.labels)
 
     def parents(self, name: str) -> list[str]:
         """The columns that its condition or its formula reads."""

@@ -7,6 +7,7 @@ import numpy as np
 LEAST_PILE, FEWEST_ZEROS, FEWEST_AMOUNTS = 0.05, 10, 20
 STRONG_SKEW = 2.0
 MOST_COMPARED = 2000
+TAIL, THIN_TAIL, STEPS_BEYOND = 0.02, 0.25, 32
 
 
 class Scale(NamedTuple):
@@ -68,6 +69,27 @@ def likelier_scale(lower: np.ndarray, upper: np.ndarray, points: np.ndarray) -> 
 
     with np.errstate(all="ignore"):
         return other if points.std() > 0 and misfit(other) < misfit(Scale()) else Scale()
+
+
+def with_tails(rising: np.ndarray, scale: Scale) -> np.ndarray:
+    """Sorted values, continued by up to their range where they thin out and do not end abruptly.
+
+    The new ones are whole numbers if the old ones are, and have no new sign.
+    """
+    if len(np.unique(rising)) <= FEWEST_AMOUNTS or scale.name not in (None, "log", "asinh"):
+        return rising
+    scores = _scaled(scale, rising)
+    steps = np.ptp(scores) * np.linspace(0, 1, STEPS_BEYOND + 1)[1:]
+    tails = [np.zeros(0)]
+    for end, inner, way in zip(
+        scores[[0, -1]], np.quantile(scores, [TAIL, 1 - TAIL]), (-1, 1), strict=True
+    ):
+        if abs(end - inner) > THIN_TAIL * scores.std() and (scores == end).sum() == 1:
+            tails.append(end + way * steps)
+    new = np.concatenate(tails)
+    new = scale.unit * {None: np.positive, "log": np.exp, "asinh": np.sinh}[scale.name](new)
+    new = new if (rising % 1 > 0).any() else new.round()
+    return np.sort(np.append(rising, new[np.isin(np.sign(new), np.sign(rising))]))
 
 
 def _compressing(values: np.ndarray, is_positive: bool | np.bool_) -> Scale:

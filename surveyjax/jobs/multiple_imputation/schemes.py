@@ -1,7 +1,7 @@
 """The two ways to impute, each as arrays for a chain and a way back from its position."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
 import numpy as np
@@ -20,6 +20,7 @@ from surveyjax.errors import DataError
 from surveyjax.jobs.multiple_imputation.columns import Column
 from surveyjax.jobs.multiple_imputation.design import SharedDesign, random_donors
 from surveyjax.jobs.multiple_imputation.lettered import WhereApplicable
+from surveyjax.jobs.multiple_imputation.program import stacked
 
 
 class Scheme(Protocol):
@@ -39,7 +40,7 @@ class Scheme(Protocol):
 
 
 class ChainedEquations:
-    def __init__(self, design: SharedDesign, donors: int) -> None:
+    def __init__(self, design: SharedDesign, donors: int, shifts: Mapping[str, float]) -> None:
         members: dict[Method, list[int]] = defaultdict(list)
         for place in np.argsort(-design.observed.sum(axis=1), kind="stable"):
             target = design.targets[place]
@@ -48,16 +49,17 @@ class ChainedEquations:
         self.groups = {method: [design.targets[p] for p in ps] for method, ps in members.items()}
         self.targets = [target for group in self.groups.values() for target in group]
         self.sweep: Callable[..., object] = ChainedSweep(tuple(members))
-        self.data = Chained(design.matrix, tuple(_stacked(design, ps) for ps in members.values()))
+        groups = tuple(_stacked(design, places, shifts) for places in members.values())
+        self.data = Chained(design.matrix, groups)
         self.numbers, self.burn_in = design.matrix.size, 10
         self.description = "chained equations"
 
     def start(self, rng: np.random.Generator) -> Position:
         position = {"statistics": np.zeros((len(self.targets), len(STATISTICS)))}
         for group, (method, columns) in enumerate(self.groups.items()):
-            stacked, width = self.data.groups[group], self.data.design.shape[1]
-            drawn = np.zeros(stacked.holes.shape)
-            for row, column, response in zip(drawn, columns, stacked.response, strict=True):
+            own, width = self.data.groups[group], self.data.design.shape[1]
+            drawn = np.zeros(own.holes.shape)
+            for row, column, response in zip(drawn, columns, own.response, strict=True):
                 donors = random_donors(column, rng)[column.is_missing]
                 row[: len(donors)] = donors if column.method == "pmm" else response[donors]
             estimates = [
@@ -88,7 +90,9 @@ def _method(column: Column, donors: int) -> Method:
     return (Ordered if is_ordered else Unordered)(len(column.levels))
 
 
-def _stacked(design: SharedDesign, places: list[int]) -> IncompleteColumn:
+def _stacked(
+    design: SharedDesign, places: list[int], shifts: Mapping[str, float]
+) -> IncompleteColumn:
     rows = len(design.matrix)
     length = rounded_up(int((~design.observed[places]).sum(axis=1).max()))
     targets = []
@@ -97,6 +101,7 @@ def _stacked(design: SharedDesign, places: list[int]) -> IncompleteColumn:
         is_standardised = column.method in ("pmm", "normal")
         response = design.matrix[:, first] if is_standardised else column.values
         holes = np.flatnonzero(column.is_missing)
+        shift = shifts.get(column.name, 0.0) / (column.units[1] if is_standardised else 1)
         targets.append(
             IncompleteColumn(
                 first=first,
@@ -107,9 +112,10 @@ def _stacked(design: SharedDesign, places: list[int]) -> IncompleteColumn:
                 holes=np.pad(holes, (0, length - len(holes)), constant_values=rows),
                 bounds=column.standardised_bounds(),
                 units=column.units,
+                shift=shift if shifts else None,
             )
         )
-    return IncompleteColumn(*map(np.array, zip(*targets, strict=True)))
+    return stacked(targets)
 
 
 class DataAugmentation:

@@ -42,8 +42,6 @@ class Task:
 
 def list_tasks(logic: Logic, groups: Grouping, survey: Survey) -> list[Task]:
     """Filters come before their follow-ups, and totals are shared out last."""
-    for name in logic.rules.shifts:
-        _check_shift(logic.items[name])
     tasks = []
     for name in logic.rules.in_order(list(logic.drawn)):
         tasks += _of_column(logic, logic.items[name], groups, survey)
@@ -52,7 +50,8 @@ def list_tasks(logic: Logic, groups: Grouping, survey: Survey) -> list[Task]:
     return tasks
 
 
-def _check_shift(item: Item) -> None:
+def describe_shift(item: Item, shift: float) -> str:
+    """Words for a shift. One that could move nothing is refused."""
     if not (item.is_open & ~item.summed & ~item.is_bracketed).any():
         raise DataError(
             f"shift[{item.name!r}] would do nothing: it moves values that are missing altogether, "
@@ -61,9 +60,6 @@ def _check_shift(item: Item) -> None:
     is_unordered = item.column.method == "unordered" and len(item.column.levels) > 2
     if is_unordered or item.column.method == "constant":
         raise DataError(f"shift[{item.name!r}] has no direction, as its values have no order.")
-
-
-def describe_shift(item: Item, shift: float) -> str:
     column = item.column
     if column.levels:
         last = repr(column.levels[-1]) if len(column.levels) == 2 else "a higher level"
@@ -118,7 +114,7 @@ def _of_column(logic: Logic, item: Item, groups: Grouping, survey: Survey) -> li
         pd.api.types.is_integer_dtype(survey.frame[name])
     )
     lower, upper = item.lower, item.upper
-    if is_integer and name not in logic.rules.shifts and (np.ceil(lower) <= upper).all():
+    if is_integer and not shift and (np.ceil(lower) <= upper).all():
         task.is_whole, lower, upper = True, np.ceil(lower), np.floor(upper)
     usable = do("not_equal", value, 0) if method == "two_part" else constant(1)
     if item.scale.name and np.isfinite(floor := TRANSFORMS[item.scale.name].floor):

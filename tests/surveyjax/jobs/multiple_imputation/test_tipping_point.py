@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -68,3 +69,19 @@ def test_faults_are_refused(mi, tmp_path):
     mi.save(tmp_path / "mi.nc")
     with pytest.raises(sj.DataError, match="Repeat that call"):
         sj.load(tmp_path / "mi.nc").tipping_point("y", SHIFTS)
+
+
+def test_a_shift_changes_neither_the_models_nor_the_random_numbers():
+    rng = np.random.default_rng(0)
+    z, noise = rng.normal(size=(2, 2000))
+    data = pd.DataFrame({"z": z, "y": np.exp(z + noise), "d": 1.0 * (rng.logistic(size=2000) < 0)})
+    data.loc[:999, "y"] = data.loc[1000:1499, "d"] = np.nan
+    options = {"m": 4, "burn_in": 3, "transforms": {"y": "log"}}
+    with warnings.catch_warnings(action="ignore", category=sj.ConvergenceWarning):
+        plain = sj.multiple_impute(data, **options)
+        zero = sj.multiple_impute(data, shift={"y": 0}, **options)
+        moved = sj.multiple_impute(data, shift={"y": 0.2, "d": 1}, **options)
+    assert zero.long().equals(plain.long())
+    before, after = (each.long().loc[(slice(None), slice(1499)), :] for each in (plain, moved))
+    assert np.log(after["y"] / before["y"]).mean() == pytest.approx(0.2 * 2 / 3, abs=0.05)
+    assert moved.params["d"] - plain.params["d"] == pytest.approx((0.731 - 0.5) / 4, abs=0.012)
