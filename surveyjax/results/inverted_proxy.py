@@ -6,6 +6,7 @@ import numpy as np
 
 from surveyjax.data.survey import KeptSurvey
 from surveyjax.log import Report
+from surveyjax.results.footers import Footer
 
 
 @runtime_checkable
@@ -24,6 +25,8 @@ class HasInvertedProxy(Protocol):
     @property
     def _donor_df(self) -> float | None:
         """The degrees of freedom of the donor's design, unless it is plain."""
+
+    def _footer(self) -> Footer: ...
 
     def _inverted_proxy(self) -> tuple[np.ndarray, np.ndarray]:
         """The series by recipient row, and independent one-SE changes to it by (row, shift)."""

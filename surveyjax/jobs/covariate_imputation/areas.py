@@ -17,7 +17,7 @@ from surveyjax.validate import require_number
 
 Benchmark = float | Literal["direct"] | None
 FIGURES = ["estimate", "se", "lower", "upper"]
-FEW_ELSEWHERE = 0.05
+FEW_ELSEWHERE, ROUNDING = 0.05, 1e-12
 
 
 def area_table(
@@ -42,8 +42,10 @@ def area_table(
             if key not in known.groups:
                 rows.append((np.nan, np.nan, 0, len(members)))
                 continue
+            estimate = direct.estimates[key][0]
             se = np.nan if key in known.lonely else direct.variance({key: 1.0})[0] ** 0.5
-            rows.append((direct.estimates[key][0], se, len(known.groups[key]), len(members)))
+            se = se if se > ROUNDING * abs(estimate) else np.nan  # rows all alike show no error
+            rows.append((estimate, se, len(known.groups[key]), len(members)))
     frame = pd.DataFrame(table[FIGURES]).droplevel("statistic")
     beside = pd.DataFrame(rows, frame.index, ["direct", "direct_se", "donor_rows", "rows"])
     outside = int((beside["donor_rows"] == 0).sum())

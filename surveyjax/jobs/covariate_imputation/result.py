@@ -153,7 +153,8 @@ class CovariateImputation(CheckedImputation):
 
         Returns:
             By area: `estimate`, `se`, `lower` and `upper`; `direct` and `direct_se`, which are
-            empty outside the donor; and its `donor_rows` and `rows`.
+            empty outside the donor; and its `donor_rows` and `rows`. `direct_se` is also empty
+            where the donor's rows are all alike, or lie in one cluster.
         """
         if not self._fitted.area:
             raise DataError("This fit has no areas. Give impute_from_covariates an area=.")

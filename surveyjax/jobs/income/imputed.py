@@ -21,6 +21,7 @@ from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.income.data import PanelColumns
 from surveyjax.jobs.income.result import IncomeFit
 from surveyjax.log import Log
+from surveyjax.results import footers
 from surveyjax.results.inverted_proxy import HasInvertedProxy
 
 MOST_LOG_SD = 10
@@ -106,6 +107,7 @@ class ImputedPanel:
             notes=(*report.notes, *notes),
             warnings=(*(f"In the imputation: {line}" for line in doubts), *report.warnings),
             failure=" ".join(failures) or None,
+            footer=((footers.DONORS, self.fit._footer()[footers.DONORS]),),
         )
         return dataclasses.replace(result, _report=report)
 

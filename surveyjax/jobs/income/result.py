@@ -68,7 +68,8 @@ class DistanceFit(Result):
 
     def _footer(self) -> footers.Footer:
         tests = self._frames["overidentification"]
-        return {} if "group" in tests else footers.of_test(self._test_name(), *tests.iloc[0])
+        test = {} if "group" in tests else footers.of_test(self._test_name(), *tests.iloc[0])
+        return super()._footer() | test
 
     def _test_name(self, group: str = "") -> str:
         facts = dict(self._report.facts)

@@ -154,6 +154,9 @@ def test_areas_stand_beside_the_direct_estimates_and_meet_a_benchmark():
     totals = (first["poor"] - first["poor"].mean()).groupby(first["village"]).sum() / len(first)
     assert table["direct_se"][1] == pytest.approx((totals @ totals * 60 / 59) ** 0.5)
     assert np.isnan(table["direct"][10])
+    least = MADE.donor.groupby("district")["spending"].min()
+    destitute = fit.areas(line=least.median())[:9]
+    assert destitute["direct_se"].isna().tolist() == (least >= least.median()).tolist()
     assert table["se"][10] > table["se"][:9].max()
     for benchmark, goal in [(0.2, 0.2), ("direct", poor["poor"].mean())]:
         moved = fit.areas(line=2500, benchmark=benchmark)

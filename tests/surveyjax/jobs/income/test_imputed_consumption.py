@@ -242,3 +242,8 @@ def test_few_clusters_widen_intervals_by_students_t():
         )
         margins = (fit.conf_int()["upper"] - fit.params) / fit.bse
         np.testing.assert_allclose(margins.dropna(), stats.t.ppf(0.975, 7))
+
+
+def test_a_table_counts_the_donor_behind_the_consumption(rrp):
+    assert insure(rrp)._footer()["Donor observations"] == len(DONOR)
+    assert "Donor observations" in str(sj.table([insure(rrp, by="college")]))
