@@ -129,6 +129,7 @@ BENCHMARKS = [
             "years": "Poverty from an earlier round",
         }.items()
     ),
+    study("covariate_imputation.calibration", "Its calibration", "methods/covariate-model.md"),
     study(
         "two_sample.cex",
         "Two-sample slopes on the CEX",

@@ -12,6 +12,7 @@ import pytest
 import surveyjax as sj
 from surveyjax.results.base import Writable
 from surveyjax.results.bayesian import BayesianResult
+from tests.public_members import is_part
 from tests.saved import batch
 from tests.saved.make import figures
 
@@ -51,7 +52,7 @@ def test_every_kind_has_a_file_and_arviz_opens_the_bayesian_ones():
     results = {path: sj.load(path) for path in SAVED.glob("*.nc")}
     lacking = family(Writable) - set(map(type, results.values()))
     bases = {"Writable", "Result", "BayesianResult", "AppliedScales"}
-    assert {kind.__name__ for kind in lacking} == bases
+    assert {kind.__name__ for kind in lacking if not is_part(kind)} == bases
     for path, result in results.items():
         if isinstance(result, BayesianResult):
             draws = arviz.from_netcdf(path).posterior["params"]

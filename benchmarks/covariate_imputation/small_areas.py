@@ -48,7 +48,7 @@ def estimate(name: str, donor: pd.DataFrame, census: pd.DataFrame) -> dict[str, 
         with written(donor, census) as folder:
             return {name: ask_peer(folder, "svy_sae:0")[0].set_index("ubica_geo")}
     unseen = census.drop(columns="per_head").assign(surveyed=1 * census.index.isin(donor.index))
-    fit, line = impute(donor, unseen, name), enigh.SMALL_AREA_LINE
+    fit, line = impute(donor.assign(surveyed=0), unseen, name), enigh.SMALL_AREA_LINE
     whole, rest = fit.areas(line=line), fit.areas(line=line, subpopulation="surveyed == 0")
     counts = rest[["estimate", "lower", "upper"]].mul(rest["rows"], axis=0)
     counts = counts.add(poor.sum().reindex(counts.index, fill_value=0), axis=0)

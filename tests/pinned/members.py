@@ -18,7 +18,9 @@ CALLS = {
     "cov_params": lambda fit: fit.cov_params(),
     "draws": lambda fit: fit.draws(3),
     "regress": lambda fit: fit.regress(_formula(fit)).table(),
-    "inequality": lambda fit: fit.inequality(line=3000, draws=20),
+    "inequality": lambda fit: (
+        fit.inequality("wage") if hasattr(fit, "datasets") else fit.inequality(line=3000, draws=20)
+    ),
     "check_proxies": lambda fit: fit.check_proxies(40),
     "sensitivity": lambda fit: fit.sensitivity(direct=0.01),
     "fieller": lambda fit: fit.fieller(),

@@ -59,6 +59,7 @@ def test_an_option_of_one_kernel_selects_it(option, sampler):
     np.testing.assert_array_equal(run().draws, run(sampler=sampler).draws)
 
 
+@pytest.mark.slow
 def test_a_run_that_is_not_converging_moves_to_sturdier_kernels(monkeypatch):
     monkeypatch.setattr(automatic, "LEAST_EFFICIENCY", 5.0)  # which no kernel can reach
     until = samplers.Until(ess=3000)
@@ -69,6 +70,7 @@ def test_a_run_that_is_not_converging_moves_to_sturdier_kernels(monkeypatch):
     assert_mean(run.draws**2, np.ones(3))
 
 
+@pytest.mark.slow
 def test_divergences_lead_to_shorter_steps_and_the_exact_moments():
     runs = [
         samplers.sample(targets.funnel, np.ones(3), until=samplers.Until(), seed=seed)
@@ -81,6 +83,7 @@ def test_divergences_lead_to_shorter_steps_and_the_exact_moments():
 
 
 @pytest.mark.parametrize("sampler", ["nuts", pytest.param("auto", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_centred_eight_schools_is_not_called_converged(sampler):
     options = {"constraints": {"tau": "positive"}, "sampler": sampler}
     run = samplers.sample(targets.centred_schools, SCHOOLS, **options)

@@ -118,6 +118,7 @@ def test_little_more_than_the_draws_leaves_the_device(monkeypatch):
 
 
 @pytest.mark.parametrize("sampler", ["auto", "gibbs"])
+@pytest.mark.slow
 def test_a_job_runs_hundreds_of_chains_on_a_gpu_and_resumes_them_on_a_cpu(sampler, tmp_path):
     def probit(**options):
         return sj.probit("union ~ educ", sj.simulate_workers()[:200], sampler=sampler, **options)

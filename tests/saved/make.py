@@ -152,6 +152,15 @@ def from_covariates():
     return sj.impute_from_covariates(made.donor, recipient, outcome="wealth", **roles, **BRIEF)
 
 
+def of_a_census():
+    """The donor is large enough for interactions."""
+    made = sj.simulate_census(8000, areas=5, donor_rows=1200)
+    roles = {"outcome": "log(spending)", "covariates": "cars + urban", "area": "district"}
+    return sj.impute_from_covariates(
+        made.donor, made.recipient[::80], **roles, census=True, **BRIEF
+    )
+
+
 def distance():
     moments = {"moments": [1.0, 2.1], "covariance": np.eye(2) / 100}
     return sj.minimum_distance(**moments, model=lambda p: [p["a"], 2 * p["a"]], start={"a": 0.5})
@@ -215,6 +224,7 @@ KINDS = {
         lambda: designed("student", proxy_correlation=False, proxies="log(food) + log(fuel)"),
         lambda fit: fit.draws(2).head(3),
     ),
+    "census-imputation": (of_a_census, lambda fit: fit.areas(line=2500).fillna(0)),
     "covariate-imputation": (from_covariates, lambda fit: fit.areas(line=1000).fillna(0)),
     "fixed-effects": (lambda: two_sample_panel("fixed-effects"), lambda fit: fit.fieller()),
     "first-differences": (

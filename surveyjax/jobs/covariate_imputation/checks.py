@@ -8,7 +8,7 @@ import pandas as pd
 from surveyjax.data.groups import By
 from surveyjax.errors import DataError
 from surveyjax.io.write.summary import noted
-from surveyjax.jobs.covariate_imputation.households import ImputedHouseholds
+from surveyjax.jobs.covariate_imputation.households import _ImputedHouseholds
 from surveyjax.jobs.covariate_imputation.question import Question, usual_lines
 from surveyjax.jobs.covariate_imputation.validation import validate
 from surveyjax.log import Log
@@ -17,7 +17,7 @@ from surveyjax.results.inequality_options import Lines, Names, RelativeLines
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CheckedImputation(ImputedHouseholds):
+class _CheckedImputation(_ImputedHouseholds):
     """The part of a `CovariateImputation` that says how far to trust it."""
 
     @property

@@ -17,7 +17,7 @@ from surveyjax.validate import require_count, require_number
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ImputedHouseholds(BayesianResult):
+class _ImputedHouseholds(BayesianResult):
     """The part of a `CovariateImputation` that has a row for each of the recipient's."""
 
     outcome: str

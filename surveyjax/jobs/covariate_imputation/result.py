@@ -14,7 +14,7 @@ from surveyjax.errors import DataError
 from surveyjax.jobs.covariate_imputation import summary
 from surveyjax.jobs.covariate_imputation.areas import Benchmark, area_table
 from surveyjax.jobs.covariate_imputation.backtest import ONE_ROUND
-from surveyjax.jobs.covariate_imputation.checks import CheckedImputation
+from surveyjax.jobs.covariate_imputation.checks import _CheckedImputation
 from surveyjax.jobs.covariate_imputation.question import Question
 from surveyjax.jobs.covariate_imputation.regression import regress_predicted
 from surveyjax.log import Log
@@ -38,7 +38,7 @@ MOST_SHIFTS = 5  # in the summary
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CovariateImputation(CheckedImputation):
+class CovariateImputation(_CheckedImputation):
     """The posterior of an outcome in each of the recipient's households, given their covariates.
 
     Imputed values are in the units of the outcome term: logs for `log(spending)`. Tables of them

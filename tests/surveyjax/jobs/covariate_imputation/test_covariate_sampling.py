@@ -77,6 +77,7 @@ def test_weights_that_say_nothing_widen_the_posterior_and_bias_no_variance(flexi
     assert widening == pytest.approx(np.sqrt(np.mean(weights**2)) / weights.mean(), rel=0.2)
 
 
+@pytest.mark.slow
 def test_weights_undo_the_oversampling_of_rich_clusters():
     census, rng = simulated(2, rows=40 * ROWS), np.random.default_rng(2)
     residuals = census.outcome - census.covariates @ BETA
@@ -124,6 +125,7 @@ def test_the_plain_model_agrees_with_the_empirical_best_predictor():
 
 
 @pytest.mark.parametrize("kind", ["usual", "rare", "separated"])
+@pytest.mark.slow
 def test_binary_outcomes_converge(kind):
     data, rng = simulated(4), np.random.default_rng(4)
     index = data.covariates @ BETA + rng.normal(0, 0.5, ROWS // SIZE)[data.cluster]

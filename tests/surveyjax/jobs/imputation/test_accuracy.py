@@ -80,6 +80,7 @@ def test_several_proxies_with_holes_recover_the_truth(holed):
     assert "rows have no proxy" in fit.summary()
 
 
+@pytest.mark.slow
 def test_the_joint_path_agrees_with_the_collapsed_under_weights_and_holes(holed):
     donor, recipient, model = holed
     joint = sj.impute(donor, recipient, **model, path="joint")
@@ -109,6 +110,7 @@ def test_the_papers_model_agrees_across_paths(paper, sampler, preconditioner, th
 
 
 @pytest.mark.filterwarnings("ignore::surveyjax.ComparabilityWarning")
+@pytest.mark.slow
 def test_the_papers_diagonal_mala_runs_on_any_device_and_admits_failure(paper, monkeypatch):
     calls = spy_on(monkeypatch, runner, "run_chunk", most=1)
     options = {"sampler": "mala", "preconditioner": "diagonal", "thin": 1, "max_draws": 200}

@@ -63,6 +63,7 @@ def test_slopes_and_errors_by_group():
     assert (by_region["estimate"] - truth).abs().max() < 0.05
 
 
+@pytest.mark.slow
 def test_extensions_that_the_data_do_not_need_leave_the_baseline():
     plain = simulate(1, rows=(6000, 6000)).arguments
     baseline, fit = sj.impute(**plain), sj.impute(**simulate(1, *GROUPS).arguments | plain)

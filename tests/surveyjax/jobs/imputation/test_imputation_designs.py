@@ -173,6 +173,7 @@ def test_stata_is_told_the_design(linear, tmp_path):
     assert lines(JACKKNIFE)[-1].endswith("rep30, multiplier(0.666666666666667)) vce(jackknife) mse")
 
 
+@pytest.mark.slow
 def test_other_imputations_declare_their_design_too(samples, tmp_path):
     table = samples[1][["size", "income", "w", "stratum", "psu"]]
     table = table.assign(size=table["size"].where(table.index % 9 > 0))

@@ -111,6 +111,7 @@ def test_the_first_stage_and_the_exclusion_test_agree_with_statsmodels():
 
 
 @pytest.mark.parametrize(("direct_effect", "low", "high"), [(0.0, 0.0, 0.115), (0.1, 0.9, 1.0)])
+@pytest.mark.slow
 def test_the_size_and_power_of_the_test_by_two_proxies(direct_effect, low, high):
     from estimators.imputation import proxy_regressions
     from surveyjax.data.design import Design

@@ -102,6 +102,7 @@ def test_options_are_honoured_or_refused(mi):
         mi.tipping_point("x", [0, 1])
 
 
+@pytest.mark.slow
 def test_under_a_skip_whose_condition_is_imputed_regress_knows_what_the_models_did():
     data = completed(1)[["x", "z", "y", "spend", "psu", "amount"]]
     data.loc[HOLES, ["y", "amount"]] = np.nan

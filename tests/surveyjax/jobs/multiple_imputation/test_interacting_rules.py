@@ -17,7 +17,7 @@ def test_matching_follows_a_product_beyond_the_observed_range():
     options = {"m": 2, "burn_in": 3, "predictors": {"y": ["x", "z", "x:z"]}}
     mi = sj.multiple_impute(table, **options)
     np.testing.assert_allclose(mi.datasets[0]["y"], y, atol=0.7)
-    assert "beyond the observed range" in mi.summary()
+    assert "beyond the observed range" in " ".join(mi.summary().split())
     assert sj.multiple_impute(table, method="pmm", **options).long()["y"].max() == table["y"].max()
 
 
