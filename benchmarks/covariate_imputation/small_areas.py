@@ -39,20 +39,17 @@ def impute(donor, census, model: str = "flexible") -> sj.CovariateImputation:
     return fit
 
 
-def estimate(name: str, donor: pd.DataFrame, census: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """By area. Ours also come with the donor's own households counted as they were observed."""
-    poor = (donor["per_head"] < enigh.SMALL_AREA_LINE).groupby(donor["ubica_geo"])
+def estimate(name: str, donor: pd.DataFrame, census: pd.DataFrame) -> pd.DataFrame:
+    """Each area's poverty rate."""
+    if name in OURS:
+        return impute(donor, census.drop(columns="per_head"), name).areas(
+            line=enigh.SMALL_AREA_LINE
+        )
     if name == "direct":
-        return {name: poor.mean().to_frame("estimate")}
-    if name not in OURS:
-        with written(donor, census) as folder:
-            return {name: ask_peer(folder, "svy_sae:0")[0].set_index("ubica_geo")}
-    unseen = census.drop(columns="per_head").assign(surveyed=1 * census.index.isin(donor.index))
-    fit, line = impute(donor.assign(surveyed=0), unseen, name), enigh.SMALL_AREA_LINE
-    whole, rest = fit.areas(line=line), fit.areas(line=line, subpopulation="surveyed == 0")
-    counts = rest[["estimate", "lower", "upper"]].mul(rest["rows"], axis=0)
-    counts = counts.add(poor.sum().reindex(counts.index, fill_value=0), axis=0)
-    return {name: whole, f"{name}, linked": counts.div(whole["rows"], axis=0)}
+        poor = donor["per_head"] < enigh.SMALL_AREA_LINE
+        return poor.groupby(donor["ubica_geo"]).mean().to_frame("estimate")
+    with written(donor, census) as folder:
+        return ask_peer(folder, "svy_sae:0")[0].set_index("ubica_geo")
 
 
 def judge(found: pd.DataFrame, truth: pd.Series) -> dict[str, float]:
@@ -74,10 +71,9 @@ def main() -> None:
     contenders = options.contenders or [*OURS, "direct"] + ["svy-sae"] * have_peers()
     for seed in range(options.samples):
         for name in contenders:
-            donor = enigh.sample_a_tenth(census, seed)
-            for label, found in estimate(name, donor, census).items():
-                rows.append({"Contender": label, **judge(found.loc[truth.index], truth)})
-                print(seed, rows[-1], file=sys.stderr, flush=True)
+            found = estimate(name, enigh.sample_a_tenth(census, seed), census)
+            rows.append({"Contender": name, **judge(found.loc[truth.index], truth)})
+            print(seed, rows[-1], file=sys.stderr, flush=True)
     print(markdown(pd.DataFrame(rows).groupby("Contender", sort=False).mean().reset_index()))
 
 
