@@ -45,9 +45,15 @@ class Timed(NamedTuple):
 
 def report(**figures: Any) -> None:
     """Send figures from a child process to `run_cold`, with the time and the peak memory."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
-    print(MARK + json.dumps({**figures, "clock": time.time(), "peak_gb": gigabytes}), flush=True)
+    print(MARK + json.dumps({**figures, "clock": time.time(), "peak_gb": peak_gb()}), flush=True)
+
+
+def peak_gb() -> float:
+    """This process's peak memory. On Linux `ru_maxrss` starts at the parent's, so is no use."""
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+    status = Path("/proc/self/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e9
 
 
 def run_cold(

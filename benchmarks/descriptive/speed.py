@@ -4,7 +4,6 @@ python -m benchmarks.descriptive.speed [means] [linear] [logit] [gini] [--rows N
 """
 
 import argparse
-import resource
 import statistics
 import subprocess
 import sys
@@ -17,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import QUICK, REPEATS, available, record, report, run_cold
+from benchmarks.harness import QUICK, REPEATS, available, peak_gb, record, report, run_cold
 from benchmarks.peers_in_r import has_r_package
 
 MODULE = "benchmarks.descriptive.speed"
@@ -83,10 +82,9 @@ def ours(path: str, analysis: str) -> None:
         "gini": lambda data: sj.inequality(data, "income", statistics=["gini"], design=design).se,
     }[analysis]
     errors(table.head(WARM_UP_ROWS))
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_gb()
     seconds, found = timed(lambda: errors(table))
-    kept = before / resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    report(seconds=seconds, error=found.iloc[-1], share_of_peak=1 - kept)
+    report(seconds=seconds, error=found.iloc[-1], before_gb=before)
 
 
 def in_svy(path: str, *analyses: str) -> None:
@@ -140,7 +138,7 @@ def compare(analyses: list[str], rows: int, alone: bool) -> None:
     table = []
     for name, own in mine.items():
         row = {"Analysis": ANALYSES[name], "surveyjax, s": own["seconds"]}
-        row["Extra memory"] = own["share_of_peak"] * own["peak_gb"] * 1e9 / size
+        row["Extra memory"] = (own["peak_gb"] - own["before_gb"]) * 1e9 / size
         for peer, found in peers.items():
             seconds, error = found.get(name, (np.nan, own["error"]))
             # svy centres a regression's replicates on their mean, which differs a little.

@@ -1,5 +1,6 @@
 import re
 import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -61,6 +62,13 @@ def test_a_run_records_reports_failures_and_skips_what_is_absent(tmp_path, monke
     written = (tmp_path / "benchmarks.md").read_text(encoding="utf-8")
     assert "| 2 (1–3) | 1,234.57 |" in written
     assert re.search(r"CPU cores.*Python 3.*jax \d", written)
+
+
+def test_a_childs_peak_memory_leaves_out_its_parents():
+    held = np.ones(50_000_000)
+    code = "from benchmarks.harness import peak_gb; print(peak_gb())"
+    child = float(subprocess.check_output([sys.executable, "-c", code], cwd=harness.ROOT))
+    assert 0.01 < child < held.nbytes / 1e9 < harness.peak_gb()
 
 
 def test_jumps_match_the_closed_form_and_short_chains_give_no_ess():
