@@ -27,7 +27,7 @@ PEERS = {
     "NumPyro": "benchmarks.imputation.peer_numpyro",
     "nutpie": "benchmarks.imputation.peer_nutpie",
 }
-ROWS, TENTH = (8600, 15_500), (860, 1550)
+ROWS, FEW_ROWS = (8600, 15_500), (172, 310)
 
 
 def write_inputs(folder: Path, design: str, rows: tuple[int, int]) -> None:
@@ -101,13 +101,13 @@ def default_model(folder: Path) -> list[dict]:
 
 
 def paper_model(folder: Path) -> list[dict]:
-    write_inputs(folder, "smith-tonetti", TENTH)
+    write_inputs(folder, "smith-tonetti", FEW_ROWS)
     ours, first = time_ours(folder, "paper")
     return [first, *time_peers(folder, "joint", ours)]
 
 
 def joint_kernels(folder: Path) -> list[dict]:
-    write_inputs(folder, "smith-tonetti", TENTH)
+    write_inputs(folder, "smith-tonetti", FEW_ROWS)
     best = run_cold(OURS, folder, "joint-hmc")
     ours = None, best.report["sampling"]
     rows = [row("Standardised HMC", None, ours[1], slope=best.report["slope"])]
@@ -133,14 +133,15 @@ cross-products.""",
     "paper": (
         paper_model,
         "The model of Smith and Tonetti",
-        "As for the default imputation, but with a tenth of the rows, so that the peers finish. "
-        "They sample the model's joint form, with the controls whitened and the slope centred.",
+        "As for the default imputation, with a fiftieth of the rows so that a peer can finish. "
+        "They sample the model's joint form, with the controls whitened and the slope centred. "
+        '">" marks one that was stopped unconverged.',
     ),
     "joint": (
         joint_kernels,
         "The joint path's kernels",
         "Time to converge on the model of Smith and Tonetti (2014), without compilation, at a "
-        "tenth of its rows.",
+        "fiftieth of its rows.",
     ),
 }
 

@@ -1,4 +1,4 @@
-"""Our fits in `speed`: python -m benchmarks.scales.ours SAMPLER GOODS [COPIES ...]"""
+"""Our fits in `speed`: python -m benchmarks.scales.ours SAMPLER GOODS HOUSEHOLDS [COPIES ...]"""
 
 import sys
 import time
@@ -30,8 +30,8 @@ def seconds_an_iteration(data, goods):
 
 
 if __name__ == "__main__":
-    sampler, goods, *copies = sys.argv[1:]
-    survey = sj.simulate_budget_survey(goods=int(goods))
+    sampler, goods, households, *copies = sys.argv[1:]
+    survey = sj.simulate_budget_survey(goods=int(goods), households=int(households))
     fit = sj.equivalence_scales(survey.data, goods=survey.goods, sampler=sampler, **OPTIONS)
     # Copies of the survey have the same patterns of zeros.
     by_size = {

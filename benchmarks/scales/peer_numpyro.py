@@ -4,6 +4,8 @@ It is given its best chance: standardised data, a start at the moments, four par
 short warm-up, and one Cholesky factor for each type and pattern rather than for each row.
 """
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,7 +50,7 @@ def model(spending, income, kinds, cells, cell_of):
 if __name__ == "__main__":
     numpyro.set_host_device_count(4)
     numpyro.enable_x64()
-    survey = sj.simulate_budget_survey()
+    survey = sj.simulate_budget_survey(households=int(sys.argv[1]))
     data = survey.data
     kinds = np.unique(data["type"], return_inverse=True)[1]
     units, income_unit = data[survey.goods].std().to_numpy(), data["income"].std()
