@@ -26,8 +26,17 @@ def recentred(surface: Surface, mode: Mode, rng: np.random.Generator) -> Mode:
         if move @ move < NEAR:
             break
         centre = mode.displace(move)
-        mode = Mode(centre, root_at(surface, centre), True)
+        moved = Mode(centre, root_at(surface, centre), True)
+        # Away from the mode the curvature can vanish in some direction, and describe nothing.
+        if not _elbo(surface, moved, normals) > _elbo(surface, mode, normals):
+            return mode._replace(position=centre)
+        mode = moved
     return mode
+
+
+def _elbo(surface: Surface, mode: Mode, normals: np.ndarray) -> float:
+    """The evidence lower bound, but for a constant. It is higher for a better approximation."""
+    return surface.values(mode.displace(normals)).mean() + np.linalg.slogdet(mode.root)[1]
 
 
 def _climb_average(surface: Surface, mode: Mode, normals: np.ndarray) -> np.ndarray:

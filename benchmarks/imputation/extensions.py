@@ -31,7 +31,7 @@ from benchmarks.imputation.extensions_designs import CONTROLS, write_inputs
 from benchmarks.imputation.peer_model import FIRST_DRAWS
 
 CONTENDERS = "benchmarks.imputation.extensions_contenders"
-PEERS = {"NumPyro": "numpyro", "nutpie": "nutpie"}
+PEERS = {"nutpie": "nutpie", "NumPyro": "numpyro"}
 PACKAGES = ["numpyro", "pymc", "nutpie"]
 CASES = {
     "slopes": "Slopes by education",
@@ -77,15 +77,15 @@ def time_case(case: str) -> dict[str, str]:
         row = {"Extension": CASES[case], "Full size, s": spread(time_ours(folder, case), 1)}
     with inputs(case, SMALL, FEW_CONTROLS) as folder:
         ours = time_ours(folder, case)
-        runs = {
-            name: time_peer(folder, case, peer, PATIENCE)
-            for name, peer in PEERS.items()
-            if available(peer)
-        }
+        runs: dict[str, Timed] = {}
+        for name, peer in PEERS.items():
+            if available(peer):
+                limit = min([PATIENCE, *(run.seconds for run in runs.values())])
+                runs[name] = time_peer(folder, case, peer, limit)
     row["Small, s"] = spread(ours, 1)
     row |= {f"{name}, s": f"{'> ' * run.stopped}{counted(run):.1f}" for name, run in runs.items()}
     if runs:
-        best = min(runs.values(), key=counted)
+        best = min(runs.values(), key=lambda run: (run.stopped, counted(run)))
         row["Ratio"] = f"{'> ' * best.stopped}{counted(best) / median(ours):.1f}×"
     print(row, file=sys.stderr, flush=True)
     return row
@@ -105,8 +105,8 @@ def speed(cases: list[str]) -> None:
             "surveyjax starts from CSV files. The peers are handed centred and scaled arrays, and "
             "run four chains of NUTS once on the joint model, with the same priors and the latent "
             "values sampled. nutpie cannot extend a run, so only its last, longest one counts. "
-            f'">" marks a peer that had not converged in {PATIENCE} s. The ratio is the faster '
-            "peer's time over ours."
+            f'">" marks a peer that was stopped at {PATIENCE} s, or once the other had won. The '
+            "ratio is the faster peer's time over ours."
         ),
         packages=PACKAGES,
     )

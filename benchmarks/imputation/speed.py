@@ -84,9 +84,8 @@ def time_peers(folder: Path, form: str, ours: tuple[float, float]) -> list[dict]
             continue
         run = run_cold(module, folder, form, limit=PATIENCE)
         label, found = f"{name}, {form}", run.report
-        if run.stopped:  # its last report came when it had compiled
-            sampling = time.time() - found["clock"] if found else None
-            rows.append(row(label, run.seconds, sampling, ours, stopped=True))
+        if run.stopped:
+            rows.append(row(label, run.seconds, None, ours, stopped=True))
         else:
             cold = run.seconds - found["uncounted"]
             rows.append(row(label, cold, found["sampling"], ours, slope=found["slope"]))

@@ -119,6 +119,15 @@ def test_eleven_goods_with_a_small_type_get_a_logged_ridge():
     assert ((found["estimate"] - survey.scales.stack()).abs() <= 4 * found["sd"]).all()
 
 
+@pytest.mark.slow
+def test_eleven_goods_are_sampled_though_the_curvature_fails_away_from_the_mode():
+    survey = sj.simulate_budget_survey(goods=11)
+    fit = sj.equivalence_scales(survey.data, **CHAPTER | {"goods": survey.goods})
+    assert fit.converged
+    found = fit.intervals()
+    assert ((found["estimate"] - survey.scales.stack()).abs() <= 4 * found["sd"]).all()
+
+
 def test_errors_that_grow_with_income_are_noticed():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"income": rng.lognormal(7, 0.6, 2000), "kids": np.arange(2000) % 2})
