@@ -58,7 +58,7 @@ BENCHMARKS = [
     Benchmark("imputation.scaling", "Up to a million recipients"),
     Benchmark("imputation.many_controls", "A control with 500 levels, beside two_sample"),
     Benchmark("imputation.extensions", "Its extensions, against NumPyro and nutpie", None),
-    Benchmark("imputation.quadrature", "Models that are not Gaussian, against the release", None),
+    Benchmark("imputation.quadrature", "Models that are not Gaussian", None),
     Benchmark(
         "covariate_imputation.speed",
         "A survey and a census, against boosting and svy-sae",

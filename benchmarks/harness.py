@@ -139,14 +139,17 @@ def record(
     digits: int = 2,
     figure: Any = None,
     show: bool = True,
+    timed: bool = True,
 ) -> None:
     """Print a measured table, and store it with its command and machine for the docs page.
 
     `name` is "folder.topic". `method` is the Markdown above the table and `remarks` that below.
     Both must stay true when the figures change. A table that is still growing need not `show`.
+    Other work on the machine matters only to one that is `timed`.
     """
     image = figure and f"{name}.png"
-    machine, caveat, cells = describe_machine(packages), _LOAD.caveat(), _cells(table, digits)
+    machine, cells = describe_machine(packages), _cells(table, digits)
+    caveat = _LOAD.caveat() if timed else ""
     found = Record(name, title, method, this_command(), machine, cells, remarks, image, caveat)
     if show:
         print(f"\n{title}\n\n{join_cells(cells)}\n\n{remarks}\n{machine}. {caveat}", flush=True)

@@ -99,6 +99,7 @@ def main() -> None:
         "convergence and miss that.",
         packages=["numpyro"] * has_peer,
         digits=3,
+        timed=False,
     )
 
 

@@ -53,4 +53,5 @@ if __name__ == "__main__":
         method=f"The default model on {SPLITS} random splits of the Consumer Expenditure Survey, "
         "with 80 unknowns. The last column is the smallest bulk ESS over the gradients after "
         "warm-up: the median, with its range. With few rows the posterior is further from normal.",
+        timed=False,
     )

@@ -83,12 +83,14 @@ def main(models: list[str], release: Path | None, tenfold: list[str]) -> None:
     columns = ["Model", "Seconds", "The release's", "Speed-up", "÷ the default's"]
     record(
         "imputation.quadrature",
-        pd.DataFrame(times, columns=columns),
+        pd.DataFrame(times, columns=columns).dropna(axis=1, how="all"),
         title="Models that are not Gaussian, by quadrature",
         method=(
             f"{ROWS[0]:,} donors and {ROWS[1]:,} recipients with 24 controls. The time runs from a "
             "new process that reads CSV files to the imputed values, at R-hat ≤ 1.01 and bulk ESS "
-            "≥ 1,000. The first release, which samples these models on the joint path, runs once."
+            "≥ 1,000."
+            + " The first release, which takes the joint path, runs once."
+            * bool(release)
         ),
         digits=1,
     )

@@ -69,7 +69,8 @@ def main() -> None:
         rows.append(row)
     axes.legend(fontsize="small", loc="lower center")
     title = "Efficiency against acceptance rate"
-    record("scaling.acceptance", pd.DataFrame(rows), title=title, method=METHOD, figure=figure)
+    table = pd.DataFrame(rows)
+    record("scaling.acceptance", table, title=title, method=METHOD, figure=figure, timed=False)
 
 
 if __name__ == "__main__":
