@@ -18,7 +18,7 @@ OPENING = """\
 pip install -e ".[test,bench]"
 python -m benchmarks --list                   # what there is
 python -m benchmarks scaling sizes            # run some, and rewrite this page
-python -m benchmarks timings                  # all that this page shows, in a few hours
+python -m benchmarks timings                  # all that this page shows, in two hours
 python -m benchmarks --quick                  # check at tiny sizes that they run, as CI does
 python -m benchmarks gpu                      # check and time a GPU, in under eight minutes
 python -m benchmarks timings --device gpu --output gpu-results    # a page for your own GPU
@@ -27,8 +27,9 @@ python -m benchmarks timings --device gpu --output gpu-results    # a page for y
 Under each table are its command, hardware and versions. A figure such as 5.7 (5.5–6.1) is the
 median and range of repeated runs, of which `--repeats` sets the number. A ratio is a rival's time
 over ours in the same run. *Cold* means a new process with no compilation cache. Peers that are not
-installed are skipped, with a notice. Time on a quiet machine: where other work took over a tenth of
-the cores, the table says so, and its seconds are too long."""
+installed are skipped, with a notice. ">" is a bound, kept where a rival did not converge in
+two minutes even at a small size. Time on a quiet machine: where other work took over a tenth of the
+cores, the table says so, and its seconds are too long."""
 ADDING = """\
 ## Adding a benchmark
 
