@@ -86,6 +86,9 @@ class Imputer:
     def _undeclared(self, columns: list[Column]) -> None:
         """Without rules, a search for identities and for what the data cannot say comes first."""
         varying = [column for column in columns if column.method != "constant"]
+        for column in columns:  # a shift that cannot apply is refused before any other doubt
+            if column.name in self.rules.shifts:
+                describe_shift(self._item(column), self.rules.shifts[column.name])
         if targets := [column for column in varying if column.is_imputed.any()]:
             width = sum(len(column.labels) for column in varying)
             fewest = min((~column.is_missing).sum() for column in targets)
@@ -101,8 +104,6 @@ class Imputer:
                 return self._under_rules(columns, exact)
             self._check_shifts(columns, design.determined)
             self._plainly(design, exact)
-        else:
-            self._check_shifts(columns, ())
         for column in columns:
             if column.method == "constant" and column.is_imputed.any():
                 codes = np.zeros((self.settings.m, column.is_missing.sum()))

@@ -30,7 +30,7 @@ def as_in_r(monkeypatch):
     from surveyjax.jobs.multiple_imputation import imputing
 
     filling = imputing.Filling(HOLES, HOLES - np.arange(1, 5)[:, None])
-    monkeypatch.setattr(imputing, "_filling", lambda *_: filling)
+    monkeypatch.setattr(imputing, "plain_filling", lambda *_: filling)
 
 
 @pytest.mark.parametrize("name", DESIGNS)
