@@ -36,7 +36,7 @@ class _ImputedHouseholds(BayesianResult):
             names = map(str, form.categories) if form.kind == "categorical" else ["mean", "sd"]
             moments = self._fitted.predictor.moments(place)
             tables[form.name] = self._fitted.recipient.on_index(moments, list(names))
-        return self._side_by_side(tables)
+        return self._joined(tables)
 
     def quantiles(
         self,
@@ -62,7 +62,7 @@ class _ImputedHouseholds(BayesianResult):
             require_number("probabilities", p, 0, 1) for p in np.ravel(probabilities).tolist()
         ]
         found = self._fitted.predictor.quantiles(place, np.array(levels))
-        return self._side_by_side({"": self._fitted.recipient.on_index(found, levels)})
+        return self._joined({"": self._fitted.recipient.on_index(found, levels)})
 
     def draws(self, m: int = 20, *, outcome: str | None = None) -> pd.DataFrame:
         """Posterior draws of every recipient's outcome. They hold no drift across years.
@@ -88,7 +88,7 @@ class _ImputedHouseholds(BayesianResult):
                     own = codes.fillna(-1).to_numpy(int)
                     table[column] = pd.Categorical.from_codes(own, pd.Index(form.categories))
             tables[form.name] = table
-        return self._side_by_side(tables)
+        return self._joined(tables)
 
     @property
     def _fitted(self) -> FittedPair:
@@ -98,7 +98,7 @@ class _ImputedHouseholds(BayesianResult):
     def _outcomes(self) -> list[str]:
         return [form.name for form in self._fitted.training.forms]
 
-    def _side_by_side(self, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    def _joined(self, tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
         """These are data, so they stay a plain table unless the fit failed or warned."""
         log, (table, *others) = Log.after(self._report), tables.values()
         if others:

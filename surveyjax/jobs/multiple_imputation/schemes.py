@@ -20,7 +20,6 @@ from surveyjax.errors import DataError
 from surveyjax.jobs.multiple_imputation.columns import Column
 from surveyjax.jobs.multiple_imputation.design import SharedDesign, random_donors
 from surveyjax.jobs.multiple_imputation.lettered import WhereApplicable
-from surveyjax.jobs.multiple_imputation.program import stacked
 
 
 class Scheme(Protocol):
@@ -112,10 +111,12 @@ def _stacked(
                 holes=np.pad(holes, (0, length - len(holes)), constant_values=rows),
                 bounds=column.standardised_bounds(),
                 units=column.units,
-                shift=shift if shifts else None,
+                shift=shift,
             )
         )
-    return stacked(targets)
+    # Released checkpoints know their data by these arrays, and by no shift.
+    whole = IncompleteColumn(*map(np.array, zip(*targets, strict=True)))
+    return whole if shifts else whole._replace(shift=None)
 
 
 class DataAugmentation:
