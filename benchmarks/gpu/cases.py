@@ -77,7 +77,7 @@ def numpyro_nuts(device: str | None) -> Work:
     from benchmarks.imputation.speed import write_inputs
 
     with tempfile.TemporaryDirectory() as folder:
-        write_inputs(Path(folder), "default")
+        write_inputs(Path(folder), "default", USUAL)
         arrays = dict(np.load(Path(folder) / "arrays.npz"))
     start = {"slope": np.ones(()), "recipient": np.zeros(len(arrays["embedding"]))}
     model = partial(collapsed, arrays, "cross-products")
