@@ -238,12 +238,15 @@ def multinomial_probit(
         log=log,
         df=sampling.df if sampling else None,
     )
+    table = used_columns(frame, [*reader.used(), *design.columns_in(frame)])
+    if subpopulation is not None:  # `predict` learns the terms again, from the rows with a choice
+        table[choice] = table[choice].where(choices.rows)
     return MultinomialFit(
         **fields,
         nobs=len(chosen),
         alternatives=tuple(labels),
         _columns=columns,
-        _table=used_columns(frame, [*reader.used(), *design.columns_in(frame)]),
+        _table=table,
         _utilities=utilities,
     )
 

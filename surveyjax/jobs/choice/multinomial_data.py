@@ -36,7 +36,8 @@ class ChoiceColumns:
 class Choices(NamedTuple):
     """`attributes` is shaped (chooser, alternative, attribute). `chosen` counts from 0.
 
-    `choosers` has a row for every chooser in the table, and keeps those in the arrays.
+    `choosers` has a row for every chooser in the table, and keeps those in the arrays. `rows` marks
+    the table's own rows that they came from.
     """
 
     choosers: Survey
@@ -44,6 +45,7 @@ class Choices(NamedTuple):
     attributes: np.ndarray
     attribute_names: tuple[str, ...]
     chosen: np.ndarray
+    rows: np.ndarray
 
 
 class ChoiceReader:
@@ -159,7 +161,7 @@ class ChoiceReader:
         if with_choices:
             chosen = self._places(survey, self.columns.choice, survey.kept)
         design = self.characteristics.encode(survey)
-        return Choices(survey, design, attributes, tuple(self.wide), chosen)
+        return Choices(survey, design, attributes, tuple(self.wide), chosen, survey.kept)
 
     def _choosers(self, survey: Survey) -> Survey:
         """Long data's design columns, with a row for each chooser."""
@@ -222,7 +224,7 @@ class ChoiceReader:
                 )
             chosen = marks.argmax(axis=1)
         design = DesignMatrix(personal[:, 0], design.names)
-        return Choices(sample, design, by_chooser(attributes), names, chosen)
+        return Choices(sample, design, by_chooser(attributes), names, chosen, survey.kept)
 
 
 def _whole(label: Any) -> Any:

@@ -49,7 +49,8 @@ class MultinomialFit(ChoiceFit):
             device: `"cpu"` or `"gpu"`.
 
         Returns:
-            A row for each chooser, empty if it lacks a value, and a column for each alternative.
+            A row for each chooser, and a column for each alternative. It is empty for one who
+            lacks a value or, without `data`, was not fitted.
         """
         from scipy.stats import qmc
 

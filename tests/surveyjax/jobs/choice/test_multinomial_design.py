@@ -119,6 +119,23 @@ def test_a_subpopulation_is_the_others_at_weight_zero(sample):
     pd.testing.assert_frame_equal(found.table(), expected.table())
 
 
+@pytest.mark.parametrize("is_long", [False, True])
+def test_predictions_keep_the_terms_that_a_subpopulation_learnt(sample, is_long, tmp_path):
+    wide = pd.concat([sample, sample.head(60).assign(psu=-1)], ignore_index=True)
+    wide["age"] = np.where(wide["psu"] < 0, 500, wide.index % 40)
+    lay_out, model = (as_long, LONG) if is_long else (pd.DataFrame, MODEL)
+    options = model | {"characteristics": "center(age)", "warmup": 20, "thin": 1}
+    options |= {"target_ess": 1, "target_r_hat": 9}
+    alone = sj.multinomial_probit(lay_out(wide.head(ROWS)), **options)
+    fit = sj.multinomial_probit(lay_out(wide), **options, subpopulation="psu >= 0")
+    fit.save(tmp_path / "fit.nc")
+    expected = alone.predict(lay_out(wide), draws=16)
+    for each in (fit, sj.load(tmp_path / "fit.nc")):
+        pd.testing.assert_frame_equal(each.predict(lay_out(wide), draws=16), expected)
+    expected.iloc[ROWS:] = np.nan
+    pd.testing.assert_frame_equal(fit.predict(draws=16), expected)
+
+
 def test_half_samples_give_the_errors_of_their_strata(sample, fit):
     from scipy.linalg import hadamard
 
