@@ -192,11 +192,12 @@ class AppliedScales(Result):
             usual_share=USUAL_SHARE,
         )
         require_choice("nonpositive", nonpositive, ("error", "drop"))
-        if target == "sample" and cluster:
-            raise DataError('cluster has no effect on target="sample". Leave one of them out.')
         chosen = Equivalence(scale, reference_income, adults, children, food, adult_goods, budget)
         budgets, log = self._fitted.survey, Log.after(self._report)
         whole = budgets.source.design.overridden(design, weights, cluster)
+        if target == "sample" and (cluster or (design and whole.given.keys() - {"weights"})):
+            idle = "cluster" if cluster else "design, but for its weights=,"
+            raise DataError(f'{idle} has no effect on target="sample". Leave one of them out.')
         if data is None:
             households = Households.fitted(budgets, log, whole, missing)
             households.tell_of_unfitted(variable)

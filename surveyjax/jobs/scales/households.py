@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from surveyjax.data.design import Design
 from surveyjax.data.formulas import Terms
@@ -39,10 +38,10 @@ class Households:
     def fitted(
         cls, budgets: BudgetSurvey, log: Log, design: Design | None = None, missing: Missing = None
     ) -> "Households":
+        budgets = _with_codes(budgets, declared_codes(missing, [budgets.source.table]))
         source = budgets.source
         kinds = np.full(len(source.kept), -1)
         kinds[source.kept] = budgets.kinds
-        source = replace(source, codes=_all_codes(source.codes, missing, source.table))
         return cls(budgets, source.reopen(log, design), kinds, budgets.types)
 
     @classmethod
@@ -55,8 +54,10 @@ class Households:
         design: Design,
         missing: Missing,
     ) -> "Households":
-        """Every household of a table that has the fit's columns of types."""
-        source = budgets.source
+        """Every household of a table that has the fit's columns of types.
+
+        Some scales also read the fit's own table, so `missing` applies to both.
+        """
         named = needs, budgets.income_name, budgets.type_columns, design.needs, missing
         frame = as_frame(data, "data", named, whole=needs is None, missing=missing)
         known = [*frame.columns, *unread_names(frame)]
@@ -65,11 +66,11 @@ class Households:
                 f"data has no column {lacking[0]!r}, which {design!r} names. Pass this table's "
                 "own design=, or design=False for none."
             )
+        budgets = _with_codes(budgets, declared_codes(missing, [frame, budgets.source.table]))
+        source = budgets.source
         codes = {name: own for name, own in source.codes.items() if match_name(name, known)}
         log.dropped = {f"the fit's {reason}": rows for reason, rows in log.dropped.items()}
-        survey = Survey.open(
-            frame, named, log=log, missing=_all_codes(codes, missing, frame), design=design
-        )
+        survey = Survey.open(frame, named, log=log, missing=codes, design=design)
         survey.fitted = survey.kept
         kinds, types = _find_types(survey, budgets)
         if len(kinds) != len(source.kept) or (kinds[source.kept] != budgets.kinds).any():
@@ -90,10 +91,10 @@ class Households:
 
     def amounts(self, variable: str | None) -> np.ndarray:
         """A variable in every table row; by default, the fit's income. Empty rows are dropped."""
-        budgets = self.budgets
+        budgets, terms = self.budgets, self.terms(variable)
         if variable is None and self.survey.fitted is budgets.source.kept:
+            self.survey.drop_empty(terms.columns)  # by codes that were declared since the fit
             return on_all_rows(budgets.income, budgets.source.kept)
-        terms = self.terms(variable)
         terms.screen(self.survey)
         return on_all_rows(terms.encode_variable(self.survey), self.survey.kept)
 
@@ -130,7 +131,8 @@ class Households:
     def drop_untyped(self) -> None:
         """Leave out households without a type, which a scale by type cannot serve."""
         survey, name = self.survey, self.budgets.type_name
-        if (untyped := (self.kinds < 0) & survey.kept).any():
+        empty = [survey.column(each).isna().to_numpy() for each in self.budgets.type_columns]
+        if (untyped := np.logical_or.reduce(empty) & survey.kept).any():
             survey.log.warn(
                 InferenceWarning,
                 f"{name!r} is empty in {survey.where(untyped)}. Those households have no scale, "
@@ -154,9 +156,11 @@ class Households:
             )
 
 
-def _all_codes(codes: Codes, missing: Missing, table: pd.DataFrame) -> Codes:
-    more = declared_codes(missing, [table])
-    return {name: [*codes.get(name, []), *more.get(name, [])] for name in {**codes, **more}}
+def _with_codes(budgets: BudgetSurvey, more: Codes) -> BudgetSurvey:
+    """The fit's survey, with more codes for a missing answer than the fit was given."""
+    own = budgets.source.codes
+    codes = {name: [*own.get(name, []), *more.get(name, [])] for name in own | more}
+    return replace(budgets, source=replace(budgets.source, codes=codes))
 
 
 def _find_types(survey: Survey, budgets: BudgetSurvey) -> tuple[np.ndarray, tuple[Any, ...]]:

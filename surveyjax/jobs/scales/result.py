@@ -20,6 +20,7 @@ from surveyjax.jobs.scales.conventions import Count
 from surveyjax.jobs.scales.fitted import FIGURES
 from surveyjax.jobs.scales.fitting import MODELS, ScalesEstimate, estimate
 from surveyjax.log import Log
+from surveyjax.options import on_device
 from surveyjax.results.bayesian import BayesianResult
 from surveyjax.validate import require_choice, require_number
 
@@ -111,7 +112,8 @@ class EquivalenceScales(AppliedScales):
         (other,) = set(MODELS) - {self._options.model}
         log, options = Log(), dataclasses.replace(self._options, model=other)
         fits = {self._options.model: self}
-        fits[other] = as_result(estimate(self._fitted.survey, options, log), log)
+        with on_device(options.device):
+            fits[other] = as_result(estimate(self._fitted.survey, options, log), log)
         tables = {name: fits[name].intervals()[["estimate", "sd"]] for name in MODELS}
         table = pd.concat(tables, axis=1)
         table.columns = ["m1", "m1_sd", "m2", "m2_sd"]

@@ -137,6 +137,42 @@ def test_households_that_the_fit_dropped_are_named_and_can_be_counted():
     assert fit.equivalise(scale=lambda table: 1 + table["food"]).isna().sum() == 30
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"scale": "oecd", "adults": "adults", "children": "kids"},
+        ENGEL | {"food": "meals"},
+        {"scale": "rothbarth", "adult_goods": "other", "adults": "adults", "budget": "income"},
+    ],
+)
+def test_codes_declared_after_the_fit_reach_the_scales_own_rows(options):
+    is_coded = DATA.index < 20
+    data = DATA.assign(adults=np.where(is_coded, 99, 2), meals=DATA["food"].mask(is_coded, 99999))
+    missing = {"adults": 99, "meals": 99999}
+    early, late = (fit_small(data, method="ml", missing=each) for each in (missing, None))
+    pd.testing.assert_series_equal(
+        late.equivalise(**options, missing=missing), early.equivalise(**options)
+    )
+    for table in (None, data.tail(300)):
+        found = late.inequality(**options, **BRIEF, data=table, missing=missing)
+        np.testing.assert_allclose(found, early.inequality(**options, **BRIEF, data=table))
+
+
+def test_codes_declared_after_the_fit_reach_its_income_and_types(fit):
+    missing = {"income": DATA["income"].max()}
+    found = fit.inequality(missing=missing, **BRIEF)
+    np.testing.assert_allclose(found, fit.inequality(variable="income", missing=missing, **BRIEF))
+    assert "Rows dropped: 1 (data: empty 'income')." in found.notes
+    with pytest.warns(sj.InferenceWarning, match="'kids' is empty in 200 of 400 rows"):
+        fit.inequality(missing={"kids": 1}, **BRIEF)
+
+
+def test_a_design_that_the_sample_has_no_use_for_is_refused(fit):
+    fit.inequality(target="sample", design=sj.Design("weight"), **BRIEF)
+    with pytest.raises(sj.DataError, match="design, but for its weights=, has no effect"):
+        fit.inequality(target="sample", design=sj.Design("weight", cluster="town"))
+
+
 def test_a_type_that_the_fit_left_out_is_never_lost_in_silence():
     data = DATA.assign(kids=DATA["kids"].mask(DATA.index < 40, 2))
     fit = fit_small(data, method="ml", subpopulation="kids < 2")
