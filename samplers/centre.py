@@ -21,16 +21,18 @@ def recentred(surface: Surface, mode: Mode, rng: np.random.Generator) -> Mode:
         return mode
     half = rng.standard_normal((PROBES // 2, surface.size))
     normals = np.concatenate([half, -half])  # pairs cancel all of a normal's own gradient
+    bound = None  # not worth finding for a mode that is central already
     for _ in range(MOST_ROUNDS):
         move = _climb_average(surface, mode, normals)
         if move @ move < NEAR:
             break
         centre = mode.displace(move)
         moved = Mode(centre, root_at(surface, centre), True)
+        bound = _elbo(surface, mode, normals) if bound is None else bound
         # Away from the mode the curvature can vanish in some direction, and describe nothing.
-        if not _elbo(surface, moved, normals) > _elbo(surface, mode, normals):
+        if not (reached := _elbo(surface, moved, normals)) > bound:
             return mode._replace(position=centre)
-        mode = moved
+        mode, bound = moved, reached
     return mode
 
 

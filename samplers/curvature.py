@@ -17,9 +17,8 @@ from samplers.errors import SamplerError
 from samplers.hardware import LOOP_COMPILE, QUICK_COMPILE
 
 Density = Callable[[Array, PyTree], Array]
-Evaluate = Callable[
-    [AnyArray, AnyArray], Sequence[AnyArray]
-]  # `derivatives`, with its density and data
+# `derivatives`, with its density and data.
+Evaluate = Callable[[AnyArray, AnyArray], Sequence[AnyArray]]
 # Of that, a point, and one item in JAX or a block of items in NumPy.
 Reading = Callable[[Evaluate, AnyArray, AnyArray], PyTree]
 QUICK_BELOW = 20_000  # numbers in the data and the position

@@ -9,7 +9,7 @@ import numpy as np
 from samplers.aliases import PyTree
 from samplers.checkpoint import resumes_format_1
 
-MAny_CHAINS = 32
+MANY_CHAINS = 32
 GROUPS = 8
 LEAST_GROUP = 4
 
@@ -18,7 +18,7 @@ Start = TypeVar("Start")
 
 def are_many(chains: int) -> bool:
     """Whether this many chains pool their warm-up and are judged by nested R-hat."""
-    return chains >= MAny_CHAINS and not resumes_format_1()
+    return chains >= MANY_CHAINS and not resumes_format_1()
 
 
 def count_starts(chains: int) -> int:

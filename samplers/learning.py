@@ -40,9 +40,8 @@ def learn_preconditioner(
     launcher.bar.aim("warming up", last)
     layout = transition.target.layout
     if isinstance(transition.sampler, SimplifiedManifoldMala) and layout.n_global < layout.size:
-        linear = Linear(
-            linear.centre, np.ones(layout.size)
-        )  # a dense one would spoil the arrowhead
+        # A dense root would spoil the arrowhead.
+        linear = Linear(linear.centre, np.ones(layout.size))
     dense = linear.root.ndim == 2
     learner = dataclasses.replace(transition, keep=None if dense else _nothing, to_natural=None)
     launcher = dataclasses.replace(launcher, transition=learner)

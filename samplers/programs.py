@@ -17,7 +17,7 @@ import jax
 
 from samplers.compat import TRACE_EVENT
 
-PACKAGES = ("samplers", "jaxmodels", "estimators", "surveyjax")
+OUR_PACKAGES = ("samplers", "jaxmodels", "estimators", "surveyjax")
 MOST_COMPILING_CALLS = 20
 _JITTED = type(jax.jit(abs))
 
@@ -62,7 +62,7 @@ def _our_programs() -> list[Any]:
 
 
 def _is_ours(module: str) -> bool:
-    return module.partition(".")[0] in PACKAGES
+    return module.partition(".")[0] in OUR_PACKAGES
 
 
 jax.monitoring.register_scalar_listener(_before_trace)

@@ -92,6 +92,10 @@ class Log:
         self.warnings.append(message)
         warnings.warn(message, kind, stacklevel=depth_of_user_code())
 
+    def warn_once(self, kind: type[SurveyWarning], message: str) -> None:
+        if message not in self.warnings:
+            self.warn(kind, message)
+
     def fail(self, cause: str, remedy: str = "", product: str = "numbers") -> None:
         """Warn that the fit did not converge, and mark the result made from this log."""
         self.failure = not_converged(cause, remedy, product)

@@ -118,7 +118,7 @@ class ChainOptions:
             "until": until,
             "warmup": warmup if self.warmup is None else self.warmup,
             "thin": thin if self.thin is None else self.thin,
-            "draws": min(first_check, self.until.max_draws),
+            "draws": min(first_check, until.max_draws),
         }
 
 
@@ -128,6 +128,11 @@ def usual_chains() -> int:
     if journal:
         return journal.store.usual_chains
     return GPU_CHAINS if takes_gpu_route() else CPU_CHAINS
+
+
+def separate_seeds(seed: int, count: int) -> list[int]:
+    """Seeds for so many fits within one job, whose random numbers must be unrelated."""
+    return (np.random.SeedSequence(seed).generate_state(count) >> 1).tolist()
 
 
 def is_robust(errors: Errors | None, usual: bool) -> bool:

@@ -1,8 +1,8 @@
-"""The parts that random-walk Metropolis and MALA share.
+"""The noise and the acceptance test that random-walk Metropolis and the MALA kernels share.
 
-These two kernels follow BlackJAX's form but do not call it. Its own hide the proposal, which is
-needed to count NaNs, and importing it and compiling its three random streams would add a quarter
-to a default imputation.
+They follow BlackJAX's form but do not call it. Its own hide the proposal, which is needed to count
+NaNs, and importing it and compiling its three random streams would add a quarter to a default
+imputation.
 """
 
 import math

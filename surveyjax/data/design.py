@@ -8,7 +8,7 @@ import pandas as pd
 
 from estimators.strata import LonelyPsu
 from surveyjax.errors import DataError, listing, suggest
-from surveyjax.io.metadata import unread_names
+from surveyjax.io.metadata import all_names
 from surveyjax.io.names import listed, match_name, matches_pattern, plain
 from surveyjax.validate import require_choice, require_number
 
@@ -238,7 +238,7 @@ class Design:
 
     def matching(self, option: str, frame: pd.DataFrame) -> list[str]:
         """The columns that an option's names or patterns stand for. No pattern takes `weights`."""
-        known = [name for name in [*frame.columns, *unread_names(frame)] if isinstance(name, str)]
+        known = [name for name in all_names(frame) if isinstance(name, str)]
         others = [name for name in known if name != match_name(self.weights, known)]
         found = []
         for given in as_names(getattr(self, option)):

@@ -338,7 +338,7 @@ def _isin(subject: Operand, values: Sequence[Operand]) -> Operand:
     if refusals and not (matches and isinstance(subject, Variable)):
         raise refusals[0]
     for each in refusals:
-        subject.warn(FormulaWarning, str(each))
+        subject.survey.log.warn_once(FormulaWarning, str(each))
     return functools.reduce(np.logical_or, matches)
 
 

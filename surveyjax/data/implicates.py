@@ -11,7 +11,7 @@ from surveyjax.data.design import NO_DESIGN, Design, as_names
 from surveyjax.data.missing_codes import Missing, declared_codes
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
-from surveyjax.io.metadata import about, describe, unread_names
+from surveyjax.io.metadata import about, all_names, describe, unread_names
 from surveyjax.io.names import match_name, plain
 from surveyjax.io.origin import refreshed
 from surveyjax.io.read import Data, as_frame
@@ -86,7 +86,7 @@ class Implicates(NamedTuple):
         def opened(table: Data, name: str) -> Survey:
             named = needs, design.needs, ids, column
             frame = as_frame(table, name, named, every_column or whole, missing)
-            known = [*frame.columns, *unread_names(frame)]
+            known = all_names(frame)
             codes = missing if isinstance(missing, Mapping) else {}  # the job checks them
             own = {key: x for key, x in codes.items() if match_name(key, known)}
             return Survey(frame, name, log, declared_codes(own, [frame]))
@@ -134,7 +134,7 @@ class Implicates(NamedTuple):
             f"are for a population of that size. If it was divided by {m} so that the stacked rows "
             f"add up, as in the SCF's summary extract, multiply it by {m}."
         )
-        is_scf = match_name("yy1", [*first.columns, *unread_names(first)]) is not None
+        is_scf = match_name("yy1", all_names(first)) is not None
         if is_scf and total < FEWEST_US_FAMILIES:
             log.warn(InferenceWarning, message)
         else:
@@ -219,7 +219,7 @@ def _require_same_size(sizes: dict[Hashable, int], label: str) -> None:
 
 
 def _require_same_columns(surveys: Sequence[Survey], label: str) -> None:
-    names = [{plain(n): n for n in [*s.frame.columns, *unread_names(s.frame)]} for s in surveys]
+    names = [{plain(n): n for n in all_names(s.frame)} for s in surveys]
     every = {key: name for own in names for key, name in own.items()}
     for number, own in enumerate(names, 1):
         if lacking := [repr(name) for key, name in every.items() if key not in own]:

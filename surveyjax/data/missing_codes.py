@@ -9,7 +9,7 @@ import pandas as pd
 from surveyjax.data.label_meanings import is_residual_category, means_no_answer, states_the_amount
 from surveyjax.errors import DataError, suggest
 from surveyjax.io.labels import Labels, spell_their_codes
-from surveyjax.io.metadata import unread_names
+from surveyjax.io.metadata import all_names
 from surveyjax.io.names import listed, match_name
 
 Missing = Mapping[str, object] | None
@@ -42,7 +42,7 @@ def declared_codes(missing: Missing, frames: Sequence[pd.DataFrame]) -> Codes:
         return {}
     if not isinstance(missing, Mapping):
         raise DataError('missing must map columns to codes, such as {"income": [9999999]}.')
-    known = [[*frame.columns, *unread_names(frame)] for frame in frames]
+    known = [all_names(frame) for frame in frames]
     columns = [name for names in known for name in names]
     for column in missing:
         if all(match_name(column, names) is None for names in known):

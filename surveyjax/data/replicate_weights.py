@@ -11,8 +11,7 @@ from estimators.arrays import AnyArray, in_threads
 from estimators.replicate_columns import ColumnRatios
 from estimators.replicates import Replicates
 from surveyjax.data.design import Design
-from surveyjax.data.sampling_units import warn_once
-from surveyjax.errors import DataError, listing
+from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.io.names import plain
 from surveyjax.log import Log
 
@@ -158,20 +157,20 @@ class ReplicateColumns(NamedTuple):
             for name, share in zip(self.names, shares, strict=True)
             if not 1 / FAR < share < FAR
         ]:
-            warn_once(
-                self.log,
+            self.log.warn_once(
+                InferenceWarning,
                 f"{self.label}: {listing(odd)} sums to far from what {design.weights!r} does, and "
                 "may be no replicate weight. Check replicates=.",
             )
         elif (absent := np.mean(~replicates.factors().any(axis=0))) > ABSENT:
-            warn_once(
-                self.log,
+            self.log.warn_once(
+                InferenceWarning,
                 f"{self.label}: about {absent:.0%} of the rows are in no replicate at all, which "
                 "distorts the errors. If the replicate weights were merged in, check the merge.",
             )
         elif isinstance(design.replicates, str) and (series := _series(self.names))[1:]:
-            warn_once(
-                self.log,
+            self.log.warn_once(
+                InferenceWarning,
                 f"{self.label}: replicates={design.replicates!r} fits columns of several kinds, "
                 f"such as {listing(list(map(repr, series)))}, and all count as replicates. Use a "
                 "narrower pattern, in which [0-9] stands for a digit, or give a list.",
@@ -181,8 +180,8 @@ class ReplicateColumns(NamedTuple):
                 key: design.given[key] for key in ("method", "fay", "scale") if key in design.given
             }
             words = listing([f"{key}={value!r}" for key, value in stated.items()]) or "rscales"
-            warn_once(
-                self.log,
+            self.log.warn_once(
+                InferenceWarning,
                 f"{self.label}: the replicates vary too {'much' if variance > 1 else 'little'}"
                 f" for {words}, which would make errors about {variance**0.5:.2g} times what they "
                 "should be. Check the method in the survey's manual.",

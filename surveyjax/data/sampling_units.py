@@ -27,17 +27,12 @@ def warn_of_few_effective(weights: np.ndarray, subject: str, log: Log) -> None:
     if (effective := 1 / (shares @ shares)) >= min(FEW_EFFECTIVE, len(shares) / 4):
         return
     heavy = np.searchsorted(np.cumsum(np.sort(shares)[::-1]), 0.5) + 1
-    warn_once(
-        log,
+    log.warn_once(
+        InferenceWarning,
         f"{subject} leaves an effective sample of {effective:.0f} among {len(shares):,} rows, "
         f"with half of all weight on {heavy:,}. Intervals are then far too narrow. Check the "
         "largest weights, and trim them or declare any code with missing=.",
     )
-
-
-def warn_once(log: Log, message: str) -> None:
-    if message not in log.warnings:
-        log.warn(InferenceWarning, message)
 
 
 def code_clusters(values: AnyArray, subject: str, log: Log, sort: bool = False) -> Clusters:
@@ -89,8 +84,8 @@ class Sample(NamedTuple):
         sizes = np.bincount(codes)
         fractions = self._fractions(stratum, sizes)
         if design.weights is None and np.ptp(fractions) > 0.01 * fractions.max():
-            warn_once(
-                self.log,
+            self.log.warn_once(
+                InferenceWarning,
                 f"{self.label}: by fpc={design.fpc!r} the strata were sampled at different rates, "
                 "so estimates without weights are biased. R makes weights from it; give weights=.",
             )
@@ -154,13 +149,15 @@ class Sample(NamedTuple):
     def _check_count(self, units: int, strata: int) -> None:
         design = self.design
         if design.strata is not None and units - strata < FEW_DF and design.df is None:
-            warn_once(
-                self.log,
+            self.log.warn_once(
+                InferenceWarning,
                 f"{self.label}: the sampled units in use, {units:,}, less their strata leave "
                 f"{units - strata} degrees of freedom, so the errors are themselves uncertain.",
             )
         elif design.strata is None and design.cluster is not None and units < FEW_CLUSTERS:
-            warn_once(self.log, _few_clusters(f"{self.label}: {design.cluster!r}", units))
+            self.log.warn_once(
+                InferenceWarning, _few_clusters(f"{self.label}: {design.cluster!r}", units)
+            )
 
     def _check_stages(self, stratum: np.ndarray, unit: np.ndarray) -> None:
         """R reads several columns as stages of sampling, and uses the first alone."""
@@ -174,6 +171,6 @@ class Sample(NamedTuple):
             "clusters."
         )
         if self._crossed(stratum, later).max() == unit.max():  # so the first was no part of a key
-            warn_once(self.log, message)
+            self.log.warn_once(InferenceWarning, message)
         else:
             self.log.note_once(message)

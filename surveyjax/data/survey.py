@@ -23,8 +23,8 @@ from surveyjax.data.stacking import doubt_of_stacking
 from surveyjax.errors import DataError, InferenceWarning, MissingCodeWarning, suggest
 from surveyjax.io.codes import without_declared
 from surveyjax.io.labels import Labels, as_codes, doubt_of_labels, stand_for_numbers, value_labels
-from surveyjax.io.metadata import about, unread_names
-from surveyjax.io.names import match_name
+from surveyjax.io.metadata import about, all_names
+from surveyjax.io.names import match_name, select
 from surveyjax.io.read import Data, as_frame, unread_columns
 from surveyjax.log import Log
 
@@ -109,7 +109,7 @@ class Survey:
             column.attrs = {}
             self._tell_notes(frame, own)
             self._labels[name] = value_labels(frame, own)
-            known = [*self.frame.columns, *unread_names(self.frame)] if self.codes else []
+            known = all_names(self.frame) if self.codes else []
             for declared, codes in self.codes.items():
                 if match_name(declared, known) == own:
                     column = without_declared(column, codes, frame, own)
@@ -124,7 +124,7 @@ class Survey:
         """The table that holds a column, and its spelling there."""
         if name in self.frame.columns:
             return self.frame, name
-        known = [*self.frame.columns, *unread_names(self.frame)]
+        known = all_names(self.frame)
         if (own := match_name(name, known)) is None:
             raise self.error(f"there is no column {name!r}. {suggest(name, known)}")
         return self.frame if own in self.frame.columns else unread_columns(self.frame, [own]), own
@@ -301,8 +301,7 @@ class Survey:
         table, codes = self.frame, self.codes
         if columns is not None:
             names = list(dict.fromkeys([*columns, *self.design_columns.columns_in(table)]))
-            spelt = (match_name(name, table.columns) for name in names)
-            table = table[list(dict.fromkeys(filter(None, spelt)))]
+            table = select(table, names)
             codes = {name: own for name, own in codes.items() if match_name(name, names)}
         table = table.copy(deep=not PANDAS_COPIES_ON_WRITE)  # safe from the user's later edits
         return KeptSurvey(table, self.kept, codes, self.design_columns, nonpositive, self.label)

@@ -173,9 +173,6 @@ def _tell(
         message += f" One step in time is a {unit}, also where the results say year."
     if code.is_guess:
         message += " If not, give calendar years or dates, and declare any codes with missing=."
-    if message in (*survey.log.notes, *survey.log.warnings):
-        return
-    if code.is_guess:
-        survey.log.warn(InferenceWarning, message)
+        survey.log.warn_once(InferenceWarning, message)
     else:
-        survey.log.note(message)
+        survey.log.note_once(message)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.data.survey import Survey
-from surveyjax.errors import ComparabilityWarning, FormulaWarning, SurveyWarning, listing, suggest
+from surveyjax.errors import ComparabilityWarning, FormulaWarning, listing, suggest
 from surveyjax.io.labels import Labels, as_codes, spell_their_codes
 from surveyjax.io.limits import EXACT
 from surveyjax.io.names import plain
@@ -122,10 +122,6 @@ class Variable:
             raise self._never(given, "holds numbers", "Leave the quotes off.")
         return self._as_text(), self.level(given)
 
-    def warn(self, kind: type[SurveyWarning], message: str) -> None:
-        if message not in self.survey.log.warnings:
-            self.survey.log.warn(kind, message)
-
     def _means_code(self, given: object, ordered: bool) -> bool:
         """Among labels that are numbers, a number is a code only if it is none of them."""
         if not (self.coding.labels_are_numbers and self.coding.labels):
@@ -134,7 +130,7 @@ class Variable:
         if given not in numbers.values():
             return not ordered
         if numbers.get(given, given) != given:
-            self.warn(
+            self.survey.log.warn_once(
                 FormulaWarning,
                 f"{self.survey.label}: {self.name!r} is compared with its label {given}, though "
                 f"{given} is also the code of its label {numbers[given]:g}. Put the label that "
@@ -219,7 +215,7 @@ class Variable:
         self._warn_of_other_labels()
         if changes and self._has_amounts(present):
             moved = listing([repr(self._labels[code]) for code in changes])
-            self.warn(
+            self.survey.log.warn_once(
                 ComparabilityWarning,
                 f"{self.survey.label}: {self.name!r} has the label {moved} at another value than "
                 "in the other survey. Its values are taken as they are; if the scales differ, "
@@ -232,9 +228,10 @@ class Variable:
                 f"{listing([f'{code:g}' for code in clashes])} has no label that the other "
                 "knows. Code it the same way in both."
             )
-        note = f"{self.name!r} is coded otherwise in the two surveys, and was matched by label."
-        if changes and note not in self.survey.log.notes:
-            self.survey.log.note(note)
+        if changes:
+            self.survey.log.note_once(
+                f"{self.name!r} is coded otherwise in the two surveys, and was matched by label."
+            )
         return pd.Series(values).replace(changes).to_numpy(float)
 
     def _warn_of_other_labels(self) -> None:
@@ -249,7 +246,7 @@ class Variable:
             if code in first and used & {code, label} and self.coding.code_of(label) is None
         ]
         if unmatched and not spell_their_codes(self._labels, self._labels.values()):
-            self.warn(
+            self.survey.log.warn_once(
                 ComparabilityWarning,
                 f"{self.survey.label}: {self.name!r} has labels that the other survey lacks, "
                 f"which were matched by code: {listing(unmatched, most=3)}. If those differ in "

@@ -85,6 +85,11 @@ def renamed(frame: pd.DataFrame, names: Mapping[str, str]) -> pd.DataFrame:
     return frame
 
 
+def all_names(frame: pd.DataFrame) -> list[Any]:
+    """The frame's columns, and then those that it can still fetch from a wide file."""
+    return [*frame.columns, *unread_names(frame)]
+
+
 def unread_names(frame: pd.DataFrame) -> list[str]:
     """The columns that stayed in a wide file, which only a frame of all its rows can take."""
     unread = about(frame, "unread")

@@ -3,7 +3,7 @@
 import fnmatch
 import re
 import unicodedata
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
@@ -38,6 +38,12 @@ def require_name(option: str, name: Any, known: Collection[Any]) -> Any:
     if (column := match_name(name, known)) is None:
         raise DataError(f"{option} names {name!r}, not a column. {suggest(name, known)}")
     return column
+
+
+def select(frame: pd.DataFrame, names: Iterable[str | None]) -> pd.DataFrame:
+    """Those of the named columns that the frame has, in any spelling, and each once."""
+    spelt = (match_name(name, frame.columns) for name in names if name is not None)
+    return frame[list(dict.fromkeys(name for name in spelt if name is not None))]
 
 
 def words_in(arguments: object) -> Iterator[str]:

@@ -4,12 +4,11 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
-
 from surveyjax.data.design import Design
 from surveyjax.data.implicates import ImplicateRows, Implicates
 from surveyjax.errors import DataError
 from surveyjax.log import Log
+from surveyjax.options import separate_seeds
 from surveyjax.results.base import Result
 from surveyjax.results.implicate_reports import for_each
 from surveyjax.results.implicate_tables import pool_tables
@@ -110,8 +109,7 @@ class ImplicateRuns:
         """With one seed, the runs' Monte Carlo errors would be alike, and not average out."""
         if "seed" not in self.given:
             return {}
-        root = np.random.SeedSequence(require_count("seed", self.given["seed"], 0))
-        return {"seed": (root.generate_state(m) >> 1).tolist()}
+        return {"seed": separate_seeds(require_count("seed", self.given["seed"], 0), m)}
 
 
 def _declared(

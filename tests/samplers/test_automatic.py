@@ -82,7 +82,7 @@ def test_divergences_lead_to_shorter_steps_and_the_exact_moments():
         assert_mean(run.draws[..., 0] ** 2, 1.0)
 
 
-@pytest.mark.parametrize("sampler", ["nuts", pytest.param("auto", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("sampler", ["nuts", "auto"])
 @pytest.mark.slow
 def test_centred_eight_schools_is_not_called_converged(sampler):
     options = {"constraints": {"tau": "positive"}, "sampler": sampler}

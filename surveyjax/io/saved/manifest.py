@@ -19,12 +19,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from samplers.programs import OUR_PACKAGES
 from surveyjax.errors import DataError, listing
 from surveyjax.io.saved import tables
 from surveyjax.io.saved.schema import POSTERIOR, SCHEMA
 
 Arrays = dict[str, np.ndarray]
-OUR_PACKAGES = ("estimators", "jaxmodels", "samplers", "surveyjax")
 
 
 class UnknownRecord(Exception):

@@ -8,7 +8,7 @@ A file names kinds and keys, and they never change. The classes and fields besid
     a class is added               add a kind
     a field holds code             give the class `as_saved()`, which returns it without
 
-After adding either, run `python -m tests.pinned.schema`, which holds later code to it.
+After adding a field or a kind, run `python -m tests.pinned.schema`, which holds later code to it.
 
 What the values mean is fixed too, such as the keys of an imputation's free parameters, the order in
 which they are listed, and that of the columns in `factor_rows`. To change a meaning, or to drop a

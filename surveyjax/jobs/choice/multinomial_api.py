@@ -22,8 +22,8 @@ from surveyjax.data.equations import independent_columns
 from surveyjax.data.formulas import Formulas, Nonpositive
 from surveyjax.data.missing_codes import Missing, declared_codes
 from surveyjax.errors import DataError, listing
+from surveyjax.io.names import select
 from surveyjax.io.read import Data, as_frame
-from surveyjax.jobs.choice.columns import used_columns
 from surveyjax.jobs.choice.design import check_design, note_on_spread
 from surveyjax.jobs.choice.multinomial_data import ChoiceColumns, ChoiceReader
 from surveyjax.jobs.choice.multinomial_design import draws_under_design
@@ -238,7 +238,7 @@ def multinomial_probit(
         log=log,
         df=sampling.df if sampling else None,
     )
-    table = used_columns(frame, [*reader.used(), *design.columns_in(frame)])
+    table = select(frame, [*reader.used(), *design.columns_in(frame)]).copy()
     if subpopulation is not None:  # `predict` learns the terms again, from the rows with a choice
         table[choice] = table[choice].where(choices.rows)
     return MultinomialFit(

@@ -29,6 +29,7 @@ from surveyjax.jobs.imputation.specification import Specification
 from surveyjax.jobs.imputation.stages import OpenedSurveys
 from surveyjax.jobs.imputation.standard_errors import FittedImputation
 from surveyjax.log import Log, Report, Silent
+from surveyjax.options import separate_seeds
 
 MOST_MODELS = 100
 
@@ -42,8 +43,8 @@ def fit_imputation(
         return fitting.sample(fitting.set_up(opened, spec, settings, log))
     members, ready = _shared_groups(opened.surveys, by), {}
     # With one seed, each group's nth household would be drawn from the same normals.
-    seeds = np.random.SeedSequence(settings.chains.seed).generate_state(len(members)) >> 1
-    for (label, rows), seed in zip(members.items(), seeds.tolist(), strict=True):
+    seeds = separate_seeds(settings.chains.seed, len(members))
+    for (label, rows), seed in zip(members.items(), seeds, strict=True):
         with about(group := group_words(by, label)):
             _require_every_donor(opened, rows.donor)
             own = replace(settings, chains=replace(settings.chains, seed=seed))

@@ -10,7 +10,7 @@ from surveyjax.data.missing_codes import declared_codes
 from surveyjax.data.survey import Survey
 from surveyjax.data.two_surveys import Pair, Roles, TwoSurveys
 from surveyjax.errors import DataError, listing
-from surveyjax.io.metadata import unread_names
+from surveyjax.io.metadata import all_names
 from surveyjax.io.names import plain
 from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.imputation.donors import (
@@ -77,7 +77,7 @@ def _open(tables: dict[str, Data], recipient: Data, spec: Specification, log: Lo
     for extension in spec.extensions:
         surveys = Pair(*(extension.recode(survey, roles) for survey in surveys))
     # Columns that the recipient has too may later make groups, in which the donor checks the model.
-    wanted = set(map(plain, [*needed, *optional, *recipient.columns, *unread_names(recipient)]))
+    wanted = set(map(plain, [*needed, *optional, *all_names(recipient)]))
     in_use = {
         name: frame.loc[:, [plain(column) in wanted for column in frame.columns]].copy()
         for name, frame in donors.items()

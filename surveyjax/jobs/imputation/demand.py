@@ -38,3 +38,7 @@ class Demand:
                 "impute again with it."
             )
         return vars(self)["_function"]
+
+
+def function_of(demand: Demand | None) -> DemandFunction | None:
+    return demand.function if demand else None

@@ -32,7 +32,7 @@ def slope_by_direct_effect(
     log: Log,
 ) -> pd.DataFrame:
     naming, outcome = origin.naming, fitted.recipient
-    n_control = sum(name in naming.controls for name in naming.recipient)
+    n_control = naming.n_shared
     known = tuple(name for name in naming.recipient[n_control:] if not is_bend(name))
     regressor = _chosen(regressor, known, origin)
     place, rows = naming.recipient.index(regressor), outcome.rows

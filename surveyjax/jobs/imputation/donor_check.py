@@ -36,7 +36,7 @@ MOST_EXPLAINED = 0.2  # of a grouping, by the regressors that the donor's equati
 NOT_WITH_FLEXIBLE = ("proxy_errors", "id", "time", "dynamics")
 
 
-class Comparison(NamedTuple):
+class CheckedFigure(NamedTuple):
     """A contrast's statistic in the donor. `excess` is its miss over the most that noise gives."""
 
     statistic: str
@@ -140,16 +140,15 @@ class DonorCheck:
             is_member, total = np.zeros(len(recipient.rows), bool), np.zeros(2)
             is_member[members] = True
             for model, own in models:
-                n_control = sum(name in own.naming.controls for name in own.naming.recipient)
                 rows = model.fitted.recipient.rows
-                total += variation_left(rows, n_control, is_member[model.recipient_rows])
+                total += variation_left(rows, own.naming.n_shared, is_member[model.recipient_rows])
             if total[1] > MOST_EXPLAINED * max(total[0], 1.0):
                 return True
         return False
 
     def _levels(
         self, misses: Mapping[Hashable, GroupMiss], donor: Population, options: InequalityOptions
-    ) -> Iterator[Comparison]:
+    ) -> Iterator[CheckedFigure]:
         """Of the groups on average, allowing for the model's having been fitted to these rows."""
         design, models = self.fitted.donor_design, models_of(self.fitted)
         miss = Miss.of(misses, _average(donor), len(design.weights))
@@ -170,7 +169,7 @@ class DonorCheck:
 
     def _differences(
         self, misses: Mapping[Hashable, GroupMiss], donor: Population, options: InequalityOptions
-    ) -> Iterator[Comparison]:
+    ) -> Iterator[CheckedFigure]:
         design, contrasts = self.fitted.donor_design, _contrasts(donor, options)
         count = len(contrasts) * len(options.statistics)
         for where, contrast in contrasts.items():
@@ -246,18 +245,18 @@ def _compared(
     critical: float,
     where: str,
     options: InequalityOptions,
-) -> Iterator[Comparison]:
+) -> Iterator[CheckedFigure]:
     errors = np.sqrt(variance)
     size = np.minimum(abs(gap), abs(miss.measured - miss.imputed))
     excess = np.nan_to_num(size / np.where(errors > 1e-12, critical * errors, np.inf))
     for name, *figures in zip(
         options.statistics, miss.imputed, miss.measured, errors, excess, strict=True
     ):
-        yield Comparison(name, where, *map(float, figures))
+        yield CheckedFigure(name, where, *map(float, figures))
 
 
-def _warn(comparisons: list[Comparison], what: str, remedy: str, log: Log) -> None:
-    worst: dict[str, Comparison] = {}
+def _warn(comparisons: list[CheckedFigure], what: str, remedy: str, log: Log) -> None:
+    worst: dict[str, CheckedFigure] = {}
     for each in sorted(comparisons, key=lambda each: -each.excess):
         if each.excess > 1:
             worst.setdefault(each.statistic, each)

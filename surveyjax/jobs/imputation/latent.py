@@ -40,7 +40,7 @@ from samplers.devices import takes_gpu_route
 from samplers.hardware import LOOP_COMPILE, compute_on
 from samplers.routes import Routed, batch_size, batches, to_device
 from surveyjax.errors import DataError
-from surveyjax.jobs.imputation.demand import Demand
+from surveyjax.jobs.imputation.demand import Demand, function_of
 from surveyjax.jobs.imputation.quadrature import Integrands
 
 MOMENT_DRAWS, QUADRATURE_DRAWS = 1000, 100
@@ -265,7 +265,7 @@ class IntegratedOutcome(FilteredOutcome):
 
     @cached_property
     def _given(self) -> Given:
-        function = self.demand.function if self.demand else None
+        function = function_of(self.demand)
         return Proposer(self.layout.by_quadrature(function), self._laws[0])
 
     @cached_property

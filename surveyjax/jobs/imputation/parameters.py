@@ -60,6 +60,11 @@ class Naming:
     def units(self) -> Units:
         return self.scaling.units
 
+    @property
+    def n_shared(self) -> int:
+        """How many of the recipient's columns are controls. They come first."""
+        return sum(name in self.controls for name in self.recipient)
+
     def __call__(self, flat: np.ndarray) -> dict[str, np.ndarray]:
         """Each parameter's draws, from flat free ones with any leading axes."""
         free, entries = Layout.of(self.start).unflatten(flat), list[np.ndarray]()

@@ -6,7 +6,7 @@ import samplers
 from estimators.imputation.latent import draws_to_store, sampled_moments
 from estimators.imputation.layout import SurveyLayout
 from jaxmodels.imputation.parameters import Units
-from samplers.target import Layout as FlatLayout
+from samplers.target import Layout
 from surveyjax.data.two_surveys import Pair
 from surveyjax.jobs.imputation import latent
 from surveyjax.jobs.imputation.model import Built
@@ -29,7 +29,7 @@ def gather(
 
     The chains' quadrature had so many `nodes`, which is 0 if they had none.
     """
-    flat, unflatten = _pooled(run.draws.free), FlatLayout.of(built.start).unflatten
+    flat, unflatten = _pooled(run.draws.free), Layout.of(built.start).unflatten
     mode, bread = run.mode, run.mode_covariance
     if mode is None or bread is None:
         mode, bread = flat.mean(axis=0), np.cov(flat.T)

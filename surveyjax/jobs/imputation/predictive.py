@@ -15,6 +15,7 @@ from samplers.hardware import LOOP_COMPILE, compute_on
 from samplers.runner import chain_keys
 from surveyjax.data.two_surveys import Pair
 from surveyjax.errors import listing
+from surveyjax.jobs.imputation.demand import function_of
 from surveyjax.jobs.imputation.inputs import Origin
 from surveyjax.jobs.imputation.standard_errors import FittedImputation
 from surveyjax.log import Log
@@ -33,7 +34,7 @@ def replicated_residuals(
 ) -> Iterator[tuple[tuple[str, str], np.ndarray, dict[str, float]]]:
     """By survey and proxy: the observed residuals and statistics first, and then each replica's."""
     naming, keys = origin.naming, chain_keys(require_count("seed", seed, 0), 2 * count)
-    function = origin.demand.function if origin.demand else None
+    function = function_of(origin.demand)
     independent = not origin.spec.assumptions.correlated_noise
     by_survey = Pair(keys[::2], keys[1::2])
     for survey, layout, its_keys in zip(Pair._fields, fitted.layouts, by_survey, strict=True):

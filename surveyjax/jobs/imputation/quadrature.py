@@ -21,7 +21,7 @@ from samplers.hardware import LOOP_COMPILE, compute_on
 from samplers.mode import Mode, approach_mode
 from samplers.target import Layout, Target
 from surveyjax.errors import InferenceWarning
-from surveyjax.jobs.imputation.demand import Demand
+from surveyjax.jobs.imputation.demand import Demand, function_of
 from surveyjax.jobs.imputation.model import Built
 from surveyjax.log import Log
 
@@ -49,7 +49,7 @@ class Integrands(NamedTuple):
         cls, survey: str, model: Model, layout: SurveyLayout, demand: Demand | None
     ) -> "Integrands":
         with compute_on():
-            rows = layout.by_quadrature(demand.function if demand else None)
+            rows = layout.by_quadrature(function_of(demand))
             return cls(survey, model, jax.device_put(rows))
 
     def at(self, free: Start) -> LogDensities:
@@ -78,7 +78,7 @@ class Quadrature:
     """
 
     def __init__(self, built: Built, seed: int, log: Log) -> None:
-        function = built.demand.function if built.demand else None
+        function = function_of(built.demand)
         self._seed, self._log, self._layout = seed, log, Layout.of(built.start)
         self._target = Target(posterior.collapsed_logposterior, Layout.of({"globals": built.start}))
         self._integrands, self._weights, blocks = dict[str, Integrands](), {}, []

@@ -19,6 +19,7 @@ from samplers.precision import Precision
 from surveyjax.data.two_surveys import Pair
 from surveyjax.errors import DataError
 from surveyjax.jobs.imputation import many_controls
+from surveyjax.jobs.imputation.demand import function_of
 from surveyjax.jobs.imputation.model import Built
 from surveyjax.jobs.imputation.quadrature import Quadrature
 from surveyjax.log import Log
@@ -126,7 +127,7 @@ def _problem(
     built: Built, route: SamplingPath, settings: SamplingOptions
 ) -> tuple[posterior.ImputationData, dict[str, np.ndarray]]:
     """The model with its surveys, and the latent values that the chains are to sample."""
-    demand = built.demand.function if built.demand else None
+    demand = function_of(built.demand)
     as_normals = settings.preconditioner in STANDARDISING
     latent, surveys = {}, list[CrossProducts | posterior.RowByRow]()
     for name, layout, fits_patterns in zip(

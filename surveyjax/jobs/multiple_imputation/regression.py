@@ -13,10 +13,9 @@ from estimators.replicates import Replicates
 from surveyjax.data.design import Design
 from surveyjax.data.equations import regression_basis, split_formula
 from surveyjax.data.formulas import Terms
-from surveyjax.data.sampling_units import warn_once
 from surveyjax.data.subpopulation import restrict
 from surveyjax.data.survey import Survey
-from surveyjax.errors import DataError
+from surveyjax.errors import DataError, InferenceWarning
 from surveyjax.io.names import match_name
 from surveyjax.jobs.multiple_imputation.attenuation import warn_of_attenuation
 from surveyjax.jobs.multiple_imputation.completed import Completed
@@ -130,8 +129,8 @@ def _refits(
     refits = regression.refit(fit, losses, np.eye(len(problem.basis)))
     if np.isfinite(refits).all():
         return refits
-    warn_once(
-        log,
+    log.warn_once(
+        InferenceWarning,
         "In some replicates a rare category is absent, so the replicate weights were applied to "
         "each row's influence. That category's error may be too small: merge it with another.",
     )

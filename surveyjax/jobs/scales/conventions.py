@@ -12,7 +12,7 @@ from surveyjax.data.persons import count_people
 from surveyjax.data.placing import on_all_rows
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
-from surveyjax.io.metadata import unread_names
+from surveyjax.io.metadata import all_names
 from surveyjax.io.names import match_name
 from surveyjax.jobs.scales.data import type_label
 from surveyjax.jobs.scales.households import Households
@@ -82,7 +82,7 @@ def own_household_scales(survey: Survey, scale: Any) -> np.ndarray:
 
 
 def _from_term(survey: Survey, scale: str) -> np.ndarray:
-    known = [*survey.frame.columns, *unread_names(survey.frame)]
+    known = all_names(survey.frame)
     words = [*re.findall("`(.*?)`", scale), *re.findall(r"\w+", scale)]
     if scale not in known and not any(match_name(word, known) for word in words):
         raise DataError(

@@ -13,7 +13,7 @@ from surveyjax.data.missing_codes import Codes, Missing, declared_codes
 from surveyjax.data.placing import on_all_rows
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
-from surveyjax.io.metadata import unread_names
+from surveyjax.io.metadata import all_names
 from surveyjax.io.names import match_name
 from surveyjax.io.read import Data, as_frame
 from surveyjax.jobs.scales.data import BudgetSurvey, money_terms, type_label
@@ -60,7 +60,7 @@ class Households:
         """
         named = needs, budgets.income_name, budgets.type_columns, design.needs, missing
         frame = as_frame(data, "data", named, whole=needs is None, missing=missing)
-        known = [*frame.columns, *unread_names(frame)]
+        known = all_names(frame)
         if lacking := [name for name in design.names if not match_name(name, known)]:
             raise DataError(
                 f"data has no column {lacking[0]!r}, which {design!r} names. Pass this table's "

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal
 from samplers.progress import ProgressBar
 from surveyjax.errors import ConvergenceWarning, DataError
 from surveyjax.log import Log
+from surveyjax.options import CPU_CHAINS
 from surveyjax.validate import require_choice, require_count
 
 if TYPE_CHECKING:
@@ -20,8 +21,6 @@ if TYPE_CHECKING:
     from surveyjax.workflow.batches.plan import BatchPlan, Task
     from surveyjax.workflow.batches.result import Batch
     from surveyjax.workflow.batches.task import Outcome
-
-USUAL_CHAINS = 4
 
 
 def batch(
@@ -160,7 +159,7 @@ def _run(
 def _most_chains(tasks: "list[Task]") -> int:
     asked = [step.arguments.get("chains") for task in tasks for step in task.steps]
     counts = [count for count in asked if isinstance(count, int) and count > 0]
-    return max(counts, default=USUAL_CHAINS)
+    return max(counts, default=CPU_CHAINS)
 
 
 def _publish(done: "Batch") -> None:

@@ -1,17 +1,14 @@
 """Splitting a job's tables into the groups of `by`."""
 
-from collections.abc import Hashable, Sequence
-from typing import TypeAlias
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
-from surveyjax.data.groups import Groups
+from surveyjax.data.groups import Groups, Key
 from surveyjax.errors import DataError, listing, suggest
 from surveyjax.io.origin import refreshed
 from surveyjax.io.read.frames import with_levels
-
-Group: TypeAlias = tuple[Hashable, ...]  # a value of each column of `by`
 
 
 def as_names(option: str, value: object) -> list[str]:
@@ -36,7 +33,7 @@ def choose_tables(tables: Sequence[str], split: list[str]) -> list[str]:
 
 def split_table(
     table: pd.DataFrame, name: str, by: list[str]
-) -> tuple[dict[Group, pd.DataFrame], int]:
+) -> tuple[dict[Key, pd.DataFrame], int]:
     """The rows of each group, with their index, and how many rows belong to none."""
     columns = with_levels(table, by)
     for column in by:
@@ -51,7 +48,7 @@ def split_table(
     return pieces, len(table) - sum(map(len, pieces.values()))
 
 
-def group_rows(table: pd.DataFrame, by: list[str]) -> dict[Group, np.ndarray]:
+def group_rows(table: pd.DataFrame, by: list[str]) -> dict[Key, np.ndarray]:
     rows = np.flatnonzero(table[by].notna().all(axis=1))
     groups = Groups.of_columns({column: table[column].iloc[rows] for column in by})
     return {key: rows[own] for key, own in groups.members().items()}

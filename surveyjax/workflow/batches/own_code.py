@@ -19,8 +19,8 @@ from typing import Any
 
 import cloudpickle
 
+from samplers.programs import OUR_PACKAGES
 from surveyjax.errors import DataError
-from surveyjax.io.saved.manifest import OUR_PACKAGES
 
 LIBRARY_FOLDERS = [sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")]
 

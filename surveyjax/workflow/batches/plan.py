@@ -15,12 +15,13 @@ import pandas as pd
 
 import surveyjax
 from surveyjax.data.design import Design, is_design
+from surveyjax.data.groups import Key
 from surveyjax.errors import DataError
 from surveyjax.io.read import as_frame
 from surveyjax.validate import require_count
 from surveyjax.workflow.batches.fingerprints import fingerprint
 from surveyjax.workflow.batches.grid import as_python, cells
-from surveyjax.workflow.batches.groups import Group, choose_tables, split_table
+from surveyjax.workflow.batches.groups import choose_tables, split_table
 from surveyjax.workflow.batches.subpopulations import require_whole_strata, subpopulations
 from surveyjax.workflow.steps.config import Call, Output, Step, parse_steps, replace_leaves
 from surveyjax.workflow.steps.linking import check_steps
@@ -102,8 +103,8 @@ class BatchPlan:
     values: dict[str, Any] = field(default_factory=dict)
     dropped: dict[str, int] = field(default_factory=dict)
     _known: dict[Hashable, tuple[object, Shared]] = field(default_factory=dict)
-    _pieces: dict[str, dict[Group, pd.DataFrame]] = field(default_factory=dict)
-    _whole: dict[tuple[str, Shared], dict[Group, pd.DataFrame]] = field(default_factory=dict)
+    _pieces: dict[str, dict[Key, pd.DataFrame]] = field(default_factory=dict)
+    _whole: dict[tuple[str, Shared], dict[Key, pd.DataFrame]] = field(default_factory=dict)
 
     def add(self, job: object, arguments: object, grid: Mapping[str, object] | None) -> None:
         config, function = _as_config(job, arguments)
@@ -174,7 +175,7 @@ class BatchPlan:
         }
         for group in dict.fromkeys(group for _, groups in pieces for group in groups):
 
-            def narrow(label: str, name: str, leaf: object, group: Group = group) -> Any:
+            def narrow(label: str, name: str, leaf: object, group: Key = group) -> Any:
                 if label not in chosen or not self._is_table(leaf):
                     return leaf
                 own = self._split(leaf.key, label) | whole[label, leaf.key]
@@ -187,7 +188,7 @@ class BatchPlan:
                 lacking and f"{lacking} has no rows in this group.",
             )
 
-    def _subpopulations(self, steps: list[Step], label: str, key: str) -> dict[Group, pd.DataFrame]:
+    def _subpopulations(self, steps: list[Step], label: str, key: str) -> dict[Key, pd.DataFrame]:
         """The tables of those groups whose rows alone would not hold the design of their job."""
         table, (name, _, side) = self.values[key], label.rpartition(".")
         if (step := next((step for step in steps if step.name == name), None)) is None:
@@ -210,7 +211,7 @@ class BatchPlan:
     def _is_table(self, leaf: object) -> TypeGuard[Shared]:
         return isinstance(leaf, Shared) and isinstance(self.values[leaf.key], pd.DataFrame)
 
-    def _split(self, key: str, label: str) -> dict[Group, pd.DataFrame]:
+    def _split(self, key: str, label: str) -> dict[Key, pd.DataFrame]:
         if key not in self._pieces:
             self._pieces[key], lost = split_table(self.values[key], label, self.by)
             if lost:

@@ -4,16 +4,17 @@ import numpy as np
 import pandas as pd
 
 from surveyjax.data.design import Design, as_names
+from surveyjax.data.groups import Key
 from surveyjax.errors import DataError, listing
 from surveyjax.io.names import match_name
 from surveyjax.io.origin import refreshed
 from surveyjax.io.read.frames import with_levels
-from surveyjax.workflow.batches.groups import Group, group_rows
+from surveyjax.workflow.batches.groups import group_rows
 
 
 def subpopulations(
     table: pd.DataFrame, label: str, design: Design, by: list[str]
-) -> dict[Group, pd.DataFrame]:
+) -> dict[Key, pd.DataFrame]:
     """For each group that needs them, all rows of its strata, at weight zero outside the group."""
     if (name := match_name(design.weights, table.columns)) is None:
         if design.weights is None or design.weights in table.index.names:
@@ -41,7 +42,7 @@ def require_whole_strata(table: pd.DataFrame, label: str, design: Design, by: li
 
 def _strata_rows(
     table: pd.DataFrame, design: Design, by: list[str]
-) -> dict[Group, tuple[np.ndarray, np.ndarray]]:
+) -> dict[Key, tuple[np.ndarray, np.ndarray]]:
     """For each group that lacks a cluster of its strata: all their rows, and which are its own.
 
     A variance counts a stratum's clusters, also those with no member of the group. Replicate

@@ -25,7 +25,7 @@ from surveyjax.workflow.batches.plan import Shared, Task, takes
 from surveyjax.workflow.batches.rows import estimates_of, is_numbers
 from surveyjax.workflow.steps.config import replace_leaves
 from surveyjax.workflow.steps.linking import resolved
-from surveyjax.workflow.steps.writing import Drawing, write_value
+from surveyjax.workflow.steps.writing import AnyFigure, write_value
 
 Fetch = Callable[[str], Any]
 UNCONVERGED = ("ConvergenceWarning", "IterationLimitWarning")  # ours, and other libraries'
@@ -127,7 +127,7 @@ def _sources(returned: object) -> dict[str, object]:
     for name, value in sources.items():
         if not isinstance(name, str) or not re.fullmatch(r"[\w-]+", name):
             raise DataError(f"The function's key {name!r} must be of letters, digits, - and _.")
-        is_file = isinstance(value, pd.DataFrame | Drawing)
+        is_file = isinstance(value, pd.DataFrame | AnyFigure)
         if not is_file and estimates_of(value) is None:
             raise DataError(
                 f"The function returned a {type(value).__name__} as its {name}. Return a fit, a "

@@ -20,7 +20,7 @@ from surveyjax.workflow.steps.config import Step, read_config
 from surveyjax.workflow.steps.linking import check_steps, resolved
 from surveyjax.workflow.steps.writing import (
     UNFINISHED,
-    Drawing,
+    AnyFigure,
     is_bookkeeping,
     prepare_folder,
     reserved,
@@ -88,7 +88,7 @@ def _run_step(step: Step, folder: Path, earlier: dict[str, object], report: RunR
             print(repr(value), end="\n\n")
         elif isinstance(value, pd.Series) and value.name == "wald":
             print(name, value.to_string(), sep="\n", end="\n\n")
-        shown = folder / f"{name}.png" if isinstance(value, Drawing) else value
+        shown = folder / f"{name}.png" if isinstance(value, AnyFigure) else value
         report.add(step, shown, name, households)
 
     result = earlier[step.name] = step.job(**resolved(step.arguments, earlier, folder))

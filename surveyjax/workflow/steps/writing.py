@@ -25,7 +25,7 @@ UNFINISHED, LOCK = ".unfinished", ".surveyjax.lock"
 
 
 @runtime_checkable
-class Drawing(Protocol):
+class AnyFigure(Protocol):
     """A figure of matplotlib, or of a library that is built on it."""
 
     def savefig(self, path: Path, /, *, dpi: float) -> None: ...
@@ -62,7 +62,7 @@ def write_table(table: pd.DataFrame | pd.Series, path: Path) -> None:
         write_text("\n".join(table.notes), path.with_name(f"{path.stem}_notes.txt"))
 
 
-def write_figure(figure: Drawing, path: Path) -> None:
+def write_figure(figure: AnyFigure, path: Path) -> None:
     from matplotlib import pyplot
 
     with replacing(path, overwrite=True) as scratch:
@@ -78,7 +78,7 @@ def write_value(value: object, folder: Path, name: str = "") -> None:
     elif isinstance(value, Table):
         for suffix in TABLE_FORMATS:
             value.write(folder / f"{name or 'table'}{suffix}", overwrite=True)
-    elif isinstance(value, Drawing):
+    elif isinstance(value, AnyFigure):
         write_figure(value, folder / f"{name}.png")
     elif isinstance(value, HasExports):
         if isinstance(value, Result | Comparison):
