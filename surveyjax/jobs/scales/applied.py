@@ -71,7 +71,8 @@ class AppliedScales(Result):
                 Rothbarth's needs `adults`.
             food, adult_goods, budget: For Engel's and Rothbarth's scales, as in `compare_scales`.
             data: Another table, with the fit's columns of types.
-            missing: Codes for a missing answer, by column, beside those given to the fit.
+            missing: Codes for a missing answer, by column, beside those given to the fit. They
+                come too late for the fit and its goods, so fit again if those hold such codes.
 
         Returns:
             A column on the table's index. It is empty where a cell that it needs is, and, with a
