@@ -44,7 +44,7 @@ class AttenuationWarning(SurveyWarning):
 
 
 class MisfitWarning(SurveyWarning):
-    """The model misses a statistic of the donor's measured outcome by more than noise."""
+    """The model misses a statistic of the measured data by more than noise."""
 
 
 class PriorWarning(SurveyWarning):

@@ -64,6 +64,13 @@ class MomentTable(NamedTuple):
         """Which series are of income; the others are changes in consumption."""
         return np.array([series.kind != "dc" for series in self.series])
 
+    @property
+    def is_lagged_income(self) -> np.ndarray:
+        """Which moments pair a change in consumption with income in the wave before."""
+        year, span = np.array([(series.year, series.span) for series in self.series]).T
+        pairs = self.is_income[:, None] & ~self.is_income & (year[:, None] == year - span)
+        return (pairs | pairs.T)[self.first, self.second]
+
     def only(self, kinds: set[str]) -> "MomentTable":
         wanted = np.array([series.kind in kinds for series in self.series])
         kept, place = wanted[self.first] & wanted[self.second], wanted.cumsum() - 1

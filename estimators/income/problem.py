@@ -48,11 +48,15 @@ OF_CONSUMPTION = ("phi", "psi", "var_taste", "var_measurement")
 
 
 class Misfit(NamedTuple):
-    """The moments that were matched, the model's values for them, and the test of fit."""
+    """The moments that were matched, the model's values for them, and the test of fit.
+
+    `lagged_income` tests that consumption growth is unrelated to the income of the wave before.
+    """
 
     moments: Moments
     implied: np.ndarray
     test: Wald | None
+    lagged_income: Wald | None
 
 
 class IncomeProblem(NamedTuple):
@@ -183,7 +187,11 @@ class IncomeProblem(NamedTuple):
             shifts = self._beyond_rescaling(shifts, moments.means)
             covariance = covariance + shifts.T @ shifts
         test = overidentification(moments.means - implied, jacobian, covariance)
-        return Misfit(moments, implied, test)
+        # The model puts all these moments at zero, and their sum has more power than each alone.
+        weights = self.table.is_lagged_income * np.nan_to_num(self.table.households, nan=1)
+        variance = weights @ covariance @ weights
+        lagged = Wald((weights @ moments.means) ** 2 / variance, 1) if variance > 0 else None
+        return Misfit(moments, implied, test, lagged)
 
     def _beyond_rescaling(self, shifts: np.ndarray, means: np.ndarray) -> np.ndarray:
         """The shifts of the moments, less what a change in the units of consumption would do.

@@ -11,15 +11,17 @@ from estimators.income.moment_table import MomentTable
 from estimators.income.parameters import ProcessParameters
 from estimators.income.problem import IncomeProblem
 from estimators.minimum_distance import INVERTING, DistanceEstimate, SingularWeightsError
+from estimators.sandwich import Wald
 from surveyjax.data.design import Design
 from surveyjax.data.sampling_units import FEW_DF, require_two_units
-from surveyjax.errors import DataError, InferenceWarning, listing
+from surveyjax.errors import DataError, InferenceWarning, MisfitWarning, listing
 from surveyjax.jobs.income.options import FitRequest
 from surveyjax.log import Log
 
 HOUSEHOLDS_PER_MOMENT = 10
 FEW_HOUSEHOLDS = 20
 MOST_UNDERSTATEMENT = 1.3  # of the sandwich errors by a posterior's SDs
+MISFIT_LEVEL = 0.001
 
 
 def require_plain_posterior(design: Design, errors: str, by: str | None) -> None:
@@ -156,6 +158,19 @@ def check_estimate(
             "fit as well, so no standard error is given.",
         )
     return tuple(names[k] for k in edge)
+
+
+def check_lagged_income(test: Wald | None, df: float | None, log: Log) -> None:
+    """Every method takes consumption to respond to a shock at once, and never again."""
+    if test is not None and test.figures(df)["p"] < MISFIT_LEVEL:
+        log.warn(
+            MisfitWarning,
+            "Consumption growth is related to the income of the wave before, by "
+            f"{np.sqrt(test.statistic):.1f} standard errors, which the model rules out. So phi and "
+            "psi may be off by more than their errors show. Borrowing constraints can do that, as "
+            "can habits or a missing control such as age. Check the controls, and fit the young "
+            "or those with little wealth apart, with by= or subpopulation=.",
+        )
 
 
 def check_quasidifferences(weighting: str, variances: pd.DataFrame, log: Log) -> None:

@@ -102,7 +102,9 @@ def _fit(
     estimate = estimate._replace(covariance=estimate.covariance + responses.T @ responses)
     on_boundary = checks.check_estimate(estimate, parameters.names, lower, upper, log)
 
-    frames, verdict = reporting.tabulate(problem, estimate, grid, draws, donor_df, log)
+    misfit = problem.misfit(estimate.point, grid)
+    checks.check_lagged_income(misfit.lagged_income, problem.df, log)
+    frames, verdict = reporting.tabulate(problem, estimate, misfit, grid, draws, donor_df, log)
     if grid is not None:
         checks.check_quasidifferences(request.inference.weighting, frames["variances"], log)
     title, facts = reporting.describe(request, columns, problem, estimate, frames["combined"])

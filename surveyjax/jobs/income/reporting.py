@@ -6,7 +6,7 @@ import pandas as pd
 from estimators.design import df_unless_plain, fewest
 from estimators.income.moment_table import years_of
 from estimators.income.parameters import ProcessParameters
-from estimators.income.problem import IncomeProblem
+from estimators.income.problem import IncomeProblem, Misfit
 from estimators.income.quasidifferences import GridEstimate
 from estimators.minimum_distance import DistanceEstimate
 from estimators.sandwich import Wald
@@ -33,13 +33,14 @@ MERGED = 0.5  # the sum's error, as a share of the smaller of its parts' errors
 def tabulate(
     problem: IncomeProblem,
     estimate: DistanceEstimate,
+    misfit: Misfit,
     grid: GridEstimate | None,
     draws: np.ndarray | None,
     donor_df: float | None,
     log: Log,
 ) -> tuple[dict[str, pd.DataFrame], str]:
     """The result's tables by name, and the test of fit in words."""
-    parameters, (moments, implied, test) = problem.parameters, problem.misfit(estimate.point, grid)
+    parameters, (moments, implied, test, _) = problem.parameters, misfit
     errors = np.sqrt(np.diag(moments.covariance).clip(0))
     matched = problem.table._replace(moments=moments, entries=())
     df = df_unless_plain(problem.design)

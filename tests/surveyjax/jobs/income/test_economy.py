@@ -11,7 +11,7 @@ from estimators.income.life_cycle import quadrature
 from jaxmodels.income import life_cycle
 from surveyjax.workflow.command.running import run_config
 from tests.lowering import assert_gpu_ready
-from tests.surveyjax.jobs.income.panels import assert_recovers, fit, quietly
+from tests.surveyjax.jobs.income.panels import assert_recovers, fit, insure, quietly
 
 pytestmark = pytest.mark.slow
 
@@ -72,8 +72,13 @@ def test_panels_have_the_psids_ages_and_the_true_income_process(economy):
 
 def test_the_insurance_config_finds_the_true_pass_through(economy, output):
     result = sj.load(output / "insurance" / "result.nc")
-    ages = pd.read_csv(output / "economy" / "simulate.csv").query("age > 30 and year > 1978")["age"]
-    assert_recovers(result, {"rho": 0.9, "phi": economy.by_age.loc[ages, "phi"].mean()})
+    ages = pd.read_csv(output / "economy" / "simulate.csv").query("age > 42 and year > 1978")["age"]
+    assert_recovers(result, {"rho": 0.9, **economy.by_age.loc[ages, ["phi", "psi"]].mean()})
+
+
+def test_the_borrowing_constraint_of_the_young_is_warned_of(economy):
+    with pytest.warns(sj.MisfitWarning, match="Borrowing constraints"):
+        insure(economy.simulate(households=3000), controls="C(age)", method="levels")
 
 
 def test_the_income_config_runs(tmp_path):

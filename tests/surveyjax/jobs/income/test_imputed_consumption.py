@@ -142,7 +142,8 @@ def test_an_imputation_gives_its_inverted_proxy_and_not_its_means(rrp):
     np.testing.assert_allclose(result.params, expected.params, rtol=0.01)
     np.testing.assert_allclose(result.bse, expected.bse, rtol=0.05)
     assert "log(ndur) by inverting" in str(result.summary())
-    biased = as_column(fit.imputed["mean"])
+    with pytest.warns(sj.MisfitWarning, match="income of the wave before"):
+        biased = as_column(fit.imputed["mean"])
     assert abs(biased.params["phi"] - result.params["phi"]) > 2 * result.bse["phi"]
 
 

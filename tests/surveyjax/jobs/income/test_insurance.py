@@ -5,7 +5,15 @@ import pandas as pd
 import pytest
 
 import surveyjax as sj
-from tests.surveyjax.jobs.income.panels import TRUTH, assert_recovers, fit, insure, panel
+from tests.surveyjax.jobs.income.panels import (
+    TRUTH,
+    assert_recovers,
+    fit,
+    insure,
+    panel,
+    quietly,
+    residuals,
+)
 
 SPENDING = {"phi": 0.6, "psi": 0.15, "var_taste": 0.01, "var_measurement": 0.04}
 PSID_TIES = {
@@ -68,6 +76,38 @@ def test_time_aggregation_matches_shocks_that_arrive_through_the_year():
     assert_recovers(insure(data, time_aggregation=True, **options), truth)
     with pytest.raises(sj.DataError, match="random-walk"):
         insure(data, time_aggregation=True, persistent="ar1")
+
+
+def spent_at_once(reversed_share):
+    """Half of a transitory shock is spent in its year, and a share of that does not last."""
+    rng, shape = np.random.default_rng(0), (2000, 6)
+    lasting, passing, noise = rng.normal(0, 0.2, (3, *shape))
+    level = lasting.cumsum(axis=1)
+    spent = 0.6 * level + 0.5 * (passing.cumsum(axis=1) * (1 - reversed_share))
+    spent += 0.5 * reversed_share * passing + noise / 2
+    ids, years = np.indices(shape).reshape(2, -1)
+    logs = {"income": (level + passing).ravel(), "consumption": spent.ravel()}
+    return np.exp(pd.DataFrame(logs)).assign(id=ids, year=2001 + years)
+
+
+@pytest.mark.parametrize("method", ["qml", "differences"])
+def test_spending_that_undoes_earlier_shocks_is_warned_of(method):
+    assert_recovers(insure(spent_at_once(0), method=method), {"phi": 0.6, "psi": 0.5})
+    with pytest.warns(sj.MisfitWarning, match="income of the wave before"):
+        result = insure(spent_at_once(1), method=method)
+    tables = {"moments": result.moments, "covariance": result.moment_covariance}
+    tables["moments"] = tables["moments"].drop(columns="households")
+    with pytest.warns(sj.MisfitWarning, match="income of the wave before"):
+        quietly(sj.insurance, **tables, method=method)
+
+
+def test_the_test_of_lagged_income_is_a_t_test_of_the_households_products():
+    data = spent_at_once(1)
+    income, spent = residuals(data), residuals(data, "consumption")
+    products = (income[:, :-1] * np.diff(spent)).sum(axis=1)
+    t = products.mean() / products.std() * np.sqrt(len(products))
+    with pytest.warns(sj.MisfitWarning, match=f"by {abs(t):.1f} standard errors"):
+        insure(data)
 
 
 def test_groups_are_fitted_one_by_one(tmp_path):
