@@ -225,6 +225,11 @@ class Result(Writable):
         return False
 
     @property
+    def _why_no_table(self) -> str | None:
+        """Why its estimates are not for a paper, and what is, if so."""
+        return None
+
+    @property
     def _headline(self) -> tuple[str, ...]:
         """The facts that come before the summary's first table, by how their labels start."""
         return ()

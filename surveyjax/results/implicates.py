@@ -139,6 +139,10 @@ class PooledImplicates(Pooled):
     def _is_regression(self) -> bool:
         return self.fits[0]._is_regression
 
+    @property
+    def _why_no_table(self) -> str | None:
+        return self.fits[0]._why_no_table
+
     def _footer(self) -> footers.Footer:
         return footers.over_implicates([fit._footer() for fit in self.fits])
 

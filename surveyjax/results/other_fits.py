@@ -35,6 +35,7 @@ class OtherFit:
     _label: str
     _report: Report
     _is_regression: bool
+    _why_no_table = None
 
     @classmethod
     def of(cls, fit: ForeignFit, called: str) -> "OtherFit":

@@ -187,7 +187,9 @@ def label_fits(fits: object, numbered: bool = False) -> dict[str, HasEstimates]:
     given = fits.items() if isinstance(fits, Mapping) else enumerate(fits, 1)
     results = [_readable(fit, f"Fit {key!r}") for key, fit in given]
     if isinstance(fits, Mapping):
-        return dict(zip(map(str, fits), results, strict=True))
+        if len(labelled := dict(zip(map(str, fits), results, strict=True))) < len(results):
+            raise DataError("Two fits have labels that are written alike. Rename one.")
+        return labelled
     if numbered and not all(fit._label for fit in results):
         return {f"({place})": fit for place, fit in enumerate(results, 1)}
     labels = [fit._label or "fit" for fit in results]
@@ -211,6 +213,8 @@ def chosen_terms(terms: str | Sequence[str] | None, known: tuple[str, ...]) -> t
 
 def _readable(fit: object, called: str) -> HasEstimates:
     if isinstance(fit, HasEstimates):
+        if cause := fit._why_no_table:
+            raise DataError(cause)
         return fit
     if is_foreign_fit(fit):
         return OtherFit.of(fit, called)

@@ -147,7 +147,7 @@ def table(
             raise DataError("indicate, rows and footer apply to results, not to a DataFrame.")
         grid, warnings = _from_frame(fits, terms, digits)
     else:
-        require_choice("below", below := below or "se", get_args(Below))
+        require_choice("below", below := "se" if below is None else below, get_args(Below))
         if alpha is not None and below != "interval":
             raise DataError('alpha sets the level of intervals, so it needs below="interval".')
         columns, counts, errors = _in_columns(fits, stars, alpha, across)

@@ -33,7 +33,6 @@ from surveyjax.jobs.covariate_imputation.outcomes import ANTILOGS, OutcomeType, 
 from surveyjax.jobs.covariate_imputation.predictor import NO_LINE, Predictor
 from surveyjax.jobs.covariate_imputation.sampling import SampledEquation
 from surveyjax.options import ChainOptions
-from surveyjax.results.footers import DONORS, Footer
 
 SUSPECT_RATIO = 1.5  # of a known mean to the model's
 
@@ -128,10 +127,6 @@ class FittedPair:
         kept = surveys.map(lambda survey: survey.keep(spec.nonpositive))
         fields = training, equations, households.recipient, kept.donor, kept.recipient
         return cls(*fields, design, tuple(spec.area), chains.seed), runs
-
-    @property
-    def footer(self) -> Footer:
-        return {DONORS: len(self.training.weights)}
 
     @cached_property
     def predictor(self) -> Predictor:

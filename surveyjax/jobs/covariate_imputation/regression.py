@@ -16,6 +16,7 @@ from surveyjax.jobs.covariate_imputation.fitting import DRAWS
 from surveyjax.jobs.covariate_imputation.pairing import FittedPair, Target
 from surveyjax.log import Report
 from surveyjax.results.base import Regression
+from surveyjax.results.footers import DONORS
 
 
 def regress_predicted(
@@ -65,7 +66,7 @@ def regress_predicted(
         _estimates=basis.from_kept @ fit.coefficients,
         _covariance=basis.from_kept @ covariance @ basis.from_kept.T,
         _df=degrees_of_freedom(design, fitted.donor_design),
-        _report=replace(report, footer=tuple(fitted.footer.items())),
+        _report=replace(report, footer=((DONORS, len(fitted.training.weights)),)),
     )
 
 

@@ -19,7 +19,6 @@ from surveyjax.jobs.covariate_imputation.question import Question
 from surveyjax.jobs.covariate_imputation.regression import regress_predicted
 from surveyjax.log import Log
 from surveyjax.results.base import Regression
-from surveyjax.results.footers import Footer
 from surveyjax.results.inequality_options import (
     Against,
     InferenceTarget,
@@ -286,8 +285,13 @@ class CovariateImputation(_CheckedImputation):
         asked = summary.headline_questions(self._rounds, whom, alpha, has_lines=False)
         return summary.headline(asked).set_axis(list(names))
 
-    def _footer(self) -> Footer:
-        return self._fitted.footer
+    @property
+    def _why_no_table(self) -> str:
+        return (
+            "The params of impute_from_covariates only show how its chains mixed, so they make no "
+            "table. Use fit.inequality(...) or fit.areas(...) for poverty and inequality, "
+            'fit.regress("x + z") for a regression, or fit.coefficients for the model\'s slopes.'
+        )
 
     def _exports(self) -> dict[str, pd.DataFrame]:
         tables = {"coefficients": self.coefficients, "shifts": self.shifts.rename_axis("term")}

@@ -272,6 +272,7 @@ def test_inequality_by_year_goes_either_way(data):
     [
         ({"across": True}, "no result here was made with by"),
         ({"across": 3}, "across must be"),
+        ({"below": False}, "below must be"),
         ({"indicate": "Controls"}, "Give terms"),
         ({"indicate": {"Age": "aa"}}, "Did you mean 'a'"),
         ({"indicate": {"Age": "a"}, "terms": "a"}, "would hide"),
@@ -283,6 +284,11 @@ def test_inequality_by_year_goes_either_way(data):
 def test_bad_options(options, message):
     with pytest.raises(sj.DataError, match=message):
         sj.table(fit(["a", "C(t)[T.2]"], [1, 1], [1, 1]), **options)
+
+
+def test_no_fit_is_lost_to_a_label_that_is_written_alike():
+    with pytest.raises(sj.DataError, match="written alike"):
+        sj.table(dict.fromkeys([1, "1"], fit(["a"], [1], [1])))
 
 
 def test_a_group_that_was_not_used_is_refused(data):

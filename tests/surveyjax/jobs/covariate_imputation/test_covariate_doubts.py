@@ -156,8 +156,14 @@ def test_an_index_counts_its_miss_in_the_donor(monkeypatch):
 
 
 def test_a_table_has_the_sizes_of_both_surveys():
-    fit = impute()
-    for each in (fit, fit.regress("cars")):
-        assert "Observations 1,200 Donor observations 800" in " ".join(
-            str(sj.table([each])).split()
-        )
+    table = sj.table([impute().regress("cars")])
+    assert "Observations 1,200 Donor observations 800" in " ".join(str(table).split())
+
+
+def test_the_chains_figures_make_no_table(tmp_path):
+    fit, pooled = impute(), impute([DONOR, DONOR], donor_design={"implicate": True})
+    for call in (sj.table, lambda own: sj.compare([own]), lambda own: own.write(tmp_path / "a.md")):
+        for each in (fit, pooled):
+            with pytest.raises(sj.DataError, match=r"fit\.inequality.*fit\.regress"):
+                call(each)
+    assert "C(floor)[tile]" in str(sj.table(fit.coefficients))
