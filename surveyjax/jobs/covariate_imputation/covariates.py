@@ -1,6 +1,7 @@
 """Raw covariates, with their empty cells and rare levels, encoded alike in two surveys."""
 
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,13 +44,39 @@ class Covariates:
 
 
 class _Term(NamedTuple):
-    """A term's raw `values`, (column, distinct value), and each row's code: the last if empty."""
+    """A term's raw `values`, (column, distinct value), and each row's code: the last if empty.
+
+    `is_new` marks the columns of levels that only the recipient has.
+    """
 
     label: str
     names: list[str]
     values: np.ndarray
     codes: Pair[np.ndarray]
     is_categorical: bool
+    is_new: np.ndarray
+
+    @property
+    def in_new_level(self) -> np.ndarray:
+        """By distinct value."""
+        return self.values[self.is_new].any(axis=0)
+
+
+class _Shift(NamedTuple):
+    """How a term differs between the surveys: the figures of `SHIFTS`, and its `column` for them.
+
+    Of the recipient's share `outside` the donor's values, some is `far` and the rest `new`.
+    """
+
+    column: str
+    donor: float
+    recipient: float
+    difference: float
+    empty_donor: float
+    empty_recipient: float
+    outside: float
+    far: float
+    new: float
 
 
 def encode_covariates(
@@ -66,12 +93,9 @@ def encode_covariates(
         counts = term.codes.map(lambda own, size=distinct: np.bincount(own, minlength=size))  # type: ignore[misc]
         for tally, own in zip(empty, counts, strict=True):
             tally |= {term.label: int(own[-1])} if own[-1] else {}
-        name, shift = _shift(term, uneven, counts)
-        shifts[name] = shift
-        if term.is_categorical:
-            is_new = term.values @ counts.donor[:-1] == 0
-            rows = (term.values[is_new] @ counts.recipient[:-1]).astype(int).tolist()
-            new_levels |= dict(zip(np.array(term.names)[is_new].tolist(), rows, strict=True))
+        shifts[term.label] = _shift(term, uneven, counts)
+        rows = (term.values[term.is_new] != 0) @ counts.recipient[:-1]
+        new_levels |= dict(zip(compress(term.names, term.is_new), rows.tolist(), strict=True))
         values, own_names, own_columns = _standardised(term, counts, is_flexible)
         is_curved = is_flexible and len(term.names) == 1 and len(surveys.donor) >= ROWS_FOR_SPLINES
         is_curved = is_curved and not set(each.columns) <= curved
@@ -87,8 +111,10 @@ def encode_covariates(
             f"covariates would have {len(names):,} columns, and the limit is "
             f"{MOST_DESIGN_COLUMNS:,}. Give a column of many places as area= instead."
         )
-    table = pd.DataFrame(shifts, SHIFTS).T.sort_values("difference", key=abs, ascending=False)
-    _tell(table, new_levels, empty, surveys, log)
+    by_term = pd.DataFrame(list(shifts.values()), list(shifts))
+    by_term = by_term.sort_values("difference", key=abs, ascending=False)
+    _tell(by_term, new_levels, empty, surveys, log)
+    table = by_term[list(SHIFTS)].set_axis(by_term["column"].tolist())
     by_column = map(np.array, zip(*columns, strict=True))
     found = Covariates(tuple(encodings), tuple(names), terms.columns, *by_column, table)  # type: ignore[call-arg]
     return found, Pair(*map(tuple, zip(*codes, strict=True)))
@@ -134,10 +160,10 @@ def _read_term(terms: Terms, surveys: Pair[Survey]) -> _Term:
                     "transform."
                 )
     sizes = [int(own.max()) + 1 for own in codes]
-    names, values, is_categorical = [""], np.ones((1, sum(sizes))), True
+    names, values = [""], np.ones((1, sum(sizes)))
+    is_text = [isinstance(own, pd.Series) for own in factors[0].values()]
     for source in factors[0]:
         own_names, own = _factor_columns(source, Pair(*(each[source] for each in factors)), surveys)
-        is_categorical &= isinstance(factors[0][source], pd.Series)
         require_room(sum(sizes), len(names) * len(own), f"The design of {label}", "Leave it out.")
         names = [f"{left}:{right}".lstrip(":") for left in names for right in own_names]
         values = (values[:, None] * own).reshape(len(names), -1)
@@ -147,7 +173,9 @@ def _read_term(terms: Terms, surveys: Pair[Survey]) -> _Term:
         np.append(np.arange(first, first + size), sum(sizes)).astype(kind)[own]
         for own, first, size in zip(codes, [0, sizes[0]], sizes, strict=True)
     )
-    return _Term(label, np.array(names)[used].tolist(), values[used], Pair(*placed), is_categorical)
+    names, values = list(compress(names, used)), values[used]
+    is_new = any(is_text) & values.any(axis=1) & ~values[:, : sizes[0]].any(axis=1)
+    return _Term(label, names, values, Pair(*placed), all(is_text), is_new)
 
 
 def _factor_columns(
@@ -206,11 +234,11 @@ def _standardised(
     rows = np.where(is_dummy, np.minimum(means, 1 - means), ~is_flat) * seen.sum()
     values = (values - means[:, None]) / scales[:, None]
     values[is_flat & ~is_dummy] = 0  # its slope has no scale, so its prior would mean nothing
+    values[np.ix_(~term.is_new, term.in_new_level)] = 0
     kept = np.arange(len(names))
-    if term.is_categorical:
-        values[np.ix_(means > 0, term.values[means == 0].any(axis=0))] = 0
-        if np.count_nonzero(means) <= 2 or not is_flexible:  # else every level is shrunk alike
-            kept = np.delete(kept, means.argmax()) if len(kept) > 1 else kept
+    has_base = np.count_nonzero(means) <= 2 or not is_flexible  # else every level is shrunk alike
+    if term.is_categorical and has_base and len(kept) > 1:
+        kept = np.delete(kept, means.argmax())
     values = np.pad(values[kept], [(0, 0), (0, 1)])
     columns = [(scales[k], DUMMY if is_dummy[k] else LINEAR, rows[k] >= RARE) for k in kept]
     names = [names[k] for k in kept]
@@ -222,10 +250,8 @@ def _standardised(
     return values, names, columns
 
 
-def _shift(
-    term: _Term, weights: Pair[np.ndarray | None], counts: Pair[np.ndarray]
-) -> tuple[str, list[float]]:
-    """The term's column whose weighted mean differs most, with the figures of `SHIFTS`."""
+def _shift(term: _Term, weights: Pair[np.ndarray | None], counts: Pair[np.ndarray]) -> _Shift:
+    """At the term's column whose weighted mean differs most."""
     totals = [
         count if own is None else np.bincount(codes, own, len(count))
         for codes, own, count in zip(term.codes, weights, counts, strict=True)
@@ -243,7 +269,8 @@ def _shift(
     outside = ((term.values < low - slack) | (term.values > high + slack)).any(axis=0)
     most = int(np.abs(differences).argmax())
     figures = [means[0][most], means[1][most], differences[most], shares[0][-1], shares[1][-1]]
-    return term.names[most], [*figures, shares[1][:-1] @ outside]
+    marks = outside, outside & ~term.in_new_level, term.in_new_level
+    return _Shift(term.names[most], *figures, *(shares[1][:-1] @ own for own in marks))
 
 
 def _tell(
@@ -267,21 +294,29 @@ def _tell(
                 f"{survey.label}: empty cells count as a level of their own in {counted(rows)}."
             )
     whose = surveys.recipient.label
-    if new_levels:
-        log.note(f"{whose}: levels that the donor lacks get its average: {counted(new_levels)}.")
-    outside = shifts["outside"][shifts["outside"] > 0].sort_values(ascending=False)
-    if len(outside):
-        words = (
-            f"{whose}: some households lie far outside the donor's values, or in a level that it "
-            f"lacks, so their outcome is extrapolated: {shown(outside.clip(lower=1e-4), '.2%')}."
-        )
+
+    def tell_of_unseen(shares: pd.Series, words: str, remedy: str) -> None:
         # The donor would have had many such rows, were they of its population.
-        is_common = outside.iloc[0] > max(RARE / len(surveys.donor), SUSPECT_SHARE / 10)
-        if is_common or outside.iloc[0] > SUSPECT_SHARE:
-            log.warn(ComparabilityWarning, f"{words} Check the units and the codes.")
+        is_common = shares.max() > max(RARE / len(surveys.donor), SUSPECT_SHARE / 10)
+        if is_common or shares.max() > SUSPECT_SHARE:
+            log.warn(ComparabilityWarning, f"{whose}: {words} {remedy}")
         else:
-            log.note(words)
-    if len(apart := shifts["difference"][shifts["difference"].abs() > SUSPECT_SDS]):
+            log.note(f"{whose}: {words}")
+
+    if new_levels:
+        words = (
+            "rows in a level that the donor lacks get the donor's average for that term: "
+            f"{counted(new_levels)}."
+        )
+        most = f"{shifts['new'].max():.2%} of the recipient in {shifts['new'].idxmax()}"
+        tell_of_unseen(shifts["new"], words, f"They are {most}. Check the codes.")
+    if len(far := shifts["far"][shifts["far"] > 0].sort_values(ascending=False)):
+        words = (
+            "some households lie far outside the donor's values, so their outcome is "
+            f"extrapolated: {shown(far.clip(lower=1e-4), '.2%')}."
+        )
+        tell_of_unseen(far, words, "Check the units and the codes.")
+    if len(apart := shifts.set_index("column")["difference"].loc[lambda d: d.abs() > SUSPECT_SDS]):
         log.warn(
             ComparabilityWarning,
             f"{whose}: these covariates' means differ from the donor's by over {SUSPECT_SDS:g} SD: "

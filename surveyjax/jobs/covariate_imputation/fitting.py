@@ -157,8 +157,6 @@ class Training:
         for place, own in enumerate(given):
             if own is not None:
                 known[place], codes[place] = np.unique(own[rows], return_inverse=True)
-        if len(known[1]) == len(design):  # a cluster of one row is part of its error
-            known[1], codes[1] = np.zeros(0, int), None
         standard = EquationData(
             (data.outcome - centre) / scale,
             (design - means)[:, kept],

@@ -191,7 +191,7 @@ def _groupings(data: EquationData, rows: np.ndarray, log: Log) -> dict[str, tupl
     found = {name: (own[rows], own.max() + 1) for name, own in given.items() if own is not None}
     counts = {name: len(np.unique(codes)) for name, (codes, _) in found.items()}
     if counts.get("cluster") == len(rows):
-        log.note("Each cluster has one row, so the errors take in the cluster effects.")
+        log.note_once("Each cluster has one row, so the errors take in the cluster effects.")
         del found["cluster"]
     return dict(sorted(found.items(), key=lambda item: -counts[item[0]]))
 

@@ -67,13 +67,28 @@ def test_cluster_ids_that_start_again_in_each_area_are_doubted():
 
 @pytest.mark.parametrize(
     ("level", "rows", "message"),
-    [("Ti le", 1, "'Ti le' for 'tile'"), ("marble", 54, r"a level that it lacks.*4.50%")],
+    [("Ti le", 1, "'Ti le' for 'tile'"), ("marble", 54, r"\[marble\] \(54\).*4.50%")],
 )
 def test_a_level_that_the_donor_should_have_had_is_doubted(level, rows, message):
     floor = np.where(np.arange(len(RECIPIENT)) < rows, level, "earth")
     floor[100::2] = "cement"
     with pytest.raises(sj.ComparabilityWarning, match=message):
         impute(recipient=RECIPIENT.assign(floor=floor))
+
+
+@pytest.mark.parametrize(("term", "end"), [("C(floor)", ""), ("C(floor):age", ":age")])
+def test_a_new_level_goes_by_its_own_name_and_gets_the_average(term, end):
+    floor = RECIPIENT["floor"].astype(str).mask(np.arange(len(RECIPIENT)) < 3, "marble")
+    fit = impute(recipient=RECIPIENT.assign(floor=floor), covariates=term, area=None)
+    words = " ".join(fit.summary().split())
+    assert f"the donor's average for that term: C(floor)[marble]{end} (3)." in words
+    assert "extrapolated" not in words
+    np.testing.assert_allclose(fit.imputed["mean"][:3], np.log(DONOR["spending"]).mean(), atol=0.06)
+
+
+def test_a_gap_in_empty_cells_is_the_terms_and_no_levels():
+    with pytest.raises(sj.ComparabilityWarning, match=r"in C\(floor\) \(\+50%\)"):
+        impute(recipient=RECIPIENT.assign(floor=RECIPIENT["floor"][::2]))
 
 
 def test_a_transform_learns_from_all_rows_and_not_from_the_distinct_values():
