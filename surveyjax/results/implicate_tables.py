@@ -1,5 +1,6 @@
 """One table from those of several implicates."""
 
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -13,7 +14,7 @@ from surveyjax.io.write.summary import NotedData, NotedTable, noted, noted_data
 from surveyjax.results.estimates import critical_value, term_name
 from surveyjax.results.implicate_reports import merged, noun
 from surveyjax.results.inequality import with_estimates
-from surveyjax.results.inequality_table import InequalityTable
+from surveyjax.results.inequality_table import FiguresTable, InequalityTable, least_df
 
 Labels = Sequence[Hashable]
 POOLED = "Pooled over {m} {noun}s by Rubin's rules; fmi is the fraction of missing information."
@@ -60,12 +61,9 @@ def pool_tables(
     `df` is that of complete data, for tables that do not give their own.
     """
     pooled, spread = _mean(aligned := _aligned(tables, labels)), _spread(tables[0])
-    rubin = Rubin.of_variances(
-        np.array([table["estimate"] for table in aligned], float),
-        np.array([table[spread] for table in aligned], float) ** 2,
-    )
-    freedom = rubin.mitools_df(min(_complete_df(table, df) for table in tables))
-    pooled["estimate"], pooled[spread] = rubin.estimate, np.sqrt(rubin.total)
+    rubin = _pool_errors(pooled, aligned)["estimate"]
+    freedom = rubin.mitools_df(min(least_df(table, df) for table in tables))
+    pooled["estimate"] = rubin.estimate
     notes = [POOLED.format(m=len(tables), noun=noun(labels)), *_notes(tables, labels)]
     if isinstance(first := tables[0], InequalityTable):
         unseen = [
@@ -80,6 +78,7 @@ def pool_tables(
         return table
     if "lower" in pooled:
         margin = critical_value(alpha, freedom) * pooled[spread]
+        is_share = is_share or (isinstance(first, FiguresTable) and first.is_share)
         limits = (0, 1) if is_share else (None, None)
         pooled["lower"] = (pooled["estimate"] - margin).clip(*limits)
         pooled["upper"] = (pooled["estimate"] + margin).clip(*limits)
@@ -122,11 +121,7 @@ def by_row(
             pooled.rename(columns={"estimate": "mean"})[tables[0].columns], tables, labels
         )
     pooled = averaged(tables, labels)
-    for name in pooled.columns:  # of one among several outcomes
-        if str(name).endswith(":sd"):
-            parts = ([table[own] for table in tables] for own in (f"{name[:-2]}mean", name))
-            means, sds = map(np.array, parts)
-            pooled[name] = np.sqrt(Rubin.of_variances(means, sds**2).total)
+    _pool_errors(pooled, tables)
     return pooled
 
 
@@ -141,9 +136,19 @@ def _notes(tables: Sequence[Any], labels: Labels) -> list[str]:
     return merged([own.notes if isinstance(own, NotedTable) else () for own in tables], labels)
 
 
-def _complete_df(table: pd.DataFrame, usual: float) -> float:
-    df = table.df if isinstance(table, InequalityTable) else usual
-    return np.inf if df is None else float(np.min(df))
+def _pool_errors(pooled: pd.DataFrame, tables: Sequence[pd.DataFrame]) -> dict[str, Rubin]:
+    """Put Rubin's errors in every column that holds another's, such as `direct_se` or `wage:sd`.
+
+    Returns the pooling of each such other column.
+    """
+    rubins = {}
+    for error in pooled.columns:
+        name = "estimate" if error in SPREADS else re.sub(r"_s[ed]$", "", str(error))
+        if (name := re.sub(":sd$", ":mean", name)) != str(error) and name in pooled:
+            values, errors = (np.array([t[own] for t in tables], float) for own in (name, error))
+            rubins[name] = Rubin.of_variances(values, errors**2)
+            pooled[error] = np.sqrt(rubins[name].total)
+    return rubins
 
 
 def _spread(table: pd.DataFrame) -> str | None:

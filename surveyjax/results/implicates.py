@@ -193,7 +193,6 @@ class PooledImplicates(Pooled):
             return tables.averaged(values, labels)
         if tables.has_errors(first):
             is_share = "purchase_probabilities" in (name, given.get("of"))
-            is_share |= name == "areas" and given.get("line") is not None
             alpha = given.get("alpha", 0.05)
             return tables.pool_tables(values, labels, alpha, self._complete_df, is_share)
         if all(tables.is_same(first, value) for value in values[1:]):

@@ -17,6 +17,7 @@ from estimators.inequality_influence import Contrast
 from estimators.unseen_tail import margins
 from surveyjax.data.baselines import baselines, words_against
 from surveyjax.data.groups import By, Key, group_columns, label
+from surveyjax.data.small_groups import warn_of_single_units
 from surveyjax.data.survey import Survey
 from surveyjax.errors import listing
 from surveyjax.io.write.summary import format_number
@@ -40,7 +41,8 @@ class Measured(NamedTuple):
     """What an outcome found: each group's `figures`, and the `medians` behind relative lines.
 
     `variance(contrast, draws)` is that, in the population, of one group's estimates or of the
-    difference between two, given the same contrast of the draws. `target="sample"` never calls it.
+    difference between two, given the same contrast of the draws. It is not called for
+    `target="sample"`, nor for a group in one cluster, whose sampling error cannot be known.
     `unseen(contrast)` is how far down and up the tail that the sample missed could move each.
     """
 
@@ -80,12 +82,14 @@ def tabulate(
             if options.target == "sample":
                 columns = [draws.std(axis=0), *np.quantile(draws, [alpha / 2, 1 - alpha / 2], 0)]
             else:
-                se = np.sqrt(measured.variance(contrast, draws))
+                is_lonely = contrast.keys() & population.lonely
+                se = np.nan if is_lonely else np.sqrt(measured.variance(contrast, draws))
                 columns = [np.where(np.isnan(estimate), np.nan, se)] * 3
             by_statistic = np.array([estimate, *columns, *([] if point is None else [point])]).T
             names = ((*key, name) for name in options.statistics)
             rows |= dict(zip(names, by_statistic, strict=True))
     headings = ["estimate", "se", "lower", "upper", "point"][: by_statistic.shape[1]]
+    warn_of_single_units(population.lonely, population.survey.log)
     _describe(population, options, measured.medians)
     table = InequalityTable(
         statistics_table(rows, options.by, headings),

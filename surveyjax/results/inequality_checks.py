@@ -44,6 +44,11 @@ def warn_of_values(
         _warn_of_line(levels, amounts * median, line, population, options)
 
 
+def has_no_error(estimate: np.ndarray, se: np.ndarray) -> np.ndarray:
+    """Where an error is zero but for rounding, as when all of a group's rows are alike."""
+    return se <= 1e-11 * np.abs(estimate).clip(0.01)
+
+
 def warn_of_uncounted(population: Population) -> list[Key]:
     """Of groups that have nobody to count as poor, which are returned."""
     if (counted := population.counted) is None:

@@ -94,3 +94,25 @@ class InequalityTable(NotedTable):
         from surveyjax.io.saved import save
 
         save(self, path, overwrite=overwrite)
+
+
+class FiguresTable(NotedTable):
+    """Figures taken from a table of inequality, with what their pooling must know of it."""
+
+    _metadata: ClassVar[list[str]] = ["notes", "df", "is_share"]
+    df: float = np.inf
+    is_share: bool = False
+
+    @classmethod
+    def of(
+        cls, frame: pd.DataFrame, notes: Sequence[str], df: float, is_share: bool = False
+    ) -> "FiguresTable":
+        table = cls(frame)
+        table.notes, table.df, table.is_share = tuple(notes), df, is_share
+        return table
+
+
+def least_df(table: pd.DataFrame, usual: float = np.inf) -> float:
+    """The fewest degrees of freedom among a table's rows, or the `usual` if it does not say."""
+    df = table.df if isinstance(table, InequalityTable | FiguresTable) else usual
+    return np.inf if df is None else float(np.min(df))

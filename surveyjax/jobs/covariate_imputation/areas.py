@@ -7,17 +7,17 @@ import pandas as pd
 
 from estimators.covariates.benchmarking import Scale, benchmarked
 from surveyjax.errors import ComparabilityWarning, DataError
-from surveyjax.io.write.summary import NotedTable, format_number, noted
-from surveyjax.jobs.covariate_imputation.inequality import Observed
+from surveyjax.io.write.summary import format_number
+from surveyjax.jobs.covariate_imputation.inequality import DirectEstimates
 from surveyjax.jobs.covariate_imputation.pairing import FittedPair, Target
 from surveyjax.results.inequality_options import InequalityOptions
 from surveyjax.results.inequality_population import Population
-from surveyjax.results.inequality_table import InequalityTable
+from surveyjax.results.inequality_table import FiguresTable, InequalityTable, least_df
 from surveyjax.validate import require_number
 
 Benchmark = float | Literal["direct"] | None
 FIGURES = ["estimate", "se", "lower", "upper"]
-FEW_ELSEWHERE, ROUNDING = 0.05, 1e-12
+FEW_ELSEWHERE = 0.05
 
 
 def area_table(
@@ -27,25 +27,22 @@ def area_table(
     population: Population,
     options: InequalityOptions,
     benchmark: Benchmark,
-) -> NotedTable:
+) -> FiguresTable:
     """From the `table` of one statistic by area."""
     ((name, statistic),), log = options.statistics.items(), population.survey.log
     try:
-        direct = Observed.of(fitted.donor, fitted.training.values[target.outcome], target, options)
+        direct = DirectEstimates.of(fitted, target, options)
     except DataError as error:
         raise DataError(
             f"The direct estimates need the same columns in the donor. {error}"
         ) from None
-    known, rows = direct.population, []
-    with np.errstate(invalid="ignore", divide="ignore"):
-        for key, members in population.groups.items():
-            if key not in known.groups:
-                rows.append((np.nan, np.nan, 0, len(members)))
-                continue
-            estimate = direct.estimates[key][0]
-            se = np.nan if key in known.lonely else direct.variance({key: 1.0})[0] ** 0.5
-            se = se if se > ROUNDING * abs(estimate) else np.nan  # rows all alike show no error
-            rows.append((estimate, se, len(known.groups[key]), len(members)))
+    known = direct.population
+    rows = [
+        (*direct.estimates[key], *direct.errors(key), len(known.groups[key]), len(members))
+        if key in known.groups
+        else (np.nan, np.nan, 0, len(members))
+        for key, members in population.groups.items()
+    ]
     frame = pd.DataFrame(table[FIGURES]).droplevel("statistic")
     beside = pd.DataFrame(rows, frame.index, ["direct", "direct_se", "donor_rows", "rows"])
     outside = int((beside["donor_rows"] == 0).sum())
@@ -53,12 +50,12 @@ def area_table(
         f"The figure is {name}. 'direct' uses the area's own rows of the donor alone, which "
         f"{outside:,} of the {len(frame):,} areas lack."
     )
+    is_share = fitted.is_share(target, statistic)
     if benchmark is not None:
         if statistic.kind not in ("mean", "poverty"):
             raise DataError(
                 f"The areas' {name} do not average to the whole's, so leave benchmark out."
             )
-        is_share = statistic.kind == "poverty" or fitted.training.forms[target.outcome].is_discrete
         if benchmark == "direct":
             shares = _shares(known, statistic.kind)
             benchmark = float(np.nansum(shares * np.ravel(list(direct.estimates.values()))))
@@ -77,7 +74,7 @@ def area_table(
         shares = _shares(population, statistic.kind)
         before = np.nansum(shares * frame["estimate"])
         frame[FIGURES] = benchmarked(frame.to_numpy().T, shares, goal, scale).T
-        if not is_share and fitted.is_far(target, before, goal):
+        if statistic.kind == "mean" and not is_share and fitted.is_far(target, before, goal):
             log.warn(
                 ComparabilityWarning,
                 f"benchmark={goal:g} is far from the areas' average of {format_number(before)}. "
@@ -87,7 +84,9 @@ def area_table(
             f"The areas averaged {format_number(before)}, and were moved by one {scale} to average "
             f"{format_number(goal)}. The errors are the model's, and count none in that benchmark."
         )
-    return noted(pd.concat([frame, beside], axis=1), log.footnotes)
+    return FiguresTable.of(
+        pd.concat([frame, beside], axis=1), log.footnotes, least_df(table), is_share
+    )
 
 
 def _shares(population: Population, kind: str) -> np.ndarray:

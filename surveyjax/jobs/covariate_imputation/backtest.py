@@ -10,7 +10,7 @@ import pandas as pd
 from surveyjax.errors import DataError, MisfitWarning, listing
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.covariate_imputation.inequality import (
-    Observed,
+    DirectEstimates,
     PredictedOutcome,
     population_of,
 )
@@ -40,8 +40,7 @@ def backtest(
     options, tables = replace(options, target="sample"), {}
     for earlier, later in pairwise(rounds):
         before, after = (own.target(name)._replace(scale=target.scale) for own in (earlier, later))
-        values = later.training.values[after.outcome]
-        table = _misses(earlier, before, Observed.of(later.donor, values, after, options), options)
+        table = _misses(earlier, before, DirectEstimates.of(later, after, options), options)
         pair = (own.donor.label.removeprefix("donor ") for own in (earlier, later))
         tables[" to ".join(pair)] = table
     return pd.concat(tables, names=["rounds"])
@@ -50,7 +49,7 @@ def backtest(
 def _misses(
     fitted: FittedPair,
     target: Target,
-    found: Observed,
+    found: DirectEstimates,
     options: InequalityOptions,
     is_fitted: bool = False,
 ) -> pd.DataFrame:
@@ -80,7 +79,7 @@ def check_in_donor(
     draws = DRAWS_OF_INDICES if indices else CHECK_DRAWS
     whole = replace(options, by=(), against={}, statistics=checked, target="sample", draws=draws)
     try:
-        found = Observed.of(fitted.donor, fitted.training.values[target.outcome], target, whole)
+        found = DirectEstimates.of(fitted, target, whole)
         table = _misses(fitted.in_donor, target, found, whole, is_fitted=True)
     except DataError as error:
         log.note(f"These figures could not be checked in the donor. {error}")

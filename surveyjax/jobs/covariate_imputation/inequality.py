@@ -4,7 +4,6 @@ A census's figures are those that its households realise. A survey's stand for i
 the households' own errors average out, and the sampling of their covariates takes their place.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,11 +12,10 @@ from estimators.covariates.prediction import realised_variance
 from estimators.design import SurveyDesign
 from estimators.inequality import Statistic
 from estimators.inequality_draws import empty_totals, joined, measure_draws, project_influence
-from estimators.inequality_influence import Contrast, variance_among
+from estimators.inequality_influence import Contrast, GroupInfluence, variance_among
 from samplers.routes import Routed, batch_size, batches
 from surveyjax.data.groups import Key
-from surveyjax.data.small_groups import warn_of_single_units
-from surveyjax.data.survey import KeptSurvey, Survey
+from surveyjax.data.survey import Survey
 from surveyjax.errors import InferenceWarning, listing
 from surveyjax.jobs.covariate_imputation.fitting import DRAWS
 from surveyjax.jobs.covariate_imputation.outcomes import ANTILOGS
@@ -25,7 +23,7 @@ from surveyjax.jobs.covariate_imputation.pairing import FittedPair, Target
 from surveyjax.jobs.covariate_imputation.predictor import BLOCK_NUMBERS, NO_LINE
 from surveyjax.log import Silent
 from surveyjax.results.inequality import GroupFigures, Measured, tabulate
-from surveyjax.results.inequality_checks import warn_of_thin_tails, warn_of_uncounted
+from surveyjax.results.inequality_checks import has_no_error, warn_of_thin_tails, warn_of_uncounted
 from surveyjax.results.inequality_options import InequalityOptions
 from surveyjax.results.inequality_population import Linearised, Population, StackedPopulation
 from surveyjax.results.inequality_table import InequalityTable
@@ -97,8 +95,7 @@ class PredictedOutcome:
         def variance(contrast: Contrast, draws: np.ndarray) -> np.ndarray:
             split = [own for own in (draws[:, exact], draws[:, ~exact]) if own.size]
             found = [each.variance(contrast, own) for each, own in zip(parts, split, strict=True)]
-            is_lonely = any(key in population.lonely for key in contrast)
-            return np.concatenate(found)[order] * (np.nan if is_lonely else 1)
+            return np.concatenate(found)[order]
 
         self._warn(population, options, figures)
         return Measured(figures, variance, parts[-1].medians)
@@ -203,7 +200,6 @@ class PredictedOutcome:
         self, population: Population, options: InequalityOptions, figures: dict[Key, GroupFigures]
     ) -> None:
         log, uncounted = population.survey.log, warn_of_uncounted(population)
-        warn_of_single_units(population.lonely, log)
         found = [own.estimate for key, own in figures.items() if key not in uncounted]
         gaps = np.isnan(np.reshape(found, (-1, len(options.statistics)))).any(axis=0)
         if undefined := np.array(list(options.statistics))[gaps].tolist():
@@ -228,21 +224,29 @@ class PredictedOutcome:
 
 
 @dataclass(frozen=True)
-class Observed:
-    """A survey's own figures for an outcome that it records, with their sampling variances."""
+class DirectEstimates:
+    """The donor's own figures, by group, for the outcome that it records."""
 
     population: Population
     estimates: dict[Key, np.ndarray]
-    variance: Callable[[Contrast], np.ndarray]
+    influence: GroupInfluence
 
     @classmethod
     def of(
-        cls, kept: KeptSurvey, values: np.ndarray, target: Target, options: InequalityOptions
-    ) -> "Observed":
+        cls, fitted: FittedPair, target: Target, options: InequalityOptions
+    ) -> "DirectEstimates":
         options = replace(options, target="population")
-        population = Population.of(kept.reopen(Silent()), options, any_size=True)
+        population = Population.of(fitted.donor.reopen(Silent()), options, any_size=True)
+        values = target.of(fitted.training.values[target.outcome])
         with np.errstate(invalid="ignore", divide="ignore"):
-            found = Linearised.of(target.of(values), population, options, target.scale)
-        return cls(
-            population, found.estimates, lambda own: population.variance(found.influence, own)
-        )
+            found = Linearised.of(values, population, options, target.scale)
+        return cls(population, found.estimates, found.influence)
+
+    def errors(self, key: Key) -> np.ndarray:
+        """A group's. Where `sj.inequality` would warn that there is none, they are empty."""
+        estimates = self.estimates[key]
+        if key in self.population.lonely:
+            return np.full(len(estimates), np.nan)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            se = np.sqrt(self.population.variance(self.influence, {key: 1.0}))
+        return np.where(has_no_error(estimates, se), np.nan, se)

@@ -59,6 +59,10 @@ class OutcomeForm:
         """The labels in the order of their codes."""
         return [self.labels[place] for place in np.argsort(self.codes)]
 
+    def logarithm_if(self, logged: bool | None) -> str | None:
+        """The one that its values are in, unless the user says that they are `logged`, or not."""
+        return None if logged is False else self.logarithm or ("log" if logged else None)
+
     def classes(self, logarithm: str | None = None, code: float | None = None) -> Classes:
         """On the term's scale, or in levels if it is that `logarithm`, or as 1 in one class."""
         if self.kind == "continuous":

@@ -10,6 +10,7 @@ import numpy as np
 from estimators.covariates.conditional import Average
 from estimators.covariates.mixtures import Link
 from estimators.design import SurveyDesign
+from estimators.inequality import Statistic
 from estimators.inequality_draws import OutcomeScale
 from surveyjax.data.formulas import Terms
 from surveyjax.data.persons import count_people
@@ -163,6 +164,13 @@ class FittedPair:
         scale, form = target.scale, self.training.forms[target.outcome]
         in_levels = scale.in_levels or power is not None
         return Average(form.classes(scale.logarithm if in_levels else None, target.code), power)
+
+    def is_share(self, target: Target, statistic: Statistic) -> bool:
+        """Whether it lies between 0 and 1. Debts can take a poverty gap far above."""
+        if statistic.kind != "poverty":
+            return self.training.forms[target.outcome].is_discrete
+        levels = target.scale.levels(self.training.values[target.outcome])
+        return bool(statistic.arguments[0] == 0 or target.scale.logarithm or levels.min() >= 0)
 
     def mean_in_donor(self, donor: Survey, persons: str | None) -> float:
         """That of the only outcome, in levels."""

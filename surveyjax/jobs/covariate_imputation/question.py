@@ -69,9 +69,7 @@ class Question:
         form = fitted.training.forms[(target := fitted.target(name)).outcome]
         if logged and form.kind != "continuous":
             raise DataError(f"logged=True does not apply to {form.describe()}.")
-        logarithm = (
-            form.logarithm if logged is None else (form.logarithm or "log") if logged else None
-        )
+        logarithm = form.logarithm_if(logged)
         if logarithm is None and form.kind == "continuous":
             log.note(f"{form.name} is taken to be in levels; if it is a log, pass logged=True.")
         usual = (
@@ -179,8 +177,7 @@ def usual_lines(
     training, form = fitted.training, fitted.training.forms[target.outcome]
     if form.is_discrete:
         return None
-    logarithm = None if logged is False else form.logarithm or ("log" if logged else None)
-    values = OutcomeScale(logarithm).levels(training.values[target.outcome])
+    values = OutcomeScale(form.logarithm_if(logged)).levels(training.values[target.outcome])
     found = np.quantile(values, USUAL_LINES, weights=training.weights, method="inverted_cdf")
     return (
         list(dict.fromkeys(float(f"{line:.3g}") for line in found if line > values.min())) or None

@@ -268,7 +268,7 @@ class CovariateImputation(_CheckedImputation):
     def _tables(self, alpha: float) -> dict[str, pd.DataFrame]:
         questions = summary.headline_questions(self._rounds, self._whom("population"), alpha)
         caption = f"The recipient's households, in levels, with {100 * (1 - alpha):g}% intervals"
-        tables = {caption: summary.headline(questions)}
+        tables = {caption: pd.DataFrame(summary.headline(questions))}
         if len(self._rounds) > 1:
             misses = {name: question.backtest() for name, question in questions.items()}
             tables["Each round imputed from the one before"] = summary.stacked(misses)
@@ -283,7 +283,9 @@ class CovariateImputation(_CheckedImputation):
         """Each outcome's, which is what the summary of several implicates pools."""
         whom, names = self._whom("population"), self._fitted.targets()
         asked = summary.headline_questions(self._rounds, whom, alpha, has_lines=False)
-        return summary.headline(asked).set_axis(list(names))
+        table = summary.headline(asked)
+        table.index = pd.Index(list(names))
+        return table
 
     @property
     def _why_no_table(self) -> str:

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from surveyjax.jobs.covariate_imputation.inequality import Observed
+from surveyjax.jobs.covariate_imputation.inequality import DirectEstimates
 from surveyjax.jobs.covariate_imputation.pairing import FittedPair
 from surveyjax.jobs.covariate_imputation.question import Question, usual_lines
 from surveyjax.log import Silent
 from surveyjax.results.inequality_options import InferenceTarget
+from surveyjax.results.inequality_table import FiguresTable, least_df
 
 
 def headline_questions(
@@ -27,16 +28,16 @@ def headline_questions(
     return found
 
 
-def headline(questions: dict[str, Question]) -> pd.DataFrame:
+def headline(questions: dict[str, Question]) -> FiguresTable:
     """The recipient's figures, beside the donor's own."""
-    tables = {}
+    tables, df = {}, []
     for name, question in questions.items():
         fitted, target = question.rounds[-1], question.target
         table, _ = question.answer(fitted.recipient.reopen(Silent()))
-        values = fitted.training.values[target.outcome]
-        donor = Observed.of(fitted.donor, values, target, question.options).estimates[()]
+        donor = DirectEstimates.of(fitted, target, question.options).estimates[()]
+        df.append(least_df(table))
         tables[name] = pd.DataFrame(table).drop(columns="scale").assign(donor=donor)
-    return stacked(tables)
+    return FiguresTable.of(stacked(tables), (), min(df))
 
 
 def stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:

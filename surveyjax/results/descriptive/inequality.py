@@ -11,9 +11,8 @@ from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.log import Log
 from surveyjax.results.descriptive.inequality_errors import REFITS_QUANTILES, ObservedVariable
 from surveyjax.results.inequality import tabulate, with_scale
-from surveyjax.results.inequality_options import (
-    InequalityOptions,
-)
+from surveyjax.results.inequality_checks import has_no_error
+from surveyjax.results.inequality_options import InequalityOptions
 from surveyjax.results.inequality_population import Population
 from surveyjax.results.inequality_table import InequalityTable
 
@@ -43,7 +42,7 @@ def inequality_of_survey(
 
 
 def _warn_of_no_error(table: InequalityTable, log: Log) -> None:
-    if (fixed := table["se"] <= 1e-11 * table["estimate"].abs().clip(lower=0.01)).any():
+    if (fixed := has_no_error(table["estimate"].to_numpy(), table["se"].to_numpy())).any():
         rows = [label(key) if isinstance(key, tuple) else key for key in table.index[fixed]]
         log.warn(
             InferenceWarning,

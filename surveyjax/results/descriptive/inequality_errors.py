@@ -14,7 +14,6 @@ from estimators.replicates import Replicates
 from samplers.devices import takes_gpu_route
 from samplers.routes import Routed, batch_size, batches
 from surveyjax.data.groups import Key, in_groups
-from surveyjax.data.small_groups import warn_of_single_units
 from surveyjax.errors import InferenceWarning, listing
 from surveyjax.results.inequality import GroupFigures, Measured
 from surveyjax.results.inequality_checks import (
@@ -71,7 +70,6 @@ class ObservedVariable:
         levels = self.scale.levels(self.values)
         warn_of_values(levels, estimates, medians, population, options, REMEDY)
         warn_of_tied_quantiles(self.values, estimates, population, options)
-        warn_of_single_units(population.lonely, survey.log)
         self._describe(population, options, is_linearised)
         note_heavy_tail(levels, bool(self.scale.logarithm), population, options)
         _warn_of_lost_replicates(estimates, draws, is_linearised, population, options)
@@ -79,8 +77,6 @@ class ObservedVariable:
         def variance(contrast: Contrast, refits: np.ndarray) -> np.ndarray:
             estimate = sum(sign * estimates[key] for key, sign in contrast.items())
             found = np.full(len(is_linearised), np.nan)
-            if contrast.keys() & population.lonely:
-                return found
             if draws and replicates is not None:
                 found = (replicates.deviations(refits, estimate) ** 2).sum(axis=0)
             if (lacking := is_linearised | (np.isnan(found) & ~np.isnan(estimate))).any():

@@ -165,6 +165,33 @@ def test_areas_stand_beside_the_direct_estimates_and_meet_a_benchmark():
         fit.areas("gini", benchmark=0.4)
 
 
+def test_a_poverty_gap_above_one_is_no_share():
+    asked, fit = {"statistic": "poverty_gap", "line": 500}, impute("wealth", census=True)
+    free, moved = fit.areas(**asked), fit.areas(**asked, benchmark=0.9)
+    assert free["estimate"].min() > 1
+    figures = ["estimate", "se"]
+    np.testing.assert_allclose(moved[figures], free[figures] * 0.9 / free["estimate"].mean())
+    pooled = impute(
+        "wealth",
+        [MADE.donor] * 2,
+        census=True,
+        donor_cluster=None,
+        donor_design={"implicate": True},
+    )
+    assert pooled.areas(**asked).eval("upper > estimate > 1").all()
+
+
+def test_pooled_areas_keep_their_degrees_of_freedom_and_pool_the_direct_errors():
+    donors = [MADE.donor.assign(spending=MADE.donor["spending"] * own) for own in (1, 1.1)]
+    design = {"implicate": True, "strata": "urban", "cluster": "village", "df": 4}
+    fit = impute(donor=donors, census=True, donor_cluster=None, donor_design=design)
+    table, (first, second) = fit.areas(), (own.areas() for own in fit.fits)
+    between = (first["direct"] - second["direct"]) ** 2 / 2
+    np.testing.assert_allclose(table["direct_se"] ** 2, first["direct_se"] ** 2 + 1.5 * between)
+    same = fit.inequality("district", statistics="mean")
+    np.testing.assert_allclose(table[["lower", "upper"]], same[["lower", "upper"]])
+
+
 def test_several_outcomes_keep_their_shares_and_dependence():
     donor = sj.simulate_census(12_000, areas=4, donor_rows=2000).donor
     outcomes = ["tenure", "log(spending)", "wealth", "insured"]

@@ -55,3 +55,10 @@ def test_another_design_is_honoured_or_refused(fit):
     assert (table.df, weighted.df) == (1797, None)
     with pytest.raises(sj.DataError, match='no effect on target="sample"'):
         fit.inequality(design=sj.Design(strata="year"), target="sample")
+
+
+def test_a_group_in_one_cluster_gets_no_error(fit):
+    with pytest.warns(sj.InferenceWarning) as said:
+        table = fit.inequality("year", statistics="mean", cluster="year", draws=20)
+    assert any("only one cluster" in str(each.message) for each in said)
+    assert table["se"].isna().all()
