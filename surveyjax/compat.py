@@ -85,6 +85,24 @@ def pyfixest_first_stage_differs(fit: Any) -> bool:
     return bool(kinds[0] != kinds[1])
 
 
+class PyfixestRows(NamedTuple):
+    """An IV fit's outcome, regressors and instruments, weighted and net of its `effects`."""
+
+    sides: tuple[np.ndarray, np.ndarray, np.ndarray]
+    effects: pd.DataFrame
+    errors: str
+    clusters: pd.DataFrame
+
+
+def pyfixest_rows(fit: Any) -> PyfixestRows | None:
+    """None if it kept no rows, or if they stand for several each."""
+    if not hasattr(fit, "_Z") or len(fit._Z) != fit._N:
+        return None
+    clusters = fit._cluster_df if fit._is_clustered else None
+    sides = np.ravel(fit._Y), fit._X, fit._Z
+    return PyfixestRows(sides, pd.DataFrame(fit._fe), fit._vcov_type, pd.DataFrame(clusters))
+
+
 def absorbed_by_linearmodels(fit: Any) -> list[str]:
     """The columns whose effects a `PanelOLS` or an `AbsorbingLS` took out."""
     model = fit.model

@@ -15,6 +15,7 @@ ABSORBED, ROWS, DONORS = "Absorbed effects", "Observations", "Donor observations
 R_SQUARED, F = "First-stage partial R²", "First-stage F"
 CHI2, DF, P = "Overidentification χ²", "Overidentification df", "Overidentification p"
 TEST = "Overidentification test"  # its name, which goes into a note
+UNPOOLED = "none, since tests are not pooled over implicates"
 MIXED = "Has parameters besides coefficients"  # a mark, which is not shown either
 COUNTS = (ROWS, DONORS, "Households")
 ORDER = (ABSORBED, *COUNTS, "", R_SQUARED, F, CHI2, DF, P)
@@ -58,7 +59,7 @@ def over_implicates(footers: Sequence[Footer]) -> Footer:
         values: list = [footer[label] for footer in footers if label in footer]
         if label not in (CHI2, DF, P, TEST):
             pooled[label] = float(np.mean(values)) if isinstance(first, float) else min(values)
-    return pooled
+    return pooled | ({TEST: UNPOOLED} if TEST in footers[0] else {})
 
 
 def labels_in(footers: Mapping[str, Footer]) -> tuple[str, ...]:

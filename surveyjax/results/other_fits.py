@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from estimators.overidentification import InstrumentedRows, overidentification
 from surveyjax.compat import (
     absorbed_by_linearmodels,
     pyfixest_first_stage_differs,
+    pyfixest_rows,
     pyfixest_statistics,
 )
 from surveyjax.log import Report
@@ -85,7 +87,22 @@ def as_we_write(term: str) -> str:
 def _of_pyfixest(fit: ForeignFit) -> tuple[str, Footer]:
     method, absorbed, r_squared, f = pyfixest_statistics(fit)
     figures = {WITHIN if absorbed else "R²": r_squared, footers.F: f}
-    return method, _absorbed(absorbed) | {k: x for k, x in figures.items() if not np.isnan(x)}
+    footer = _absorbed(absorbed) | {k: x for k, x in figures.items() if not np.isnan(x)}
+    return method, footer | (_test_of_pyfixest(fit) if is_a(fit, "Feiv") else {})
+
+
+def _test_of_pyfixest(fit: ForeignFit) -> Footer:
+    """It has none of its own. Effects that lie within the clusters cost no degrees of freedom."""
+    rows = pyfixest_rows(fit)
+    if rows is None or rows.errors not in ("iid", "hetero", "CRV") or rows.clusters.shape[1] > 1:
+        return {}
+    clusters = pd.factorize(rows.clusters.iloc[:, 0])[0] if rows.errors == "CRV" else None
+    absorbed = sum(
+        effect.nunique() - 1
+        for _, effect in rows.effects.items()
+        if clusters is None or pd.Series(clusters).groupby(effect.to_numpy()).nunique().max() > 1
+    )
+    return _test(InstrumentedRows(*rows.sides, absorbed), rows.errors != "iid", clusters)
 
 
 def _of_model(fit: ForeignFit) -> tuple[str, Footer]:
@@ -141,16 +158,17 @@ def _overidentification(fit: ForeignFit) -> Footer:
 
 
 def _clustered_j(model: ForeignFit, clusters: ArrayLike | None) -> Footer:
-    """That of two-step GMM, as in Stata's ivreg2. It needs more clusters than moments."""
-    from linearmodels import IVGMM
+    if (labels := np.squeeze(np.asarray(clusters))).ndim != 1:
+        return {}
+    outcome, controls, endogenous, instruments = (
+        side.ndarray * np.sqrt(model.weights.ndarray)
+        for side in (model.dependent, model.exog, model.endog, model.instruments)
+    )
+    left, right = (np.hstack([controls, side]) for side in (endogenous, instruments))
+    return _test(InstrumentedRows(outcome.ravel(), left, right), True, pd.factorize(labels)[0])
 
-    codes = np.squeeze(np.asarray(clusters))
-    if codes.ndim != 1 or len(pd.unique(codes)) <= model.exog.shape[1] + model.instruments.shape[1]:
+
+def _test(rows: InstrumentedRows, is_robust: bool, clusters: np.ndarray | None) -> Footer:
+    if (test := overidentification(rows, is_robust, clusters)) is None:
         return {}
-    sides = model.dependent, model.exog, model.endog, model.instruments
-    gmm = IVGMM(*sides, weights=model.weights, weight_type="clustered", clusters=codes)
-    try:
-        fit: ForeignFit = gmm.fit(cov_type="unadjusted")
-    except ValueError:  # the moments' covariance is singular, as with a dummy for one cluster
-        return {}
-    return footers.of_test("Hansen's J", fit.j_stat.stat, fit.j_stat.df, fit.j_stat.pval)
+    return footers.of_test("Hansen's J" if is_robust else "Sargan", **test.figures())

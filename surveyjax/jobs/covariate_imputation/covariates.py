@@ -173,8 +173,8 @@ def _read_term(terms: Terms, surveys: Pair[Survey]) -> _Term:
         np.append(np.arange(first, first + size), sum(sizes)).astype(kind)[own]
         for own, first, size in zip(codes, [0, sizes[0]], sizes, strict=True)
     )
-    names, values = list(compress(names, used)), values[used]
-    is_new = any(is_text) & values.any(axis=1) & ~values[:, : sizes[0]].any(axis=1)
+    names, values = np.array(names)[used].tolist(), values[used]
+    is_new = np.logical_and(values.any(axis=1), ~values[:, : sizes[0]].any(axis=1)) & any(is_text)
     return _Term(label, names, values, Pair(*placed), all(is_text), is_new)
 
 

@@ -182,6 +182,32 @@ def test_pyfixest(data):
         sj.table(pf.feols("y + v ~ x", data))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("weights", [None, "v"])
+def test_the_overidentification_of_pyfixest_is_that_of_linearmodels(data, weights):
+    pf = pytest.importorskip("pyfixest")
+    from linearmodels import IV2SLS, IVGMM
+
+    data = data.assign(y=data["y"] + 0.2 * data["w"], town=data["id"] // 4)
+    clustered = {"weight_type": "clustered", "clusters": data["town"]}
+
+    def ours(effects, vcov, **options):
+        fit = pf.feols(f"y ~ v {effects} | x ~ z + w", data, vcov, weights=weights, **options)
+        return cells(sj.table(fit)).get("Overidentification χ²")
+
+    def theirs(model, effects, **options):
+        formula, own = f"y ~ 1 + v {effects} + [x ~ z + w]", weights and data[weights]
+        return model.from_formula(formula, data, weights=own, **options).fit()
+
+    for absorbed, dummies, left in [("", "", 1), ("| id", "+ C(id)", 401 / 600)]:
+        assert ours(absorbed, "iid") == shown([left * theirs(IV2SLS, dummies).sargan.stat], 2)
+    for absorbed, dummies, left in [("", "", 1), ("| year", "+ C(year)", 598 / 600)]:
+        assert ours(absorbed, "hetero") == shown([left * theirs(IVGMM, dummies).j_stat.stat], 2)
+        j = theirs(IVGMM, dummies, **clustered).j_stat.stat
+        assert ours(absorbed, {"CRV1": "town"}) == shown([left * j], 2)
+    assert ours("", {"CRV1": "town + year"}) is ours("", "iid", lean=True) is None
+
+
 def test_a_two_sample_footer_survives_comparing_and_saving(surveys, tmp_path):
     rng = np.random.default_rng(0)
     donor = surveys.donor.assign(fuel=surveys.donor["ndur"] * rng.lognormal(0, 0.5, 700))
@@ -233,6 +259,17 @@ def test_a_saved_fit_by_group_goes_into_columns(name):
 def test_implicates_average_their_first_stages():
     result = sj.load(SAVED / "implicates-format-2.nc")
     assert cells(sj.table(result))["First-stage F"] == shown([result.first_stage["f"]], 1)
+
+
+def test_a_note_says_why_implicates_have_no_test(surveys):
+    rng = np.random.default_rng(0)
+    donor = surveys.donor.assign(fuel=surveys.donor["ndur"] * rng.lognormal(0, 0.5, 700))
+    recipient = surveys.recipient.assign(fuel=rng.lognormal(surveys.truth, 0.5))
+    model = MODEL | {"proxies": "log(food) + log(fuel)", "controls": surveys.controls}
+    fits = {"A": donor, "B": [donor, donor]}
+    table = sj.table({name: sj.two_sample(own, recipient, **model) for name, own in fits.items()})
+    assert cells(table)["Overidentification df"] == ["1", ""]
+    assert "not pooled over implicates (B)" in " ".join(str(table).split())
 
 
 def test_means_by_year_beside_the_whole(data):
