@@ -117,6 +117,11 @@ class PooledImplicates(Pooled):
         if "by_group" in dir(self):  # its figure needs nothing but the estimates
             fields = ("_estimates", "_covariance", "_df", "_report")
             return replace(self.fits[0], **{name: getattr(self, name) for name in fields}).plot()
+        if isinstance(self.fits[0], ImputesOutcomes):  # whose params only show how the chains mixed
+            from surveyjax.results.plots import plot_coefficients
+
+            (means,) = self._tables(0.05).values()
+            return plot_coefficients({"": means}, f"{self._report.title}: means, in levels")
         return super().plot()
 
     @property

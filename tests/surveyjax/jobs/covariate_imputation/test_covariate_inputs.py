@@ -194,6 +194,8 @@ def test_a_donor_with_implicates_is_pooled(impute):
     one, asked = fit.fits[0], {"outcome": "log(spending)", "line": 2500}
     assert fit.areas(**asked)["se"].mean() > one.areas(**asked)["se"].mean()
     assert "insured" in fit.summary()
+    assert [own.get_text() for own in fit.plot().axes[0].get_yticklabels()] == options["outcome"]
+    pyplot.close("all")
     assert (fit.imputed["log(spending):sd"] > 1.1 * one.imputed["log(spending):sd"]).all()
     np.testing.assert_array_equal(fit.draws(3)["insured:draw_3"], one.draws(2)["insured:draw_2"])
 
