@@ -10,7 +10,7 @@ from estimators.covariates.encoding import Encoding, Interactions, design_of
 from estimators.covariates.mixtures import Mixture, Shifted
 
 
-class Parameters(NamedTuple):
+class EquationParameters(NamedTuple):
     """An equation's posterior draws, along the first axis, as prediction needs them.
 
     A place is an area, or a cluster that the donor has too. Its `effects`, (draw, place), include
@@ -25,13 +25,13 @@ class Parameters(NamedTuple):
     cluster_sd: AnyArray
     mixture: Mixture  # (component, draw)
 
-    def take(self, draws: np.ndarray) -> "Parameters":
+    def take(self, draws: np.ndarray) -> "EquationParameters":
         mixture = Mixture(*(each[:, draws] for each in self.mixture))
-        return Parameters._make([*(each[draws] for each in self[:-1]), mixture])
+        return EquationParameters._make([*(each[draws] for each in self[:-1]), mixture])
 
 
 def at_draws(
-    parameters: Parameters,
+    parameters: EquationParameters,
     design: AnyArray,
     place: AnyArray,
     is_new: AnyArray,
@@ -72,7 +72,7 @@ class Posterior(NamedTuple):
     cluster_variance: AnyArray
 
     @classmethod
-    def of(cls, draws: Parameters) -> "Posterior":
+    def of(cls, draws: EquationParameters) -> "Posterior":
         effects, slopes, count = draws.effects, draws.coefficients, len(draws.effects)
         apart = slopes - slopes.mean(axis=0)
         log_spread = np.log(np.exp(2 * draws.log_spread).mean()) / 2

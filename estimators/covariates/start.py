@@ -29,7 +29,7 @@ DIFFERENCE = 1e-5
 MOST_DOUBLES = 2**18
 
 
-class Columns(NamedTuple):
+class GroupedColumns(NamedTuple):
     """A (row, column) matrix whose prior groups lie side by side, and the groups' sizes."""
 
     values: np.ndarray
@@ -66,8 +66,8 @@ def weigh_levels(weights: np.ndarray, groupings: list[tuple[np.ndarray, int]]) -
 def approximate(
     outcome: np.ndarray,
     weights: np.ndarray,
-    mean: Columns,
-    spread: Columns,
+    mean: GroupedColumns,
+    spread: GroupedColumns,
     levels: tuple[Level, ...],
     *,
     binary: bool,

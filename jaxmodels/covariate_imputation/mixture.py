@@ -18,7 +18,7 @@ BINS, REACH, CORE = 192, 6.0, 0.5  # the grid is CORE · sinh of even steps up t
 GRID = CORE * np.sinh(np.linspace(-REACH, REACH, BINS))
 
 
-class Mixture(NamedTuple):
+class ErrorMixture(NamedTuple):
     """Arrays whose last axis is the component."""
 
     shares: Any
@@ -37,13 +37,13 @@ def shape_prior(size: int) -> tuple[np.ndarray, np.ndarray]:
     return means, np.repeat([1.0, 1.0, 0.6], size // 3)
 
 
-def mixture_of(shape: Any, xp: ModuleType = jnp) -> Mixture:
+def mixture_of(shape: Any, xp: ModuleType = jnp) -> ErrorMixture:
     """The mixture of a shape, or of each along leading axes."""
     free = shape.reshape(*shape.shape[:-1], 3, shape.shape[-1] // 3)
     full = xp.concatenate([xp.zeros((*free.shape[:-1], 1)), free], axis=-1)
     odds, centres, widths = xp.exp(full[..., 0, :]), full[..., 1, :], xp.exp(full[..., 2, :])
     if not shape.shape[-1]:
-        return Mixture(odds, centres, widths)
+        return ErrorMixture(odds, centres, widths)
     shares = odds / odds.sum(axis=-1, keepdims=True)
     centres = centres - (shares * centres).sum(axis=-1, keepdims=True)
     variance = (shares * (centres**2 + widths**2)).sum(axis=-1, keepdims=True)
@@ -56,10 +56,12 @@ def mixture_of(shape: Any, xp: ModuleType = jnp) -> Mixture:
     height = masses.sum(axis=(-2, -1))[..., None]
     middles = centres[..., None] - gaps * variances[..., None] / joint
     middle = (masses * middles).sum(axis=(-2, -1))[..., None] / height
-    return Mixture(shares, (centres - middle) * height, xp.sqrt(variances) * height)
+    return ErrorMixture(shares, (centres - middle) * height, xp.sqrt(variances) * height)
 
 
-def log_density_and_pull(errors: Any, mixture: Mixture, xp: ModuleType = jnp) -> tuple[Any, Any]:
+def log_density_and_pull(
+    errors: Any, mixture: ErrorMixture, xp: ModuleType = jnp
+) -> tuple[Any, Any]:
     """One mixture's log-density but for a constant, and minus its slope."""
     heights, inverses = xp.log(mixture.shares / mixture.widths), 1 / mixture.widths
     gaps = [(errors - mixture.centres[k]) * inverses[k] for k in range(len(inverses))]

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxmodels.covariate_imputation.mixture import Mixture, log_density_and_pull, mixture_of
+from jaxmodels.covariate_imputation.mixture import ErrorMixture, log_density_and_pull, mixture_of
 from jaxmodels.normal import log_cdf
 
 # Priors, for an outcome with an SD of one or for a probit's index.
@@ -117,7 +117,7 @@ def logposterior(position: dict[str, Array], equation: Equation) -> Float[Array,
     return equation.weights @ terms + point.log_prior
 
 
-def loglik(point: Point, mixture: Mixture, equation: Equation) -> Array:
+def loglik(point: Point, mixture: ErrorMixture, equation: Equation) -> Array:
     """Each row's log-likelihood."""
     if equation.outcome is None:
         return log_cdf(equation.signs * point.means)
@@ -228,12 +228,14 @@ def _split(vector: Array, sizes: list[int]) -> list[Array]:
 
 
 @jax.custom_jvp
-def _log_density(errors: Array, mixture: Mixture) -> Array:
+def _log_density(errors: Array, mixture: ErrorMixture) -> Array:
     """Differentiable in the errors alone, by a closed form that saves most of the work."""
     return log_density_and_pull(errors, mixture)[0]
 
 
 @_log_density.defjvp
-def _log_density_jvp(primals: tuple[Array, Mixture], tangents: tuple[Array, Mixture]) -> Any:
+def _log_density_jvp(
+    primals: tuple[Array, ErrorMixture], tangents: tuple[Array, ErrorMixture]
+) -> Any:
     value, pull = log_density_and_pull(*primals)
     return value, -pull * tangents[0]

@@ -103,10 +103,11 @@ SCHEMA: dict[str, Record] = {
         keys("covariates households forms values weights areas shared_clusters model interactions"),
     ),
     "covariate_households": Record(
-        "surveyjax.jobs.covariate_imputation.fitting:Households", keys("codes area cluster")
+        "surveyjax.jobs.covariate_imputation.fitting:CodedHouseholds", keys("codes area cluster")
     ),
     "covariate_equation": Record(
-        "surveyjax.jobs.covariate_imputation.fitting:Equation", keys("name draws spread_range")
+        "surveyjax.jobs.covariate_imputation.fitting:FittedEquation",
+        keys("name draws spread_range"),
     ),
     "covariate_draws": Record(
         "surveyjax.jobs.covariate_imputation.equation:EquationDraws",

@@ -9,7 +9,7 @@ from estimators.covariates.benchmarking import Scale, benchmarked
 from surveyjax.errors import ComparabilityWarning, DataError
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.covariate_imputation.inequality import DirectEstimates
-from surveyjax.jobs.covariate_imputation.pairing import FittedPair, Target
+from surveyjax.jobs.covariate_imputation.pairing import Estimand, FittedPair
 from surveyjax.results.inequality_options import InequalityOptions
 from surveyjax.results.inequality_population import Population
 from surveyjax.results.inequality_table import FiguresTable, InequalityTable, least_df
@@ -23,7 +23,7 @@ FEW_ELSEWHERE = 0.05
 def area_table(
     table: InequalityTable,
     fitted: FittedPair,
-    target: Target,
+    target: Estimand,
     population: Population,
     options: InequalityOptions,
     benchmark: Benchmark,

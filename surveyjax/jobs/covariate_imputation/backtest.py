@@ -14,7 +14,7 @@ from surveyjax.jobs.covariate_imputation.inequality import (
     PredictedOutcome,
     population_of,
 )
-from surveyjax.jobs.covariate_imputation.pairing import FittedPair, Target
+from surveyjax.jobs.covariate_imputation.pairing import Estimand, FittedPair
 from surveyjax.log import Log, Silent
 from surveyjax.results.inequality import contrasts_of, with_estimates
 from surveyjax.results.inequality_options import InequalityOptions
@@ -31,7 +31,7 @@ ONE_ROUND = (
 
 
 def backtest(
-    rounds: Sequence[FittedPair], name: str | None, target: Target, options: InequalityOptions
+    rounds: Sequence[FittedPair], name: str | None, target: Estimand, options: InequalityOptions
 ) -> pd.DataFrame:
     """By round, group and statistic: what was `imputed` and `observed`, the `miss` and its `se`.
 
@@ -48,7 +48,7 @@ def backtest(
 
 def _misses(
     fitted: FittedPair,
-    target: Target,
+    target: Estimand,
     found: DirectEstimates,
     options: InequalityOptions,
     is_fitted: bool = False,
@@ -64,7 +64,7 @@ def _misses(
 
 
 def check_in_donor(
-    fitted: FittedPair, target: Target, options: InequalityOptions, log: Log
+    fitted: FittedPair, target: Estimand, options: InequalityOptions, log: Log
 ) -> pd.Series:
     """The misses of indices of inequality, among the households to which the model was fitted.
 
@@ -114,7 +114,7 @@ def widened(
     table: InequalityTable,
     rounds: Sequence[FittedPair],
     name: str | None,
-    target: Target,
+    target: Estimand,
     options: InequalityOptions,
     log: Log,
 ) -> InequalityTable:

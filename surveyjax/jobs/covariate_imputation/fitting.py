@@ -29,7 +29,7 @@ DRAWS = 400
 ROWS_FOR_SHAPE = 200  # with fewer, an equation has normal errors of one spread
 
 
-class Households(NamedTuple):
+class CodedHouseholds(NamedTuple):
     """A survey's rows: their `codes` in each covariate, their areas, and any clusters.
 
     Areas and clusters are numbered over both surveys, the donor's first.
@@ -39,13 +39,13 @@ class Households(NamedTuple):
     area: np.ndarray
     cluster: np.ndarray | None
 
-    def take(self, rows: np.ndarray | slice) -> "Households":
+    def take(self, rows: np.ndarray | slice) -> "CodedHouseholds":
         cluster = None if self.cluster is None else self.cluster[rows]
-        return Households(tuple(own[rows] for own in self.codes), self.area[rows], cluster)
+        return CodedHouseholds(tuple(own[rows] for own in self.codes), self.area[rows], cluster)
 
 
 @dataclass(frozen=True, eq=False)
-class Equation:
+class FittedEquation:
     """An equation's draws in its outcome's units, with a mixture of variance one.
 
     They have an effect for every area of both surveys, and for the clusters that may be shared.
@@ -66,7 +66,7 @@ class Training:
     """
 
     covariates: Covariates
-    households: Households
+    households: CodedHouseholds
     forms: tuple[OutcomeForm, ...]
     values: np.ndarray  # (outcome, row)
     weights: np.ndarray
@@ -98,7 +98,7 @@ class Training:
 
     def fit(
         self, chains: ChainOptions, log: Log, sampled: SurveyDesign | None = None
-    ) -> tuple[tuple[tuple[Equation, ...], ...], dict[str, SampledEquation]]:
+    ) -> tuple[tuple[tuple[FittedEquation, ...], ...], dict[str, SampledEquation]]:
         """Each outcome's equations, and by name the runs of those that were sampled.
 
         Where the donor was `sampled` with replicate weights, they widen each equation's level.
@@ -106,9 +106,9 @@ class Training:
         design, runs, extra = self.design(), dict[str, SampledEquation](), len(self.products)
         groups = np.append(self.covariates.prior_group, np.full(extra, INTERACTION))
         in_spread = np.append(self.covariates.in_spread, np.zeros(extra, bool))
-        outcomes = list[tuple[Equation, ...]]()
+        outcomes = list[tuple[FittedEquation, ...]]()
         for form, values in zip(self.forms, self.values, strict=True):
-            equations = list[Equation]()
+            equations = list[FittedEquation]()
             for name, family, rows, response in _responses(form, values):
                 data = EquationData(response[rows], design[rows], groups, in_spread)
                 own = replace(chains, seed=chains.seed + sum(map(len, outcomes)) + len(equations))
@@ -132,7 +132,7 @@ class Training:
         rows: np.ndarray,
         chains: ChainOptions,
         log: Log,
-    ) -> tuple[Equation, SampledEquation | None]:
+    ) -> tuple[FittedEquation, SampledEquation | None]:
         rng, design = np.random.default_rng([chains.seed, 2**31]), data.covariates
         weights = self.weights[rows] / self.weights[rows].mean() if rows.any() else np.ones(0)
         if len(weights) < RARE or np.ptp(data.outcome) == 0:
@@ -176,13 +176,13 @@ class Training:
 
     def _widened(
         self,
-        equation: Equation,
+        equation: FittedEquation,
         data: EquationData,
         family: str,
         sampled: SurveyDesign,
         rows: np.ndarray,
         seed: int,
-    ) -> Equation:
+    ) -> FittedEquation:
         """Replicates name no clusters, so the level's variance takes their design effect."""
         draws, design = equation.draws, sampled.take(rows)
         shares, area = design.weights / design.weights.sum(), self.households.area[rows]
@@ -205,7 +205,7 @@ class Training:
         spread_range: np.ndarray,
         known: list[np.ndarray],
         rng: np.random.Generator,
-    ) -> Equation:
+    ) -> FittedEquation:
         """With a new effect for each area and cluster that the equation's rows lacked."""
 
         def completed(effects: np.ndarray, sd: np.ndarray, codes: np.ndarray, count: int) -> Any:
@@ -219,7 +219,7 @@ class Training:
         clusters = completed(
             draws.cluster_effects, draws.cluster_sd, known[1], self.shared_clusters
         )
-        return Equation(
+        return FittedEquation(
             name, replace(draws, area_effects=areas, cluster_effects=clusters), spread_range
         )
 

@@ -19,7 +19,7 @@ from surveyjax.data.survey import Survey
 from surveyjax.errors import InferenceWarning, listing
 from surveyjax.jobs.covariate_imputation.fitting import DRAWS
 from surveyjax.jobs.covariate_imputation.outcomes import ANTILOGS
-from surveyjax.jobs.covariate_imputation.pairing import FittedPair, Target
+from surveyjax.jobs.covariate_imputation.pairing import Estimand, FittedPair
 from surveyjax.jobs.covariate_imputation.predictor import BLOCK_NUMBERS, NO_LINE
 from surveyjax.log import Silent
 from surveyjax.results.inequality import GroupFigures, Measured, tabulate
@@ -38,13 +38,13 @@ _measure = Routed(measure_draws, static_argnums=0)
 _project = Routed(project_influence, static_argnums=0, donate_argnames="totals")
 
 
-def is_average(statistic: Statistic, target: Target, options: InequalityOptions) -> bool:
+def is_average(statistic: Statistic, target: Estimand, options: InequalityOptions) -> bool:
     """Whether it is a mean of terms whose expectations are in closed form."""
     is_linear = statistic.kind == "mean" or (statistic.kind == "poverty" and not options.relative)
     return is_linear and target.outcome == 0
 
 
-def usual_draws(fitted: FittedPair, target: Target, options: InequalityOptions) -> int:
+def usual_draws(fitted: FittedPair, target: Estimand, options: InequalityOptions) -> int:
     simulates = not all(is_average(own, target, options) for own in options.statistics.values())
     return DRAWS_OF_MANY if simulates and fitted.predictor.rows > MANY_ROWS else DRAWS
 
@@ -62,7 +62,7 @@ class PredictedOutcome:
     """
 
     fitted: FittedPair
-    target: Target
+    target: Estimand
     is_realised: bool
     is_fitted: bool = False
 
@@ -233,7 +233,7 @@ class DirectEstimates:
 
     @classmethod
     def of(
-        cls, fitted: FittedPair, target: Target, options: InequalityOptions
+        cls, fitted: FittedPair, target: Estimand, options: InequalityOptions
     ) -> "DirectEstimates":
         options = replace(options, target="population")
         population = Population.of(fitted.donor.reopen(Silent()), options, any_size=True)

@@ -20,9 +20,9 @@ from surveyjax.errors import ComparabilityWarning, DataError, InferenceWarning, 
 from surveyjax.jobs.covariate_imputation.covariates import encode_covariates
 from surveyjax.jobs.covariate_imputation.fitting import (
     DRAWS,
+    CodedHouseholds,
     CovariateModel,
-    Equation,
-    Households,
+    FittedEquation,
     Training,
 )
 from surveyjax.jobs.covariate_imputation.matching import (
@@ -60,7 +60,7 @@ class CovariateSpecification(NamedTuple):
             terms.screen(survey, self.nonpositive, allow_empty=True)
 
 
-class Target(NamedTuple):
+class Estimand(NamedTuple):
     """What an analysis is of: an outcome by its place, or being in its category of some `code`."""
 
     outcome: int
@@ -76,8 +76,8 @@ class FittedPair:
     """Each outcome's `equations`, what they were fitted to, and the recipient's `households`."""
 
     training: Training
-    equations: tuple[tuple[Equation, ...], ...]
-    households: Households
+    equations: tuple[tuple[FittedEquation, ...], ...]
+    households: CodedHouseholds
     donor: KeptSurvey
     recipient: KeptSurvey
     donor_design: SurveyDesign
@@ -112,7 +112,7 @@ class FittedPair:
         clusters = match_clusters(surveys, spec.area, spec.same_clusters)
         for survey, own_areas, own_clusters in zip(surveys, areas, clusters, strict=True):
             warn_of_restarting_ids(survey, spec.area, own_areas, own_clusters)
-        households = Pair(*map(Households, codes, areas, clusters))
+        households = Pair(*map(CodedHouseholds, codes, areas, clusters))
         training = Training(
             covariates,
             households.donor,
@@ -138,18 +138,18 @@ class FittedPair:
         """The fit with the donor's own households as its recipient."""
         return replace(self, households=self.training.households, recipient=self.donor)
 
-    def targets(self, needs_number: bool = True) -> dict[str, Target]:
+    def targets(self, needs_number: bool = True) -> dict[str, Estimand]:
         """By name. For an analysis that `needs_number`, each category is one, as `tenure[own]`."""
-        known, forms = dict[str, Target](), self.training.forms
+        known, forms = dict[str, Estimand](), self.training.forms
         for place, form in enumerate(forms):
             if form.kind != "categorical" or not needs_number:
-                known[form.name] = Target(place)
+                known[form.name] = Estimand(place)
             else:
                 each = enumerate(form.categories)
-                known |= {f"{form.name}[{own}]": Target(place, float(code)) for code, own in each}
+                known |= {f"{form.name}[{own}]": Estimand(place, float(code)) for code, own in each}
         return known
 
-    def target(self, name: str | None, needs_number: bool = True) -> Target:
+    def target(self, name: str | None, needs_number: bool = True) -> Estimand:
         """The one of `targets` that is so named, or else the only one."""
         known = self.targets(needs_number)
         if name is None and len(known) > 1:
@@ -159,13 +159,13 @@ class FittedPair:
             raise DataError(f"There is no outcome {name!r} to use here. {suggest(name, known)}")
         return known[next(iter(known)) if name is None else spelt[name.replace(" ", "")]]
 
-    def average(self, target: Target, power: int | None = None) -> Average:
+    def average(self, target: Estimand, power: int | None = None) -> Average:
         """The target's mean, or its shortfall to some power."""
         scale, form = target.scale, self.training.forms[target.outcome]
         in_levels = scale.in_levels or power is not None
         return Average(form.classes(scale.logarithm if in_levels else None, target.code), power)
 
-    def is_share(self, target: Target, statistic: Statistic) -> bool:
+    def is_share(self, target: Estimand, statistic: Statistic) -> bool:
         """Whether it lies between 0 and 1. Debts can take a poverty gap far above."""
         if statistic.kind != "poverty":
             return self.training.forms[target.outcome].is_discrete
@@ -188,7 +188,7 @@ class FittedPair:
         link, weights = ANTILOGS[form.logarithm], _counting(recipient, persons)
         if link.rate and mean + link.offset <= 0:
             raise DataError(f"known_mean is in levels, so it must be positive, not {mean:g}.")
-        in_levels = Target(0, None, OutcomeScale(form.logarithm, in_levels=True))
+        in_levels = Estimand(0, None, OutcomeScale(form.logarithm, in_levels=True))
         average, weights = self.average(in_levels), weights / weights.sum()
         first = weights @ self.predictor.expected(0, average)
         by_draw = self.predictor.by_draw(
@@ -208,7 +208,7 @@ class FittedPair:
             link, weights @ rough.predictor.expected(0, rough.average(in_levels)), mean
         )
 
-    def is_far(self, target: Target, mean: float, given: float) -> bool:
+    def is_far(self, target: Estimand, mean: float, given: float) -> bool:
         """Whether a mean from another source is so far from the model's as to be in other units."""
         if target.scale.logarithm and target.scale.in_levels:
             return not mean / SUSPECT_RATIO <= given <= mean * SUSPECT_RATIO

@@ -14,7 +14,7 @@ from estimators.covariates.conditional import (
 from estimators.covariates.encoding import design_of, totals_by_cell
 from estimators.covariates.mixtures import Link, Mixture, Shifted
 from estimators.covariates.prediction import (
-    Parameters,
+    EquationParameters,
     Posterior,
     at_draws,
     cells_of,
@@ -22,7 +22,12 @@ from estimators.covariates.prediction import (
     realise,
 )
 from samplers.routes import Routed, batch_size, batches, to_device
-from surveyjax.jobs.covariate_imputation.fitting import DRAWS, Equation, Households, Training
+from surveyjax.jobs.covariate_imputation.fitting import (
+    DRAWS,
+    CodedHouseholds,
+    FittedEquation,
+    Training,
+)
 
 BLOCK_NUMBERS = 2**17  # of a design, which then stays in a CPU's cache
 SIMULATED_NUMBERS = 2**22  # (draw, row) at a time
@@ -32,7 +37,7 @@ NO_LINE = np.ones(())
 
 
 def _expected_at_draws(
-    average: Average, parameters: Sequence[Parameters], line: np.ndarray, *rows: np.ndarray
+    average: Average, parameters: Sequence[EquationParameters], line: np.ndarray, *rows: np.ndarray
 ) -> np.ndarray:
     return average.expected([at_draws(each, *rows) for each in parameters], line)  # type: ignore[arg-type]
 
@@ -60,8 +65,8 @@ class Predictor:
     def __init__(
         self,
         training: Training,
-        equations: Sequence[Sequence[Equation]],
-        households: Households,
+        equations: Sequence[Sequence[FittedEquation]],
+        households: CodedHouseholds,
         seed: int,
     ) -> None:
         self.training, self.equations, self.households = training, equations, households
@@ -77,16 +82,16 @@ class Predictor:
             self._places = np.divmod(places, shared + 1)
 
     @cached_property
-    def parameters(self) -> list[list[Parameters]]:
+    def parameters(self) -> list[list[EquationParameters]]:
         """By outcome and equation."""
         return [list(map(self._parameters, own)) for own in self.equations]
 
-    def _parameters(self, equation: Equation) -> Parameters:
+    def _parameters(self, equation: FittedEquation) -> EquationParameters:
         draws, (area, cluster) = equation.draws, self._places
         effects = (
             draws.intercept[:, None] + np.pad(draws.cluster_effects, [(0, 0), (1, 0)])[:, cluster]
         )
-        return Parameters(
+        return EquationParameters(
             effects + draws.area_effects[:, area] if self.training.areas else effects,
             draws.coefficients,
             draws.log_spread,
@@ -190,7 +195,9 @@ class Predictor:
                 earlier.extend(form.columns(np.asarray(values)).values())
         return np.asarray(values)
 
-    def _at(self, parameters: Sequence[Parameters], earlier: list[np.ndarray]) -> list[Shifted]:
+    def _at(
+        self, parameters: Sequence[EquationParameters], earlier: list[np.ndarray]
+    ) -> list[Shifted]:
         draws, found = len(parameters[0].effects), list[Shifted]()
         arrays = np.empty((len(parameters), 3, draws, self.rows))
         size = 4 * BLOCK_NUMBERS // max(len(self.training.covariates.names), draws) + 1

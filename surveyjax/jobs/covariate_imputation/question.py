@@ -28,7 +28,7 @@ from surveyjax.jobs.covariate_imputation.inequality import (
     population_of,
     usual_draws,
 )
-from surveyjax.jobs.covariate_imputation.pairing import FittedPair, Target
+from surveyjax.jobs.covariate_imputation.pairing import Estimand, FittedPair
 from surveyjax.log import Log, Silent
 from surveyjax.results.estimates import critical_value
 from surveyjax.results.inequality import with_scale
@@ -47,7 +47,7 @@ class Question:
 
     rounds: Sequence[FittedPair]
     name: str | None
-    target: Target
+    target: Estimand
     options: InequalityOptions
 
     @classmethod
@@ -171,7 +171,7 @@ class Question:
 
 
 def usual_lines(
-    fitted: FittedPair, target: Target, logged: bool | None = None
+    fitted: FittedPair, target: Estimand, logged: bool | None = None
 ) -> list[float] | None:
     """Some low quantiles of the donor's outcome in levels, to three digits."""
     training, form = fitted.training, fitted.training.forms[target.outcome]

@@ -13,7 +13,7 @@ from surveyjax.data.placing import on_all_rows
 from surveyjax.data.survey import Survey
 from surveyjax.errors import AttenuationWarning, DataError, listing
 from surveyjax.jobs.covariate_imputation.fitting import DRAWS
-from surveyjax.jobs.covariate_imputation.pairing import FittedPair, Target
+from surveyjax.jobs.covariate_imputation.pairing import Estimand, FittedPair
 from surveyjax.log import Report
 from surveyjax.results.base import Regression
 from surveyjax.results.footers import DONORS
@@ -21,7 +21,7 @@ from surveyjax.results.footers import DONORS
 
 def regress_predicted(
     fitted: FittedPair,
-    target: Target,
+    target: Estimand,
     name: str,
     survey: Survey,
     terms: Terms,
@@ -71,7 +71,7 @@ def regress_predicted(
 
 
 def _values(
-    fitted: FittedPair, target: Target, average: Average, numbers: np.ndarray, is_realised: bool
+    fitted: FittedPair, target: Estimand, average: Average, numbers: np.ndarray, is_realised: bool
 ) -> np.ndarray:
     """Draws of the outcome; or of its mean, with any earlier outcomes' noise held still."""
     if is_realised:

@@ -7,7 +7,7 @@ from scipy import special
 
 import samplers
 from estimators.choice.multinomial_sandwich import effective_weights
-from estimators.covariates.start import Columns, Start, approximate, weigh_levels
+from estimators.covariates.start import GroupedColumns, Start, approximate, weigh_levels
 from jaxmodels.covariate_imputation import moves, posterior
 from jaxmodels.covariate_imputation.mixture import mixture_of
 from samplers.gibbs_orbit import Orbit
@@ -83,11 +83,11 @@ class EquationSetup:
         weights, covariates = effective_weights(weights[rows]), data.covariates[rows]
         centre = weights @ covariates / weights.sum()
 
-        def arrange(chosen: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, Columns]:
+        def arrange(chosen: np.ndarray, shift: np.ndarray) -> tuple[np.ndarray, GroupedColumns]:
             # Wiggles come first: the less is known of a scale, the less should follow from it.
             order = np.flatnonzero(chosen)[np.argsort(-data.prior_group[chosen], kind="stable")]
             sizes = np.unique(-data.prior_group[order], return_counts=True)[1].tolist()
-            return order, Columns(np.take(covariates - shift, order, axis=1), sizes)
+            return order, GroupedColumns(np.take(covariates - shift, order, axis=1), sizes)
 
         mean_order, mean = arrange(np.ones(len(centre), bool), 0 * centre)
         spread_order, spread = arrange(data.in_spread & model.varying_spread & (not binary), centre)

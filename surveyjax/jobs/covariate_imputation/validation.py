@@ -16,7 +16,7 @@ from surveyjax.errors import ConvergenceWarning, DataError, SurveyWarning
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.covariate_imputation.covariates import WIGGLE
 from surveyjax.jobs.covariate_imputation.outcomes import ANTILOGS
-from surveyjax.jobs.covariate_imputation.pairing import FittedPair, Target
+from surveyjax.jobs.covariate_imputation.pairing import Estimand, FittedPair
 from surveyjax.jobs.covariate_imputation.predictor import NO_LINE, Predictor
 from surveyjax.log import Log
 from surveyjax.options import ChainOptions
@@ -33,7 +33,7 @@ SHORT = samplers.Until(r_hat=1.1, ess=100, max_draws=5000)
 
 def validate(
     fitted: FittedPair,
-    target: Target,
+    target: Estimand,
     options: InequalityOptions,
     *,
     folds: int,
