@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import integrate, interpolate, stats
 
-from estimators.covariates import encoding
-from estimators.covariates.benchmarking import benchmarked
-from estimators.covariates.conditional import Average, quantiles_of
-from estimators.covariates.encoding import Encoding, design_of, totals_by_cell
-from estimators.covariates.mixtures import Link, Mixture, Shifted
+from estimators.covariate_imputation import encoding
+from estimators.covariate_imputation.benchmarking import benchmarked
+from estimators.covariate_imputation.conditional import Average, quantiles_of
+from estimators.covariate_imputation.encoding import Encoding, design_of, totals_by_cell
+from estimators.covariate_imputation.mixtures import Link, Mixture, Shifted
 
 MIXTURE = Mixture(np.array([0.2, 0.8]), np.array([-0.8, 0.2]), np.sqrt([2.2, 0.5]))
 NORMAL = Mixture(np.ones(1), np.zeros(1), np.ones(1))

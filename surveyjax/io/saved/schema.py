@@ -125,10 +125,10 @@ SCHEMA: dict[str, Record] = {
         keys("encodings names sources scales prior_group in_spread shifts"),
     ),
     "covariate_interactions": Record(
-        "estimators.covariates.encoding:Interactions", keys("loadings bounds moments")
+        "estimators.covariate_imputation.encoding:Interactions", keys("loadings bounds moments")
     ),
     "covariate_encoding": Record(
-        "estimators.covariates.encoding:Encoding", keys("values knots rotation")
+        "estimators.covariate_imputation.encoding:Encoding", keys("values knots rotation")
     ),
     # Imputation across two surveys
     "imputation": Record(

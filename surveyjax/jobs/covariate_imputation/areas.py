@@ -5,7 +5,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from estimators.covariates.benchmarking import Scale, benchmarked
+from estimators.covariate_imputation.benchmarking import Scale, benchmarked
 from surveyjax.errors import ComparabilityWarning, DataError
 from surveyjax.io.write.summary import format_number
 from surveyjax.jobs.covariate_imputation.inequality import DirectEstimates

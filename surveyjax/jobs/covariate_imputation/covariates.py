@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from estimators.covariates.encoding import Encoding
+from estimators.covariate_imputation.encoding import Encoding
 from surveyjax.data.formulas import Terms
 from surveyjax.data.groups import as_written
 from surveyjax.data.survey import Survey

@@ -7,7 +7,7 @@ import numpy as np
 
 from estimators.arrays import normal_cdf
 from estimators.basis import find_basis
-from estimators.covariates.encoding import Interactions, design_of
+from estimators.covariate_imputation.encoding import Interactions, design_of
 from estimators.design import SurveyDesign
 from surveyjax.errors import InferenceWarning
 from surveyjax.jobs.covariate_imputation.covariates import (

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from estimators.covariates.prediction import realised_variance
+from estimators.covariate_imputation.prediction import realised_variance
 from estimators.design import SurveyDesign
 from estimators.inequality import Statistic
 from estimators.inequality_draws import empty_totals, joined, measure_draws, project_influence

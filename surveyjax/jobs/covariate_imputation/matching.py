@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from estimators.covariates.prediction import varies_within
+from estimators.covariate_imputation.prediction import varies_within
 from surveyjax.data.design import as_names
 from surveyjax.data.groups import Groups, Key, as_written, label
 from surveyjax.data.survey import Survey

@@ -6,8 +6,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from estimators.covariates.conditional import Classes
-from estimators.covariates.mixtures import Link
+from estimators.covariate_imputation.conditional import Classes
+from estimators.covariate_imputation.mixtures import Link
 from surveyjax.data.formulas import Terms
 from surveyjax.data.groups import as_written
 from surveyjax.data.survey import Survey

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.covariates.conditional import Average
-from estimators.covariates.mixtures import Link
+from estimators.covariate_imputation.conditional import Average
+from estimators.covariate_imputation.mixtures import Link
 from estimators.design import SurveyDesign
 from estimators.inequality import Statistic
 from estimators.inequality_draws import OutcomeScale

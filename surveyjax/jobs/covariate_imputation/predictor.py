@@ -6,14 +6,14 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from estimators.covariates.conditional import (
+from estimators.covariate_imputation.conditional import (
     Average,
     expected_terms,
     quantiles_of,
 )
-from estimators.covariates.encoding import design_of, totals_by_cell
-from estimators.covariates.mixtures import Link, Mixture, Shifted
-from estimators.covariates.prediction import (
+from estimators.covariate_imputation.encoding import design_of, totals_by_cell
+from estimators.covariate_imputation.mixtures import Link, Mixture, Shifted
+from estimators.covariate_imputation.prediction import (
     EquationParameters,
     Posterior,
     at_draws,

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from estimators.covariates.prediction import varies_within
-from estimators.covariates.shares import beta_bounds
+from estimators.covariate_imputation.prediction import varies_within
+from estimators.covariate_imputation.shares import beta_bounds
 from estimators.inequality import STATISTICS
 from estimators.inequality_draws import OutcomeScale
 from surveyjax.data.design import as_names

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from estimators.covariates.conditional import Average
+from estimators.covariate_imputation.conditional import Average
 from estimators.design import degrees_of_freedom
 from estimators.imputation.regression import of_imputed
 from surveyjax.data.equations import regression_basis

@@ -7,7 +7,7 @@ from scipy import special
 
 import samplers
 from estimators.choice.multinomial_sandwich import effective_weights
-from estimators.covariates.start import GroupedColumns, Start, approximate, weigh_levels
+from estimators.covariate_imputation.start import GroupedColumns, Start, approximate, weigh_levels
 from jaxmodels.covariate_imputation import moves, posterior
 from jaxmodels.covariate_imputation.mixture import mixture_of
 from samplers.gibbs_orbit import Orbit

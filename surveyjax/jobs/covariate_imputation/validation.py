@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import samplers
-from estimators.covariates.conditional import Average
-from estimators.covariates.scores import Forecast, least_squares_prediction
+from estimators.covariate_imputation.conditional import Average
+from estimators.covariate_imputation.scores import Forecast, least_squares_prediction
 from estimators.imputation.validation import assign_folds
 from samplers.result import problems_of
 from surveyjax.data.groups import Key

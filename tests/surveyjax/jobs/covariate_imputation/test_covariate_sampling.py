@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from estimators.covariates import start
+from estimators.covariate_imputation import start
 from jaxmodels.covariate_imputation.mixture import mixture_of
 from samplers import runner
 from samplers.chunks import run_chunk

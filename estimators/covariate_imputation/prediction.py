@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import AnyArray, namespace
-from estimators.covariates.encoding import Encoding, Interactions, design_of
-from estimators.covariates.mixtures import Mixture, Shifted
+from estimators.covariate_imputation.encoding import Encoding, Interactions, design_of
+from estimators.covariate_imputation.mixtures import Mixture, Shifted
 
 
 class EquationParameters(NamedTuple):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import AnyArray, namespace
-from estimators.covariates.mixtures import Link, Shifted
+from estimators.covariate_imputation.mixtures import Link, Shifted
 
 STEP = 0.01  # of an equation's SD, in a difference quotient
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estimators.covariates.mixtures import Mixture, Shifted
+from estimators.covariate_imputation.mixtures import Mixture, Shifted
 
 
 class Forecast(NamedTuple):
