@@ -1,6 +1,5 @@
 """Proposals for one question's missing answers: amounts, categories and counts."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,15 +13,8 @@ from jaxmodels.multiple_imputation.discrete import Ordered, Poisson, Unordered
 from jaxmodels.multiple_imputation.intercepts import draw_latent_intercepts, draw_predictions
 from jaxmodels.multiple_imputation.linear import match
 from jaxmodels.multiple_imputation.step import IncompleteColumn, Regressors
+from jaxmodels.multiple_imputation.transforms import TRANSFORMS
 from jaxmodels.normal import truncated_normal, upper_tail
-
-SCALES: dict[str | None, tuple[Callable[[Array], Array], Callable[[Array], Array]]] = {
-    None: (jnp.positive, jnp.positive),
-    "log": (lambda x: jnp.log(x.clip(0)), jnp.exp),
-    "log1p": (lambda x: jnp.log1p(x.clip(-1)), jnp.expm1),
-    "sqrt": (lambda x: jnp.sqrt(x.clip(0)), lambda x: x.clip(0) ** 2),
-    "asinh": (jnp.arcsinh, jnp.sinh),
-}
 
 
 class Settings(NamedTuple):
@@ -96,12 +88,12 @@ class Features:
     tries: int
 
     def onto_scale(self, settings: Settings, values: Array) -> Array:
-        ways = [SCALES[name][0] for name in self.scales]
+        ways = [partial(TRANSFORMS[name].forward, xp=jnp) for name in self.scales]
         scaled = jax.lax.switch(settings.scale, ways, values / settings.unit)
         return (scaled - settings.centre) / settings.spread
 
     def off_scale(self, settings: Settings, scores: Array) -> Array:
-        ways = [SCALES[name][1] for name in self.scales]
+        ways = [partial(TRANSFORMS[name].back, xp=jnp) for name in self.scales]
         scaled = settings.centre + settings.spread * scores
         return settings.unit * jax.lax.switch(settings.scale, ways, scaled)
 

@@ -1,6 +1,7 @@
 """Imputation from a linear regression: normal draws, and predictive mean matching."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -90,7 +91,12 @@ class Matching:
 
     def encode(self, drawn: Array, target: IncompleteColumn) -> Array:
         copies = target.response[drawn.astype(int), None]
-        return copies if target.shift is None else target.shifted(copies).clip(*target.bounds)
+        return shifted_copies(copies, target.shift, target.bounds)
+
+
+def shifted_copies(copies: Any, shift: Any, bounds: Any) -> Any:
+    """Donors' standardised values under any shift, which stops at the bounds."""
+    return copies if shift is None else (copies + shift).clip(*bounds)
 
 
 def _nearest_observed(target: IncompleteColumn, values: Array) -> Array:

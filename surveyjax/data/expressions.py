@@ -67,6 +67,23 @@ class Expression:
         """The outermost function's name."""
         return function_name(self.tree)
 
+    @property
+    def has_product(self) -> bool:
+        """Whether it multiplies columns together, or holds a power of one."""
+
+        def reads_column(node: ast.AST) -> bool:
+            return any(True for _ in self._columns_in(node))
+
+        def is_product(node: ast.AST) -> bool:
+            match node:
+                case ast.BinOp(left, ast.Mult(), right):
+                    return reads_column(left) and reads_column(right)
+                case ast.BinOp(op=ast.Pow()):
+                    return reads_column(node)
+            return function_name(node) in ("poly", "power", "square") and reads_column(node)
+
+        return any(map(is_product, ast.walk(self.tree)))
+
     def column_of(self, node: ast.AST) -> str | None:
         """The column that a node is, if it is nothing more."""
         match node:

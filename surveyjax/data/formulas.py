@@ -115,6 +115,12 @@ class Terms:
         functions = [factor.function for factor in self.factors.values()]
         return functions[0] if len(functions) == 1 and functions[0] in LOGS else None
 
+    @property
+    def has_products(self) -> bool:
+        """Whether some term is an interaction or holds a power."""
+        sizes = (sum(part.expr in self.factors for part in term.factors) for term in self._formula)
+        return any(size > 1 for size in sizes) or any(x.has_product for x in self.factors.values())
+
     def filled(self, survey: Survey) -> np.ndarray:
         """A mask over the whole table of kept rows in which no needed cell is empty."""
         masks = [survey.column(name).notna().to_numpy() for name in self.columns]

@@ -1,6 +1,6 @@
 """Each column's kind and method, and its values as the models see them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, get_args
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from jaxmodels.multiple_imputation.transforms import TRANSFORMS
 from surveyjax.data.survey import Survey
 from surveyjax.data.variables import LOOKS_NUMERIC
 from surveyjax.errors import DataError
@@ -19,23 +20,6 @@ FOR_CATEGORIES = ("binary", "ordered", "unordered")
 MethodName = Literal["pmm", "two_part", "normal", "poisson", "binary", "ordered", "unordered"]
 METHODS = get_args(MethodName)
 MOST_PREDICTING_LEVELS, MOST_IMPUTED_LEVELS = 100, 50
-
-
-class Transform(NamedTuple):
-    """`floor` is the edge of its domain, which is inside it only if the result is finite."""
-
-    forward: Callable[[Any], Any]
-    back: Callable[[Any], Any]
-    floor: float
-
-
-TRANSFORMS = {
-    None: Transform(np.positive, np.positive, -np.inf),
-    "log": Transform(np.log, np.exp, 0.0),
-    "log1p": Transform(np.log1p, np.expm1, -1.0),
-    "sqrt": Transform(np.sqrt, np.square, 0.0),
-    "asinh": Transform(np.arcsinh, np.sinh, -np.inf),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +75,7 @@ class Column:
     def standardised_bounds(self) -> np.ndarray:
         transform, (centre, scale) = TRANSFORMS[self.transform], self.units
         with np.errstate(divide="ignore"):
-            return (transform.forward(np.maximum(self.bounds, transform.floor)) - centre) / scale
+            return (transform.forward(np.array(self.bounds, float)) - centre) / scale
 
     def natural(self, standardised: np.ndarray) -> np.ndarray:
         centre, scale = self.units
@@ -270,9 +254,9 @@ def _numbers(
         method = "two_part" if is_piled else "pmm"
     with np.errstate(all="ignore"):
         transformed = TRANSFORMS[transform].forward(values)
+    undefined = ~TRANSFORMS[transform].takes(values) & ~np.isnan(values)
     if method == "two_part":
-        transformed[values == 0] = 0.0
-    undefined = ~np.isfinite(transformed) & ~np.isnan(values)
+        transformed[values == 0], undefined[values == 0] = 0.0, False
     refuse(
         undefined, f"too small for {transform}", 'Use the transform "asinh", which takes any number'
     )

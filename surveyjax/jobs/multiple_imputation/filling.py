@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxmodels.multiple_imputation.linear import shifted_copies
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning
 from surveyjax.jobs.multiple_imputation.columns import Column
@@ -93,10 +94,8 @@ def plain_filling(
         holes, donors = np.flatnonzero(column.is_missing), drawn.astype(int)
         if not shift:
             return Filling(holes, donors)
-        centre, scale = column.units
-        moved = ((column.values[donors] + shift - centre) / scale).clip(
-            *column.standardised_bounds()
-        )
+        copies = column.encode(column.values)[donors, 0]
+        moved = shifted_copies(copies, shift / column.units[1], column.standardised_bounds())
         return Filling(holes, column.natural(moved))
     dtype = survey.frame[column.name].dtype
     if column.method == "poisson":

@@ -1,7 +1,7 @@
 """From modelled columns to what fills them, by the simplest sweep that does all that is asked."""
 
 import dataclasses
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -32,7 +32,7 @@ from surveyjax.jobs.multiple_imputation.questionnaire import RuledEquations
 from surveyjax.jobs.multiple_imputation.rules import Rules
 from surveyjax.jobs.multiple_imputation.sampling import DrawnValues, SweepOptions, run_imputations
 from surveyjax.jobs.multiple_imputation.schemes import ChainedEquations, DataAugmentation, Scheme
-from surveyjax.jobs.multiple_imputation.tasks import describe_shift
+from surveyjax.jobs.multiple_imputation.shifts import describe_shift, require_effect
 from surveyjax.validate import require_count
 
 USUAL_DONORS = 5
@@ -86,9 +86,11 @@ class Imputer:
     def _undeclared(self, columns: list[Column]) -> None:
         """Without rules, a search for identities and for what the data cannot say comes first."""
         varying = [column for column in columns if column.method != "constant"]
-        for column in columns:  # a shift that cannot apply is refused before any other doubt
-            if column.name in self.rules.shifts:
-                describe_shift(self._item(column), self.rules.shifts[column.name])
+        shifted = {
+            each.name: self._item(each) for each in columns if each.name in self.rules.shifts
+        }
+        for item in shifted.values():  # refused before the search raises any doubt
+            require_effect(item)
         if targets := [column for column in varying if column.is_imputed.any()]:
             width = sum(len(column.labels) for column in varying)
             fewest = min((~column.is_missing).sum() for column in targets)
@@ -102,19 +104,16 @@ class Imputer:
             }
             if self.groups.matters or any(map(self._needs_more_than_a_line, targets)):
                 return self._under_rules(columns, exact)
-            self._check_shifts(columns, design.determined)
+            for name in design.determined:
+                if name in shifted:
+                    require_effect(shifted[name], is_determined=True)
+            self._describe_shifts(shifted)
             self._plainly(design, exact)
         for column in columns:
             if column.method == "constant" and column.is_imputed.any():
                 codes = np.zeros((self.settings.m, column.is_missing.sum()))
                 self._record(column, copies_of_levels(column, codes))
         return None
-
-    def _check_shifts(self, columns: list[Column], determined: Collection[str]) -> None:
-        items = {each.name: self._item(each) for each in columns if each.name in self.rules.shifts}
-        for name in items.keys() & set(determined):
-            items[name].summed = items[name].is_open
-        self._describe_shifts(items)
 
     def _describe_shifts(self, items: Mapping[str, Item]) -> None:
         if shifts := [describe_shift(items[name], by) for name, by in self.rules.shifts.items()]:
@@ -150,8 +149,8 @@ class Imputer:
             trace = imputed.trace[:, :, place]
             if column.lettered is not None and not design.is_joint:
                 trace = without_zeros(trace, column.is_imputed.sum() / column.is_missing.sum())
-            centre, scale = (0.0, 1.0) if column.levels else column.units
-            self.traces[column.name] = trace * [scale, scale, 1] + [centre, 0, 0]
+            units = (0.0, 1.0) if column.levels else column.units
+            self.traces[column.name] = _in_units(trace, *units)
 
     def _under_rules(self, columns: list[Column], exact: dict[str, np.ndarray]) -> None:
         survey, rules, groups = self.survey, self.rules, self.groups
@@ -160,6 +159,8 @@ class Imputer:
             if not np.isnan(values).all() and items[name].column.method != "two_part":
                 items[name].known[items[name].column.is_missing] = values
         logic = Logic(items, rules, settle(items, rules, groups, survey), survey)
+        for name in rules.shifts:
+            require_effect(items[name])
         self._describe_shifts(items)
         scheme = RuledEquations(logic, groups, survey, self.donors or USUAL_DONORS)
         if scheme.plans:
@@ -167,11 +168,7 @@ class Imputer:
             drawn = imputed.drawn
             for place, plan in enumerate(scheme.plans):
                 own = plan.step.settings
-                trace = imputed.trace[:, :, place] * [own.spread, own.spread, 1] + [
-                    own.centre,
-                    0,
-                    0,
-                ]
+                trace = _in_units(imputed.trace[:, :, place], own.centre, own.spread)
                 if plan.task.label in items:
                     self.traces.setdefault(plan.task.label, trace)
             owners = {plan.task.label: plan.task.names[0] for plan in scheme.plans}
@@ -274,6 +271,11 @@ class Imputer:
             else f"{m}, each from its own chain after {imputed.burn_in} sweeps"
         )
         return imputed
+
+
+def _in_units(trace: np.ndarray, centre: float, spread: float) -> np.ndarray:
+    """The (…, statistic) of standardised draws, on the column's modelling scale."""
+    return np.asarray(trace * [spread, spread, 1] + [centre, 0, 0])
 
 
 def _judge(

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxmodels.multiple_imputation.transforms import TRANSFORMS
 from surveyjax.data.survey import Survey
 from surveyjax.errors import InferenceWarning
-from surveyjax.jobs.multiple_imputation.columns import TRANSFORMS, Column, ColumnOptions
+from surveyjax.jobs.multiple_imputation.columns import Column, ColumnOptions
 from surveyjax.jobs.multiple_imputation.grouping import Grouping, Level
 from surveyjax.jobs.multiple_imputation.scales import Scale, likelier_scale, suitable_scale
 

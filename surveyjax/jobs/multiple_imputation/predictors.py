@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from jaxmodels.multiple_imputation.program import Line
+from jaxmodels.multiple_imputation.transforms import TRANSFORMS
 from surveyjax.data.formulas import Terms
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError
@@ -34,7 +35,7 @@ class Offers:
         if scale.name is None:
             return value
         value = value._replace(slope=value.slope / scale.unit, offset=value.offset / scale.unit)
-        return self.do(scale.name.replace("asinh", "arcsinh"), value)
+        return self.do(TRANSFORMS[scale.name].function, value)
 
     def _own(self, name: str, targets: Sequence[str]) -> list[Line]:
         logic, do, item = self.logic, self.do, self.logic.items[name]

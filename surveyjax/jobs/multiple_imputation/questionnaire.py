@@ -18,7 +18,6 @@ from samplers.sweep_batches import BATCH_NUMBERS, Position
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.jobs.multiple_imputation import predictors
-from surveyjax.jobs.multiple_imputation.columns import TRANSFORMS
 from surveyjax.jobs.multiple_imputation.grouping import Grouping, merged
 from surveyjax.jobs.multiple_imputation.logic import Logic
 from surveyjax.jobs.multiple_imputation.program import constant, lines_in, renumbered, stacked
@@ -150,7 +149,7 @@ class RuledEquations:
         if task.method == "poisson":
             return settings, Poisson(), values
         if task.method in METHODS:
-            scores = TRANSFORMS[task.scale.name].forward(values / task.scale.unit)
+            scores = task.scale.forward(values)
             units = {
                 "unit": task.scale.unit,
                 "centre": scores.mean(),

@@ -91,7 +91,7 @@ class Rules:
     def names_products(self, name: str) -> bool:
         """Whether its `predictors` hold an interaction or a power."""
         terms = self.predictors.get(name)
-        return terms is not None and any(re.search(r"[:*^]|poly|square", x) for x in terms.labels)
+        return terms is not None and terms.has_products
 
     def parents(self, name: str) -> list[str]:
         """The columns that its condition or its formula reads."""

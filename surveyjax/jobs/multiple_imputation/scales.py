@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmodels.multiple_imputation.transforms import TRANSFORMS
+
 LEAST_PILE, FEWEST_ZEROS, FEWEST_AMOUNTS = 0.05, 10, 20
 STRONG_SKEW = 2.0
 MOST_COMPARED = 2000
@@ -16,6 +18,12 @@ class Scale(NamedTuple):
     name: str | None = None
     unit: float = 1.0
     is_chosen: bool = False
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        return np.asarray(TRANSFORMS[self.name].forward(values / self.unit))
+
+    def back(self, scores: np.ndarray) -> np.ndarray:
+        return np.asarray(self.unit * TRANSFORMS[self.name].back(scores))
 
     def __str__(self) -> str:
         return (self.name or "") if self.unit == 1 else f"{self.name}(x / {self.unit:g})"
@@ -34,7 +42,7 @@ def suitable_scale(observed: np.ndarray) -> Scale:
     if _skewness(observed) < STRONG_SKEW or len(np.unique(observed)) <= FEWEST_AMOUNTS:
         return Scale()
     scale = _compressing(observed, (observed > 0).all())
-    is_better = abs(_skewness(_scaled(scale, observed))) < _skewness(observed) / 2
+    is_better = abs(_skewness(scale.forward(observed))) < _skewness(observed) / 2
     return scale if is_better else Scale()
 
 
@@ -52,8 +60,8 @@ def likelier_scale(lower: np.ndarray, upper: np.ndarray, points: np.ndarray) -> 
     is_exact, other = lower == upper, _compressing(points, is_positive)
 
     def misfit(scale: Scale) -> float:
-        middle = _scaled(scale, points)
-        ends = (_scaled(scale, np.array([lower, upper])) - middle.mean()) / middle.std()
+        middle = scale.forward(points)
+        ends = (scale.forward(np.array([lower, upper])) - middle.mean()) / middle.std()
         exact = points[is_exact]
         slopes = {None: 1.0 + 0 * exact, "log": exact, "asinh": np.hypot(exact, scale.unit)}
 
@@ -76,9 +84,9 @@ def with_tails(rising: np.ndarray, scale: Scale) -> np.ndarray:
 
     The new ones are whole numbers if the old ones are, and have no new sign.
     """
-    if len(np.unique(rising)) <= FEWEST_AMOUNTS or scale.name not in (None, "log", "asinh"):
+    if len(np.unique(rising)) <= FEWEST_AMOUNTS:
         return rising
-    scores = _scaled(scale, rising)
+    scores = scale.forward(rising)
     steps = np.ptp(scores) * np.linspace(0, 1, STEPS_BEYOND + 1)[1:]
     tails = [np.zeros(0)]
     for end, inner, way in zip(
@@ -86,8 +94,7 @@ def with_tails(rising: np.ndarray, scale: Scale) -> np.ndarray:
     ):
         if abs(end - inner) > THIN_TAIL * scores.std() and (scores == end).sum() == 1:
             tails.append(end + way * steps)
-    new = np.concatenate(tails)
-    new = scale.unit * {None: np.positive, "log": np.exp, "asinh": np.sinh}[scale.name](new)
+    new = scale.back(np.concatenate(tails))
     new = new if (rising % 1 > 0).any() else new.round()
     return np.sort(np.append(rising, new[np.isin(np.sign(new), np.sign(rising))]))
 
@@ -97,12 +104,6 @@ def _compressing(values: np.ndarray, is_positive: bool | np.bool_) -> Scale:
         return Scale("log", 1.0, True)
     typical = np.median(np.abs(values[values != 0])) if values.any() else 1.0
     return Scale("asinh", float(f"{typical / 2:.1g}"), True)
-
-
-def _scaled(scale: Scale, values: np.ndarray) -> np.ndarray:
-    if scale.name == "log":
-        return np.log(values.clip(0))
-    return np.arcsinh(values / scale.unit) if scale.name else values
 
 
 def _skewness(values: np.ndarray) -> float:

@@ -114,7 +114,8 @@ def _stacked(
                 shift=shift,
             )
         )
-    # Released checkpoints know their data by these arrays, and by no shift.
+    # Released checkpoints know their data by a digest of these leaves, so none may be added,
+    # dropped or reordered, even if a method ignores it. They had no shift, and None is no leaf.
     whole = IncompleteColumn(*map(np.array, zip(*targets, strict=True)))
     return whole if shifts else whole._replace(shift=None)
 

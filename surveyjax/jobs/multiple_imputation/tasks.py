@@ -7,9 +7,8 @@ import pandas as pd
 
 from jaxmodels.multiple_imputation.program import Line
 from jaxmodels.multiple_imputation.questionnaire import Lines
+from jaxmodels.multiple_imputation.transforms import TRANSFORMS
 from surveyjax.data.survey import Survey
-from surveyjax.errors import DataError
-from surveyjax.jobs.multiple_imputation.columns import TRANSFORMS
 from surveyjax.jobs.multiple_imputation.grouping import Grouping
 from surveyjax.jobs.multiple_imputation.items import Item
 from surveyjax.jobs.multiple_imputation.logic import Logic
@@ -48,27 +47,6 @@ def list_tasks(logic: Logic, groups: Grouping, survey: Survey) -> list[Task]:
     for total in logic.totals:
         tasks += [_of_pair(logic, total, *pair, groups) for pair in total.pairs(logic.items)]
     return tasks
-
-
-def describe_shift(item: Item, shift: float) -> str:
-    """Words for a shift. One that could move nothing is refused."""
-    if not (item.is_open & ~item.summed & ~item.is_bracketed).any():
-        raise DataError(
-            f"shift[{item.name!r}] would do nothing: it moves values that are missing altogether, "
-            "and not those that a bracket, a total or a group ties down."
-        )
-    is_unordered = item.column.method == "unordered" and len(item.column.levels) > 2
-    if is_unordered or item.column.method == "constant":
-        raise DataError(f"shift[{item.name!r}] has no direction, as its values have no order.")
-    column = item.column
-    if column.levels:
-        last = repr(column.levels[-1]) if len(column.levels) == 2 else "a higher level"
-        scale = f"in the log odds of {last}"
-    elif column.method == "poisson" or item.scale.name == "log":
-        scale = f"on the log scale, a factor of {np.exp(shift):.3g}"
-    else:
-        scale = f"on the scale of {item.scale}" if item.scale.name else "in its own units"
-    return f"{column.name} by {shift:+g} {scale}"
 
 
 def _of_column(logic: Logic, item: Item, groups: Grouping, survey: Survey) -> list[Task]:
@@ -117,10 +95,9 @@ def _of_column(logic: Logic, item: Item, groups: Grouping, survey: Survey) -> li
     if is_integer and not shift and (np.ceil(lower) <= upper).all():
         task.is_whole, lower, upper = True, np.ceil(lower), np.floor(upper)
     usable = do("not_equal", value, 0) if method == "two_part" else constant(1)
-    if item.scale.name and np.isfinite(floor := TRANSFORMS[item.scale.name].floor):
-        above = "greater_equal" if item.scale.name == "sqrt" else "greater"
-        usable = do("multiply", usable, do(above, value, floor))
-        task.examples = np.where(getattr(np, above)(examples, floor), examples, np.nan)
+    if np.isfinite((transform := TRANSFORMS[item.scale.name]).floor):
+        usable = do("multiply", usable, do(transform.above, value, transform.floor))
+        task.examples = np.where(transform.takes(examples), examples, np.nan)
     task.lines = lines._replace(
         fitted=do("multiply", fitted, do("otherwise", usable, 0)),
         lower=do.fixed(lower),
