@@ -16,6 +16,8 @@ from jaxmodels.multiple_imputation.step import IncompleteColumn, Regressors
 from jaxmodels.multiple_imputation.transforms import TRANSFORMS
 from jaxmodels.normal import truncated_normal, upper_tail
 
+RETRY_REACH = 20  # rows on each side of the nearest donors
+
 
 class Settings(NamedTuple):
     """How one question is modelled. `scale` and `logit` index those of the `Features`.
@@ -98,12 +100,13 @@ class Features:
         return settings.unit * jax.lax.switch(settings.scale, ways, scaled)
 
     def repeat(self, key: PRNGKeyArray, settings: Settings, draw: Any, holes: int) -> Array:
+        """Each try's `draw`, which is given a key and the try's number; None if all have one."""
         if self.tries == 1:
-            return draw(key)[None]
+            return draw(key, None)[None]
         return jax.lax.fori_loop(
             0,
             settings.tries,
-            lambda turn, found: found.at[turn].set(draw(jax.random.fold_in(key, turn))),
+            lambda turn, found: found.at[turn].set(draw(jax.random.fold_in(key, turn), turn)),
             jnp.zeros((self.tries, holes)),
         )
 
@@ -127,15 +130,17 @@ def amounts(
     mean = predicted[asked.holes] + shift
     ends = (features.onto_scale(settings, jnp.stack([asked.lower, asked.upper])) - mean) / sd
 
-    def draw(key: PRNGKeyArray) -> Array:
+    def draw(key: PRNGKeyArray, turn: Array | None) -> Array:
         match_key, noise_key = jax.random.split(key)
         values = jnp.zeros_like(mean)
         if features.donors:
-            matched = partial(_matched, features, settings, asked, predicted, scores, keys[1])
+            matched = partial(_matched, features, settings, asked, predicted, scores, keys[1], turn)
             values = jax.lax.cond(
                 settings.matches, matched, lambda _: jnp.zeros_like(mean), match_key
             )
             moved = features.off_scale(settings, features.onto_scale(settings, values) + shift)
+            # Without a transform, add exactly: a condition such as kids > 0 may read the result.
+            moved = jnp.where(settings.scale == 0, values + settings.shift, moved)
             values = jnp.where(shift == 0, values, moved)
         if features.draws_normals:
             normal = features.off_scale(settings, mean + sd * truncated_normal(noise_key, *ends))
@@ -158,11 +163,13 @@ def _matched(
     predicted: Array,
     scores: Array,
     pool_key: PRNGKeyArray,
+    turn: Array | None,
     key: PRNGKeyArray,
 ) -> Array:
     """As `linear.Matching`, but from each hole's own class, whose donors may be sparse.
 
-    So every hole keeps its donor's residual, and not only those beyond the last donor.
+    So every hole keeps its donor's residual, and not only those beyond the last donor. Later
+    tries reach further, as the few nearest donors may all fall on one side of a condition.
     """
     rows, count = len(predicted), asked.fitted.sum()
     places = jnp.where(asked.fitted, jnp.cumsum(asked.fitted) - 1, rows)
@@ -170,7 +177,8 @@ def _matched(
     pool = offered[(jax.random.uniform(pool_key, (rows,)) * count).astype(int)]
     in_use = jnp.arange(rows) < count
     apart = predicted + asked.classes * 3 * (jnp.ptp(predicted) + 1)
-    donors = pool[match(key, apart[pool], in_use, apart[asked.holes], features.donors)]
+    reach = None if turn is None else (RETRY_REACH * (turn > 0), jnp.ptp(predicted) + 1)
+    donors = pool[match(key, apart[pool], in_use, apart[asked.holes], features.donors, reach)]
 
     moved = scores[donors] + predicted[asked.holes] - predicted[donors]
     rising = features.onto_scale(settings, settings.rising)
@@ -213,7 +221,7 @@ def categories(
     chance = chance.clip(1e-15, 1 - 1e-15)
     chance = 1 / (1 + (1 - chance) / (chance * odds))
 
-    def draw(key: PRNGKeyArray) -> Array:
+    def draw(key: PRNGKeyArray, turn: Array | None) -> Array:
         drawn = jnp.sum(jax.random.uniform(key, odds.shape) < chance, axis=0)
         return codes[drawn.clip(0, settings.levels - 1)] + 0 * chance[0]
 
@@ -272,8 +280,8 @@ def counts(
         Regressors(design, design, design),
         memory.estimates[:size],
     )
-    draw = partial(Poisson.counts, rate=jnp.exp(index[asked.holes] + settings.shift))
-    values = features.repeat(count_key, settings, draw, len(asked.holes))
+    rate = jnp.exp(index[asked.holes] + settings.shift)
+    values = features.repeat(count_key, settings, lambda k, _: Poisson.counts(k, rate), len(rate))
     estimates = memory.estimates.at[:size].set(found)
     return Proposals(values, jnp.ones(len(asked.holes)), index), memory._replace(
         estimates=estimates

@@ -95,7 +95,7 @@ class Matching:
 
 
 def shifted_copies(copies: Any, shift: Any, bounds: Any) -> Any:
-    """Donors' standardised values under any shift, which stops at the bounds."""
+    """Donors' values under any shift, which stops at the bounds. All three are on one scale."""
     return copies if shift is None else (copies + shift).clip(*bounds)
 
 
@@ -104,8 +104,18 @@ def _nearest_observed(target: IncompleteColumn, values: Array) -> Array:
     return target.by_value[jnp.searchsorted((rising[:-1] + rising[1:]) / 2, values)]
 
 
-def match(key: PRNGKeyArray, offered: Array, observed: Array, wanted: Array, donors: int) -> Array:
-    """For each wanted value, a random one of the nearest observed rows. Ties are equally likely."""
+def match(
+    key: PRNGKeyArray,
+    offered: Array,
+    observed: Array,
+    wanted: Array,
+    donors: int,
+    reach: tuple[Array, Array] | None = None,
+) -> Array:
+    """For each wanted value, a random one of the nearest observed rows. Ties are equally likely.
+
+    With a `reach`, the choice then strays by up to so many rows, unless that is over a distance.
+    """
     rows, count = len(offered), observed.sum()
     # XLA sorts one array of integers five times as fast as it sorts values with their rows.
     row_bits = rows.bit_length()
@@ -126,7 +136,13 @@ def match(key: PRNGKeyArray, offered: Array, observed: Array, wanted: Array, don
     closer = ranks[entering.clip(max=rows - 1)] - goal < goal - ranks[leaving.clip(0)]
     start = lowest_start + ((leaving < 0) | (closer & (entering < count))).sum(axis=0)
     in_window, in_tie = jax.random.uniform(key, (2, len(wanted)))
-    chosen = ranks[start + (in_window * donors).astype(int)]
+    place = start + (in_window * donors).astype(int)
+    if reach is not None:
+        stray = jax.random.uniform(jax.random.fold_in(key, 1), place.shape, minval=-1)
+        other = place + jnp.round(stray * reach[0]).astype(int)
+        is_near = jnp.abs(ranks[other.clip(0, rows - 1)] - ranks[place]) * unit <= reach[1]
+        place = jnp.where(is_near & (other >= 0) & (other < count), other, place)
+    chosen = ranks[place]
 
     first, after = jnp.searchsorted(ranks, jnp.stack([chosen, chosen + 1]))
     return packed[first + (in_tie * (after - first)).astype(int)] & (2**row_bits - 1)

@@ -28,7 +28,7 @@ class Lines(NamedTuple):
 
     `output` gets draw × `gain` + `base`, where the step `is_active`. In a pair of parts, `partner`
     gets what is left of `pool`, times its slope. `mass` gets the chance of each bracket. `opens`
-    marks the rows whose answer leads to a follow-up, and `followed` those that answered one.
+    marks the rows whose answer leads to a blank follow-up, and `followed` counts those answered.
     """
 
     values: Line
@@ -147,19 +147,23 @@ class QuestionnaireSweep:
         chosen, is_new = proposals.values[0], jnp.ones(len(holes), bool)
         if self.features.tries > 1:
 
-            def attempt(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-                table = write(state[0], proposals.values[number], jnp.ones(len(holes), bool))
+            def marked(table: Array) -> Bool[Array, "holes 2"]:
                 marks = [line.read(table) for line in (data.broken, lines.opens)]
                 if self.shared_groups:
                     marks = [mark.at[leaders].max(mark) for mark in marks]
-                return table, state[1].at[number].set(jnp.stack([x[holes] > 0 for x in marks], 1))
+                return jnp.stack([mark[holes] > 0 for mark in marks], 1)
+
+            def attempt(number: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+                table = write(state[0], proposals.values[number], jnp.ones(len(holes), bool))
+                return table, state[1].at[number].set(marked(table))
 
             tries = jnp.where(step.settings.tries > 1, step.settings.tries, 0)
-            marks = jnp.zeros((*proposals.values.shape, 2), bool)
+            marks, was_open = jnp.zeros((*proposals.values.shape, 2), bool), marked(table)[:, 1]
             table, marks = jax.lax.fori_loop(0, tries, attempt, (table, marks))
-            followed = lines.followed.read(table)[holes] > 0
-            is_hole = holes < size
-            accepted = _accepted(choice_key, marks[..., 0], marks[..., 1], followed, is_hole)
+            followed, is_hole = lines.followed.read(table)[holes], holes < size
+            accepted = _accepted(
+                choice_key, marks[..., 0], marks[..., 1], was_open, followed, is_hole
+            )
             chosen = jnp.take_along_axis(proposals.values, accepted.argmax(axis=0)[None], 0)[0]
             is_new = accepted.any(axis=0)
         table = write(table, chosen, is_new)
@@ -204,24 +208,30 @@ def _accepted(
     key: PRNGKeyArray,
     breaks: Bool[Array, "tries holes"],
     opens: Bool[Array, "tries holes"],
-    followed: Bool[Array, "holes"],
+    was_open: Bool[Array, "holes"],
+    followed: Float[Array, "holes"],
     is_hole: Bool[Array, "holes"],
 ) -> Bool[Array, "tries holes"]:
     """The tries that break no rule, thinned by the chance that a follow-up which applies is blank.
 
     If some who skipped a filter answered its follow-ups, the rest are less likely to have had any
     to answer. Ignoring that would count those who did twice. If none answered, blanks say nothing.
+
+    The last value stands beside the tries, both in drawing that chance and in choosing whether a
+    follow-up applies. That makes the step exact for any number of tries; without it, a row whose
+    few tries all open one would pass for proof that follow-ups are left blank.
     """
     silence_key, key = jax.random.split(key)
-    answered, is_silent = (followed & is_hole).sum(), is_hole & ~followed
-    tries = len(opens)
-    counts = jnp.zeros(tries + 1).at[opens.sum(axis=0)].add(1.0 * is_silent)
-    chances = np.log1p(-np.outer(1 - SILENCES, np.arange(tries + 1) / tries))
-    silence = draw_from_grid(
-        silence_key, SILENCES, answered * np.log1p(-SILENCES) + chances @ counts
-    )
-    is_thinned = opens & is_silent & (answered > 0)
-    return ~breaks & (~is_thinned | (jax.random.uniform(key, opens.shape) < silence))
+    answered = (followed * is_hole).sum()
+    opened = (opens & ~breaks).sum(axis=0) + was_open
+    closed = (~opens & ~breaks).sum(axis=0) + ~was_open
+    sizes = np.arange(len(opens) + 2)
+    counts = jnp.zeros((len(sizes), len(sizes))).at[opened, closed].add(1.0 * is_hole)
+    chances = np.log((SILENCES[:, None, None] * sizes[:, None] + sizes).clip(1e-12))
+    loglik = answered * np.log1p(-SILENCES) + chances.reshape(len(SILENCES), -1) @ counts.ravel()
+    weight = opened * draw_from_grid(silence_key, SILENCES, loglik)
+    is_open = jax.random.uniform(key, opened.shape) * (weight + closed) < weight
+    return ~breaks & ((opens == is_open) | (answered == 0))
 
 
 def _monitored(scores: Array, index: Array, asked: Question) -> Float[Array, "3"]:

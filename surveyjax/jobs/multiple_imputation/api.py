@@ -137,7 +137,8 @@ def multiple_impute(
     columns = read_columns(survey, options, rules, exclude, categorical, design_columns, levels)
     pooled, sampling = pooled_rows(survey, design_columns)
     used = design_columns if options.automatic else NO_DESIGN
-    groups = Grouping(survey, used, rules.by, rules.household, exclude)
+    answers = {each.name: options.answers(each, survey) for each in columns if each.is_drawn}
+    groups = Grouping(survey, used, rules.by, rules.household, exclude, answers)
     imputer = Imputer(survey, options, rules, groups, settings, donors)
     imputer.fill(columns)
 

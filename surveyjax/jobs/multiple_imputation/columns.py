@@ -51,6 +51,11 @@ class Column:
         return self.is_missing & self.applies
 
     @property
+    def is_drawn(self) -> bool:
+        """Whether it has holes that no formula fills."""
+        return bool(self.is_imputed.any()) and self.method != "derived"
+
+    @property
     def units(self) -> tuple[float, float]:
         return float(np.nanmean(self.values)), float(np.nanstd(self.values))
 
@@ -72,14 +77,20 @@ class Column:
         """All rows encoded, with zeros in the lettered ones, which have a dummy of their own."""
         return np.where(self.applies[:, None], self.encode(values), 0.0)
 
-    def standardised_bounds(self) -> np.ndarray:
-        transform, (centre, scale) = TRANSFORMS[self.transform], self.units
+    def scaled_bounds(self) -> np.ndarray:
         with np.errstate(divide="ignore"):
-            return (transform.forward(np.array(self.bounds, float)) - centre) / scale
+            return np.asarray(TRANSFORMS[self.transform].forward(np.array(self.bounds, float)))
+
+    def standardised_bounds(self) -> np.ndarray:
+        centre, scale = self.units
+        return (self.scaled_bounds() - centre) / scale
+
+    def off_scale(self, transformed: np.ndarray) -> np.ndarray:
+        return np.asarray(TRANSFORMS[self.transform].back(transformed).clip(*self.bounds))
 
     def natural(self, standardised: np.ndarray) -> np.ndarray:
         centre, scale = self.units
-        return TRANSFORMS[self.transform].back(centre + scale * standardised).clip(*self.bounds)
+        return self.off_scale(centre + scale * standardised)
 
 
 class ColumnOptions(NamedTuple):
@@ -121,6 +132,14 @@ class ColumnOptions(NamedTuple):
 
     def mention(self, name: str) -> bool:
         return name in self.methods or name in self.transforms or name in self.bounds
+
+    def answers(self, column: Column, survey: Survey) -> np.ndarray:
+        """Numbers that are equal where the answers are. With no exact one, those are brackets."""
+        if column.name not in self.brackets or not column.is_missing.all():
+            return column.values if column.levels else survey.numbers(column.name)
+        ends = np.array([survey.numbers(end) for end in self.brackets[column.name] if end])
+        codes = np.unique(np.where(np.isnan(ends), np.inf, ends), axis=1, return_inverse=True)[1]
+        return np.where(np.isnan(ends).all(axis=0), np.nan, codes.ravel())
 
     def chooses(self, name: str) -> bool:
         """Whether a column's method, and so its scale, is left to be chosen."""
@@ -181,6 +200,8 @@ def _modelled(
         )
     distinct = observed.drop_duplicates()
     if len(distinct) == 1:
+        if name in options.bounds:
+            _numbers(survey, name, method, options, has_holes)  # refuses a value outside them
         if has_holes:
             survey.log.note(f"{name!r} has one observed value, which fills all its holes.")
         return Column(name, "constant", np.where(cells.isna(), np.nan, 0.0), (distinct.iloc[0],))

@@ -94,9 +94,8 @@ def plain_filling(
         holes, donors = np.flatnonzero(column.is_missing), drawn.astype(int)
         if not shift:
             return Filling(holes, donors)
-        copies = column.encode(column.values)[donors, 0]
-        moved = shifted_copies(copies, shift / column.units[1], column.standardised_bounds())
-        return Filling(holes, column.natural(moved))
+        moved = shifted_copies(column.values[donors], shift, column.scaled_bounds())
+        return Filling(holes, column.off_scale(moved))
     dtype = survey.frame[column.name].dtype
     if column.method == "poisson":
         return new_values(column, drawn, dtype)

@@ -1,5 +1,6 @@
 """How rows belong together: groups imputed apart, households, clusters, strata and weights."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 
 from surveyjax.data.design import Design
 from surveyjax.data.survey import Survey
-from surveyjax.errors import listing
+from surveyjax.errors import InferenceWarning, listing
 from surveyjax.jobs.multiple_imputation.patterns import named_columns
 
 MOST_STRATA, ROWS_IN_STRATUM = 30, 20
@@ -45,6 +46,10 @@ class Level:
         np.fmax.at(found, self.codes, values.astype(float))
         return found[self.codes].astype(values.dtype)
 
+    def straddles(self, other: "Level") -> np.ndarray:
+        """The rows that are in another of the `other`'s groups than their own group's first row."""
+        return np.asarray(other.codes != other.codes[self.leaders])
+
     def holds_constant(self, values: np.ndarray, least_evidence: float) -> bool:
         seen = ~np.isnan(values)
         repeats = seen.sum() - len(np.unique(self.codes[seen]))
@@ -55,13 +60,20 @@ class Level:
 
 
 class Grouping:
-    """`levels` are the rows, then any households, then any clusters or many strata.
+    """`levels` are the rows, then any households and any clusters or many strata, smaller first.
 
     `blocks` are the groups of `by`. `classes` number rows of like weight, in rising order.
+    The `answers` are those of the columns to be drawn.
     """
 
     def __init__(
-        self, survey: Survey, design: Design, by: list[str], household: list[str], exclude: object
+        self,
+        survey: Survey,
+        design: Design,
+        by: list[str],
+        household: list[str],
+        exclude: object,
+        answers: Mapping[str, np.ndarray],
     ) -> None:
         rows = len(survey.frame)
         for name in (*by, *household):
@@ -73,7 +85,6 @@ class Grouping:
         self.survey, self.by = survey, by
         self.blocks = Level.of("by", _codes(survey, by))
         self.levels = [Level.of("row", np.arange(rows))]
-        self._add("household", household)
         self.strata: Level | None = None
         self.classes, self.weight = np.zeros(rows, int), None
         excluded = named_columns("exclude", exclude, survey)
@@ -85,22 +96,64 @@ class Grouping:
 
         strata = used("strata")
         clusters = used("cluster")
-        self._add("cluster", clusters and strata + clusters)
+        ids = {"household": household, "cluster": clusters and strata + clusters}
+        self._nest = [] if self._spans_blocks(ids, answers) else by
+        for name, own in ids.items():
+            self._add(name, own)
         if (found := Level.of("stratum", _codes(survey, strata, False))).count > 1:
             if found.count <= min(MOST_STRATA, rows / ROWS_IN_STRATUM):
                 self.strata = found
             elif self.levels[-1].name != "cluster":
                 self._add("stratum", strata)
+        if len(self.levels) > 2:
+            self._order_levels()
         for name in used("weights"):
             self.weight, weights = name, survey.numbers(name)
             if np.isfinite(weights).all() and weights.min() >= 0 and weights.any():
                 self.classes = merged(self._weight_classes(weights), np.ones(rows, bool), 2)
 
+    def _spans_blocks(self, ids: dict[str, list[str]], answers: Mapping[str, np.ndarray]) -> bool:
+        """Whether an id names one unit in all groups of `by`, as of sex, and not one in each.
+
+        Only the values can tell, and it only matters to a column that is constant within units.
+        """
+        across, apart = dict[str, str](), list[str]()
+        for name, own in ids.items() if self.by else ():
+            whole = Level.of(name, _codes(self.survey, own))
+            part = Level.of(name, _codes(self.survey, self.by + own))
+            for column, values in answers.items() if own and whole.count < part.count else ():
+                once = np.where(part.is_leader, part.largest(values), np.nan)
+                if not whole.holds_constant(values, -np.inf):
+                    apart += [column] * part.holds_constant(values, LEAST_EVIDENCE)
+                elif whole.holds_constant(once, LEAST_EVIDENCE):
+                    across[column] = name
+        if apart := [name for name in apart if name not in across]:
+            for column, name in across.items():
+                self.survey.log.warn(
+                    InferenceWarning,
+                    f"{column!r} is constant within each {name} across the groups of by, but "
+                    f"{apart[0]!r} only within them, so {column!r} is imputed anew in each "
+                    "group. To keep it constant, impute it first in a call without by.",
+                )
+        return bool(across) and not apart
+
     def _add(self, name: str, columns: list[str]) -> None:
-        level = Level.of(name, _codes(self.survey, self.by + columns))
+        level = Level.of(name, _codes(self.survey, self._nest + columns))
         is_new = all((level.leaders != other.leaders).any() for other in self.levels)
-        if columns and is_new and level.count > self.blocks.count:
+        if columns and is_new and self.blocks.straddles(level).any():
             self.levels.append(level)
+
+    def _order_levels(self) -> None:
+        _, homes, wider = self.levels
+        if not wider.straddles(homes).any():  # as when a panel's clusters are persons
+            self.levels[1:] = wider, homes
+        elif (split := homes.straddles(wider)).any():
+            self.survey.log.warn(
+                InferenceWarning,
+                f"A household lies in more than one {wider.name} in {self.survey.where(split)}. "
+                f"If households are numbered anew in each {wider.name}, different ones were taken "
+                f"for one: name the {wider.name}'s columns in household= too.",
+            )
 
     def _weight_classes(self, weights: np.ndarray) -> np.ndarray:
         if np.mean(weights**2) < UNEQUAL_WEIGHTS * weights.mean() ** 2:
@@ -142,14 +195,19 @@ class Grouping:
         if self.by:
             names = " × ".join(map(repr, self.by))
             notes.append(f"The {self.blocks.count:,} groups of {names} were imputed apart.")
+        if self.by and not self._nest:
+            notes.append(
+                "What is constant within a household or a cluster that spans groups is imputed "
+                "once, in the group of its first row."
+            )
         if len(self.levels) > 1:
             notes.append(
                 f"Columns that vary within a {self.levels[1].name} have a random intercept for it."
             )
         if len(self.levels) > 2:
             notes.append(
-                f"They are also predicted by the other households of their {self.levels[2].name}, "
-                "for which a household's own columns have a random intercept."
+                f"They are also predicted by the rest of their {self.levels[2].name}, for which "
+                f"a {self.levels[1].name}'s own columns have a random intercept."
             )
         if self.strata:
             notes.append(f"Every model has an intercept for each of {self.strata.count} strata.")

@@ -11,6 +11,7 @@ from jaxmodels.multiple_imputation.monitor import STATISTICS
 from samplers.settling import Settling
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, listing
+from surveyjax.jobs.multiple_imputation.checks import check_rules, note_undefined
 from surveyjax.jobs.multiple_imputation.columns import Column, ColumnOptions
 from surveyjax.jobs.multiple_imputation.design import SharedDesign
 from surveyjax.jobs.multiple_imputation.dispersion import check_dispersion
@@ -32,7 +33,7 @@ from surveyjax.jobs.multiple_imputation.questionnaire import RuledEquations
 from surveyjax.jobs.multiple_imputation.rules import Rules
 from surveyjax.jobs.multiple_imputation.sampling import DrawnValues, SweepOptions, run_imputations
 from surveyjax.jobs.multiple_imputation.schemes import ChainedEquations, DataAugmentation, Scheme
-from surveyjax.jobs.multiple_imputation.shifts import describe_shift, require_effect
+from surveyjax.jobs.multiple_imputation.shifts import describe_shift, doubt_units, require_effect
 from surveyjax.validate import require_count
 
 USUAL_DONORS = 5
@@ -97,7 +98,6 @@ class Imputer:
             if self.options.automatic and width > max(WIDE, fewest - 2):
                 return self._under_rules(columns, {})
             design = SharedDesign(varying, self.options.default == "mvn", self.survey.log)
-            check_dispersion(design, self.survey.log)
             exact = {
                 t.name: determined_values(t, design.determined.get(t.name), self.survey)
                 for t in targets
@@ -134,6 +134,10 @@ class Imputer:
     def _plainly(self, design: SharedDesign, exact: dict[str, np.ndarray]) -> None:
         survey, options = self.survey, self.options
         for place, target in enumerate(design.targets):
+            if target.method == "poisson":
+                rows = design.observed[place]
+                matrix = design.matrix[rows][:, design.predictors[place]]
+                check_dispersion(repr(target.name), target.values[rows], matrix, survey.log)
             is_chosen = options.default != "chained" or target.name in options.methods
             if target.name in design.determined and target.method == "pmm" and not is_chosen:
                 design.targets[place] = dataclasses.replace(target, method="normal")
@@ -159,8 +163,10 @@ class Imputer:
             if not np.isnan(values).all() and items[name].column.method != "two_part":
                 items[name].known[items[name].column.is_missing] = values
         logic = Logic(items, rules, settle(items, rules, groups, survey), survey)
-        for name in rules.shifts:
+        check_rules(items, rules, survey)
+        for name, shift in rules.shifts.items():
             require_effect(items[name])
+            doubt_units(items[name], shift, survey)
         self._describe_shifts(items)
         scheme = RuledEquations(logic, groups, survey, self.donors or USUAL_DONORS)
         if scheme.plans:
@@ -177,6 +183,8 @@ class Imputer:
             settled = scheme.read({}, np.random.default_rng(0))
             drawn = [np.tile(own, (self.settings.m, 1)) for own in settled]
         for column, values in zip(scheme.targets, drawn, strict=True):
+            if formula := rules.derived.get(column.name):
+                note_undefined(items[column.name], formula, items, values, survey)
             self._record_ruled(items[column.name], values)
         for name, count in scheme.selected.items():
             self.methods[name]["predictors"] = f"best {count}"

@@ -19,6 +19,7 @@ class Item:
     `known` has numbers or codes: observed, copied within a group, or deduced. An `answered` row
     gave a value or a bracket, so the question applied there. Other rows may be `sure` that it
     applies, and it is `possible` in some more. The `summed` cells share out an observed total.
+    A row `has_ends` if its own cells give a bound, and not only those of its group.
     Matching may leave the observed range if the column `extrapolates`.
     """
 
@@ -34,6 +35,7 @@ class Item:
     scale: Scale
     level: int = 0
     extrapolates: bool = False
+    has_ends: np.ndarray | np.bool_ = np.False_
 
     @classmethod
     def of(cls, column: Column, survey: Survey, options: ColumnOptions, groups: Grouping) -> "Item":
@@ -44,8 +46,8 @@ class Item:
             *(column, known, lower, upper, none, ~column.is_missing, applies, applies, none),
             scale=Scale(column.transform),
         )
-        if column.is_imputed.any() and column.method != "derived":
-            item.level = groups.level_of(known)
+        if column.is_drawn:
+            item.level = groups.level_of(options.answers(column, survey))
         if column.name in options.brackets:
             item._read_brackets(survey, options, groups.levels[item.level])
         if item.level:
@@ -88,6 +90,7 @@ class Item:
             self.lower = np.fmax(self.lower, survey.numbers(low))
         if high is not None:
             self.upper = np.fmin(self.upper, survey.numbers(high))
+        self.has_ends = np.any([survey.column(end).notna() for end in (low, high) if end], axis=0)
         is_reversed = (self.lower > self.upper) | (self.lower == np.inf) | (self.upper == -np.inf)
         refuse(is_reversed, "has a bracket whose ends are reversed")
         refuse((self.known < self.lower) | (self.known > self.upper), "is outside its bracket")

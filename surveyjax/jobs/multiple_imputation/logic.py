@@ -46,7 +46,8 @@ def settle(
     for total in totals:
         for part, rows in total.open.items():
             item = items[part]
-            is_split = groups.levels[item.level].largest(rows) & ~rows & item.is_open
+            level = groups.levels[item.level]
+            is_split = rows & level.largest(~rows & item.is_open)
             is_mixed = any(items[other].level != item.level for other in total.open)
             if (
                 clash := (rows & item.summed) | is_split | (rows & is_mixed & bool(item.level))
@@ -93,13 +94,33 @@ def _find_applicable(items: Mapping[str, Item], rules: Rules, survey: Survey) ->
                     "missing= for a code, or widen the condition."
                 )
             item.possible = met & item.column.applies
-            if not (item.is_bracketed & ~met).any():  # else everyone has bounds, asked or not
-                item.answered = item.answered | (item.is_bracketed & item.possible)
+            item.answered = item.answered | _answered_by_bracket(item, formula, truth, met, survey)
             item.sure = item.possible & ((truth == 1) | item.answered)
         if formula := rules.derived.get(name):
             _derive(item, formula, translator, is_undecided(formula), survey)
         if name in changing:
             lines[name] = do.fixed(np.where(item.sure, item.known, np.nan))
+
+
+def _answered_by_bracket(
+    item: Item, formula: Formula, truth: np.ndarray, met: np.ndarray, survey: Survey
+) -> np.ndarray:
+    """The rows whose bracket implies the condition; none, if even the unasked have bounds."""
+    given = item.is_bracketed & item.has_ends
+    if not (stray := given & ~met).any():
+        return given & item.possible
+    if (item.has_ends & ~met).sum() < (~met).sum() / 2:
+        raise survey.error(
+            f"{item.name!r} applies only if {formula}, but has a bracket in {survey.where(stray)} "
+            "where that is not so. Empty those bounds, or widen the condition. If they are limits "
+            "and not answers, give one in every row, which may be infinite."
+        )
+    if (given & item.possible & np.isnan(truth)).any():
+        survey.log.note_once(
+            f"{item.name!r} has bounds even where it does not apply, so they count as limits, and "
+            f"do not imply that {formula}. If they are answers, empty them in those rows."
+        )
+    return np.zeros_like(given)
 
 
 def _derive(

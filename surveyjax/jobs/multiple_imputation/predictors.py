@@ -83,7 +83,8 @@ class Offers:
                 if name not in self.logic.items:
                     raise DataError(
                         f"predictors[{target!r}] holds {name!r}, which is excluded, an id, a "
-                        "bound or part of the design, and so predicts nothing. Leave it out."
+                        "bound, in by or household, or part of the design, and so predicts "
+                        "nothing. Leave it out."
                     )
 
     def _of_term(self, term: Terms, factors: list[Formula], targets: Sequence[str]) -> list[Line]:

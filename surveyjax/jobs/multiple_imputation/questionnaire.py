@@ -18,6 +18,7 @@ from samplers.sweep_batches import BATCH_NUMBERS, Position
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning, listing
 from surveyjax.jobs.multiple_imputation import predictors
+from surveyjax.jobs.multiple_imputation.dispersion import check_dispersion
 from surveyjax.jobs.multiple_imputation.grouping import Grouping, merged
 from surveyjax.jobs.multiple_imputation.logic import Logic
 from surveyjax.jobs.multiple_imputation.program import constant, lines_in, renumbered, stacked
@@ -100,6 +101,10 @@ class RuledEquations:
                 else (responses == np.arange(settings.levels)[:, None])
             )
             chosen = self._choose(task, design, rows, holes, answers, always, is_named, block)
+            if task.method == "poisson":
+                matrix = np.column_stack([np.ones(rows.sum()), *design[chosen][:, rows]])
+                subject = repr(task.label) + groups.where(block)
+                check_dispersion(subject, responses, matrix, self.survey.log)
             if task.method == "pmm" and groups.classes.any():
                 classes = merged(groups.classes, rows & ~np.isnan(task.examples))
                 own = task.lines._replace(classes=do.fixed(classes))
@@ -133,12 +138,23 @@ class RuledEquations:
             return True
         if not len(examples) and len(task.names) == 1 and (item.known[inside] == 0).any():
             return True  # a two-part amount that is always zero
+        if len(task.names) > 1:
+            both = self.logic.program.evaluate(
+                [self.logic.applies[n] for n in task.names], self.free
+            )
+            if not (both[0] * both[1])[inside].any():
+                return True  # parts that exclude each other, so their filter shares the total out
         least = max(self.donors, FEWEST_ANSWERS) if task.method == "pmm" else FEWEST_ANSWERS
         if min(len(examples), rows.sum()) < least:
-            what = " and ".join(map(repr, task.names)) + (" have" if task.names[1:] else " has")
+            if len(task.names) > 1:
+                raise DataError(
+                    f"{name!r} and {task.names[1]!r} are known together in {rows.sum()} rows{where}"
+                    f", and sharing a total between them needs {least}. Merge groups, lower "
+                    "donors, or empty the total where both are missing."
+                )
             raise DataError(
-                f"{what} {len(examples)} observed values{where}, too few for a model, which needs "
-                f"{least}. Merge groups, lower donors, or pass exclude=[{name!r}]."
+                f"{name!r} has {len(examples)} observed values{where}, too few for a model, which "
+                f"needs {least}. Merge groups, lower donors, or pass exclude=[{name!r}]."
             )
         return False
 

@@ -14,6 +14,7 @@ from surveyjax.io.names import match_name
 from surveyjax.io.origin import anchored
 from surveyjax.jobs.multiple_imputation import analyses
 from surveyjax.jobs.multiple_imputation.completed import Completed
+from surveyjax.jobs.multiple_imputation.shifts import shift_scale
 from surveyjax.jobs.multiple_imputation.tipping import Analysed, TippingPoint, tipping_point
 from surveyjax.results.base import Result
 from surveyjax.results.protocols import ImputedColumn
@@ -119,6 +120,7 @@ class MultipleImputation(Result):
             analysis or (lambda mi: mi.describe(f"`{column}`")),
             term,
             null,
+            shift_scale(*self._methods.loc[column, ["method", "transform"]]),
         )
 
     def plot(

@@ -4,7 +4,7 @@ import numpy as np
 
 from surveyjax.data.design import Design
 from surveyjax.data.survey import Survey
-from surveyjax.errors import DataError
+from surveyjax.errors import DataError, listing
 from surveyjax.jobs.multiple_imputation.columns import (
     Column,
     ColumnOptions,
@@ -40,7 +40,13 @@ def read_columns(
     left_out = named_columns("exclude", exclude, survey)
     left_out += declared_columns(survey, design, categories, options.automatic)
     left_out += [*rules.by, *rules.household]
-    left_out += [end for ends in options.brackets.values() for end in ends if end]
+    ends = list(dict.fromkeys(end for pair in options.brackets.values() for end in pair if end))
+    if unused := [repr(end) for end in ends if end not in left_out]:
+        survey.log.note(
+            f"The bounds in {listing(unused)} are neither imputed nor predictors. If a column "
+            "should be both, give bounds a copy of it."
+        )
+    left_out += ends
     predicting = [*categories, *weights]
     for name in levels:
         if is_subject(name) or (name in categories and survey.column(name).hasnans):
@@ -48,6 +54,11 @@ def read_columns(
     for name in left_out:
         if is_subject(name) or (name in categories and name not in rules.by):
             raise DataError(f"{name!r} is left out of the models, so it can take no other option.")
+    for name in filter(rules.derived.__contains__, categories):
+        raise DataError(
+            f"{name!r} is derived, so it predicts as a number and cannot be categorical. Derive "
+            f'a dummy for each category instead, with a formula such as "{name} == 2".'
+        )
     for name in weights:
         if name not in left_out and np.isnan(survey.numbers(name)).any():
             raise survey.error(

@@ -108,6 +108,16 @@ class Rules:
         children = (c for c in (*self.conditions, *self.derived) if name in self.parents(c))
         return {name}.union(*map(self.descendants, children))
 
+    def follow_ups(self, name: str) -> list[str]:
+        """The columns whose conditions read it, or a column that is derived from it."""
+        direct = [c for c, formula in self.conditions.items() if name in formula.columns]
+        derived = (c for c, formula in self.derived.items() if name in formula.columns)
+        return list(dict.fromkeys([*direct, *(c for d in derived for c in self.follow_ups(d))]))
+
+    def behind(self, follow_ups: list[str]) -> set[str]:
+        """These follow-ups, and theirs."""
+        return {*self.conditions} & set().union(*map(self.descendants, follow_ups))
+
     def _refuse_circles(self, survey: Survey) -> None:
         try:
             self.in_order([*self.conditions, *self.derived])

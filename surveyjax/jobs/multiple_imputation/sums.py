@@ -118,19 +118,22 @@ class Total:
                 pairs.append((a, b) if abs(spread[0]) <= abs(spread[1]) else (b, a))
         return pairs
 
-    def rivals(self, items: Mapping[str, Item], follow_ups: set[str]) -> list[str]:
-        """The other parts, if their shares hang on whether a filter's `follow_ups` apply."""
-        own = follow_ups & self.open.keys()
-        is_undecided = any((self.open[part] & ~items[part].sure).any() for part in own)
-        return [part for part in self.open if part not in own] if is_undecided else []
+    def undecided(self, items: Mapping[str, Item], follow_ups: set[str]) -> list[str]:
+        """Those of a filter's `follow_ups` that are parts, if the shares hang on that filter."""
+        own = [part for part in self.open if part in follow_ups]
+        return own if any((self.open[part] & ~items[part].sure).any() for part in own) else []
 
-    def clues(self, items: Mapping[str, Item], rivals: list[str]) -> list[np.ndarray]:
-        """What the observed cells say of such a filter: above all, how much the rivals leave.
+    def clues(
+        self, items: Mapping[str, Item], rivals: list[str], has_branches: bool
+    ) -> list[np.ndarray]:
+        """What the observed cells say of such a filter: above all, how much the `rivals` leave.
 
-        Their imputed shares would only echo the filter's last draw. Where no rival is missing, the
-        rest settles the filter by itself, and is left out.
+        Those are the other parts, whose imputed shares would only echo the filter's last draw.
+        Where no rival is missing, the rest settles whether any follow-up applies, and is left out.
+        But if the filter `has_branches`, such as to a wage or a profit, its size tells which.
         """
         rest, clues, is_loose = self.rest.copy(), [], np.zeros(len(self.rest), bool)
+        observed = items[self.name].answered
         for part, coefficient in self.coefficients.items():
             item = items[part]
             is_unseen = item.column.is_missing | (part not in rivals)
@@ -138,9 +141,16 @@ class Total:
             if part in rivals:
                 seen = np.where(is_unseen, np.nan, item.known)
                 clues += [is_unseen, _compressed(seen), seen == 0]
-                is_loose |= is_unseen & item.possible & items[self.name].answered
-        rest[~is_loose] = np.nan
-        return [is_loose, _compressed(rest), _compressed(rest) ** 2, *clues]
+                is_loose |= is_unseen & item.possible & observed
+
+        def sizes(rows: np.ndarray) -> list[np.ndarray]:
+            compressed = _compressed(np.where(rows, rest, np.nan))
+            return [rows, compressed, compressed**2]
+
+        if has_branches:
+            is_zero = observed & (np.abs(rest) <= SINGLE_PRECISION * self.size)
+            clues += [is_zero, *sizes(observed & ~is_loose & ~is_zero)]
+        return [*sizes(is_loose), *clues] if rivals else clues
 
     def shared_out(
         self,

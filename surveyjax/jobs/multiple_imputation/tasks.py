@@ -9,7 +9,7 @@ from jaxmodels.multiple_imputation.program import Line
 from jaxmodels.multiple_imputation.questionnaire import Lines
 from jaxmodels.multiple_imputation.transforms import TRANSFORMS
 from surveyjax.data.survey import Survey
-from surveyjax.jobs.multiple_imputation.grouping import Grouping
+from surveyjax.jobs.multiple_imputation.grouping import Grouping, Level
 from surveyjax.jobs.multiple_imputation.items import Item
 from surveyjax.jobs.multiple_imputation.logic import Logic
 from surveyjax.jobs.multiple_imputation.program import constant
@@ -61,17 +61,9 @@ def _of_column(logic: Logic, item: Item, groups: Grouping, survey: Survey) -> li
     )
     is_known = ~np.isnan(item.known) & level.largest(item.possible)
     fitted = do("multiply", do("maximum", is_known, tied), level.is_leader)
-    follow_ups = [c for c, formula in logic.rules.conditions.items() if name in formula.columns]
-    later = {each for c in follow_ups for each in logic.rules.descendants(c)} & {
-        *logic.rules.conditions
-    }
-    followed = sum((logic.items[each].answered for each in later), np.zeros(do.rows))
-    lines = Lines(
-        value,
-        fitted,
-        logic.drawn[name],
-        opens=do.reduce("maximum", dict.fromkeys(logic.applies[c] for c in follow_ups)),
-        followed=do.fixed(level.largest(followed > 0)),
+    follow_ups = logic.rules.follow_ups(name)
+    lines = _with_follow_ups(
+        Lines(value, fitted, logic.drawn[name]), logic, follow_ups, level, holes
     )
     examples, method = (
         np.where(level.largest(item.possible), item.points, np.nan),
@@ -82,8 +74,10 @@ def _of_column(logic: Logic, item: Item, groups: Grouping, survey: Survey) -> li
     if len(groups.levels) > 2 and not item.level:
         task.always = [do.fixed(each) for each in _neighbours_means(item, groups)]
     for total in logic.totals:
-        if rivals := total.rivals(logic.items, later):
-            task.always += map(do.fixed, total.clues(logic.items, rivals))
+        if own := total.undecided(logic.items, logic.rules.behind(follow_ups)):
+            rivals = [part for part in total.open if part not in own]
+            has_branches = len({logic.met[part] for part in own}) > 1
+            task.always += map(do.fixed, total.clues(logic.items, rivals, has_branches))
             task.barred |= {each for rival in rivals for each in logic.rules.descendants(rival)}
     if item.column.levels or method == "poisson":
         return [task]
@@ -92,7 +86,8 @@ def _of_column(logic: Logic, item: Item, groups: Grouping, survey: Survey) -> li
         pd.api.types.is_integer_dtype(survey.frame[name])
     )
     lower, upper = item.lower, item.upper
-    if is_integer and not shift and (np.ceil(lower) <= upper).all():
+    # A shift under a half would be rounded away from a copied value, but not from a normal draw.
+    if is_integer and (method == "normal" or not shift) and (np.ceil(lower) <= upper).all():
         task.is_whole, lower, upper = True, np.ceil(lower), np.floor(upper)
     usable = do("not_equal", value, 0) if method == "two_part" else constant(1)
     if np.isfinite((transform := TRANSFORMS[item.scale.name]).floor):
@@ -119,6 +114,24 @@ def _of_column(logic: Logic, item: Item, groups: Grouping, survey: Survey) -> li
     first = Task(f"{name} != 0", [name], "binary", whether, holes, signs, item.level)
     first.always, first.barred = task.always, task.barred
     return [task, first]
+
+
+def _with_follow_ups(
+    lines: Lines, logic: Logic, follow_ups: list[str], level: Level, holes: np.ndarray
+) -> Lines:
+    """The lines, with how many follow-ups each row answered, and whether a blank one applies.
+
+    Questions behind one condition count as one. If none of the `holes` answered it, it is left out.
+    """
+    do, blanks, followed = logic.program, [], np.zeros(len(holes))
+    for met in dict.fromkeys(logic.met[name] for name in follow_ups):
+        own = [name for name in follow_ups if logic.met[name] == met]
+        answers = [logic.items[name].answered for name in logic.rules.behind(own)]
+        if ((answered := level.largest(np.any(answers, axis=0))) & holes).any():
+            applies = do.reduce("maximum", dict.fromkeys(logic.applies[name] for name in own))
+            blanks.append(do("multiply", applies, ~answered))
+            followed += answered
+    return lines._replace(opens=do.reduce("maximum", blanks), followed=do.fixed(followed))
 
 
 def _neighbours_means(item: Item, groups: Grouping) -> list[np.ndarray]:
@@ -157,6 +170,10 @@ def _of_pair(logic: Logic, total: Total, a: str, b: str, groups: Grouping) -> Ta
         partner=logic.portions[b]._replace(slope=1 / ratio),
         is_active=do("multiply", logic.live[total][a], logic.live[total][b]),
     )
+    # The total is observed, so only the follow-ups of the parts themselves can open or close.
+    direct = [c for c, formula in logic.rules.conditions.items() if {a, b} & {*formula.columns}]
+    holes = level.largest(total.open[a] & total.open[b])
+    lines = _with_follow_ups(lines, logic, direct, level, holes)
     if total.is_shared(items):
         examples = examples / np.where(sums > 0, sums, np.nan)
         lines = lines._replace(values=do("divide", first, both), gain=pool)
@@ -164,7 +181,6 @@ def _of_pair(logic: Logic, total: Total, a: str, b: str, groups: Grouping) -> Ta
         lines = lines._replace(base=do("subtract", portion, first))
     examples = level.largest(examples)
     lines = lines._replace(fitted=do.fixed(~np.isnan(examples) & level.is_leader))
-    holes = level.largest(total.open[a] & total.open[b])
     always = [both, do("arcsinh", do("divide", both, typical / 10))]
     label = f"{a} against {b}"
     return Task(label, [a, b], "pmm", lines, holes, examples, items[a].level, always=always)

@@ -138,8 +138,9 @@ def tipping_point(
     analysis: Callable[[Any], Analysed],
     term: str | None,
     null: float,
+    scale: str,
 ) -> TippingPoint:
-    """`again` gives the imputation under a shift."""
+    """`again` gives the imputation under a shift, which `scale` words."""
     grid = sorted({float(require_number("shifts", shift)) for shift in listed(shifts)})
     if len(grid) < 2:
         raise DataError("shifts needs at least two different numbers, such as [-0.4, -0.2, 0].")
@@ -160,7 +161,8 @@ def tipping_point(
     variances = np.array([row["se" if "se" in row else "sd"] for row in rows], float) ** 2
     log = merged_log(list(map(_report, fits)), labels, Log())
     facts = {
-        "Imputations": f"made again with each shift of {column!r}, from the same random numbers"
+        "Imputations": f"made again with each shift of {column!r}, from the same random numbers",
+        "Shifts": scale,
     }
     return TippingPoint(
         nobs=min(getattr(fit, "nobs", 0) for fit in fits),

@@ -58,7 +58,8 @@ def tables():
 
 @pytest.fixture(scope="module")
 def mi(tables):
-    return sj.multiple_impute(tables[1], m=4, burn_in=10, **OPTIONS)
+    # The top-coded tail's quantile varies by 5% from one imputation to the next.
+    return sj.multiple_impute(tables[1], m=8, burn_in=10, **OPTIONS)
 
 
 @pytest.mark.parametrize("name", ["works", "wage", "wealth", "income", "food", "shy", "size"])

@@ -166,6 +166,10 @@ BRACKET = {"bounds": {"a": ("low", "high")}}
         ({}, {"shift": {"z": 1}}, "would do nothing"),
         ({}, {"shift": {"total": 1}} | SUM, "derived, so it takes no"),
         ({}, {"method": "mvn"} | SKIP, "cannot honour applies_if"),
+        ({}, {"categorical": "total"} | SUM, "derived, so it predicts as a number"),
+        ({}, {"derived": {"d": "b - z"}, "transforms": {"d": "log"}}, "'d' is too small for log"),
+        ({(103, "low"): 2}, SKIP | {"bounds": {"wage": ("low", "high")}}, "a bracket in.*row 103"),
+        ({(104, "high"): 5}, {"bounds": {"high": (0, 1)}, "exclude": "low"}, "outside its bounds"),
         ({}, {"by": "works"}, "'wage' has 0 observed values where works is 0"),
     ],
 )
@@ -202,6 +206,36 @@ def test_a_total_reaches_through_a_missing_subtotal(small, uncompiled):
     mi = sj.multiple_impute(table, m=2, derived={"all": "total + z", "total": "a + b"})
     np.testing.assert_allclose(mi.datasets[0]["total"], small["total"])
     np.testing.assert_allclose(mi.datasets[0][["a", "b"]].sum(axis=1), small["total"])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"derived": {"since": "2024 - wage"}}, "'wage' counts as zero.*row 100"),
+        ({"derived": {"since": "10 * wage - z"}}, "'wage' counts as zero.*row 100"),
+        ({"derived": {"far": "side == 'rihgt'"}}, "false in every row, as 'side' is 'left'"),
+        ({"method": {"kids": "poisson"}}, "'kids' has .* times the variance"),
+        ({"household": "flat", "cluster": "block"}, "more than one cluster.*row 120"),
+        ({"shift": {"debt": 500}}, "chosen for its skew"),
+    ],
+)
+def test_what_was_hardly_meant_is_doubted(small, uncompiled, options, message):
+    rng, rows = np.random.default_rng(0), np.arange(60)
+    table = small[["z", "works", "wage"]].assign(flat=rows % 20 // 2, block=rows // 20)
+    table["side"] = np.where(rows % 2, "left", "right")
+    table["kids"] = np.where(rows < 5, np.nan, rng.negative_binomial(1, 0.1, 60))
+    table["debt"] = np.where(rows < 5, np.nan, np.exp(2 * rng.normal(size=60)))
+    with pytest.warns(sj.SurveyWarning, match=message):
+        sj.multiple_impute(table, m=2, **SKIP, **options)
+
+
+def test_what_the_rules_leave_out_is_noted(small, uncompiled):
+    table = small[["z", "works", "wage", "a"]].assign(most=9.0)
+    derived = {"all": "wage + a", "gap": "log(a - 1)"}
+    mi = sj.multiple_impute(table, m=2, derived=derived, bounds={"a": (0, "most")}, **SKIP)
+    summary = " ".join(mi.summary().split())
+    for words in ("'wage' counts as zero", "log(a - 1) is undefined", "'most' are neither imputed"):
+        assert words in summary
 
 
 def test_a_wide_table_keeps_its_best_predictors(monkeypatch):
