@@ -31,7 +31,7 @@ MEASURED = ROOT / "benchmarks" / "results"
 RESULTS = Path(
     os.environ.get("BENCHMARK_RESULTS") or (ROOT / "quick-results" if QUICK else MEASURED)
 )
-PATIENCE = 120  # seconds, after which a rival that has not converged is stopped
+PATIENCE = 900  # seconds, after which a rival that has not converged is stopped
 _LOAD = Load()
 
 

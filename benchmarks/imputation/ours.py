@@ -15,7 +15,7 @@ VARIANTS = {
     "paper": PAPER,
     "joint-hmc": PAPER | {"path": "joint", "sampler": "hmc"},
     "joint-diagonal": PAPER
-    | {"path": "joint", "sampler": "mala", "preconditioner": "diagonal", "max_draws": 100_000},
+    | {"path": "joint", "sampler": "mala", "preconditioner": "diagonal", "max_draws": 25_000},
 }
 
 
@@ -47,13 +47,18 @@ if __name__ == "__main__":
     if "path" in options:  # only sampling is compared, so a token run does the compiling
         with warnings.catch_warnings(action="ignore"):
             impute(folder, **options | {"warmup": 1, "thin": 1, "max_draws": 8})
-        report()
     else:
         first, _ = impute(folder, **options)
         assert first.converged
         assert first.imputed.notna().all(axis=None)
     finished = time.perf_counter()
     fit, sampling = impute(folder, **options)
-    assert fit.converged
-    slope = fit.params["log(food):log(ndur)"]
-    report(sampling=sampling, slope=slope, uncounted=time.perf_counter() - finished)
+    assert fit.converged or "max_draws" in options
+    report(
+        sampling=sampling,
+        slope=fit.params["log(food):log(ndur)"],
+        converged=fit.converged,
+        r_hat=fit.diagnostics["r_hat"].max(),
+        ess=fit.diagnostics["ess_bulk"].min(),
+        uncounted=time.perf_counter() - finished,
+    )

@@ -9,7 +9,6 @@ handed finished arrays, and their convergence checks are not counted.
 
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -107,12 +106,16 @@ def paper_model(folder: Path) -> list[dict]:
 
 def joint_kernels(folder: Path) -> list[dict]:
     write_inputs(folder, "smith-tonetti", FEW_ROWS)
-    best = run_cold(OURS, folder, "joint-hmc")
-    ours = None, best.report["sampling"]
-    rows = [row("Standardised HMC", None, ours[1], slope=best.report["slope"])]
-    rival = run_cold(OURS, folder, "joint-diagonal", limit=PATIENCE)
-    seconds = time.time() - rival.report["clock"] if rival.stopped else rival.report["sampling"]
-    return [*rows, row("The paper's diagonal MALA", None, seconds, ours, rival.stopped)]
+    kernels = {"Standardised HMC": "joint-hmc", "The paper's diagonal MALA": "joint-diagonal"}
+    rows, ours = [], None
+    for name, variant in kernels.items():
+        found = run_cold(OURS, folder, variant).report
+        line = row(name, None, found["sampling"], ours, not found["converged"], found["slope"])
+        rows.append(
+            line | {"Largest R-hat": found["r_hat"], "Smallest ESS": f"{found['ess']:,.0f}"}
+        )
+        ours = ours or (None, found["sampling"])
+    return rows
 
 
 CONVERGED = """Converged means R-hat ≤ 1.01 and bulk ESS ≥ 1,000 for every global parameter, over
@@ -140,7 +143,9 @@ cross-products.""",
         joint_kernels,
         "The joint path's kernels",
         "Time to converge on the model of Smith and Tonetti (2014), without compilation, at a "
-        "fiftieth of its rows.",
+        "fiftieth of its rows. The diagonal MALA is stopped after 500,000 iterations of each "
+        'chain. ">" marks a bound: chains that have not met give no estimate of effective draws a '
+        "second.",
     ),
 }
 
