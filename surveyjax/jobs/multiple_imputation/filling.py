@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmodels.multiple_imputation.linear import shifted_copies
+from surveyjax.data.groups import as_written
 from surveyjax.data.survey import Survey
 from surveyjax.errors import DataError, InferenceWarning
 from surveyjax.jobs.multiple_imputation.columns import Column
@@ -58,10 +59,17 @@ class Filling(NamedTuple):
             return cells.array.take(rows, allow_fill=True)
         values = pd.Series(drawn)
         if any(isinstance(first, str) for first in cells.dropna().head(1)):
-            values = pd.Series(drawn.astype(str)).mask(values.isna())  # numbers as text stay text
+            values = _as_text(values, cells)
         completed = cells.array.copy()
         completed[self.holes] = values.astype(cells.dtype).array
         return completed
+
+
+def _as_text(values: pd.Series, cells: pd.Series) -> pd.Series:
+    """Numbers spelt as the column spells them, so that "1" and "1.0" are never two categories."""
+    written = cells.dropna().unique()
+    known = dict(zip(pd.to_numeric(written, errors="coerce").tolist(), written, strict=True))
+    return values.map(lambda value: known.get(value, str(as_written(value))), na_action="ignore")
 
 
 def copies_of_levels(column: Column, codes: np.ndarray) -> Filling:

@@ -215,6 +215,14 @@ def test_integer_types_are_rounded_and_numbers_in_text_stay_text(pair):
     assert "were rounded" in mi.summary()
 
 
+@pytest.mark.parametrize("spelling", ["{:.0f}", "{:.2f}"])
+def test_imputed_numbers_in_text_are_spelt_like_the_observed_ones(pair, spelling):
+    text = (pair["b"].round().clip(-2, 2) + 3).map(spelling.format, na_action="ignore")
+    mi = sj.multiple_impute(pair.assign(b=text), m=4, method={"b": "pmm"}, shift={"b": 1})
+    new = set(mi.datasets[0]["b"]) - set(text.dropna())
+    assert new <= {"6"}
+
+
 def test_a_complete_table_comes_back_as_it_is():
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), columns=[1990, 1991])
     mi = sj.multiple_impute(table, m=2)
