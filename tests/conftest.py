@@ -1,5 +1,7 @@
 import gc
+import importlib
 import os
+import warnings
 from pathlib import Path
 
 import jax
@@ -34,6 +36,10 @@ def pytest_configure(config):
         ):
             jax.config.update(name, value)
             os.environ[name.upper()] = str(value)
+    if getattr(config.option, "numprocesses", None):
+        # ArviZ's first import of the day writes a file, and fails if two workers do so at once.
+        with warnings.catch_warnings(action="ignore"):
+            importlib.import_module("arviz")
     gc.set_threshold(50_000)  # tracing makes many small objects, and each collection scans them
 
 
