@@ -137,7 +137,8 @@ cross-products.""",
         "The model of Smith and Tonetti",
         "As for the default imputation, with a fiftieth of the rows so that a peer can finish. "
         "They sample the model's joint form, with the controls whitened and the slope centred. "
-        '">" marks one that was stopped unconverged.',
+        "NumPyro compiles again each time that its run is extended, which is most of its cold "
+        "time.",
     ),
     "joint": (
         joint_kernels,

@@ -42,6 +42,7 @@ if __name__ == "__main__":
     }
     report(
         converged=fit.converged,
+        ess=fit.diagnostics["ess_bulk"].min(),
         general=fit.scales.loc["couple+1", "general"],
         patterns=len(fit.zero_patterns),
         by_size=by_size,

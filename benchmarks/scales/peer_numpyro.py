@@ -18,7 +18,7 @@ from benchmarks.harness import report
 from estimators.scales.equivalence import Curves, system_scales
 from samplers import Until, diagnose
 
-WARMUP, ROUND = 400, 250
+WARMUP, ROUND = 400, 500  # NumPyro compiles again in each round
 
 
 def flat(name, shape, support=dist.constraints.real):
