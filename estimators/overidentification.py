@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import sum_by_group
-from estimators.sandwich import Wald
+from estimators.minimum_distance import overidentification
+from estimators.sandwich import Wald, sandwich
 
 
 class InstrumentedRows(NamedTuple):
@@ -20,7 +21,7 @@ class InstrumentedRows(NamedTuple):
     absorbed: int = 0
 
 
-def overidentification(
+def sargan_or_hansen(
     rows: InstrumentedRows, is_robust: bool, clusters: np.ndarray | None = None
 ) -> Wald | None:
     """Sargan's statistic or, if it `is_robust`, the J of two-step GMM, as in Stata's ivreg2.
@@ -28,16 +29,18 @@ def overidentification(
     None if there is no surplus, or if the clusters, coded from 0, are too few for the moments.
     """
     basis, count = np.linalg.qr(rows.instruments)[0], len(rows.outcome)
-    sides = basis.T @ rows.regressors, basis.T @ rows.outcome
-    if (df := basis.shape[1] - rows.regressors.shape[1]) <= 0:
+    if basis.shape[1] <= rows.regressors.shape[1]:
         return None
-    residuals = rows.outcome - rows.regressors @ np.linalg.lstsq(*sides)[0]
+    jacobian = basis.T @ rows.regressors
+    slopes = np.linalg.lstsq(jacobian, basis.T @ rows.outcome)[0]
+    residuals = rows.outcome - rows.regressors @ slopes
     scores = basis * (residuals[:, None] if is_robust else np.sqrt(np.mean(residuals**2)))
     if clusters is not None:
         scores = sum_by_group(scores, clusters, int(clusters.max()) + 1)
-    sizes, axes = np.linalg.eigh(scores.T @ scores)
+    # A dummy for one cluster leaves a moment whose whole variance is rounding error.
+    sizes = np.linalg.eigvalsh(covariance := sandwich(scores))
     if len(scores) <= len(sizes) or sizes[0] <= 1e-12 * sizes[-1]:
         return None
-    left, right = ((axes / np.sqrt(sizes)).T @ side for side in sides)
-    gaps = right - left @ np.linalg.lstsq(left, right)[0]
-    return Wald(gaps @ gaps * (1 - rows.absorbed / count), df)
+    # Orthonormal, or a year and its square would pass for one parameter.
+    test = overidentification(basis.T @ residuals, np.linalg.qr(jacobian)[0], covariance)
+    return None if test is None else Wald(test.statistic * (1 - rows.absorbed / count), test.df)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from estimators.overidentification import InstrumentedRows, overidentification
+from estimators.overidentification import InstrumentedRows, sargan_or_hansen
 from surveyjax.compat import (
     absorbed_by_linearmodels,
     pyfixest_first_stage_differs,
@@ -169,6 +169,6 @@ def _clustered_j(model: ForeignFit, clusters: ArrayLike | None) -> Footer:
 
 
 def _test(rows: InstrumentedRows, is_robust: bool, clusters: np.ndarray | None) -> Footer:
-    if (test := overidentification(rows, is_robust, clusters)) is None:
+    if (test := sargan_or_hansen(rows, is_robust, clusters)) is None:
         return {}
     return footers.of_test("Hansen's J" if is_robust else "Sargan", **test.figures())
