@@ -27,9 +27,9 @@ python -m benchmarks timings --device gpu --output gpu-results    # a page for y
 Under each table are its command, hardware and versions. A figure such as 5.7 (5.5–6.1) is the
 median and range of repeated runs, of which `--repeats` sets the number. A ratio is a rival's time
 over ours in the same run. *Cold* means a new process with no compilation cache. Peers that are not
-installed are skipped, with a notice. ">" is a bound, kept where a rival did not converge in
-two minutes even at a small size. Time on a quiet machine: where other work took over a tenth of the
-cores, the table says so, and its seconds are too long."""
+installed are skipped, with a notice. ">" is a bound, kept where a rival was stopped, as its table
+explains. Time on a quiet machine: where other work took over a tenth of the cores, the table says
+so, and its seconds are too long."""
 ADDING = """\
 ## Adding a benchmark
 
