@@ -1,8 +1,9 @@
 """A bound on the memory that our compiled programs take.
 
 JAX keeps a program of some megabytes for every shape of data. Ours are the jitted functions at the
-top level of our modules. They are dropped only when a call is about to trace one anew, so a
-repeated call never compiles, and the user's own programs are left alone.
+top level of our modules; the user's own are left alone. They are dropped only when a call is about
+to trace one anew, so a loop over one shape never loses them. Those that this call has already run
+go with the rest, and its first repeat compiles them again.
 """
 
 import sys
@@ -10,7 +11,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from itertools import count
 from typing import Any
 
 import jax
@@ -28,7 +28,7 @@ class _Call:
 
 
 _CALL: ContextVar[_Call | None] = ContextVar("call", default=None)
-_COMPILING_CALLS = count()
+_compiling_calls = 0  # since the last drop
 
 
 @contextmanager
@@ -41,16 +41,23 @@ def bounded_programs() -> Iterator[None]:
         _CALL.reset(token)
 
 
+def drop_programs_if_due() -> None:
+    global _compiling_calls
+    if _compiling_calls >= MOST_COMPILING_CALLS:
+        _compiling_calls = 0
+        for program in _our_programs():
+            program.clear_cache()
+
+
 def _before_trace(event: str, value: float, **details: str | int) -> None:
+    global _compiling_calls
     call = _CALL.get()
     if event != TRACE_EVENT or call is None or call.has_traced:
         return
-    programs = _our_programs()
-    if any(getattr(program, "__name__", None) == details["fun_name"] for program in programs):
+    if details["fun_name"] in (getattr(program, "__name__", None) for program in _our_programs()):
         call.has_traced = True
-        if (earlier := next(_COMPILING_CALLS)) and earlier % MOST_COMPILING_CALLS == 0:
-            for program in programs:
-                program.clear_cache()
+        drop_programs_if_due()
+        _compiling_calls += 1
 
 
 def _our_programs() -> list[Any]:

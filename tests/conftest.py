@@ -1,5 +1,6 @@
 import gc
 import importlib
+import math
 import os
 import warnings
 from pathlib import Path
@@ -8,6 +9,7 @@ import jax
 import pytest
 from hypothesis import settings
 
+from samplers import programs
 from samplers.chunks import run_chunk
 from samplers.hardware import QUICK_COMPILE
 
@@ -41,6 +43,15 @@ def pytest_configure(config):
         with warnings.catch_warnings(action="ignore"):
             importlib.import_module("arviz")
     gc.set_threshold(50_000)  # tracing makes many small objects, and each collection scans them
+
+
+@pytest.fixture(autouse=True)
+def programs_kept_through_a_test():
+    """Programs are dropped between tests, so a count of compilations is the same in any order."""
+    programs.drop_programs_if_due()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(programs, "MOST_COMPILING_CALLS", math.inf)
+        yield
 
 
 @pytest.fixture(scope="session")

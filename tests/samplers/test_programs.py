@@ -1,7 +1,5 @@
 """Our calls beside the user's own JAX code: precision, and the memory of compiled programs."""
 
-from itertools import count
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -92,7 +90,7 @@ def route_rows(rows):
 )
 def test_new_row_counts_replace_our_programs_and_leave_the_users(fit, monkeypatch):
     monkeypatch.setattr(programs, "MOST_COMPILING_CALLS", 3)
-    monkeypatch.setattr(programs, "_COMPILING_CALLS", count(3))
+    monkeypatch.setattr(programs, "_compiling_calls", 3)
     monkeypatch.setattr(programs, "routed_total", Routed(total), raising=False)
     traces, client = [], jax.devices()[0].client
     theirs = jax.jit(lambda x: traces.append(x) or x + 1)
@@ -109,3 +107,30 @@ def test_new_row_counts_replace_our_programs_and_leave_the_users(fit, monkeypatc
     assert live[0] < live[1]
     assert max(live[3:]) <= live[1]
     assert len(traces) == 1
+
+
+def test_a_drop_in_the_middle_of_a_call_costs_its_first_repeat_alone(monkeypatch):
+    traces = []
+
+    def first(x):
+        traces.append("first")
+        return x + 1
+
+    def second(x):
+        traces.append("second")
+        return x + 2
+
+    for function in (first, second):
+        monkeypatch.setattr(programs, function.__name__, jax.jit(function), raising=False)
+
+    def traced_by_a_call(rows):
+        traces.clear()
+        with compute_on():
+            assert programs.first(1.0) + programs.second(np.ones(rows)).sum() == 2 + 3 * rows
+        return traces.copy()
+
+    assert traced_by_a_call(1) == ["first", "second"]
+    monkeypatch.setattr(programs, "MOST_COMPILING_CALLS", 3)
+    monkeypatch.setattr(programs, "_compiling_calls", 3)
+    assert traced_by_a_call(1) == []
+    assert [traced_by_a_call(2) for _ in range(4)] == [["second"], ["first"], [], []]

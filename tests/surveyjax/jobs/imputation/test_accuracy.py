@@ -210,7 +210,8 @@ def test_a_known_error_in_the_outcome_is_corrected_for():
     assert errors.std() == pytest.approx(1, abs=0.05)
 
 
-def test_a_second_fit_compiles_nothing_and_lowers_for_cuda(fit, monkeypatch):
+def test_a_second_fit_compiles_nothing_and_lowers_for_cuda(surveys, monkeypatch):
+    sj.impute(*surveys[:2], **surveys[2])
     donor, recipient, model = designs.two_surveys(6, "weights", rows=(700, 900))
     events = []
 

@@ -135,7 +135,8 @@ def test_m1_is_beside_m2_and_matches_its_marginal_posterior(small_fit):
     np.testing.assert_allclose(both["m2"], small_fit.scales.stack())
 
 
-def test_more_households_compile_nothing_and_short_chains_are_flagged(small_fit):
+def test_more_households_compile_nothing_and_short_chains_are_flagged():
+    fit_small(small_survey())
     compiled = runner.run_chunk._cache_size()
     with pytest.warns(sj.ConvergenceWarning, match="NOT CONVERGED"):
         fit = fit_small(small_survey(rows=20_000), max_draws=50)
