@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from estimators.arrays import AnyArray, namespace
+from estimators.splines import FIVE_KNOTS, FOUR_KNOTS, spline_basis
 
 # By the least number of distinct values that they need, the quantiles at which knots lie.
-KNOTS = {30: (0.05, 0.275, 0.5, 0.725, 0.95), 8: (0.05, 0.35, 0.65, 0.95)}
+KNOTS = {30: FIVE_KNOTS, 8: FOUR_KNOTS}
 MOST_TABLED = 4096  # distinct values, beyond which a spline is computed for each block
 COMPONENTS, RIDGE = 8, 30.0
 LEAST_ROWS, ROWS_BY_COLUMN = 1000, 20  # for interactions
@@ -40,7 +41,7 @@ class Encoding(NamedTuple):
         knots = np.unique(np.quantile(seen, places, weights=counts, method="inverted_cdf"))
         if len(knots) < 3:
             return straight
-        basis = _spline_basis(seen, knots) * np.sqrt(counts / counts.sum())
+        basis = spline_basis(seen, knots) * np.sqrt(counts / counts.sum())
         curved = cls(values, knots, np.linalg.inv(np.linalg.qr(basis.T, mode="r")).T[2:])
         if values.shape[1] > MOST_TABLED:
             return curved
@@ -56,7 +57,7 @@ class Encoding(NamedTuple):
         own = xp.take(self.values, codes, axis=1, mode="clip")
         if not len(self.knots):
             return own
-        return xp.concatenate([own, self.rotation @ _spline_basis(own[0], self.knots)])
+        return xp.concatenate([own, self.rotation @ spline_basis(own[0], self.knots)])
 
 
 class Interactions(NamedTuple):
@@ -135,12 +136,3 @@ def totals_by_cell(
 
 def _seen(values: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values[0, counts > 0], counts[counts > 0]
-
-
-def _spline_basis(values: AnyArray, knots: AnyArray) -> AnyArray:
-    """1, x and a natural cubic spline's other terms (Hastie, Tibshirani and Friedman 2009, 5.4)."""
-    xp = namespace(values, knots)
-    reach = (values - knots[:, None]).clip(0)
-    cubes = reach * reach * reach
-    slopes = (cubes[:-1] - cubes[-1]) / (knots[-1] - knots[:-1, None])
-    return xp.concatenate([xp.ones_like(values)[None], values[None], slopes[:-1] - slopes[-1]])

@@ -3,9 +3,8 @@
 import numpy as np
 
 from estimators.basis import find_basis
+from estimators.splines import FIVE_KNOTS, spline_basis
 
-# Harrell's (2015) places for five knots, as quantiles. Beyond the outer two a spline is straight.
-KNOTS = (0.05, 0.275, 0.5, 0.725, 0.95)
 LEAST_VALUES = 20  # distinct ones, in a regressor that bends
 
 
@@ -21,7 +20,7 @@ def bends(
     for place, values in enumerate(regressors.T):
         known = values[informative & (weights > 0)]
         if len(np.unique(known)) >= LEAST_VALUES:
-            own = _natural_cubics(values, np.unique(np.quantile(known, KNOTS)))
+            own = _natural_cubics(values, np.unique(np.quantile(known, FIVE_KNOTS)))
             columns += own
             labels += [(place, number + 1) for number in range(len(own))]
     if not columns:
@@ -39,6 +38,4 @@ def _natural_cubics(values: np.ndarray, knots: np.ndarray) -> list[np.ndarray]:
     if len(knots) < 3:
         return []
     values, knots = ((each - knots[0]) / np.ptp(knots) for each in (values, knots))
-    *cubes, last = (np.maximum(values - knot, 0) ** 3 for knot in knots)
-    *slopes, final = ((cube - last) / (1 - knot) for cube, knot in zip(cubes, knots, strict=False))
-    return [slope - final for slope in slopes]
+    return list(spline_basis(values, knots)[2:])
