@@ -215,6 +215,23 @@ class Terms:
         code, scope = Translation(part, self._aliases).code, self._scope(survey, rows)
         return self._run(code, part.source, survey, scope, self._learnt_state())
 
+    def warn_if_idle(self, comparison: Expression, survey: Survey, rows: np.ndarray) -> None:
+        """Of a comparison whose value none of the marked rows has, as when a label is misspelt."""
+        if not rows.any():
+            return
+        met, tree = np.asarray(self.evaluate(comparison, survey, rows)), comparison.tree
+        is_unequal = isinstance(tree, ast.Compare) and isinstance(tree.ops[0], ast.NotEq)
+        if met.all() if is_unequal else not met.any():
+            column = comparison.columns[0]
+            values = self.variable(survey, column, rows).values.drop_duplicates()
+            shown = [repr(as_written(value)) for value in values.sort_values()]
+            survey.log.warn(
+                FormulaWarning,
+                f"{survey.label}: {comparison.source} is {'true' if is_unequal else 'false'} in "
+                f"every row, so it does nothing in {self.role}. {column!r} is {listing(shown)}. "
+                "Check the value, or leave the comparison out.",
+            )
+
     def factor_values(
         self, survey: Survey, rows: np.ndarray, state: dict[str, Any]
     ) -> dict[str, pd.Series | np.ndarray]:
@@ -281,20 +298,8 @@ class Terms:
     def _warn_of_idle_comparisons(self, survey: Survey) -> None:
         rows = self.filled(survey)
         parts = {part.source: part for each in self.factors.values() for part in each.comparisons()}
-        for source, part in parts.items() if rows.any() else ():
-            met = np.asarray(self.evaluate(part, survey, rows))
-            is_unequal = isinstance(part.tree, ast.Compare) and isinstance(
-                part.tree.ops[0], ast.NotEq
-            )
-            if met.all() if is_unequal else not met.any():
-                values = self.variable(survey, part.columns[0], rows).values.drop_duplicates()
-                shown = [repr(as_written(value)) for value in values.sort_values()]
-                survey.log.warn(
-                    FormulaWarning,
-                    f"{survey.label}: {source} is {'true' if is_unequal else 'false'} in every "
-                    f"row, so it does nothing in {self.role}. {part.columns[0]!r} is "
-                    f"{listing(shown)}. Check the value, or leave the comparison out.",
-                )
+        for part in parts.values():
+            self.warn_if_idle(part, survey, rows)
 
     def _warn_of_idle_terms(self, survey: Survey, levels: dict[str, pd.Series]) -> None:
         """Of what formulas do, without a word, to arithmetic and to a single category."""

@@ -1,6 +1,5 @@
 """Rules that can be followed, but may not mean what the user intended."""
 
-import ast
 from collections.abc import Mapping
 
 import numpy as np
@@ -44,20 +43,10 @@ def note_undefined(
 
 def _doubt_labels(formula: Formula, survey: Survey) -> None:
     """A misspelt category is never met, and imputed categories are all observed ones."""
-    for node in ast.walk(formula.expression.tree):
-        if not isinstance(node, ast.Compare) or not isinstance(node.ops[0], ast.Eq | ast.NotEq):
-            continue
-        if not (part := formula.expression.part(node)).words or len(part.columns) != 1:
-            continue
-        is_equal = isinstance(node.ops[0], ast.Eq)
-        if not (formula.as_given(node, survey) == is_equal).any():
-            seen = survey.column(formula.names[part.columns[0]]).dropna().unique().tolist()
-            shown = sorted(map(repr, seen))
-            survey.log.warn(
-                FormulaWarning,
-                f"In {formula.role}, {part.source} is {'false' if is_equal else 'true'} in every "
-                f"row, as {part.columns[0]!r} is {listing(shown)}. Check the value.",
-            )
+    for part in formula.expression.comparisons():
+        if part.words and len(part.columns) == 1:
+            seen = survey.column(formula.names[part.columns[0]]).notna().to_numpy()
+            formula.terms.warn_if_idle(part, survey, seen)
 
 
 def _doubt_zeros(item: Item, formula: Formula, items: Mapping[str, Item], survey: Survey) -> None:

@@ -213,7 +213,9 @@ def test_a_total_reaches_through_a_missing_subtotal(small, uncompiled):
     [
         ({"derived": {"since": "2024 - wage"}}, "'wage' counts as zero.*row 100"),
         ({"derived": {"since": "10 * wage - z"}}, "'wage' counts as zero.*row 100"),
-        ({"derived": {"far": "side == 'rihgt'"}}, "false in every row, as 'side' is 'left'"),
+        ({"derived": {"far": "side == 'rihgt'"}}, "false in every row.*'side' is 'left'"),
+        ({"derived": {"far": "side != 'rihgt'"}}, "true in every row.*'side' is 'left'"),
+        ({"derived": {"far": "side.isin(['rihgt'])"}}, "false in every row.*'side' is 'left'"),
         ({"method": {"kids": "poisson"}}, "'kids' has .* times the variance"),
         ({"household": "flat", "cluster": "block"}, "more than one cluster.*row 120"),
         ({"shift": {"debt": 500}}, "chosen for its skew"),
