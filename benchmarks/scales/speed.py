@@ -23,19 +23,19 @@ iterations. ESS/s is the smallest bulk ESS over the whole time."""
 def beside_the_default(rivals: dict[str, Timed]) -> list[dict]:
     defaults = [run_cold(OURS, "auto", 4, HOUSEHOLDS) for _ in range(REPEATS)]
     seconds = [run.seconds for run in defaults]
+    default = defaults[0]._replace(seconds=statistics.median(seconds))
     rows = [
         {
             "Sampler": name,
             "Seconds": f"{'> ' * run.stopped}{run.seconds:.1f}",
-            "Ratio": f"{'> ' * run.stopped}{run.seconds / statistics.median(seconds):.1f}",
+            "Ratio": f"{'> ' * run.stopped}{run.seconds / default.seconds:.1f}",
             "ESS/s": f"{run.report.get('ess', float('nan')) / run.seconds:.1f}",
             "Converged": "yes" if run.report.get("converged") else "no",
             "General scale, couple+1": run.report.get("general", float("nan")),
         }
-        for name, run in {"Default, on cross-products": defaults[0], **rivals}.items()
+        for name, run in {"Default, on cross-products": default, **rivals}.items()
     ]
     rows[0] |= {"Seconds": spread(seconds, 1), "Ratio": "1"}
-    rows[0]["ESS/s"] = f"{defaults[0].report['ess'] / statistics.median(seconds):.1f}"
     return rows
 
 
