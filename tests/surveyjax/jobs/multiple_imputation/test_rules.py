@@ -208,14 +208,17 @@ def test_a_total_reaches_through_a_missing_subtotal(small, uncompiled):
     np.testing.assert_allclose(mi.datasets[0][["a", "b"]].sum(axis=1), small["total"])
 
 
+IDLE = r"in every row, so it does nothing in derived\['far'\]\. 'side' is 'left'"
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"derived": {"since": "2024 - wage"}}, "'wage' counts as zero.*row 100"),
         ({"derived": {"since": "10 * wage - z"}}, "'wage' counts as zero.*row 100"),
-        ({"derived": {"far": "side == 'rihgt'"}}, "false in every row.*'side' is 'left'"),
-        ({"derived": {"far": "side != 'rihgt'"}}, "true in every row.*'side' is 'left'"),
-        ({"derived": {"far": "side.isin(['rihgt'])"}}, "false in every row.*'side' is 'left'"),
+        ({"derived": {"far": "side == 'rihgt'"}}, "false " + IDLE),
+        ({"derived": {"far": "side != 'rihgt'"}}, "true " + IDLE),
+        ({"derived": {"far": "side.isin(['rihgt'])"}}, "false " + IDLE),
         ({"method": {"kids": "poisson"}}, "'kids' has .* times the variance"),
         ({"household": "flat", "cluster": "block"}, "more than one cluster.*row 120"),
         ({"shift": {"debt": 500}}, "chosen for its skew"),
